@@ -1,0 +1,32 @@
+"""The exceptions and the warning category that conicvar raises on purpose."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+
+class ConicVarError(Exception):
+    """Base class of every error that conicvar raises on purpose."""
+
+
+class TooLargeError(ConicVarError):
+    """The work would pass a stated size limit, and was refused before it allocated."""
+
+
+class SolverError(ConicVarError):
+    """No solver produced an answer that survived verification."""
+
+
+class ConicVarWarning(UserWarning):
+    """The result is as computed, but should be read with care."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ConicVarWarning` that points at the first caller outside the package."""
+    package = str(Path(__file__).parent)
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConicVarWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""What a user declares: mean spaces, covariance cones, priors and designs."""

@@ -1,0 +1,1 @@
+"""Covariance cones: their declarations, and the working pieces that they reduce to."""

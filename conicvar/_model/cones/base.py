@@ -1,0 +1,225 @@
+"""The covariance cone as users see it, and the cones that are built from others."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import as_array, frozen
+from conicvar._model.cones import membership
+from conicvar._model.cones.pieces import AlignedRays, Piece
+from conicvar._model.cones.sections import SpanSection
+from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.eigenbasis import Eigenbasis, default_eigenbasis
+from conicvar._operators.layouts import candidates
+from conicvar._operators.linalg import TOLERANCE, Packing, require_dense
+from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._solvers.constraints import Affine
+
+
+class Cone:
+    """A closed convex cone S of covariance matrices.
+
+    To add a cone, subclass this and define `span`, and `inequalities` if it has any. The cone is
+    then the PSD matrices in that span that meet the inequalities, and its dual is derived.
+    """
+
+    def span(self) -> Iterable[Any]:
+        """Symmetric matrices that span the cone. Define this in a subclass."""
+        raise ConicVarError(f"{type(self).__name__} must define span() to be a cone")
+
+    def inequalities(self) -> Iterable[Any]:
+        """Symmetric matrices H, each of which requires tr(HΣ) ≥ 0. There are none by default."""
+        return ()
+
+    @property
+    def size(self) -> int:
+        """The number of observations, n."""
+        return self._declared[0][0].size
+
+    def contains(self, sigma: Any) -> bool:
+        """Whether Σ is in the cone, to a relative tolerance of 1e-9 (1e-7 in a sum of cones)."""
+        pieces, (blocks,) = self._reduce([as_operator(sigma, "sigma", self.size)])
+        return membership.contains(pieces, blocks)
+
+    def dual_contains(self, b: Any) -> bool:
+        """Whether tr(BΣ) ≥ 0 for every Σ in the cone, to a relative tolerance of 1e-8."""
+        pieces, (blocks,) = self._reduce([as_operator(b, "b", self.size)])
+        margin = membership.dual_margin(pieces, blocks, blocks.norm())
+        tolerance = membership.VERDICT_TOLERANCE * blocks.norm()
+        if margin.lower < -tolerance <= margin.upper:
+            raise ConicVarError(
+                f"undecided: the least tr(BΣ) at unit trace lies between {margin.lower:.3g} and "
+                f"{margin.upper:.3g}"
+            )
+        return margin.lower >= -tolerance
+
+    def constraints(self, sigma: Any) -> list[Any]:
+        """The cvxpy constraints that put the n x n expression `sigma` in the cone."""
+        total, constraints = Affine((), np.zeros(self.size * (self.size + 1) // 2)), []
+        for piece in self._unreduced():
+            x = Affine.variable(piece.dimension)
+            total += x.then(piece.basis.T)
+            constraints += piece.primal(x).constraints
+        entries = total.then(Packing.unpacker(self.size)).expression()
+        return [*constraints, entries == self._flatten(sigma)]
+
+    def dual_constraints(self, b: Any) -> list[Any]:
+        """The cvxpy constraints that put the symmetric part of `b` in the dual cone."""
+        packer = sparse.csr_array(Packing.unpacker(self.size).T)
+        packed = Affine(((packer, self._flatten(b)),), np.zeros(packer.shape[0]))
+        return [c for piece in self._unreduced() for c in piece.dual(packed.then).constraints]
+
+    def enlarged(self, weights: Any, *, basis: Any = None) -> "Cone":
+        """The minimal aligned enlargement of Proposition 2: this cone plus `Aligned(weights)`."""
+        return self + Aligned(weights, basis=basis)
+
+    def __add__(self, other: "Cone") -> "Cone":
+        if not isinstance(other, Cone):
+            raise ConicVarError(f"only a cone can be added to a cone, not {type(other).__name__}")
+        if other.size != self.size:
+            raise ConicVarError(f"cannot add cones of sizes {self.size} and {other.size}")
+        return Sum((*self._summands(), *other._summands()))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.size})"
+
+    def _summands(self) -> tuple["Cone", ...]:
+        return (self,)
+
+    def _hints(self) -> Sequence[Operator]:
+        """Operators whose ids suggest the cone's symmetries."""
+        return self._declared[0]
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        """The working form of the cone, or None if `symmetry` may not fix it."""
+        span, inequalities = (reduce_all(symmetry, matrices) for matrices in self._declared)
+        return None if span is None or inequalities is None else [SpanSection(span, inequalities)]
+
+    def _unreduced(self) -> list[Piece]:
+        require_dense(self.size, "writing out this cone")
+        pieces = self._pieces(Symmetry.trivial(self.size))
+        assert pieces is not None
+        return pieces
+
+    def _reductions(
+        self, operators: Sequence[Operator], hints: Sequence[Operator] = ()
+    ) -> Iterator[tuple[list[Piece], list[Blocks]]]:
+        """The cone and the operators under each symmetry that they share, best first."""
+        for symmetry in candidates(operators, [*self._hints(), *hints]):
+            blocks = reduce_all(symmetry, operators)
+            if blocks is not None and (pieces := self._pieces(symmetry)) is not None:
+                yield pieces, blocks
+        require_dense(self.size, "without a symmetry that all of its parts share, this design")
+
+    def _reduce(self, operators: Sequence[Operator]) -> tuple[list[Piece], list[Blocks]]:
+        return next(self._reductions(operators))
+
+    def _flatten(self, expression: Any) -> Any:
+        import cvxpy as cp
+
+        if expression.shape != (self.size, self.size):
+            raise ConicVarError(
+                f"the expression has shape {expression.shape} but the cone has size {self.size}"
+            )
+        return cp.vec(expression, order="C")
+
+    @cached_property
+    def _declared(self) -> tuple[list[Operator], list[Operator]]:
+        span = as_operators(self.span(), "span")
+        return span, [as_operator(h, "an inequality", span[0].size) for h in self.inequalities()]
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Cone):
+    """The Minkowski sum of cones; its dual is the intersection of their duals."""
+
+    cones: tuple[Cone, ...]
+
+    @property
+    def size(self) -> int:
+        return self.cones[0].size
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.cones))
+
+    def _summands(self) -> tuple[Cone, ...]:
+        return self.cones
+
+    def _hints(self) -> Sequence[Operator]:
+        return [hint for cone in self.cones for hint in cone._hints()]
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        pieces: list[Piece] = []
+        for cone in self.cones:
+            if (more := cone._pieces(symmetry)) is None:
+                return None
+            pieces += more
+        return [piece for piece in pieces if piece.is_full][:1] or pieces
+
+
+class Aligned(Cone):
+    """The covariances that are diagonal in one orthonormal eigenbasis of `weights`.
+
+    With repeated eigenvalues the cone depends on the basis. The default keeps the blocks and
+    Kronecker factors of `weights`; `basis` gives another, one vector in each column.
+    """
+
+    def __init__(self, weights: Any, basis: Any = None) -> None:
+        self._weights = as_operator(weights, "weights")
+        self._given = None if basis is None else self._checked(basis)
+
+    @property
+    def size(self) -> int:
+        return self._weights.size
+
+    @property
+    def basis(self) -> Any:
+        """The n x n array whose columns are the eigenvectors."""
+        return self._eigenbasis.dense()
+
+    @cached_property
+    def _eigenbasis(self) -> Eigenbasis:
+        return self._given or default_eigenbasis(self._weights)
+
+    def _hints(self) -> Sequence[Operator]:
+        return [self._weights]
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        eigenbasis = self._eigenbasis.under(symmetry)
+        return None if eigenbasis is None else [AlignedRays(eigenbasis)]
+
+    def _checked(self, basis: Any) -> Eigenbasis:
+        q, n = as_array(basis, "basis"), self.size
+        if q.shape != (n, n):
+            raise ConicVarError(f"basis has shape {q.shape} but weights is {n} x {n}")
+        if np.abs(q.T @ q - np.eye(n)).max() > TOLERANCE:
+            raise ConicVarError("the columns of basis are not orthonormal")
+        eigenbasis = Eigenbasis.of(frozen(q))
+        if not eigenbasis.diagonalizes(eigenbasis.symmetry.read(self._weights)):
+            raise ConicVarError("the columns of basis are not eigenvectors of weights")
+        return eigenbasis
+
+
+def reduce_all(symmetry: Symmetry, operators: Iterable[Operator]) -> list[Blocks] | None:
+    """The blocks of each operator, or None as soon as one is not fixed by `symmetry`."""
+    reduced = []
+    for operator in operators:
+        if (blocks := symmetry.reduce(operator)) is None:
+            return None
+        reduced.append(blocks)
+    return reduced
+
+
+def as_operators(matrices: Any, name: str) -> list[Operator]:
+    """A non-empty list of operators of one size."""
+    operators: list[Operator] = []
+    for k, matrix in enumerate(matrices if isinstance(matrices, Iterable) else ()):
+        operators.append(as_operator(matrix, f"{name}[{k}]", operators[0].size if k else None))
+    if not operators:
+        raise ConicVarError(f"{name} must be a list of at least one matrix")
+    return operators

@@ -1,0 +1,45 @@
+"""Finitely generated cones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import as_count
+from conicvar._model.cones.base import Cone, as_operators, reduce_all
+from conicvar._model.cones.patterns import PSD
+from conicvar._model.cones.pieces import Piece, Rays
+from conicvar._operators.base import Identity, Operator
+from conicvar._operators.symmetry import Symmetry
+
+
+class Generated(Cone):
+    """The nonnegative combinations of the given PSD matrices, as in a variance-components model.
+
+    B is in the dual if tr(BΣ) ≥ 0 for each generator Σ.
+    """
+
+    def __init__(self, matrices: Any) -> None:
+        self._generators = as_operators(matrices, "matrices")
+        for k, matrix in enumerate(self._generators):
+            if not (matrix._is_psd() or PSD(matrix.size).contains(matrix)):
+                raise ConicVarError(f"matrices[{k}] is not PSD, so it is not a covariance")
+
+    @property
+    def size(self) -> int:
+        return self._generators[0].size
+
+    def _hints(self) -> Sequence[Operator]:
+        return self._generators
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        if (generators := reduce_all(symmetry, self._generators)) is None:
+            return None
+        nonzero = [generator for generator in generators if generator.frobenius() > 0]
+        return [Rays(nonzero)] if nonzero else []
+
+
+class IID(Generated):
+    """The multiples σ²I. B is in the dual if tr B ≥ 0."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__([Identity(as_count(n, "n", 1))])

@@ -1,0 +1,141 @@
+"""Cones of the PSD matrices with a zero pattern. Each pattern is a 0/1 operator."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._inputs import as_count
+from conicvar._model.cones.base import Cone
+from conicvar._model.cones.pieces import Piece
+from conicvar._model.cones.sections import Cliques, PatternSection
+from conicvar._operators import panel
+from conicvar._operators.base import Explicit, Operator, as_operator
+from conicvar._operators.ids import as_ids, singletons
+from conicvar._operators.kernels import Kernel
+from conicvar._operators.periods import consecutive
+from conicvar._operators.symmetry import Symmetry
+
+
+class PSD(Cone):
+    """Every covariance matrix. The cone is its own dual."""
+
+    def __init__(self, n: int) -> None:
+        self._n = as_count(n, "n", 1)
+
+    @property
+    def size(self) -> int:
+        return self._n
+
+    def _hints(self) -> Sequence[Operator]:
+        return ()
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        return [PatternSection(symmetry, None, lambda: None)]
+
+
+class MaskCone(Cone):
+    """The PSD matrices that vanish where `_mask` does."""
+
+    _mask: Operator
+
+    @property
+    def size(self) -> int:
+        return self._mask.size
+
+    def _cliques(self) -> Cliques | None:
+        """The maximal cliques, if the pattern is known to be chordal."""
+        return None
+
+    def _hints(self) -> Sequence[Operator]:
+        return [self._mask]
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        if not symmetry.keeps_pattern(self._mask):
+            return None
+        return [PatternSection(symmetry, self._mask, self._cliques)]
+
+
+class Block(MaskCone):
+    """Independent clusters. B is in the dual if each diagonal block is PSD."""
+
+    def __init__(self, ids: Any) -> None:
+        self._ids = as_ids(ids, "ids")
+        self._mask = panel.cluster(self._ids)
+
+    def _cliques(self) -> Cliques:
+        return self._ids.by_size()
+
+
+class Diagonal(Block):
+    """Uncorrelated observations with any variances. B is in the dual if diag B ≥ 0."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(singletons(as_count(n, "n", 1)))
+
+
+class Band(MaskCone):
+    """No correlation between rows more than `bandwidth` apart.
+
+    B is in the dual if every window of `bandwidth` + 1 consecutive rows is PSD.
+    """
+
+    def __init__(self, n: int, *, bandwidth: int) -> None:
+        n = as_count(n, "n", 1)
+        self._width = min(as_count(bandwidth, "bandwidth"), n - 1)
+        self._mask = panel.lagged(consecutive(singletons(n)), Kernel("uniform", self._width))
+
+    def _cliques(self) -> Cliques:
+        return [np.arange(self.size - self._width)[:, None] + np.arange(self._width + 1)]
+
+
+class Panel(MaskCone):
+    """Any correlation within a unit, and between units up to `lags` periods apart."""
+
+    def __init__(self, unit: Any, time: Any, *, lags: int, spacing: str = "observed") -> None:
+        self._mask = panel.panel(unit, time, Kernel("uniform", lags), spacing)
+
+
+class TwoWay(Panel):
+    """Any correlation between rows that share a unit or a period. The pattern is not chordal."""
+
+    def __init__(self, unit: Any, time: Any) -> None:
+        super().__init__(unit, time, lags=0)
+
+
+class Pattern(MaskCone):
+    """Zero covariance wherever the symmetric `mask` is zero. Variances are always free.
+
+    B is in the dual if it agrees on the pattern with some PSD matrix.
+    """
+
+    def __init__(self, mask: Any) -> None:
+        self._mask = as_mask(mask, "mask")
+        if not self._mask._entries(*[np.arange(self.size)] * 2).all():
+            matrix = self._mask.matrix if isinstance(self._mask, Explicit) else self._mask._dense()
+            self._mask = as_mask(abs(sparse.csr_array(matrix)) + sparse.eye_array(self.size), "mask")
+
+    def _cliques(self) -> Cliques | None:
+        return self._found_cliques
+
+    @cached_property
+    def _found_cliques(self) -> Cliques | None:
+        import networkx as nx
+
+        if self.size > 2000:  # The search is cubic in the worst case.
+            return None
+        graph = nx.from_numpy_array(np.triu(self._mask._dense(), 1))
+        if not nx.is_chordal(graph):
+            return None
+        found = [sorted(clique) for clique in nx.find_cliques(graph)]
+        return [np.array([c for c in found if len(c) == size]) for size in {len(c) for c in found}]
+
+
+def as_mask(mask: Any, name: str, size: int | None = None) -> Operator:
+    """An operator with the zeros of `mask`; a dense or sparse one is reduced to zeros and ones."""
+    operator = as_operator(mask, name, size)
+    if isinstance(operator, Explicit):
+        return Explicit((operator.matrix != 0).astype(float))
+    return operator

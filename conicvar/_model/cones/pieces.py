@@ -1,0 +1,193 @@
+"""The working form of a cone under a symmetry: a Minkowski sum of pieces.
+
+A piece has coordinates x, with Σ = Σᵢ xᵢ · basis[i]. It can test and repair points in NumPy, and
+state its primal and its dual for a solver. Matrices are `Blocks` or their vectors throughout.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._inputs import Array, Sparse
+from conicvar._operators.base import Operator
+from conicvar._operators.eigenbasis import Eigenbasis
+from conicvar._operators.linalg import TOLERANCE
+from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._solvers.constraints import Affine, nonnegative
+
+#: Gives the inner products of an unknown matrix B with the rows of a sparse matrix.
+Pairing = Callable[[Sparse], Affine]
+
+
+@dataclass(frozen=True)
+class Margin:
+    """Verified bounds on min tr(BΣ) over the Σ of unit trace in a cone.
+
+    B is in the dual cone if and only if that minimum is nonnegative. `witness` attains `upper`.
+    """
+
+    lower: float
+    upper: float
+    witness: Operator | None = None
+
+
+@dataclass(frozen=True)
+class Proof:
+    """A solver's evidence that B is in a dual cone. It is checked before it is believed."""
+
+    psd: Array  # a PSD matrix that the cone cannot tell from B, once the inequalities are paid
+    prices: Array  # of the inequalities
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A piece's constraints in a program, and how to read its coordinates and proof back."""
+
+    constraints: list[Any]
+    coordinates: Callable[[], Array]
+    proof: Callable[[], Proof | None] = lambda: None
+
+
+class Piece(ABC):
+    symmetry: Symmetry
+
+    #: True if the piece holds every PSD matrix that the symmetry fixes.
+    is_full: bool = False
+
+    @property
+    @abstractmethod
+    def basis(self) -> Sparse: ...
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @abstractmethod
+    def coordinates(self, sigma: Blocks) -> Array:
+        """Coordinates that reproduce `sigma` if it is a member."""
+
+    @abstractmethod
+    def admits(self, x: Array, tolerance: float) -> bool:
+        """Whether the coordinates meet the piece's constraints, relative to their size."""
+
+    @abstractmethod
+    def mend(self, x: Array, towards: Array) -> Array:
+        """Admissible coordinates near `x`; `towards` is admissible and may serve as direction."""
+
+    @abstractmethod
+    def centre(self) -> Array:
+        """Coordinates well inside the piece."""
+
+    @abstractmethod
+    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+        """Bounds on the margin of `b` that need no solver."""
+
+    @abstractmethod
+    def primal(self, x: Affine) -> Posed:
+        """Constrain coordinates to the piece."""
+
+    @abstractmethod
+    def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
+        """Constrain B to the dual cone. `dense` says that each pairing costs a dense row."""
+
+    @cached_property
+    def inequalities(self) -> Array:
+        """Rows h that require h'x >= 0, beside the piece's own kind of constraint."""
+        return np.zeros((0, self.dimension))
+
+    def footprint(self, *, dual: bool) -> tuple[Array, int]:
+        """The sizes of the PSD constraints that the piece poses, and its number of pairings."""
+        return np.ones(self.dimension), self.dimension
+
+    def member(self, x: Array) -> Blocks:
+        return self.symmetry.unpack(self.basis.T @ x)
+
+    def contains(self, sigma: Blocks) -> bool:
+        x = self.coordinates(sigma)
+        missed = sigma.plus(self.member(x), -1).frobenius()
+        return missed <= TOLERANCE * sigma.frobenius() and self.admits(x, TOLERANCE)
+
+    def shortfall(self, b: Blocks, proof: Proof | None) -> Blocks:
+        """A small PSD matrix whose addition moves `b` towards the dual cone; possibly zero."""
+        return b.times(0)
+
+
+class Rays(Piece):
+    """The nonnegative combinations of finitely many PSD matrices."""
+
+    def __init__(self, generators: list[Blocks]) -> None:
+        self.symmetry = generators[0].symmetry
+        self.generators = [g.times(1 / g.frobenius()) for g in generators]
+
+    @cached_property
+    def basis(self) -> Sparse:
+        return sparse.vstack([sparse.csr_array(g.vector()[None]) for g in self.generators], "csr")
+
+    @property
+    def dimension(self) -> int:
+        return len(self.generators)
+
+    def pairings(self, b: Blocks) -> Array:
+        return np.asarray(self.basis @ b.vector())
+
+    def coordinates(self, sigma: Blocks) -> Array:
+        from scipy.optimize import nnls
+
+        used, size = np.unique(self.basis.indices), sigma.frobenius() or 1.0
+        x, _ = nnls(self.basis[:, used].toarray().T, sigma.vector()[used] / size)
+        return np.asarray(size * x)
+
+    def admits(self, x: Array, tolerance: float) -> bool:
+        return bool(x.min() >= -tolerance * np.abs(x).max())
+
+    def mend(self, x: Array, towards: Array) -> Array:
+        return np.maximum(x, 0)
+
+    def centre(self) -> Array:
+        return np.ones(self.dimension)
+
+    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+        ratios = self.pairings(b) / self._traces
+        worst = (np.arange(self.dimension) == ratios.argmin()) / self._traces
+        return Margin(float(ratios.min()), float(ratios.min()), self.member(worst))
+
+    def primal(self, x: Affine) -> Posed:
+        return Posed(nonnegative(x).constraints, x.value)
+
+    def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
+        signs = nonnegative(pairing(self.basis))
+        return Posed(signs.constraints, signs.multiplier)
+
+    @cached_property
+    def _traces(self) -> Array:
+        return self.pairings(self.symmetry.identity())
+
+
+class AlignedRays(Rays):
+    """The rays qq' of an orthonormal basis, which are written out only for a solver."""
+
+    def __init__(self, eigenbasis: Eigenbasis) -> None:
+        self.symmetry, self.eigenbasis = eigenbasis.symmetry, eigenbasis
+        self._roots = np.sqrt(np.repeat(self.symmetry.multiplicities, self.symmetry.packing.sizes))
+
+    @cached_property
+    def basis(self) -> Sparse:
+        return self.eigenbasis.projectors()
+
+    @property
+    def dimension(self) -> int:
+        return len(self._roots)
+
+    def pairings(self, b: Blocks) -> Array:
+        return np.asarray(self.eigenbasis.diagonal(b) * self._roots)
+
+    def coordinates(self, sigma: Blocks) -> Array:
+        return self.pairings(sigma)
+
+    def member(self, x: Array) -> Blocks:
+        return self.eigenbasis.compose(x / self._roots)

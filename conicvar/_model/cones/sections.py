@@ -1,0 +1,227 @@
+"""Pieces that are the PSD matrices of a linear subspace: zero patterns and users' cones."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, Sparse
+from conicvar._model.cones.pieces import Margin, Pairing, Piece, Posed, Proof
+from conicvar._operators.base import Gram, Operator
+from conicvar._operators.linalg import TOLERANCE, Packing, column_space, least_step
+from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._solvers.backend import run
+from conicvar._solvers.constraints import Affine, Semidefinite, nonnegative
+
+#: Cliques of one size, as the rows of an array, for each size that occurs.
+Cliques = Sequence[Array]
+
+
+class Section(Piece):
+    """{Σ ⪰ 0 in the span of an orthonormal basis, with `inequalities @ x >= 0`}.
+
+    B is in its dual if B = P + (nonnegative multiples of the inequalities) + (anything orthogonal
+    to the span) for some P ⪰ 0.
+    """
+
+    def coordinates(self, sigma: Blocks) -> Array:
+        return np.asarray(self.basis @ sigma.vector())
+
+    def admits(self, x: Array, tolerance: float) -> bool:
+        sigma = self.member(x)
+        signs = np.all(self.inequalities @ x >= -tolerance * np.linalg.norm(x))
+        return bool(signs) and sigma.lowest() >= -tolerance * sigma.norm()
+
+    def mend(self, x: Array, towards: Array) -> Array:
+        towards = towards * (np.linalg.norm(x) / (np.linalg.norm(towards) or 1.0))
+        step = least_step(lambda t: self.admits(x + t * towards, 1e-14), 1e-15, 1e3)
+        return np.zeros(len(x)) if step is None else x + step * towards
+
+    def centre(self) -> Array:
+        return self.coordinates(self.symmetry.identity())
+
+    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+        if self.is_full:
+            return lowest_direction(b)
+        return Margin(self._psd_part(b, proof).lowest(), np.inf)
+
+    def shortfall(self, b: Blocks, proof: Proof | None) -> Blocks:
+        return (b if self.is_full else self._psd_part(b, proof)).negative_part()
+
+    def footprint(self, *, dual: bool) -> tuple[Array, int]:
+        return self.symmetry.packing.sizes, self.dimension
+
+    def primal(self, x: Affine) -> Posed:
+        psd = Semidefinite(x.then(self.basis.T), self.symmetry.packing.sizes)
+        signs = nonnegative(x.then(self.inequalities))
+        return Posed(
+            psd.constraints + signs.constraints,
+            x.value,
+            lambda: Proof(psd.multiplier(), signs.multiplier()),
+        )
+
+    def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
+        p = Affine.variable(self.symmetry.packing.length)
+        prices = Affine.variable(len(self.inequalities))
+        agreement = pairing(self.basis) + -p.then(self.basis) + -prices.then(self.inequalities.T)
+        return self._pose(p, prices, [agreement.expression() == 0])
+
+    def _pose(self, p: Affine, prices: Affine, equations: list[object]) -> Posed:
+        psd = Semidefinite(p, self.symmetry.packing.sizes)
+        return Posed(
+            psd.constraints + nonnegative(prices).constraints + equations,
+            lambda: self.basis @ psd.multiplier(),
+            lambda: Proof(p.value(), prices.value()),
+        )
+
+    def _psd_part(self, b: Blocks, proof: Proof | None) -> Blocks:
+        """The proof's P, corrected so that the decomposition of `b` holds exactly."""
+        if proof is None:
+            return b
+        missing = self.basis @ (b.vector() - proof.psd)
+        missing -= self.inequalities.T @ np.maximum(proof.prices, 0)
+        return self.symmetry.unpack(proof.psd + self.basis.T @ missing)
+
+
+class SpanSection(Section):
+    """A section given by spanning matrices and matrices H that require tr(HΣ) >= 0."""
+
+    def __init__(self, span: list[Blocks], inequalities: list[Blocks]) -> None:
+        self.symmetry, self._span, self._inequalities = span[0].symmetry, span, inequalities
+
+    @cached_property
+    def basis(self) -> Sparse:
+        rows = np.array([matrix.vector() / (matrix.frobenius() or 1.0) for matrix in self._span])
+        if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=1e-14):
+            rows = column_space(rows.T).T
+        return sparse.csr_array(rows)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.basis.shape[0])
+
+    @cached_property
+    def inequalities(self) -> Array:
+        rows = [self.coordinates(h) / (h.frobenius() or 1.0) for h in self._inequalities]
+        return np.reshape(rows, (len(rows), self.dimension))
+
+    def centre(self) -> Array:
+        return self._centre
+
+    @cached_property
+    def _centre(self) -> Array:
+        x = super().centre()
+        if self.member(x).lowest() > TOLERANCE and np.all(self.inequalities @ x > TOLERANCE):
+            return x
+        import cvxpy as cp
+
+        # With nothing to optimise, an interior-point method stops well inside the feasible set.
+        unknown = Affine.variable(self.dimension)
+        constraints = [*self.primal(unknown).constraints, unknown.dot(x) == 1]
+        if run(cp.Problem(cp.Minimize(0), constraints), "clarabel") not in ("optimal", "inaccurate"):
+            raise ConicVarError("the cone's span and inequalities admit no PSD matrix but zero")
+        return unknown.value()
+
+
+class PatternSection(Section):
+    """The PSD matrices that vanish where `mask` does. Without a mask, all PSD matrices."""
+
+    def __init__(
+        self, symmetry: Symmetry, mask: Operator | None, cliques: Callable[[], Cliques | None]
+    ) -> None:
+        self.symmetry, self.mask, self._all_cliques = symmetry, mask, cliques
+        self._allowed = None if mask is None else mask._entries(*symmetry.pairs) != 0
+        self.is_full = self._allowed is None or bool(self._allowed.all())
+
+    @cached_property
+    def basis(self) -> Sparse:
+        if self.is_full:
+            return sparse.eye_array(self.symmetry.packing.length, format="csr")
+        return self.symmetry.orbits[self._allowed]
+
+    @property
+    def dimension(self) -> int:
+        if self._allowed is None:
+            return self.symmetry.packing.length
+        return int(self._allowed.sum())
+
+    @cached_property
+    def cliques(self) -> Cliques | None:
+        """For a chordal pattern, one maximal clique from each class that the symmetry equates."""
+        found = None if self.is_full else self._all_cliques()
+        if found is None or max(c.shape[1] for c in found) > self.symmetry.packing.sizes.max():
+            return None
+        if sum(c.size * c.shape[1] for c in found) > 2e7:
+            return None
+        return found if self.symmetry.is_trivial else [self._distinct(c) for c in found]
+
+    def contains(self, sigma: Blocks) -> bool:
+        tolerance = TOLERANCE * sigma.norm()
+        if self._allowed is not None:
+            i, j = (index[~self._allowed] for index in self.symmetry.pairs)
+            largest = max(np.abs(sigma._entries(*[self.symmetry.pairs[0]] * 2)))
+            if np.abs(sigma._entries(i, j)).max(initial=0) > TOLERANCE * largest:
+                return False
+        return sigma.lowest() >= -tolerance
+
+    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+        return super().margin(b, proof) if self.cliques is None else clique_margin(b, self.cliques)
+
+    def shortfall(self, b: Blocks, proof: Proof | None) -> Blocks:
+        return super().shortfall(b, proof) if self.cliques is None else b.times(0)
+
+    def footprint(self, *, dual: bool) -> tuple[Array, int]:
+        if not dual or self.cliques is None:
+            return super().footprint(dual=dual)
+        sizes = np.concatenate([[c.shape[1]] * len(c) for c in self.cliques])
+        return sizes, Packing(sizes).length
+
+    def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
+        if self.cliques is not None:
+            rows = sparse.vstack([self._clique_rows(c) for c in self.cliques], format="csr")
+            psd = Semidefinite(pairing(rows), self.footprint(dual=True)[0])
+            return Posed(psd.constraints, lambda: self.basis @ (rows.T @ psd.multiplier()))
+        if dense and not self.is_full:
+            return super().dual(pairing)
+        p = pairing(sparse.eye_array(self.symmetry.packing.length, format="csr"))
+        if self._allowed is not None and not self.is_full:
+            unseen = self.symmetry.orbits[~self._allowed]
+            p += Affine.variable(unseen.shape[0]).then(unseen.T)
+        return self._pose(p, Affine.variable(0), [])
+
+    def _clique_rows(self, cliques: Array) -> Sparse:
+        a, b = np.tril_indices(cliques.shape[1])
+        rows = self.symmetry.entry_rows(cliques[:, a].ravel(), cliques[:, b].ravel())
+        weights = np.tile(Packing.pack_one(np.ones((cliques.shape[1],) * 2)), len(cliques))
+        return sparse.diags_array(weights) @ rows
+
+    def _distinct(self, cliques: Array) -> Array:
+        """Drop the cliques on which a generic fixed matrix repeats itself, perhaps reversed."""
+        rng = np.random.default_rng(0)
+        generic = self.symmetry.unpack(rng.standard_normal(self.symmetry.packing.length))
+        values = generic._entries(cliques[:, :, None], cliques[:, None, :])
+        values = values.reshape(len(cliques), -1)
+        values = np.where(values[:, :1] <= values[:, -1:], values, values[:, ::-1])
+        return np.asarray(cliques[np.unique(values, axis=0, return_index=True)[1]])
+
+
+def lowest_direction(b: Blocks) -> Margin:
+    """The margin of `b` on the whole PSD cone: its least eigenvalue."""
+    sector = int(np.argmin([values[0] for values in b.eigenvalues]))
+    vector = np.linalg.eigh(b.blocks[sector])[1][:, :1]
+    return Margin(b.lowest(), b.lowest(), Gram(b.symmetry.lift(sector, vector, copies=1)))
+
+
+def clique_margin(b: Operator, cliques: Cliques) -> Margin:
+    """The margin of `b` on a chordal pattern: the least eigenvalue on any maximal clique."""
+    lowest, rows = np.inf, cliques[0][0]
+    for same_size in cliques:
+        for batch in np.array_split(same_size, 1 + same_size.size * same_size.shape[1] // 2**21):
+            values = np.linalg.eigvalsh(b._entries(batch[:, :, None], batch[:, None, :]))[:, 0]
+            if values.min(initial=np.inf) < lowest:
+                lowest, rows = float(values.min()), batch[values.argmin()]
+    vector = np.zeros((b.size, 1))
+    vector[rows] = np.linalg.eigh(b._entries(rows[:, None], rows))[1][:, :1]
+    return Margin(lowest, lowest, Gram(vector))

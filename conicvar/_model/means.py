@@ -1,0 +1,96 @@
+"""Mean spaces, each stored as the span or the complement of a few vectors."""
+
+from typing import Any
+
+import numpy as np
+
+from conicvar._inputs import Array, as_columns, as_count, frozen
+from conicvar._operators.base import Gram, Identity, Operator, zero
+from conicvar._operators.linalg import TOLERANCE
+
+
+class MeanSpace:
+    """A linear subspace M of admissible mean vectors."""
+
+    def __init__(self, x: Array, *, complement: bool) -> None:
+        self._basis, self._complement = frozen(_orthonormal(x)), complement
+
+    @property
+    def size(self) -> int:
+        """The number of observations, n."""
+        return len(self._basis)
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the subspace."""
+        rank: int = self._basis.shape[1]
+        return self.size - rank if self._complement else rank
+
+    @property
+    def projector(self) -> Operator:
+        """The orthogonal projector onto the subspace."""
+        if self.dimension in (0, self.size):
+            return Identity(self.size) if self.dimension else zero(self.size)
+        return Identity(self.size) - Gram(self._basis) if self._complement else Gram(self._basis)
+
+    def contains(self, mean: Any) -> bool:
+        """Whether the vector `mean` is in the subspace, to a relative tolerance of 1e-9."""
+        mean = as_columns(mean, "mean", self.size)
+        outside = mean - self.projector._apply(mean)
+        return bool(np.linalg.norm(outside) <= TOLERANCE * np.linalg.norm(mean))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.size}, dimension={self.dimension})"
+
+
+class Span(MeanSpace):
+    """The means Xβ, for `x` of shape (n,) or (n, k). Collinear columns are allowed."""
+
+    def __init__(self, x: Any) -> None:
+        super().__init__(as_columns(x, "x"), complement=False)
+
+
+class Complement(MeanSpace):
+    """The means with X'μ = 0."""
+
+    def __init__(self, x: Any) -> None:
+        super().__init__(as_columns(x, "x"), complement=True)
+
+
+class Unrestricted(MeanSpace):
+    """Any mean: M = Rⁿ."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(np.empty((as_count(n, "n", 1), 0)), complement=True)
+
+
+class Zero(MeanSpace):
+    """A mean that is known, and has been subtracted: M = {0}."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(np.empty((as_count(n, "n", 1), 0)), complement=False)
+
+
+class Constant(MeanSpace):
+    """One common mean: M = span(1)."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=False)
+
+
+class SumZero(MeanSpace):
+    """Means that differ freely but sum to zero."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=True)
+
+
+def _orthonormal(x: Array) -> Array:
+    """A basis of the span. Multiplying from the right keeps equal rows of `x` exactly equal."""
+    largest = np.abs(x).max(axis=0)
+    x = x[:, largest > 0] / largest[largest > 0]
+    for _ in range(2 if x.size else 0):  # The second pass restores orthogonality.
+        _, values, right = np.linalg.svd(x, full_matrices=False)
+        keep = values > 1e-12 * values[0]
+        x = x @ (right[keep].T / values[keep])
+    return x

@@ -1,0 +1,115 @@
+"""Priors π over (μ, Σ). Each is a finite mixture whose moments are known exactly."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, as_array, as_columns, frozen
+from conicvar._model.means import MeanSpace
+from conicvar._model.noise import Noise
+from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+
+
+@dataclass(frozen=True)
+class Component:
+    """With `probability`: μ ~ N(mean, mean_cov), and noise of covariance `sigma`."""
+
+    probability: float
+    mean: Array
+    sigma: Operator
+    mean_cov: Operator
+    noise: Noise | None
+
+    @property
+    def mean_square(self) -> Operator:
+        return Gram(self.mean[:, None]) if self.mean.any() else zero(len(self.mean))
+
+
+class Prior(ABC):
+    """A distribution over (μ, Σ). It ranks conservative estimators and never affects validity."""
+
+    @abstractmethod
+    def _components(self, mean_space: MeanSpace) -> list[Component]: ...
+
+
+class Gaussian(Prior):
+    """A fixed Σ, and μ ~ N(`mean`, `mean_cov`).
+
+    A scalar `sigma` is that multiple of I, a scalar `mean_cov` that multiple of the projector on
+    M, and a scalar `mean` the same value for every row. `noise` is Gaussian unless given.
+    """
+
+    def __init__(
+        self, *, sigma: Any, mean_cov: Any, mean: Any = 0.0, noise: Noise | None = None
+    ) -> None:
+        self._sigma, self._mean_cov = _covariance(sigma, "sigma"), _covariance(mean_cov, "mean_cov")
+        self._mean = frozen(as_array(mean, "mean"))
+        if not isinstance(noise, Noise | None):
+            raise ConicVarError("noise must be an IndependentNoise or a TensorNoise")
+        self._noise = None if noise is None or noise._is_gaussian() else noise
+
+    def _components(self, mean_space: MeanSpace) -> list[Component]:
+        n = mean_space.size
+
+        def expand(value: float | Operator, unit: Operator, name: str) -> Operator:
+            return value * unit if isinstance(value, float) else as_operator(value, name, n)
+
+        mean = np.full(n, self._mean) if self._mean.ndim == 0 else self._mean
+        columns = as_columns(mean, "the prior's mean", n)
+        if columns.shape[1] != 1:
+            raise ConicVarError(f"the prior's mean has shape {mean.shape} but must be a vector")
+        sigma = expand(self._sigma, Identity(n), "the prior's sigma")
+        mean_cov = expand(self._mean_cov, mean_space.projector, "the prior's mean_cov")
+        return [Component(1.0, columns[:, 0], sigma, mean_cov, self._noise)]
+
+
+class Point(Gaussian):
+    """One (μ, Σ), which gives the paper's pointwise problems."""
+
+    def __init__(self, *, mean: Any = 0.0, sigma: Any, noise: Noise | None = None) -> None:
+        super().__init__(sigma=sigma, mean_cov=0.0, mean=mean, noise=noise)
+
+
+class Mixture(Prior):
+    """A mixture of priors. The `probabilities` must sum to one, and are equal by default."""
+
+    def __init__(self, priors: Iterable[Prior], *, probabilities: Any = None) -> None:
+        self._priors = tuple(priors) if isinstance(priors, Iterable) else ()
+        count = len(self._priors)
+        if not count or not all(isinstance(prior, Prior) for prior in self._priors):
+            raise ConicVarError("a mixture needs a list of at least one prior")
+        given = np.full(count, 1 / count) if probabilities is None else probabilities
+        p = as_array(given, "probabilities")
+        if p.shape != (count,):
+            raise ConicVarError(f"there are {count} priors but {p.size} probabilities")
+        if p.min() < 0 or abs(p.sum() - 1) > 1e-8:
+            raise ConicVarError(f"probabilities must be nonnegative and sum to 1, not {p.tolist()}")
+        self._probabilities = p / p.sum()
+
+    def _components(self, mean_space: MeanSpace) -> list[Component]:
+        return [
+            replace(component, probability=float(p) * component.probability)
+            for prior, p in zip(self._priors, self._probabilities, strict=True)
+            for component in prior._components(mean_space)
+            if p > 0
+        ]
+
+
+def components_of(prior: Any, mean_space: MeanSpace) -> list[Component]:
+    if prior is None:
+        return []
+    if not isinstance(prior, Prior):
+        raise ConicVarError(f"prior must come from conicvar.priors, not be a {type(prior).__name__}")
+    return prior._components(mean_space)
+
+
+def _covariance(value: Any, name: str) -> float | Operator:
+    if not (np.isscalar(value) or (isinstance(value, np.ndarray) and value.ndim == 0)):
+        return as_operator(value, name)
+    if (scalar := float(as_array(value, name))) < 0:
+        raise ConicVarError(f"{name} is a variance and cannot be negative, but is {scalar}")
+    return scalar

@@ -1,0 +1,1 @@
+"""Structured symmetric matrices, their symmetries, and eigenvalue truncation."""

@@ -1,0 +1,306 @@
+"""The lazy symmetric operator, and the operators that carry no ids."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, Sparse, as_array, as_columns, frozen
+from conicvar._operators.ids import Ids, graph_components, one_group, singletons
+from conicvar._operators.linalg import TOLERANCE, require_dense, symmetrize
+
+#: The largest operator that `np.asarray` will expand (3.2 GB).
+ASARRAY_LIMIT = 20_000
+
+
+class Operator(ABC):
+    """A symmetric n x n matrix that is stored by its structure.
+
+    Operators add, subtract, scale by numbers and multiply arrays with ``@``.
+    ``np.asarray(operator)`` gives the dense matrix.
+    """
+
+    __array_priority__ = 100  # Makes `array @ operator` and `np.float64(2) * operator` ours.
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of rows, n."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (n, n)."""
+        return self.size, self.size
+
+    def estimate(self, y: Any) -> Any:
+        """Return Y'AY: a float for `y` of shape (n,), a k x k array for shape (n, k)."""
+        form, _ = self._form(as_columns(y, "y", self.size))
+        return float(form[0, 0]) if np.ndim(y) == 1 else symmetrize(form)
+
+    @abstractmethod
+    def _apply(self, y: Array) -> Array:
+        """The product with an n x k array."""
+
+    @abstractmethod
+    def _entries(self, i: Array, j: Array) -> Array:
+        """The entries at index arrays that broadcast against each other."""
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        """Y'AY, and an estimate of its relative error where the method is approximate."""
+        return y.T @ self._apply(y), 0.0
+
+    def _components(self) -> Ids:
+        """A partition of the rows under which the matrix is block diagonal."""
+        return one_group(self.size)
+
+    def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
+        """The (unit, time) ids that this operator was declared with."""
+        yield from ()
+
+    def _is_psd(self) -> bool:
+        """True if the structure alone shows that the matrix is PSD."""
+        return False
+
+    def _terms(self) -> tuple[tuple[float, "Operator"], ...]:
+        return ((1.0, self),)
+
+    def _same(self, other: "Operator") -> bool:
+        """True if the structure alone shows that the two matrices are equal."""
+        return self is other
+
+    def _dense(self) -> Array:
+        index, result = np.arange(self.size), np.empty(self.shape)
+        step = max(1, 2**20 // self.size)
+        for start in range(0, self.size, step):
+            result[start : start + step] = self._entries(index[start : start + step, None], index)
+        return result
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        require_dense(self.size, "converting this operator to an array", ASARRAY_LIMIT)
+        return np.array(self._dense(), dtype=dtype)
+
+    def __matmul__(self, y: Any) -> Array:
+        product = self._apply(as_columns(y, "the right-hand side", self.size))
+        return product[:, 0] if np.ndim(y) == 1 else product
+
+    def __rmatmul__(self, y: Any) -> Array:
+        return (self @ np.transpose(y)).T
+
+    def __add__(self, other: Any) -> "Operator":
+        if isinstance(other, int) and other == 0:  # The start of the built-in `sum`.
+            return self
+        return combine([(1, self), (1, as_operator(other, "the added matrix", self.size))])
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -as_operator(other, "the subtracted matrix", self.size)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __mul__(self, factor: float) -> "Operator":
+        if not isinstance(factor, numbers.Real) or not np.isfinite(factor):
+            raise ConicVarError("an operator scales by a finite number; use @ for products")
+        return combine([(float(factor), self)])
+
+    def __truediv__(self, divisor: float) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __radd__(self, other: Any) -> "Operator":
+        return self + other
+
+    def __rmul__(self, factor: float) -> "Operator":
+        return self * factor
+
+    def __repr__(self) -> str:
+        return f"<{self.size} x {self.size} operator: {type(self).__name__}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Identity(Operator):
+    n: int
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    def _apply(self, y: Array) -> Array:
+        return y.copy()
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        return np.asarray(i == j, dtype=float)
+
+    def _components(self) -> Ids:
+        return singletons(self.n)
+
+    def _is_psd(self) -> bool:
+        return True
+
+    def _same(self, other: Operator) -> bool:
+        return isinstance(other, Identity)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explicit(Operator):
+    """A dense or sparse matrix, given entry by entry."""
+
+    matrix: Array | Sparse
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def _apply(self, y: Array) -> Array:
+        return np.asarray(self.matrix @ y)
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix[i, j]
+        i, j = np.broadcast_arrays(i, j)
+        return np.reshape(self.matrix[i.ravel(), j.ravel()] if i.size else [], i.shape)
+
+    def _dense(self) -> Array:
+        return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
+
+    def _components(self) -> Ids:
+        return graph_components(sparse.csr_array(self.matrix != 0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gram(Operator):
+    """FF' for a tall n x r `factor` F."""
+
+    factor: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.factor)
+
+    def _apply(self, y: Array) -> Array:
+        return np.asarray(self.factor @ (self.factor.T @ y))
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        return np.asarray(np.einsum("...r,...r->...", self.factor[i], self.factor[j]))
+
+    def _components(self) -> Ids:
+        n, (rows, columns) = self.size, np.nonzero(self.factor)
+        size = n + self.factor.shape[1]
+        graph = sparse.coo_array((np.ones(len(rows)), (rows, n + columns)), shape=(size, size))
+        return Ids(np.unique(graph_components(graph).codes[:n], return_inverse=True)[1])
+
+    def _is_psd(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Combination(Operator):
+    """A linear combination of operators; with no terms it is zero."""
+
+    n: int
+    terms: tuple[tuple[float, Operator], ...]
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    def _apply(self, y: Array) -> Array:
+        return sum((c * term._apply(y) for c, term in self.terms), np.zeros(y.shape))
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        zero = np.zeros(np.broadcast_shapes(i.shape, j.shape))
+        return sum((c * term._entries(i, j) for c, term in self.terms), zero)
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        total, error = np.zeros((y.shape[1], y.shape[1])), 0.0
+        for coefficient, term in self.terms:
+            form, term_error = term._form(y)
+            total, error = total + coefficient * form, max(error, term_error)
+        return total, error
+
+    def _components(self) -> Ids:
+        return components([term for _, term in self.terms] or [Identity(self.n)])
+
+    def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
+        for _, term in self.terms:
+            yield from term._declared_ids()
+
+    def _is_psd(self) -> bool:
+        # Expanding lets shared terms cancel, as in cgm2 - two_way.
+        return all(c > 0 and term._is_psd() for c, term in self.terms) or all(
+            c > 0 and term._is_psd() for c, term in _merge(self._terms())
+        )
+
+    def _terms(self) -> tuple[tuple[float, Operator], ...]:
+        return tuple((c * d, leaf) for c, term in self.terms for d, leaf in term._terms())
+
+
+def _merge(terms: Iterable[tuple[float, Operator]]) -> tuple[tuple[float, Operator], ...]:
+    merged: list[tuple[float, Operator]] = []
+    for coefficient, term in terms:
+        for k, (total, known) in enumerate(merged):
+            if known._same(term):
+                merged[k] = (total + coefficient, known)
+                break
+        else:
+            merged.append((float(coefficient), term))
+    return tuple((c, term) for c, term in merged if c != 0)
+
+
+def combine(terms: list[tuple[float, Operator]]) -> Operator:
+    """Return Σ c · operator, with nested combinations flattened and equal terms merged."""
+    flat: list[tuple[float, Operator]] = []
+    for c, term in terms:
+        inner = term.terms if isinstance(term, Combination) else ((1.0, term),)
+        flat.extend((c * d, leaf) for d, leaf in inner)
+    merged = _merge(flat)
+    if len(merged) == 1 and merged[0][0] == 1:
+        return merged[0][1]
+    return Combination(terms[0][1].size, merged)
+
+
+def zero(n: int) -> Operator:
+    return Combination(n, ())
+
+
+def components(operators: Iterable[Operator]) -> Ids:
+    """A partition of the rows under which all of the operators are block diagonal."""
+    return reduce(Ids.join, (operator._components() for operator in operators))
+
+
+def as_operator(matrix: Any, name: str, size: int | None = None) -> Operator:
+    """Accept an operator, a solution, an array or a sparse matrix; check size and symmetry."""
+    if isinstance(getattr(matrix, "matrix", None), Operator):
+        matrix = matrix.matrix
+    operator = matrix if isinstance(matrix, Operator) else _explicit(matrix, name)
+    if size is not None and operator.size != size:
+        raise ConicVarError(
+            f"{name} is {operator.size} x {operator.size} but must be {size} x {size}"
+        )
+    return operator
+
+
+def _explicit(matrix: Any, name: str) -> Operator:
+    if sparse.issparse(matrix):
+        as_array(sparse.coo_array(matrix).data, name)
+        matrix = sparse.csr_array(matrix, dtype=float)
+    else:
+        matrix = as_array(matrix, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise ConicVarError(f"{name} has shape {matrix.shape} but must be a square matrix")
+    asymmetry = abs(matrix - matrix.T)
+    if asymmetry.max() > TOLERANCE * abs(matrix).max():
+        i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
+        raise ConicVarError(
+            f"{name} is not symmetric: entry ({i}, {j}) is {matrix[i, j]:.10g} but ({j}, {i}) is "
+            f"{matrix[j, i]:.10g}. A quadratic form depends only on (M + M.T) / 2; pass that"
+        )
+    matrix = (matrix + matrix.T) / 2
+    return Explicit(frozen(matrix) if isinstance(matrix, np.ndarray) else sparse.csr_array(matrix))

@@ -1,0 +1,117 @@
+"""Eigenbases that keep a matrix's structure and do not depend on the LAPACK build."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._inputs import Array, Sparse
+from conicvar._operators.base import Operator, components
+from conicvar._operators.layouts import reduce_alone, row_order
+from conicvar._operators.linalg import TOLERANCE, Packing, equal_runs, require_dense
+from conicvar._operators.symmetry import Blocks, Grid, Part, Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenbasis:
+    """An orthonormal basis of Rⁿ, stored as an orthogonal matrix for each sector."""
+
+    symmetry: Symmetry
+    vectors: tuple[Array, ...]
+
+    @staticmethod
+    def of(matrix: Array) -> "Eigenbasis":
+        return Eigenbasis(Symmetry.trivial(len(matrix)), (matrix,))
+
+    def dense(self) -> Array:
+        require_dense(self.symmetry.n, "listing an eigenbasis")
+        return np.hstack([self.symmetry.lift(k, q) for k, q in enumerate(self.vectors)])
+
+    def under(self, symmetry: Symmetry) -> "Eigenbasis | None":
+        """The same basis by the sectors of `symmetry`, or None if it may cut across them."""
+        if symmetry.equals(self.symmetry):
+            return Eigenbasis(symmetry, self.vectors)
+        if symmetry.is_trivial:
+            return Eigenbasis(symmetry, (self.dense(),))
+        freed = Symmetry(tuple(replace(grid, along="free") for grid in self.symmetry.grids))
+        if not symmetry.equals(freed) or freed.grids[0].across == "nested":
+            return None
+        merged: dict[tuple[Grid, Part], list[Array]] = {}
+        for (grid, across, along), q in zip(self.symmetry.sectors, self.vectors, strict=True):
+            merged.setdefault((grid, across), []).append(along.expand(q))
+        return Eigenbasis(symmetry, tuple(np.hstack(columns) for columns in merged.values()))
+
+    def diagonal(self, matrix: Blocks) -> Array:
+        """The values q'Xq, once for each vector of each sector."""
+        pairs = zip(self.vectors, matrix.blocks, strict=True)
+        return np.concatenate([np.einsum("ij,ij->j", q, block @ q) for q, block in pairs])
+
+    def compose(self, values: Array) -> Blocks:
+        """The matrix Σ value · qq'; the inverse of `diagonal` on matrices that are diagonal."""
+        parts = np.split(values, np.cumsum(self.symmetry.packing.sizes)[:-1])
+        pairs = zip(self.vectors, parts, strict=True)
+        return Blocks(self.symmetry, tuple((q * part) @ q.T for q, part in pairs))
+
+    def diagonalizes(self, matrix: Blocks) -> bool:
+        rest = matrix.plus(self.compose(self.diagonal(matrix)), -1)
+        return rest.frobenius() <= TOLERANCE * matrix.frobenius()
+
+    def projectors(self) -> Sparse:
+        """Orthonormal rows: each qq', summed over its copies, as a `Blocks.vector`."""
+        blocks = [Packing.pack_one(q.T[:, :, None] * q.T[:, None, :]) for q in self.vectors]
+        return sparse.block_diag([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+def default_eigenbasis(weights: Operator) -> Eigenbasis:
+    """The eigenbasis that aligned cones and the spectral class use unless one is given.
+
+    Each vector lies in one connected component of W. Where W's ids give it a symmetry, the
+    vectors are products of Helmert contrasts (in the order of the ids) with eigenvectors of the
+    blocks. Remaining ties are broken by diagonalising the rank of the rows' ids.
+    """
+    blocks = reduce_alone(weights)
+    if blocks is not None and not blocks.symmetry.is_trivial:
+        groups, symmetry = weights._components(), blocks.symmetry
+        if groups.count == 1 or symmetry.identity()._components().within(groups):
+            return joint_eigenbasis([blocks])
+    require_dense(weights.size, "an eigenbasis of these weights")
+    rank = np.argsort(row_order(weights))
+    return Eigenbasis.of(componentwise_eigenvectors([weights], rank))
+
+
+def joint_eigenbasis(matrices: Sequence[Blocks]) -> Eigenbasis:
+    """An eigenbasis of the first matrix that also diagonalises the others, if they commute."""
+    scales = [matrix.norm() for matrix in matrices]
+    columns = zip(*(matrix.blocks for matrix in matrices), strict=True)
+    vectors = (_refine(blocks, scales, np.arange(len(blocks[0]))) for blocks in columns)
+    return Eigenbasis(matrices[0].symmetry, tuple(vectors))
+
+
+def componentwise_eigenvectors(operators: Sequence[Operator], rank: Array) -> Array:
+    """Like `joint_eigenbasis`, but dense, and each vector stays in one component."""
+    dense = [operator._dense() for operator in operators]
+    scales = [float(np.abs(matrix).sum(axis=1).max()) for matrix in dense]
+    result = np.zeros(dense[0].shape)
+    for rows in components(operators).members():
+        block = np.ix_(rows, rows)
+        result[block] = _refine([matrix[block] for matrix in dense], scales, rank[rows])
+    return result
+
+
+def _refine(matrices: Sequence[Array], scales: Sequence[float], rank: Array) -> Array:
+    """Diagonalise each matrix in turn within the eigenspaces that are still tied."""
+    # A square root has no accidental symmetry, so it leaves no ties of its own.
+    tie_break = np.diag(np.sqrt(rank + 1.0))
+    spaces = [np.eye(len(rank))]
+    for matrix, scale in zip([*matrices, tie_break], [*scales, 0.0], strict=True):
+        refined = []
+        for space in spaces:
+            if space.shape[1] == 1:
+                refined.append(space)
+                continue
+            values, vectors = np.linalg.eigh(space.T @ matrix @ space)
+            rotated = space @ vectors
+            refined += [rotated[:, run] for run in equal_runs(values, scale)]
+        spaces = refined
+    return np.hstack(spaces)

@@ -1,0 +1,168 @@
+"""Row labels as integer codes whose order never depends on the order of the rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, Sparse, preview
+
+
+@dataclass(frozen=True, eq=False)
+class Ids:
+    """A partition of the rows: row i is in group `codes[i]`, and no group is empty."""
+
+    codes: Array
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.codes)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def _indicators(self) -> Sparse:
+        n = len(self)
+        return sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), shape=(self.count, n))
+
+    def sums(self, y: Array) -> Array:
+        """Sum the rows of `y` within each group."""
+        return np.asarray(self._indicators @ y)
+
+    def first(self, values: Array) -> Array:
+        """For `values` that are constant within groups, the value of each group."""
+        result = np.empty(self.count, dtype=values.dtype)
+        result[self.codes] = values
+        return result
+
+    def members(self) -> list[Array]:
+        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
+
+    def by_size(self, order: Array | None = None) -> list[Array]:
+        """For each size that occurs, the groups of that size as the rows of an array."""
+        order = np.arange(len(self)) if order is None else order
+        rows = order[np.argsort(self.codes[order], kind="stable")]
+        starts = np.cumsum(self.sizes) - self.sizes
+        return [
+            rows[starts[self.sizes == size][:, None] + np.arange(size)]
+            for size in np.unique(self.sizes)
+        ]
+
+    def within(self, other: "Ids") -> bool:
+        """Whether each group lies inside one group of `other`."""
+        return np.array_equal(self.first(other.codes)[self.codes], other.codes)
+
+    def cross(self, other: "Ids") -> "Ids":
+        """The non-empty intersections, ordered by these groups and then by the other's."""
+        return Ids(rank_integers(self.codes * other.count + other.codes)[0])
+
+    def join(self, other: "Ids") -> "Ids":
+        """The finest partition in which the groups of both stay whole."""
+        if self.within(other):
+            return other
+        if other.within(self):
+            return self
+        size = self.count + other.count
+        edges = (np.ones(len(self), dtype=bool), (self.codes, self.count + other.codes))
+        return Ids(graph_components(sparse.coo_array(edges, shape=(size, size))).codes[self.codes])
+
+
+def singletons(n: int) -> Ids:
+    return Ids(np.arange(n))
+
+
+def one_group(n: int) -> Ids:
+    return Ids(np.zeros(n, dtype=np.int64))
+
+
+def graph_components(adjacency: Sparse) -> Ids:
+    from scipy.sparse.csgraph import connected_components
+
+    return Ids(connected_components(adjacency, directed=False)[1].astype(np.int64))
+
+
+def rank_integers(values: Array) -> tuple[Array, Array]:
+    """Codes and sorted distinct values, without sorting when the values are compact."""
+    low, high = int(values.min()), int(values.max())
+    if high - low > 8 * len(values) or high >= 2**63:
+        labels, codes = np.unique(values, return_inverse=True)
+        return codes.astype(np.int64, copy=False), labels
+    shifted = values.astype(np.int64, copy=False) - low
+    present = np.zeros(high - low + 1, dtype=bool)
+    present[shifted] = True
+    codes = shifted if present.all() else (np.cumsum(present) - 1)[shifted]
+    return codes, np.flatnonzero(present) + low
+
+
+def as_column(values: Any, name: str) -> Any:
+    """Return one label per row, as an integer array or a pandas Series.
+
+    Several columns become tuples, so that no choice of separator can merge two labels.
+    """
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.ndim == 1:
+        return values
+    import pandas as pd
+
+    if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
+        raise ConicVarError(f"{name} must hold one label for each row, not {values!r}")
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_frame()
+    elif type(values).__module__.startswith("polars"):
+        values = values.to_pandas()
+    elif isinstance(values, np.ndarray) and values.ndim != 1:
+        if values.ndim != 2:
+            raise ConicVarError(f"{name} has shape {values.shape}; give one label for each row")
+        values = pd.DataFrame(values)
+    elif isinstance(values, list | tuple) and values and isinstance(values[0], list | tuple):
+        values = pd.DataFrame(list(values), dtype=object)
+    if isinstance(values, pd.DataFrame):
+        if values.shape[1] > 1:
+            rows = pd.Series(list(values.itertuples(index=False, name=None)), dtype=object)
+            return rows.mask(np.any([is_missing(c) for _, c in values.items()], axis=0))
+        values = values.iloc[:, 0]
+    column = pd.Series(values).reset_index(drop=True)
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
+    return column.to_numpy() if plain else column
+
+
+def is_missing(column: Any) -> Array:
+    """Which labels of a column are null or blank."""
+    if isinstance(column, np.ndarray):
+        return np.zeros(len(column), dtype=bool)
+    missing = column.isna().to_numpy()
+    if column.dtype.kind in "OUT":
+        blank = [label for label in column.unique() if isinstance(label, str) and not label.strip()]
+        missing = missing | column.isin(blank).to_numpy()
+    return np.asarray(missing)
+
+
+def factorize(values: Any, name: str) -> tuple[Array, Any]:
+    """Codes and distinct labels, in an order that the labels alone decide."""
+    column = as_column(values, name)
+    if len(column) == 0:
+        raise ConicVarError(f"{name} is empty")
+    if isinstance(column, np.ndarray):
+        return rank_integers(column)
+    if (missing := is_missing(column)).any():
+        raise ConicVarError(
+            f"{name} is missing in {missing.sum()} rows ({preview(np.flatnonzero(missing)[:6])}); "
+            "a missing id is not a cluster, so drop or label those rows"
+        )
+    codes, labels = column.factorize()
+    try:
+        order = np.asarray(labels.argsort())
+    except TypeError:  # Labels of mixed types have no order of their own.
+        order = np.argsort([f"{type(label).__name__} {label!r}" for label in labels])
+    return np.argsort(order)[codes], labels[order]
+
+
+def as_ids(values: Any, name: str) -> Ids:
+    return values if isinstance(values, Ids) else Ids(factorize(values, name)[0])

@@ -1,0 +1,174 @@
+"""W⁺ by block Lanczos, for large matrices that offer nothing but products."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._inputs import Array
+from conicvar._operators.linalg import symmetrize
+from conicvar._operators.panel import Panel
+from conicvar._operators.quadrature import (
+    ACCURACY,
+    absolute_value_rule,
+    banded_positive_part,
+    solve_shifted,
+)
+
+#: The iteration stops at `ACCURACY`, after this many steps, or after this many vector entries.
+MAX_STEPS = 6000
+MAX_WORK = 4e9
+
+
+class Lanczos:
+    """Approximates W⁺Y in a Krylov space of W, and estimates the relative error."""
+
+    def __init__(self, product: Callable[[Array], Array]) -> None:
+        self.product = product
+
+    def form(self, y: Array) -> tuple[Array, float]:
+        """Y'W⁺Y."""
+        known = y.T @ self._known(y)
+
+        def total(first: Array, coefficients: Array) -> Array:
+            return np.asarray(known + first.T @ coefficients[0])
+
+        first, coefficients, error = self._converge(y, total)
+        return total(first, coefficients), error
+
+    def apply(self, y: Array) -> tuple[Array, float]:
+        """W⁺Y. A second pass takes the place of storing the basis."""
+        _, coefficients, error = self._converge(y, lambda _, c: c.reshape(-1, y.shape[1]))
+        result = self._known(y)
+        for coefficient, (block, _, _) in zip(coefficients, self._steps(y), strict=False):
+            result += block @ coefficient
+        return result, error
+
+    def _step(self, block: Array) -> Array:
+        """The product that generates the Krylov space."""
+        return self.product(block)
+
+    def _known(self, y: Array) -> Array:
+        """The part of W⁺Y that needs no iteration."""
+        return np.zeros(y.shape)
+
+    def _rest(self, bands: Array, start: Array) -> Array:
+        """The other part, as a function of the block tridiagonal matrix applied to `start`."""
+        unit = 2e-6 * np.abs(bands).sum(axis=0).max() or 1.0
+        return np.asarray(unit * banded_positive_part(bands / unit, start, absolute_value_rule(1e6)))
+
+    def _converge(
+        self, y: Array, watch: Callable[[Array, Array], Array]
+    ) -> tuple[Array, Array, float]:
+        """Lengthen the recurrence by a third until two changes in a row in `watch` are small."""
+        steps, alphas, betas = self._steps(y), list[Array](), list[Array]()
+        limit = int(np.clip(MAX_WORK / y.size, 100, MAX_STEPS))
+        before, changes, length = None, [np.inf], 18
+        while True:
+            for _, alpha, beta in islice(steps, length - len(alphas)):
+                alphas.append(alpha)
+                betas.append(beta)
+            start = np.pad(betas[0], [(0, (len(alphas) - 1) * y.shape[1]), (0, 0)])
+            coefficients = self._rest(_bands(alphas, betas), start).reshape(-1, *betas[0].shape)
+            if len(alphas) < length:  # The Krylov space is exhausted, so nothing is left out.
+                return betas[0], coefficients, absolute_value_rule(1e6).error
+            now = watch(betas[0], coefficients)
+            if before is not None:
+                change = now - np.pad(before, [(0, len(now) - len(before)), (0, 0)])
+                size = np.linalg.norm(now, axis=0)
+                changes.append(np.max(np.linalg.norm(change, axis=0) / np.where(size, size, 1)))
+            error = float(max(changes[-2:]))
+            if error <= ACCURACY or length == limit:
+                return betas[0], coefficients, error
+            before, length = now, length * 4 // 3
+            length = limit if length * 8 // 7 > limit else length
+
+    def _steps(self, y: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield each orthonormal block V, V'WV, and the factor that links V to the one before."""
+        lengths = np.linalg.norm(y, axis=0)
+        block, beta = _orthonormalize(y / np.where(lengths, lengths, 1), 1.0)
+        beta, previous = beta * lengths, np.zeros(y.shape)
+        while True:
+            image = self._step(block)
+            scale = float(np.vdot(image, image))
+            image -= previous @ beta.T
+            alpha = block.T @ image
+            yield block, symmetrize(alpha), beta
+            # Subtracting the symmetrised alpha would let neighbouring blocks drift together.
+            image -= block @ alpha
+            previous, (block, beta) = block, _orthonormalize(image, scale)
+            if not beta.any():
+                return
+
+
+class TwoWayLanczos(Lanczos):
+    """Lanczos on (W + cI)⁻¹, for two-way weights on cells with counts N: W = ZZ' - N.
+
+    A few very large clusters stretch W's spectrum and slow plain Lanczos. The inverse folds them
+    together, and W⁺ = W + W⁻ needs only its other end.
+    """
+
+    def __init__(self, product: Callable[[Array], Array], cells: Panel, roots: Array) -> None:
+        super().__init__(product)
+        self.unit, self.time, self.roots = cells.unit, cells.time, roots[:, None]
+        self.shift = 2 * roots.max() ** 2
+        self.slack = self.shift - self.roots**2
+        share = self.roots**2 / self.slack
+        self.links = sparse.csr_array((share[:, 0], (self.unit.codes, self.time.codes)))
+        self.unit_diagonal = 1 + self.unit.sums(share)
+        self.time_diagonal = 1 + self.time.sums(share)
+
+    def _step(self, block: Array) -> Array:
+        """Woodbury's identity, with the units eliminated and conjugate gradients for the rest."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        scaled = self.roots * block / self.slack
+        by_unit, k = self.unit.sums(scaled) / self.unit_diagonal, block.shape[1]
+        right = (self.time.sums(scaled) - self.links.T @ by_unit).ravel()
+
+        def schur(x: Array) -> Array:
+            x = x.reshape(-1, k)
+            coupled = self.links.T @ (self.links @ x / self.unit_diagonal)
+            return np.ravel(self.time_diagonal * x - coupled)
+
+        diagonal = self.time_diagonal - self.links.power(2).T @ (1 / self.unit_diagonal)
+        jacobi = sparse.diags_array(np.repeat(1 / diagonal, k))
+        system = LinearOperator((len(right), len(right)), schur, dtype=float)
+        by_time = cg(system, right, rtol=1e-10, M=jacobi)[0].reshape(-1, k)
+        by_unit -= self.links @ by_time / self.unit_diagonal
+        fitted = by_unit.take(self.unit.codes, axis=0) + by_time.take(self.time.codes, axis=0)
+        return np.asarray((block - self.roots * fitted) / self.slack)
+
+    def _known(self, y: Array) -> Array:
+        return self.product(y)
+
+    def _rest(self, bands: Array, start: Array) -> Array:
+        # With T for the inverse, W⁻ = (c - 1/T)⁺ = (cT - I)⁺ / T. A direction that has died out
+        # leaves an empty row, which any diagonal value keeps out of the result.
+        bands = bands.copy()
+        bands[0, bands[0] == 0] = 1 / self.shift
+        shifted = self.shift * bands
+        shifted[0] -= 1
+        positive = banded_positive_part(100 * shifted, start, absolute_value_rule(200)) / 100
+        return solve_shifted(bands, 0, positive).real
+
+
+def _orthonormalize(block: Array, scale: float) -> tuple[Array, Array]:
+    """Factor `block` as QR, with zero columns in Q for the directions that have died out."""
+    values, vectors = np.linalg.eigh(block.T @ block)
+    alive = values > max(1e-18 * scale, 1e-14 * values[-1])
+    root = np.sqrt(np.where(alive, values, 1))
+    q, r = block @ (vectors * alive / root), (vectors * alive * root).T
+    if alive.any() and values[alive][0] < 1e-4 * values[-1]:  # The Gram matrix lost digits.
+        q, correction = _orthonormalize(q, 1.0)
+        r = correction @ r
+    return q, r
+
+
+def _bands(alphas: list[Array], betas: list[Array]) -> Array:
+    """The subdiagonals of the block tridiagonal matrix."""
+    steps, k = len(alphas), len(alphas[0])
+    columns = np.concatenate([alphas, [*betas[1:], np.zeros((k, k))], np.zeros((steps, k, k))], 1)
+    j = np.arange(k)
+    return np.array([columns[:, j + d, j].ravel() for d in range(min(2 * k, steps * k))])

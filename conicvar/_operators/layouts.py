@@ -1,0 +1,92 @@
+"""Proposes symmetries from the ids that operators were declared with."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from conicvar._inputs import Array
+from conicvar._operators.base import Operator, components
+from conicvar._operators.ids import Ids
+from conicvar._operators.linalg import DENSE_LIMIT
+from conicvar._operators.symmetry import Blocks, Grid, Symmetry
+
+#: The most groups that are split off one by one.
+GROUP_LIMIT = 20_000
+
+
+def candidates(operators: Sequence[Operator], hints: Sequence[Operator] = ()) -> list[Symmetry]:
+    """Symmetries that might fix all of `operators`, those with the smallest blocks first.
+
+    `hints` lend their ids and nothing else. No candidate is verified here, and those with a
+    block too large to factorise are left out.
+    """
+    n = operators[0].size
+    declared = [ids for operator in [*operators, *hints] for ids in operator._declared_ids()]
+    found = [*_grids(declared, n), *_splits(components(operators), _order(declared, n))]
+    found.append(Symmetry.trivial(n))
+    found = [symmetry for symmetry in found if _cost(symmetry) <= DENSE_LIMIT**3]
+    return sorted(found, key=lambda symmetry: (_cost(symmetry), not symmetry.is_trivial))
+
+
+def reduce_alone(operator: Operator) -> Blocks | None:
+    """The smallest blocks that one operator splits into, or None if they are too large."""
+    if isinstance(operator, Blocks):
+        return operator
+    reductions = (symmetry.reduce(operator) for symmetry in candidates([operator]))
+    return next((blocks for blocks in reductions if blocks is not None), None)
+
+
+def row_order(operator: Operator) -> Array:
+    """The rows sorted by their ids, with ties left as they come."""
+    return _order(list(operator._declared_ids()), operator.size)
+
+
+def _cost(symmetry: Symmetry) -> float:
+    return float(np.sum(symmetry.packing.sizes.astype(float) ** 3))
+
+
+def _order(declared: Sequence[tuple[Ids | None, Ids | None]], n: int) -> Array:
+    pairs = [[ids for ids in pair if ids is not None] for pair in declared]
+    keys = max(pairs, key=len, default=[])
+    if not keys:
+        return np.arange(n)
+    cells = keys[0].cross(keys[1]) if len(keys) == 2 else keys[0]
+    if cells.count == n:
+        return cells.first(np.arange(n))
+    return np.argsort(cells.codes, kind="stable")
+
+
+def _grids(declared: Sequence[tuple[Ids | None, Ids | None]], n: int) -> Iterator[Symmetry]:
+    clusters = [unit for unit, time in declared if unit is not None and time is None]
+    crossed = [(a, b) for k, a in enumerate(clusters) for b in clusters[k + 1 :]]
+    # Prefer the ids that say most about the rows, so that ties do not fall to row order.
+    pairs = sorted([*declared, *crossed], key=lambda pair: sum(ids is None for ids in pair))
+    seen: list[Array] = []
+    for unit, time in [*pairs, (None, None)]:
+        lines = 1 if unit is None else unit.count
+        if unit is not None and np.ptp(unit.sizes):
+            continue
+        rows = _order([(unit, time)], n).reshape(lines, -1)
+        if any(np.array_equal(rows, known) for known in seen):
+            continue
+        seen.append(rows)
+        if lines == 1:
+            yield Symmetry((Grid(rows.T, "exchangeable", "free"),))
+            yield Symmetry((Grid(rows, "independent", "reversible"),))
+            continue
+        yield Symmetry((Grid(rows, "nested", "exchangeable"),))
+        for along in ("exchangeable", "reversible", "free"):
+            yield Symmetry((Grid(rows, "exchangeable", along),))
+        if time is not None:
+            yield Symmetry((Grid(rows.T, "exchangeable", "free"),))
+
+
+def _splits(groups: Ids, order: Array) -> Iterator[Symmetry]:
+    if groups.count == 1:
+        return
+    by_size = groups.by_size(order)
+    for along in ("exchangeable", "reversible", "free"):
+        yield Symmetry(tuple(Grid(lines, "independent", along) for lines in by_size))
+    if len(by_size) < groups.count <= GROUP_LIMIT:
+        lines = [line[None, :] for same_size in by_size for line in same_size]
+        yield Symmetry(tuple(Grid(line, "independent", "free") for line in lines))

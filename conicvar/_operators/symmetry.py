@@ -1,0 +1,408 @@
+"""Blocks with multiplicities: the form that a symmetry group gives every matrix it fixes.
+
+The rows are laid out in one or more grids. On each grid a fixed matrix is a sum of terms
+Π ⊗ X, one per *sector*: a projector Π across the grid's lines and a small block X along them.
+In a suitable orthonormal basis the matrix is block diagonal, with X repeated rank(Π) times.
+Having no symmetry is the case of one 1 x n grid with one block.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._inputs import Array, Sparse
+from conicvar._operators.base import Identity, Operator
+from conicvar._operators.ids import Ids
+from conicvar._operators.linalg import ROUNDING, Packing, spectral_map, symmetrize
+
+
+@dataclass(frozen=True)
+class Part:
+    """An invariant subspace of one axis of a grid.
+
+    "mean" and "deviation" (exchangeable positions) and "each" (independent, identical
+    positions) carry a scalar. "all" (no symmetry), "even" and "odd" (reversal) carry a block.
+    """
+
+    kind: str
+    length: int
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.kind in ("mean", "deviation", "each")
+
+    @property
+    def size(self) -> int:
+        n = self.length
+        return {"all": n, "even": (n + 1) // 2, "odd": n // 2}.get(self.kind, 1)
+
+    @property
+    def multiplicity(self) -> int:
+        return {"deviation": self.length - 1, "each": self.length}.get(self.kind, 1)
+
+    def locate(self, s: Array, t: Array) -> tuple[Array, Array, Array]:
+        """Entry (s, t) along this axis is `weight * block[a, b]`; returns a, b and the weight."""
+        if not self.is_scalar:
+            column, weight = self._folding
+            return column[s], column[t], weight[s] * weight[t]
+        same = np.asarray(s == t, dtype=float)
+        mean = np.full(same.shape, 1 / self.length)
+        origin = np.zeros(same.shape, dtype=np.int64)
+        return origin, origin, {"mean": mean, "deviation": same - mean, "each": same}[self.kind]
+
+    def from_entries(self, same: Array, different: Array) -> Array:
+        """The scalar of a matrix that has `same` on its diagonal and `different` off it."""
+        factor = {"mean": self.length - 1, "deviation": -1, "each": 0}[self.kind]
+        return same + factor * different
+
+    def project(self, y: Array, axis: int) -> Array:
+        """Project a scalar part along `axis`. A mean is left for broadcasting to expand."""
+        if self.kind == "each":
+            return y
+        mean: Array = y.mean(axis=axis, keepdims=True)
+        return mean if self.kind == "mean" else y - mean
+
+    def vectors(self, copies: int | None = None) -> Array:
+        """Orthonormal columns that span a scalar part, or its first `copies` copies."""
+        n, count = self.length, copies or self.multiplicity
+        if self.kind == "mean":
+            return np.full((n, 1), n**-0.5)
+        if self.kind == "deviation":  # Helmert contrasts
+            i, k = np.arange(n)[:, None], np.arange(1, count + 1)
+            return np.asarray(((i < k) - k * (i == k)) / np.sqrt(k * (k + 1.0)))
+        return np.eye(n, count)
+
+    def expand(self, columns: Array, copies: int | None = None) -> Array:
+        """Turn columns in the block's coordinates into vectors along the axis."""
+        if self.is_scalar:
+            return np.kron(self.vectors(copies), columns)
+        return np.asarray(self.basis @ columns)
+
+    @cached_property
+    def basis(self) -> Sparse:
+        column, weight = self._folding
+        shape = (self.length, self.size)
+        return sparse.csr_array((weight, column, np.arange(self.length + 1)), shape=shape)
+
+    @cached_property
+    def _folding(self) -> tuple[Array, Array]:
+        t = np.arange(self.length)
+        if self.kind == "all":
+            return t, np.ones(self.length)
+        side = np.sign(t[::-1] - t)
+        weight = side * 0.5**0.5 if self.kind == "odd" else np.where(side == 0, 1, 0.5**0.5)
+        return np.minimum(np.minimum(t, t[::-1]), self.size - 1), weight
+
+
+_ACROSS = {"exchangeable": ("mean", "deviation"), "independent": ("each",)}
+_ALONG = {"exchangeable": ("mean", "deviation"), "reversible": ("even", "odd"), "free": ("all",)}
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Row numbers laid out in lines, with the symmetry `across` the lines and `along` them.
+
+    `across` is "exchangeable", "independent" (identical and unrelated) or "nested"
+    (exchangeable, and each line may be shuffled by itself). `along` is "exchangeable",
+    "reversible" or "free".
+    """
+
+    rows: Array
+    across: str
+    along: str
+
+    @cached_property
+    def sectors(self) -> list[tuple[Part, Part]]:
+        lines, length = self.rows.shape
+        if self.across == "nested":
+            kinds = [("mean", "mean"), ("deviation", "mean"), ("each", "deviation")]
+        else:
+            kinds = [(a, b) for a in _ACROSS[self.across] for b in _ALONG[self.along]]
+        pairs = [(Part(a, lines), Part(b, length)) for a, b in kinds]
+        return [(a, b) for a, b in pairs if a.multiplicity * b.multiplicity * b.size]
+
+    def pairs(self) -> tuple[Array, Array]:
+        """One pair of rows from each class of entries that the symmetry makes equal."""
+        lines, length = self.rows.shape
+        if self.along == "exchangeable":
+            t = np.arange(min(length, 2))
+            s = 0 * t
+        else:
+            t, s = np.tril_indices(length)
+            if self.along == "reversible":
+                s, t = s[s + t < length], t[s + t < length]
+        if self.across == "independent" or lines == 1:
+            return self.rows[0, s], self.rows[0, t]
+        far = slice(1) if self.across == "nested" else slice(None)
+        first = np.concatenate([self.rows[0, s], self.rows[0, s[far]]])
+        return first, np.concatenate([self.rows[0, t], self.rows[1, t[far]]])
+
+    def read(self, operator: Operator) -> Iterator[Array]:
+        """The blocks of an operator that has this symmetry, from two lines of its entries."""
+        sample = self.rows[:2, :2] if self.along == "exchangeable" else self.rows[:2]
+        same = operator._entries(sample[0][:, None], sample[0])
+        far = same if len(sample) == 1 else operator._entries(sample[0][:, None], sample[1])
+        for across, along in self.sectors:
+            line = across.from_entries(same, far)
+            if along.is_scalar:
+                yield along.from_entries(line[:1, :1], line[:1, -1:])
+            else:
+                yield symmetrize(along.basis.T @ (along.basis.T @ line).T)
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Grids that together hold every row once. Fixed matrices are zero between grids."""
+
+    grids: tuple[Grid, ...]
+
+    @staticmethod
+    def trivial(n: int) -> "Symmetry":
+        return Symmetry((Grid(np.arange(n)[None, :], "independent", "free"),))
+
+    @cached_property
+    def sectors(self) -> list[tuple[Grid, Part, Part]]:
+        return [(grid, *sector) for grid in self.grids for sector in grid.sectors]
+
+    @cached_property
+    def n(self) -> int:
+        return sum(grid.rows.size for grid in self.grids)
+
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing([along.size for _, _, along in self.sectors])
+
+    @cached_property
+    def multiplicities(self) -> Array:
+        return np.array([a.multiplicity * b.multiplicity for _, a, b in self.sectors])
+
+    @property
+    def is_trivial(self) -> bool:
+        return int(self.packing.sizes[0]) == self.n
+
+    def equals(self, other: "Symmetry") -> bool:
+        return len(self.grids) == len(other.grids) and all(
+            a.sectors == b.sectors and np.array_equal(a.rows, b.rows)
+            for a, b in zip(self.grids, other.grids, strict=True)
+        )
+
+    def describe(self) -> str:
+        if len(self.grids) > 1 or self.grids[0].across == "independent":
+            lines = sum(len(grid.rows) for grid in self.grids)
+            kinds = [f"{lines} independent groups"] if lines > 1 else []
+        else:
+            kinds = [f"{len(self.grids[0].rows)} exchangeable groups"]
+        words = {"exchangeable": ["exchangeable positions"], "reversible": ["time reversal"]}
+        kinds += words.get(self.grids[0].along, []) if self.grids[0].rows.shape[1] > 1 else []
+        blocks = f"{len(self.sectors)} blocks of size at most {self.packing.sizes.max()}"
+        return f"{' and '.join(kinds)}, giving {blocks}"
+
+    def read(self, operator: Operator) -> "Blocks":
+        """The blocks of an operator that is known to be fixed by the symmetry."""
+        if isinstance(operator, Blocks) and operator.symmetry.equals(self):
+            return Blocks(self, operator.blocks)
+        if isinstance(operator, Identity):
+            return self.identity()
+        if self.is_trivial:
+            return Blocks(self, (operator._dense(),))
+        return Blocks(self, tuple(block for grid in self.grids for block in grid.read(operator)))
+
+    def reduce(self, operator: Operator) -> "Blocks | None":
+        """The blocks of an operator, or None if the symmetry does not fix it.
+
+        The test is Freivalds': a matrix that differs from its blocks acts differently on a
+        random vector, with probability one.
+        """
+        blocks = self.read(operator)
+        if self.is_trivial or all(isinstance(term, Identity) for _, term in operator._terms()):
+            return blocks
+        image = operator._apply(self._probe)
+        error = np.abs(image - blocks._apply(self._probe)).max()
+        return blocks if error <= ROUNDING * np.abs(image).max() else None
+
+    def keeps_pattern(self, mask: Operator) -> bool:
+        """Whether the symmetry maps the zero pattern of a 0/1 `mask` to itself."""
+        # Groups that are split off singly only change sign, which keeps every pattern.
+        singly = all(len(grid.rows) == 1 and grid.along == "free" for grid in self.grids)
+        return singly or self.reduce(mask) is not None
+
+    def identity(self) -> "Blocks":
+        return Blocks(self, tuple(np.eye(size) for size in self.packing.sizes))
+
+    def unpack(self, vector: Array) -> "Blocks":
+        """The inverse of `Blocks.vector`."""
+        blocks = zip(self.packing.unpack(vector), self.multiplicities, strict=True)
+        return Blocks(self, tuple(block / np.sqrt(m) for block, m in blocks))
+
+    def only(self, sector: int, block: Array) -> "Blocks":
+        """The matrix that is `block` in one sector and zero in the others."""
+        sizes = enumerate(self.packing.sizes)
+        return Blocks(self, tuple(block if k == sector else np.zeros((s, s)) for k, s in sizes))
+
+    def lift(self, sector: int, vectors: Array, copies: int | None = None) -> Array:
+        """Turn columns in a block's coordinates into n-vectors, one for each copy of the block."""
+        grid, across, along = self.sectors[sector]
+        columns = np.kron(across.vectors(copies), along.expand(vectors, copies))
+        result = np.zeros((self.n, columns.shape[1]))
+        result[grid.rows.ravel()] = columns
+        return result
+
+    def entry_rows(self, i: Array, j: Array) -> Sparse:
+        """The sparse map from `Blocks.vector` to the entries (i, j)."""
+        rows, columns, values = [], [], []
+        for k, where, a, b, weight in self.locate(i, j):
+            index, scale = Packing.locate(a, b)
+            rows.append(where)
+            columns.append(self.packing.starts[k] + index)
+            values.append(weight * scale / np.sqrt(self.multiplicities[k]))
+        shape = (len(i), self.packing.length)
+        if not rows:
+            return sparse.csr_array(shape)
+        where = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.concatenate(values), where), shape=shape)
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        first, second = zip(*(grid.pairs() for grid in self.grids), strict=True)
+        return np.concatenate(first), np.concatenate(second)
+
+    @cached_property
+    def orbits(self) -> Sparse:
+        """An orthogonal matrix whose rows are the scaled indicators of the classes in `pairs`."""
+        rows = self.entry_rows(*self.pairs)
+        return sparse.csr_array(sparse.diags_array(rows.power(2).sum(axis=1) ** -0.5) @ rows)
+
+    def locate(self, i: Array, j: Array) -> Iterator[tuple[int, Array, Array, Array, Array]]:
+        """For each sector k: `entry[where]` receives `weight * blocks[k][a, b]`."""
+        grid_of, line_of, place_of = self._coordinates
+        inside = np.flatnonzero(grid_of[i] == grid_of[j])
+        if not len(inside):
+            return
+        starts = np.cumsum([0, *(len(grid.sectors) for grid in self.grids)])
+        for g, members in enumerate(Ids(grid_of[i[inside]]).members()):
+            where = inside[members]
+            p, q = i[where], j[where]
+            for k, (across, along) in enumerate(self.grids[g].sectors if len(where) else []):
+                a, b, weight = along.locate(place_of[p], place_of[q])
+                yield starts[g] + k, where, a, b, weight * across.locate(line_of[p], line_of[q])[2]
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        result = np.empty((3, self.n), dtype=np.int64)
+        for g, grid in enumerate(self.grids):
+            result[0, grid.rows] = g
+            result[1:, grid.rows] = np.indices(grid.rows.shape)
+        return result
+
+    @cached_property
+    def _probe(self) -> Array:
+        return np.random.default_rng(0).standard_normal((self.n, 1))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Blocks(Operator):
+    """A matrix that a symmetry fixes, stored as one small block for each sector."""
+
+    symmetry: Symmetry
+    blocks: tuple[Array, ...]
+
+    @property
+    def size(self) -> int:
+        return self.symmetry.n
+
+    def map(self, function: Callable[..., Array], *others: "Blocks") -> "Blocks":
+        """Apply `function` block by block, to this matrix and the others."""
+        columns = zip(self.blocks, *(other.blocks for other in others), strict=True)
+        return Blocks(self.symmetry, tuple(function(*blocks) for blocks in columns))
+
+    def plus(self, other: "Blocks", factor: float = 1.0) -> "Blocks":
+        return self.map(lambda a, b: a + factor * b, other)
+
+    def times(self, factor: float) -> "Blocks":
+        return self.map(lambda a: factor * a)
+
+    def compress(self, projector: "Blocks") -> "Blocks":
+        return self.map(lambda a, p: symmetrize(p @ a @ p), projector)
+
+    def spectral_map(self, function: Callable[[Array], Array]) -> "Blocks":
+        return self.map(lambda a: spectral_map(a, function))
+
+    def negative_part(self) -> "Blocks":
+        return self.spectral_map(lambda values: np.maximum(-values, 0))
+
+    def total(self, values: Sequence[float]) -> float:
+        """Sum one value per block, counting multiplicities."""
+        return float(np.dot(self.symmetry.multiplicities, values))
+
+    def inner(self, other: "Blocks") -> float:
+        """The trace of the product."""
+        return self.total([np.vdot(a, b.T) for a, b in zip(self.blocks, other.blocks, strict=True)])
+
+    def trace(self) -> float:
+        return self.total([np.trace(block) for block in self.blocks])
+
+    def frobenius(self) -> float:
+        return self.total([np.vdot(block, block) for block in self.blocks]) ** 0.5
+
+    @cached_property
+    def eigenvalues(self) -> list[Array]:
+        return [np.linalg.eigvalsh(block) for block in self.blocks]
+
+    def lowest(self) -> float:
+        return float(min(values[0] for values in self.eigenvalues))
+
+    def norm(self) -> float:
+        """The spectral norm."""
+        return float(max(np.abs(values).max() for values in self.eigenvalues))
+
+    def vector(self) -> Array:
+        """Coordinates in which the trace inner product is the dot product."""
+        scaled = zip(self.blocks, self.symmetry.multiplicities, strict=True)
+        return self.symmetry.packing.pack([np.sqrt(m) * block for block, m in scaled])
+
+    def _apply(self, y: Array) -> Array:
+        result, blocks = np.empty(y.shape), iter(self.blocks)
+        for grid in self.symmetry.grids:
+            values = y.take(grid.rows, axis=0)
+            image = np.zeros(values.shape)
+            for across, along in grid.sectors:
+                part, block = across.project(values, axis=0), next(blocks)
+                if along.is_scalar:
+                    image += block[0, 0] * along.project(part, axis=1)
+                else:
+                    columns = part.transpose(1, 0, 2).reshape(along.length, -1)
+                    columns = along.basis @ (block @ (along.basis.T @ columns))
+                    image += columns.reshape(along.length, len(part), -1).transpose(1, 0, 2)
+            result[grid.rows] = image
+        return result
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        if self.symmetry.is_trivial:
+            return self.blocks[0][i, j]
+        i, j = np.broadcast_arrays(i, j)
+        result = np.zeros(i.size)
+        for k, where, a, b, weight in self.symmetry.locate(i.ravel(), j.ravel()):
+            result[where] += weight * self.blocks[k][a, b]
+        return result.reshape(i.shape)
+
+    def _dense(self) -> Array:
+        return self.blocks[0] if self.symmetry.is_trivial else super()._dense()
+
+    def _components(self) -> Ids:
+        codes, count = np.empty(self.size, dtype=np.int64), 0
+        for grid in self.symmetry.grids:
+            lines = len(grid.rows) if grid.across == "independent" else 1
+            codes[grid.rows] = count + np.arange(lines)[:, None]
+            count += lines
+        return Ids(codes)
+
+    def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
+        if len(self.symmetry.grids) == 1:
+            _, line_of, place_of = self.symmetry._coordinates
+            yield Ids(line_of), Ids(place_of)
+
+    def _is_psd(self) -> bool:
+        return self.lowest() >= -ROUNDING * self.norm()

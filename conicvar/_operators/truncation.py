@@ -1,0 +1,259 @@
+"""Eigenvalue truncation, W⁺, by the cheapest accurate method that W's structure allows."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import warn
+from conicvar._inputs import Array
+from conicvar._operators.base import Combination, Explicit, Operator, as_operator, zero
+from conicvar._operators.ids import Ids
+from conicvar._operators.lanczos import Lanczos, TwoWayLanczos
+from conicvar._operators.layouts import reduce_alone
+from conicvar._operators.linalg import positive_part, require_dense
+from conicvar._operators.panel import Lagged, Panel
+from conicvar._operators.periods import Periods, consecutive
+from conicvar._operators.quadrature import ACCURACY, Rule, absolute_value_rule, banded_positive_part
+from conicvar._operators.unbalanced import UnbalancedPanel
+
+
+def truncate(weights: Any) -> Operator:
+    """Return W⁺, the matrix `weights` with its negative eigenvalues set to zero.
+
+    The result is conservative for every mean space and covariance cone. Nothing n x n is formed
+    for the panel and HAC operators, whatever the order of their rows.
+    """
+    w = as_operator(weights, "weights")
+    if isinstance(w, Combination) and len(w.terms) == 1 and w.terms[0][0] > 0:
+        return w.terms[0][0] * truncate(w.terms[0][1])
+    if w._is_psd():
+        return w
+    if isinstance(w, Panel):
+        balanced = w.cells.count == w.unit.count * w.time.count and not np.ptp(w.cells.sizes)
+        return BalancedTruncation(w) if balanced and w.kernel.is_psd else PanelTruncation(w)
+    if isinstance(w, Lagged) and w.size > 1500:
+        return BandedTruncation(w)
+    return zero(w.size) if (-w)._is_psd() else GeneralTruncation(w)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Truncation(Operator):
+    """W⁺. Subclasses differ in how they multiply by it; its entries always come from `eigh`."""
+
+    weights: Operator
+
+    @property
+    def size(self) -> int:
+        return self.weights.size
+
+    @cached_property
+    def _exact(self) -> Operator | None:
+        blocks = reduce_alone(self.weights)
+        return None if blocks is None else blocks.map(positive_part)
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        if self._exact is None:
+            require_dense(self.size, "reading the entries of this truncation")
+        assert self._exact is not None
+        return self._exact._entries(i, j)
+
+    def _components(self) -> Ids:
+        return self.weights._components()
+
+    def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
+        return self.weights._declared_ids()
+
+    def _is_psd(self) -> bool:
+        return True
+
+    def _same(self, other: Operator) -> bool:
+        return isinstance(other, Truncation) and self.weights._same(other.weights)
+
+
+class GeneralTruncation(Truncation):
+    """Eigendecompositions of W's blocks, or Lanczos where those are too large."""
+
+    def _apply(self, y: Array) -> Array:
+        if self._exact is not None:
+            return self._exact._apply(y)
+        return _vetted(*Lanczos(self.weights._apply).apply(y))[0]
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        if self._exact is not None:
+            return self._exact._form(y)
+        return _vetted(*Lanczos(self.weights._apply).form(y))
+
+
+class BalancedTruncation(Truncation):
+    """The paper's closed form: W⁺ = (J + (G - 1)C) ⊗ P_G + (J - C)⁺ ⊗ Q_G.
+
+    As C is PSD and J has rank one, (J - C)⁺ = vv' for a single vector v.
+    """
+
+    weights: Panel
+
+    @cached_property
+    def _smoother(self) -> Lagged:
+        return Lagged(self.weights.time, self.weights.kernel)
+
+    @cached_property
+    def _v(self) -> Array:
+        count = self.weights.time.count
+
+        def within(x: Array) -> Array:
+            x = x.reshape(count, -1)
+            return np.asarray(x.sum(axis=0) - self._smoother.smooth(x))
+
+        if count <= 200:
+            values, vectors = np.linalg.eigh(within(np.eye(count)))
+        else:
+            from scipy.sparse.linalg import LinearOperator, eigsh
+
+            block = LinearOperator((count, count), within, dtype=float)
+            values, vectors = eigsh(block, k=1, which="LA", v0=np.ones(count))
+        return np.asarray(vectors[:, -1] * np.sqrt(max(values[-1], 0)))
+
+    def _split(self, y: Array) -> tuple[Array, Array, Array]:
+        """The period sums S, their image under the P_G block, and the centred scores v'y_g."""
+        unit, time = self.weights.unit, self.weights.time
+        sums, scores = time.sums(y), unit.sums(self._v[time.codes, None] * y)
+        between = (sums.sum(axis=0) + (unit.count - 1) * self._smoother.smooth(sums)) / unit.count
+        return sums, between, scores - scores.mean(axis=0)
+
+    def _apply(self, y: Array) -> Array:
+        unit, time = self.weights.unit.codes, self.weights.time.codes
+        _, between, scores = self._split(y)
+        return np.asarray(between[time] + self._v[time, None] * scores[unit])
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        sums, between, scores = self._split(y)
+        return sums.T @ between + scores.T @ scores, 0.0
+
+
+class _CellTruncation(Truncation):
+    """Truncates on the cells. With counts N, that is N^½ W_cell N^½ on the cell sums / √N."""
+
+    weights: Panel | Lagged
+
+    @abstractmethod
+    def _apply_cells(self, y: Array) -> Array: ...
+
+    @property
+    def _cells(self) -> Ids:
+        return self.weights.cells
+
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self._cells.sizes)
+
+    def _collapse(self, y: Array) -> Array:
+        return np.asarray(self._cells.sums(y) / self._roots[:, None])
+
+    def _apply(self, y: Array) -> Array:
+        image = self._apply_cells(self._collapse(y)) / self._roots[:, None]
+        return np.asarray(image[self._cells.codes])
+
+
+class BandedTruncation(_CellTruncation):
+    """One long series under a kernel that is not PSD: a banded solve at each quadrature node."""
+
+    weights: Lagged
+
+    @cached_property
+    def _bands(self) -> Array:
+        roots, bands = self._roots, [self._roots**2]
+        for offset, weights in self.weights.bands():
+            require_dense(int((offset * len(roots)) ** 0.5), "truncating with this many lags")
+            bands.append(np.pad(weights * roots[offset:] * roots[:-offset], (0, offset)))
+        return np.array(bands)
+
+    @cached_property
+    def _rule(self) -> Rule:
+        return absolute_value_rule(2 * len(self._bands) * np.abs(self._bands).max())
+
+    def _apply_cells(self, y: Array) -> Array:
+        return banded_positive_part(self._bands, y, self._rule)
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        y = self._collapse(y)
+        return _by_rule(y.T @ self._apply_cells(y), y, self._rule)
+
+
+class PanelTruncation(_CellTruncation):
+    """Any panel: `eigh` on few cells, resolvents on few periods, and Lanczos otherwise."""
+
+    weights: Panel
+
+    @cached_property
+    def _oriented(self) -> Panel:
+        # With no lags the two dimensions are alike, and the shorter is cheaper as time.
+        w = self.weights
+        swap = w.kernel.lags == 0 and w.time.count > w.unit.count
+        return Panel(Ids(w.time.codes), consecutive(w.unit), w.kernel) if swap else w
+
+    @property
+    def _cells(self) -> Ids:
+        return self._oriented.cells
+
+    @cached_property
+    def _cell_panel(self) -> Panel:
+        w, first = self._oriented, self._cells.first
+        time = Periods(first(w.time.codes), w.time.positions)
+        return Panel(Ids(first(w.unit.codes)), time, w.kernel)
+
+    @cached_property
+    def _method(self) -> Operator | UnbalancedPanel | Lanczos:
+        w, cells = self._oriented, self._cell_panel
+        if cells.size > 300 and w.time.count <= 1000:
+            # No eigenvalue exceeds the largest row sum of |W|.
+            lag_matrix = w.kernel(w.time.positions[:, None] - w.time.positions)
+            top = w.unit.sizes.max() + (np.abs(lag_matrix) @ w.time.sizes).max()
+            rule = absolute_value_rule(2 * top)
+            method = UnbalancedPanel(cells, self._roots, rule)
+            # Lanczos converges quickly without lags and slowly with them.
+            if method.flops <= min(3e12 if w.kernel.lags else 1e11, 10.0 * cells.size**3):
+                return method
+        if cells.size <= 4000:
+            dense = self._roots[:, None] * cells._dense() * self._roots
+            return Explicit(positive_part(dense))
+        if w.kernel.lags:
+            return Lanczos(self._product)
+        return TwoWayLanczos(self._product, cells, self._roots)
+
+    def _product(self, y: Array) -> Array:
+        if self._cells.count == self.size:
+            return self._cell_panel._apply(y)
+        roots = self._roots[:, None]
+        return np.asarray(roots * self._cell_panel._apply(roots * y))
+
+    def _apply_cells(self, y: Array) -> Array:
+        method = self._method
+        if isinstance(method, Lanczos):
+            return _vetted(*method.apply(y))[0]
+        return method._apply(y) if isinstance(method, Operator) else method.apply(y)
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        y, method = self._collapse(y), self._method
+        if isinstance(method, Lanczos):
+            return _vetted(*method.form(y))
+        if isinstance(method, Operator):
+            return method._form(y)
+        return _by_rule(method.form(y), y, method.rule)
+
+
+def _by_rule(form: Array, y: Array, rule: Rule) -> tuple[Array, float]:
+    """Turn the rule's error on each eigenvalue into a relative error of the form's diagonal."""
+    squares = np.einsum("ij,ij->j", y, y)
+    used = squares > 0
+    ratios = squares[used] / np.maximum(np.diag(form)[used], rule.error * squares[used])
+    return _vetted(form, 2 * rule.error * (1 + ratios.max(initial=0)))
+
+
+def _vetted(result: Array, error: float) -> tuple[Array, float]:
+    if error > ACCURACY:
+        warn(f"the eigenvalue truncation is approximate, with a relative error near {error:.0e}")
+    return result, float(error)

@@ -1,0 +1,144 @@
+"""Turns a solver's multipliers into points that are dual feasible to rounding error.
+
+For Σ in S and Ω ⪰ 0 on M, every conservative A has tr(A(Σ + Ω)) ≥ tr(WΣ). Each lower bound
+rests on such a pair.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from conicvar._inputs import Array
+from conicvar._model.cones.pieces import Piece
+from conicvar._operators.linalg import ROUNDING, least_step
+from conicvar._operators.symmetry import Blocks
+from conicvar._programs.space import Space
+
+_TIGHT = ROUNDING / 10
+
+
+@dataclass(frozen=True)
+class DualPoint:
+    """Σ, by its coordinates in each piece of the cone, and Ω."""
+
+    pieces: list[Piece]
+    coordinates: list[Array]
+    omega: Blocks
+
+    @property
+    def sigma(self) -> Blocks:
+        total = self.omega.times(0)
+        for piece, x in zip(self.pieces, self.coordinates, strict=True):
+            total = total.plus(piece.member(x))
+        return total
+
+    def towards(self, other: "DualPoint", t: float) -> "DualPoint":
+        pairs = zip(self.coordinates, other.coordinates, strict=True)
+        mixed = [(1 - t) * x + t * y for x, y in pairs]
+        return DualPoint(self.pieces, mixed, self.omega.times(1 - t).plus(other.omega, t))
+
+    def is_feasible(self, scale: float) -> bool:
+        pairs = zip(self.pieces, self.coordinates, strict=True)
+        inside = all(piece.admits(x, _TIGHT) for piece, x in pairs)
+        return inside and self.omega.lowest() >= -_TIGHT * scale
+
+
+def into_cones(space: Space, point: DualPoint, second_moment: Blocks) -> DualPoint:
+    """Move Σ into S and Ω into the PSD cone on M, within the range of `second_moment`."""
+    problem, omega = space.problem, point.omega.compress(space.mean_projector)
+    cut = 1e-11 * second_moment.norm()
+    face = problem.symmetry.identity()
+    singular = second_moment.lowest() <= cut and not problem.restrictions
+    if singular:  # A is free outside the range, so no bound can have mass there.
+        face = second_moment.spectral_map(lambda values: 1.0 * (values > cut))
+        omega = omega.compress(face).compress(space.mean_projector)
+    coordinates = []
+    for piece, x in zip(problem.pieces, point.coordinates, strict=True):
+        for _ in range(50 if singular else 0):
+            x, before = piece.coordinates(piece.member(x).compress(face)), x
+            if np.linalg.norm(x - before) <= 1e-15 * np.linalg.norm(x):
+                break
+        inner = [m.times(1 / m.norm()) for m in (problem.sigma, face) if m.norm() > 0]
+        inner = [m.compress(face) if singular else m for m in inner]
+        directions = [piece.coordinates(m) for m in inner if piece.contains(m)] or [piece.centre()]
+        coordinates.append(piece.mend(x, np.sum(directions, axis=0)))
+    return DualPoint(problem.pieces, coordinates, omega.plus(omega.negative_part()))
+
+
+def splits(
+    space: Space, target: Blocks, point: DualPoint, anchors: Iterable[DualPoint] = ()
+) -> Iterator[DualPoint]:
+    """Feasible points near `point` whose Σ + Ω no admissible A can tell from `target`.
+
+    Restoring that equation can push a point out of its cones; a step towards an anchor that is
+    well inside brings it back. `anchors` are tried after the two that cost nothing.
+    """
+    scale = target.norm()
+    near = _balance(space, target, into_cones(space, point, target))
+    if near is None:
+        return
+    if near.is_feasible(scale):
+        yield near
+        return
+    for source in (_plain_anchors(space, target), anchors):
+        for guess in source:
+            if (anchor := _balance(space, target, guess)) is None:
+                continue
+            if (t := _step(near, anchor, scale)) is not None:
+                yield near.towards(anchor, t)
+
+
+def _step(near: DualPoint, anchor: DualPoint, scale: float) -> float | None:
+    return least_step(lambda t: near.towards(anchor, t).is_feasible(scale), 1e-15, 1.0)
+
+
+def _plain_anchors(space: Space, target: Blocks) -> Iterator[DualPoint]:
+    """All of the target as means; then the prior's own split."""
+    problem = space.problem
+    zeros = [np.zeros(piece.dimension) for piece in problem.pieces]
+    yield DualPoint(problem.pieces, zeros, target.compress(space.mean_projector))
+    omega = target.plus(problem.sigma, -1).compress(space.mean_projector)
+    for k, piece in enumerate(problem.pieces if problem.prior else []):
+        if piece.contains(problem.sigma):
+            own = [*zeros[:k], piece.coordinates(problem.sigma), *zeros[k + 1 :]]
+            yield DualPoint(problem.pieces, own, omega)
+
+
+def _balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
+    """Restore Σ + Ω = target on the admissible A, through Ω alone where that is enough."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    symmetry, pieces, means = space.symmetry, point.pieces, space.mean_projector
+
+    def missing(p: DualPoint) -> Blocks:
+        return space.project(target.plus(p.sigma, -1).plus(p.omega, -1))
+
+    def settled(p: DualPoint) -> bool:
+        return missing(p).frobenius() <= _TIGHT * target.frobenius()
+
+    point = DualPoint(pieces, point.coordinates, point.omega.plus(missing(point).compress(means)))
+    if settled(point):
+        return point
+    cuts = np.cumsum([piece.dimension for piece in pieces], dtype=int)
+
+    def as_point(vector: Array) -> DualPoint:
+        *coordinates, omega = np.split(vector, cuts)
+        return DualPoint(pieces, coordinates, symmetry.unpack(omega).compress(means))
+
+    def forward(vector: Array) -> Array:
+        change = as_point(vector)
+        return space.project(change.sigma.plus(change.omega)).vector()
+
+    def backward(vector: Array) -> Array:
+        seen = space.project(symmetry.unpack(vector))
+        parts = [piece.basis @ seen.vector() for piece in pieces]
+        return np.concatenate([*parts, seen.compress(means).vector()])
+
+    start = np.concatenate([*point.coordinates, point.omega.vector()])
+    system = LinearOperator((symmetry.packing.length, len(start)), forward, backward, dtype=float)
+    gap = missing(point).vector()
+    # Asking for more than rounding allows would let the iteration run off along its null space.
+    enough = 0.1 * _TIGHT * target.frobenius() / np.linalg.norm(gap)
+    point = as_point(start + lsqr(system, gap, atol=1e-14, btol=enough, iter_lim=500)[0])
+    return point if settled(point) else None

@@ -1,0 +1,183 @@
+"""Rewrites a design, a prior and side constraints in the blocks of a symmetry that they share.
+
+If a group fixes every ingredient, averaging an optimal A over the group gives another optimal A,
+so nothing is lost by searching among the matrices that the group fixes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, Sparse
+from conicvar._model.cones import membership
+from conicvar._model.cones.pieces import Piece
+from conicvar._model.design import Design
+from conicvar._model.means import Complement
+from conicvar._model.priors import Component
+from conicvar._operators.base import Operator
+from conicvar._operators.eigenbasis import Eigenbasis
+from conicvar._operators.linalg import TOLERANCE, require_dense
+from conicvar._operators.symmetry import Blocks, Symmetry
+
+#: The largest n for which noise may be non-Gaussian; such noise rules out every reduction.
+NOISE_LIMIT = 2000
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """Linear side constraints on A."""
+
+    spectral: Eigenbasis | None = None  # A is diagonal in this basis
+    residuals: Complement | None = None  # A = RAR for the projector R on this space, so AX = 0
+    support: Operator | None = None  # A vanishes where this mask does
+
+    def __bool__(self) -> bool:
+        return any(part is not None for part in (self.spectral, self.residuals, self.support))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One component of the prior, in blocks."""
+
+    probability: float
+    mean: Array
+    sigma: Blocks
+    mean_cov: Blocks
+    mean_square: Blocks
+    noise: tuple[Array, Sparse] | None  # see `Noise._factor`
+
+    @cached_property
+    def spread(self) -> Blocks:
+        """Var(Y) when μ is drawn from the component."""
+        return self.sigma.plus(self.mean_cov)
+
+    @cached_property
+    def second(self) -> Blocks:
+        return self.spread.plus(self.mean_square)
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A whole problem in blocks."""
+
+    design: Design
+    pieces: list[Piece]
+    weights: Blocks
+    mean_projector: Blocks
+    prior: list[Moments]
+    restrictions: Restrictions
+    residual_projector: Blocks
+    spectral: Eigenbasis | None
+    extras: list[Blocks]
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return self.weights.symmetry
+
+    @property
+    def any_mean(self) -> bool:
+        return self.design.means.dimension == self.design.size
+
+    @cached_property
+    def psi(self) -> Blocks:
+        """The prior's second moment, or I when there is no prior."""
+        return self.average([c.second for c in self.prior])
+
+    @cached_property
+    def sigma(self) -> Blocks:
+        return self.average([c.sigma for c in self.prior])
+
+    def average(self, matrices: Sequence[Blocks]) -> Blocks:
+        """The mean over the prior's components of one matrix each."""
+        terms = [x.times(c.probability) for c, x in zip(self.prior, matrices, strict=True)]
+        return reduce(Blocks.plus, terms) if terms else self.symmetry.identity()
+
+    def on_means(self, matrix: Blocks) -> Blocks:
+        return matrix if self.any_mean else matrix.compress(self.mean_projector)
+
+    def meets_restrictions(self, a: Blocks) -> bool:
+        limit = 1e-12 * a.norm()
+        if self.spectral is not None and not self.spectral.diagonalizes(a):
+            return False
+        if self.restrictions.residuals is not None:
+            if a.plus(a.compress(self.residual_projector), -1).norm() > limit:
+                return False
+        if (support := self.restrictions.support) is not None:
+            i, j = self.symmetry.pairs
+            return not np.any((np.abs(a._entries(i, j)) > limit) & (support._entries(i, j) == 0))
+        return True
+
+
+def reduce_problem(
+    design: Design,
+    components: Sequence[Component] = (),
+    restrictions: Restrictions | None = None,
+    *,
+    extras: Sequence[Operator] = (),
+    unreduced: bool = False,
+) -> Reduced:
+    """Use the best symmetry that also fixes `extras`, or none at all if `unreduced`."""
+    sides = restrictions or Restrictions()
+    residuals = Complement(np.zeros(design.size)) if sides.residuals is None else sides.residuals
+    moments = [x for c in components for x in (c.sigma, c.mean_cov, c.mean_square)]
+    operators = [design.weights, design.means.projector, residuals.projector, *moments, *extras]
+    if any(c.noise is not None for c in components):
+        require_dense(design.size, "a prior with non-Gaussian noise", NOISE_LIMIT)
+        unreduced = True
+    if unreduced:
+        pieces, trivial = design.cone._unreduced(), Symmetry.trivial(design.size)
+        options = iter([(pieces, [trivial.read(operator) for operator in operators])])
+    else:
+        options = design.cone._reductions(operators, [] if sides.support is None else [sides.support])
+    for pieces, (weights, mean_projector, residual_projector, *rest) in options:
+        symmetry = weights.symmetry
+        if sides.support is not None and not symmetry.keeps_pattern(sides.support):
+            continue
+        spectral = None if sides.spectral is None else sides.spectral.under(symmetry)
+        if sides.spectral is not None and spectral is None:
+            continue
+        prior = [_moments(c, *rest[3 * k : 3 * k + 3]) for k, c in enumerate(components)]
+        return Reduced(
+            design,
+            pieces,
+            weights,
+            mean_projector,
+            prior,
+            sides,
+            residual_projector,
+            spectral,
+            rest[len(moments) :],
+        )
+    raise AssertionError("having no symmetry always qualifies")
+
+
+def require_admissible(problem: Reduced) -> None:
+    """Refuse a prior that is not carried by M × S."""
+    for k, component in enumerate(problem.prior):
+        name = "the prior" if len(problem.prior) == 1 else f"component {k} of the prior"
+        outside = component.mean_cov.plus(problem.on_means(component.mean_cov), -1)
+        if not membership.contains(problem.pieces, component.sigma):
+            fault = f"sigma is outside the cone {problem.design.cone!r}"
+        elif component.mean.any() and not problem.design.means.contains(component.mean):
+            fault = f"mean is outside the mean space {problem.design.means!r}"
+        elif outside.frobenius() > TOLERANCE * component.mean_cov.frobenius():
+            fault = f"mean_cov reaches outside the mean space {problem.design.means!r}"
+        else:
+            continue
+        raise ConicVarError(
+            f"in {name}, {fault}. A prior must lie in M × S, or the program can be unbounded; "
+            "change the prior or widen the design"
+        )
+
+
+def _moments(component: Component, sigma: Blocks, mean_cov: Blocks, square: Blocks) -> Moments:
+    for name, matrix in (("sigma", sigma), ("mean_cov", mean_cov)):
+        if matrix.lowest() < -TOLERANCE * matrix.norm():
+            raise ConicVarError(
+                f"the prior's {name} is not PSD: its least eigenvalue is {matrix.lowest():.3g}"
+            )
+    noise = None if component.noise is None else component.noise._factor(sigma.blocks[0])
+    return Moments(component.probability, component.mean, sigma, mean_cov, square, noise)

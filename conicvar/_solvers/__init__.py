@@ -1,0 +1,1 @@
+"""The only door to cvxpy and its solvers, which are imported when first used."""

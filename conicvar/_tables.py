@@ -1,0 +1,83 @@
+"""Tables for terminals, notebooks and LaTeX. Users' text stays text in each."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from textwrap import fill
+from typing import Any
+
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break, a leading bracket or star would be read as its argument.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """A titled table with footnotes. Without `headers` it lists labelled facts."""
+
+    title: str
+    rows: Sequence[Sequence[Any]]
+    headers: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    digits: int = 8
+
+    def text(self) -> str:
+        if self.headers:
+            body = self._render("simple")
+        else:
+            width = max(len(label) for label, _ in self.rows) + 4
+            body = "\n".join(
+                fill(
+                    self._cell(value),
+                    100,
+                    initial_indent=f"  {label}".ljust(width),
+                    subsequent_indent=" " * width,
+                )
+                for label, value in self.rows
+            )
+        notes = (fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes)
+        return "\n".join([self.title, body, *notes])
+
+    def html(self) -> str:
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        return f"<p><strong>{html.escape(self.title)}</strong></p>{self._render('html')}{notes}"
+
+    def latex(self) -> str:
+        head, *body = (
+            " & ".join(self._cell(cell).translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
+            for row in [self.headers, *self.rows]
+        )
+        begin = rf"\begin{{tabular}}{{l{'r' * (len(self.headers) - 1)}}}"
+        return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
+
+    def _cell(self, value: Any) -> str:
+        return f"{value + 0.0:.{self.digits}g}" if isinstance(value, float) else str(value)
+
+    def _render(self, style: str) -> str:
+        from tabulate import tabulate
+
+        cells = [[self._cell(cell) for cell in row] for row in self.rows]
+        align = ["left", *["right"] * (len(self.headers) - 1)] if self.headers else ["left"] * 2
+        return str(tabulate(cells, self.headers, style, disable_numparse=True, colalign=align))
+
+
+class Report:
+    """Gives a result its terminal and notebook display, from one table."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

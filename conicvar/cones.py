@@ -1,0 +1,7 @@
+"""Covariance cones S: the sets in which Var(Y) is assumed to lie. ``a + b`` is their sum."""
+
+from conicvar._model.cones.base import Aligned, Cone
+from conicvar._model.cones.generated import IID, Generated
+from conicvar._model.cones.patterns import PSD, Band, Block, Diagonal, Panel, Pattern, TwoWay
+
+__all__ = ["IID", "PSD", "Aligned", "Band", "Block", "Cone", "Diagonal", "Generated", "Panel", "Pattern", "TwoWay"]
