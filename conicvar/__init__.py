@@ -1,0 +1,108 @@
+"""Optimal conservative variance estimators under dependence and heterogeneous means.
+
+An independent implementation of Luther Yap, "Variance Estimation with Dependence and
+Heterogeneous Means". Every name is imported on first use, so that starting up is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = ("cones", "means", "plots", "priors", "weights")
+_EXPORTS = {
+    "_claims.containment": ("Containment", "Undercut", "containment", "undercut"),
+    "_claims.identification": ("Impossibility", "impossibility", "unbiased"),
+    "_claims.optimality": (
+        "Comparison",
+        "EnlargementCost",
+        "Risk",
+        "compare",
+        "enlargement_cost",
+        "risk",
+    ),
+    "_claims.validity": ("Validity", "check"),
+    "_errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
+    "_files.problems": ("Problem", "load_problem"),
+    "_files.solutions": ("load_solution", "save_solution"),
+    "_model.design": ("Design",),
+    "_operators.base": ("Operator",),
+    "_operators.truncation": ("truncate",),
+    "_programs.compiled": ("Program", "compile"),
+    "_programs.solution": ("Solution",),
+    "_programs.solve": ("solve",),
+    "_regression.ols": ("regress",),
+    "_regression.results": ("Regression",),
+    "_regression.sandwich": ("meat",),
+    "_regression.vcov": ("vcov",),
+    "_simulation.monte_carlo": ("Simulation", "simulate"),
+    "_simulation.scenarios": ("FixedMeansScenario", "PanelScenario"),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+if TYPE_CHECKING:
+    from conicvar import (
+        cones as cones,
+        means as means,
+        plots as plots,
+        priors as priors,
+        weights as weights,
+    )
+    from conicvar._claims.containment import (
+        Containment as Containment,
+        Undercut as Undercut,
+        containment as containment,
+        undercut as undercut,
+    )
+    from conicvar._claims.identification import (
+        Impossibility as Impossibility,
+        impossibility as impossibility,
+        unbiased as unbiased,
+    )
+    from conicvar._claims.optimality import (
+        Comparison as Comparison,
+        EnlargementCost as EnlargementCost,
+        Risk as Risk,
+        compare as compare,
+        enlargement_cost as enlargement_cost,
+        risk as risk,
+    )
+    from conicvar._claims.validity import Validity as Validity, check as check
+    from conicvar._errors import (
+        ConicVarError as ConicVarError,
+        ConicVarWarning as ConicVarWarning,
+        SolverError as SolverError,
+        TooLargeError as TooLargeError,
+    )
+    from conicvar._files.problems import Problem as Problem, load_problem as load_problem
+    from conicvar._files.solutions import (
+        load_solution as load_solution,
+        save_solution as save_solution,
+    )
+    from conicvar._model.design import Design as Design
+    from conicvar._operators.base import Operator as Operator
+    from conicvar._operators.truncation import truncate as truncate
+    from conicvar._programs.compiled import Program as Program, compile as compile
+    from conicvar._programs.solution import Solution as Solution
+    from conicvar._programs.solve import solve as solve
+    from conicvar._regression.ols import regress as regress
+    from conicvar._regression.results import Regression as Regression
+    from conicvar._regression.sandwich import meat as meat
+    from conicvar._regression.vcov import vcov as vcov
+    from conicvar._simulation.monte_carlo import Simulation as Simulation, simulate as simulate
+    from conicvar._simulation.scenarios import (
+        FixedMeansScenario as FixedMeansScenario,
+        PanelScenario as PanelScenario,
+    )
+else:
+    __all__ = sorted([*_MODULES, *_HOMES])
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return import_module(f"conicvar.{name}")
+        if name in _HOMES:
+            return getattr(import_module(f"conicvar.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'conicvar' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

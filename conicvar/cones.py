@@ -4,4 +4,16 @@ from conicvar._model.cones.base import Aligned, Cone
 from conicvar._model.cones.generated import IID, Generated
 from conicvar._model.cones.patterns import PSD, Band, Block, Diagonal, Panel, Pattern, TwoWay
 
-__all__ = ["IID", "PSD", "Aligned", "Band", "Block", "Cone", "Diagonal", "Generated", "Panel", "Pattern", "TwoWay"]
+__all__ = [
+    "IID",
+    "PSD",
+    "Aligned",
+    "Band",
+    "Block",
+    "Cone",
+    "Diagonal",
+    "Generated",
+    "Panel",
+    "Pattern",
+    "TwoWay",
+]

@@ -22,7 +22,9 @@ class Design:
 
     def __init__(self, means: MeanSpace, cone: Cone, weights: Any) -> None:
         if not isinstance(means, MeanSpace):
-            raise ConicVarError(f"means must come from conicvar.means, not be {type(means).__name__}")
+            raise ConicVarError(
+                f"means must come from conicvar.means, not be {type(means).__name__}"
+            )
         if not isinstance(cone, Cone):
             raise ConicVarError(f"cone must come from conicvar.cones, not be {type(cone).__name__}")
         weights = as_operator(weights, "weights")

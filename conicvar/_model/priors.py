@@ -103,7 +103,9 @@ def components_of(prior: Any, mean_space: MeanSpace) -> list[Component]:
     if prior is None:
         return []
     if not isinstance(prior, Prior):
-        raise ConicVarError(f"prior must come from conicvar.priors, not be a {type(prior).__name__}")
+        raise ConicVarError(
+            f"prior must come from conicvar.priors, not be a {type(prior).__name__}"
+        )
     return prior._components(mean_space)
 
 

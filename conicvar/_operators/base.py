@@ -165,7 +165,7 @@ class Explicit(Operator):
         if isinstance(self.matrix, np.ndarray):
             return self.matrix[i, j]
         i, j = np.broadcast_arrays(i, j)
-        return np.reshape(self.matrix[i.ravel(), j.ravel()] if i.size else [], i.shape)
+        return np.reshape(self.matrix[i.flatten(), j.flatten()] if i.size else [], i.shape)
 
     def _dense(self) -> Array:
         return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()

@@ -56,7 +56,9 @@ class Lanczos:
     def _rest(self, bands: Array, start: Array) -> Array:
         """The other part, as a function of the block tridiagonal matrix applied to `start`."""
         unit = 2e-6 * np.abs(bands).sum(axis=0).max() or 1.0
-        return np.asarray(unit * banded_positive_part(bands / unit, start, absolute_value_rule(1e6)))
+        return np.asarray(
+            unit * banded_positive_part(bands / unit, start, absolute_value_rule(1e6))
+        )
 
     def _converge(
         self, y: Array, watch: Callable[[Array, Array], Array]
@@ -78,7 +80,8 @@ class Lanczos:
                 change = now - np.pad(before, [(0, len(now) - len(before)), (0, 0)])
                 size = np.linalg.norm(now, axis=0)
                 changes.append(np.max(np.linalg.norm(change, axis=0) / np.where(size, size, 1)))
-            error = float(max(changes[-2:]))
+            # The error falls like 1 / length², and unevenly, so it can exceed the last change.
+            error = 2.5 * float(max(changes[-2:]))
             if error <= ACCURACY or length == limit:
                 return betas[0], coefficients, error
             before, length = now, length * 4 // 3
@@ -135,7 +138,7 @@ class TwoWayLanczos(Lanczos):
         diagonal = self.time_diagonal - self.links.power(2).T @ (1 / self.unit_diagonal)
         jacobi = sparse.diags_array(np.repeat(1 / diagonal, k))
         system = LinearOperator((len(right), len(right)), schur, dtype=float)
-        by_time = cg(system, right, rtol=1e-10, M=jacobi)[0].reshape(-1, k)
+        by_time = cg(system, right, rtol=1e-9, M=jacobi)[0].reshape(-1, k)
         by_unit -= self.links @ by_time / self.unit_diagonal
         fitted = by_unit.take(self.unit.codes, axis=0) + by_time.take(self.time.codes, axis=0)
         return np.asarray((block - self.roots * fitted) / self.slack)

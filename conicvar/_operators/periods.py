@@ -156,7 +156,7 @@ def _parse_dates(texts: list[str]) -> Any:
 def _calendar_steps(dates: Any) -> Array:
     # Months differ in length, so monthly and slower data are measured in months.
     months = np.asarray(12 * dates.year + dates.month, dtype=float)
-    weekly = np.ptp(dates.dayofweek) == 0 and np.ptp(dates.day) > 6
+    weekly = np.ptp(dates.day_of_week) == 0 and np.ptp(dates.day) > 6
     if len(np.unique(months)) == len(months) and not weekly:
         return _in_smallest_gaps(months)
     if dates.tz is not None and len(set(dates.time)) == 1:

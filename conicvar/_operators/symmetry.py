@@ -16,7 +16,7 @@ from scipy import sparse
 from conicvar._inputs import Array, Sparse
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.ids import Ids
-from conicvar._operators.linalg import ROUNDING, Packing, spectral_map, symmetrize
+from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, spectral_map, symmetrize
 
 
 @dataclass(frozen=True)
@@ -332,6 +332,10 @@ class Blocks(Operator):
 
     def negative_part(self) -> "Blocks":
         return self.spectral_map(lambda values: np.maximum(-values, 0))
+
+    def commutes(self, other: "Blocks") -> bool:
+        commutator = self.map(lambda a, b: a @ b - b @ a, other)
+        return commutator.frobenius() <= TOLERANCE * self.frobenius() * other.frobenius()
 
     def total(self, values: Sequence[float]) -> float:
         """Sum one value per block, counting multiplicities."""

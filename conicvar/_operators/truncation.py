@@ -215,7 +215,7 @@ class PanelTruncation(_CellTruncation):
             rule = absolute_value_rule(2 * top)
             method = UnbalancedPanel(cells, self._roots, rule)
             # Lanczos converges quickly without lags and slowly with them.
-            if method.flops <= min(3e12 if w.kernel.lags else 1e11, 10.0 * cells.size**3):
+            if method.flops <= min(3e12 if w.kernel.lags else 1e12, 10.0 * cells.size**3):
                 return method
         if cells.size <= 4000:
             dense = self._roots[:, None] * cells._dense() * self._roots

@@ -110,7 +110,9 @@ class UnbalancedPanel:
         total = np.zeros((count * count, len(self.rule.nodes)), dtype=complex)
         for spells, (values, vectors) in zip(self.spells, self._spectra, strict=True):
             length = spells.cells.shape[1]
-            scaled = spells.roots[spells.shape.first(np.arange(len(spells.roots))), :, None] * vectors
+            scaled = (
+                spells.roots[spells.shape.first(np.arange(len(spells.roots))), :, None] * vectors
+            )
             # One row for each entry of each shape, marking where its patterns put that entry.
             source = spells.shape.codes[:, None] * length**2 + np.arange(length**2)
             target = spells.periods[:, :, None] * count + spells.periods[:, None, :]

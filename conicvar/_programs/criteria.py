@@ -132,7 +132,11 @@ class Level(Criterion):
 
     def floor(self) -> Bound:
         target = self.problem.weights.inner(self.problem.sigma)
-        return Bound(0.0) if target < 0 and self.problem.any_mean else Bound(target, self.problem.sigma)
+        return (
+            Bound(0.0)
+            if target < 0 and self.problem.any_mean
+            else Bound(target, self.problem.sigma)
+        )
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         gradient = space.gradient(self.problem.psi)
@@ -224,7 +228,9 @@ def variance(a: Blocks, component: Moments) -> float:
 
     def gaussian(covariance: Blocks) -> float:
         product = a.map(np.matmul, covariance)
-        return 2 * product.inner(product) + 4 * product.inner(a.map(np.matmul, component.mean_square))
+        return 2 * product.inner(product) + 4 * product.inner(
+            a.map(np.matmul, component.mean_square)
+        )
 
     if component.noise is None:
         return gaussian(component.spread)

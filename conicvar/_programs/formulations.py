@@ -70,7 +70,9 @@ def primal_form(
         point = DualPoint(problem.pieces, coordinates, omega)
         solution = unit * z.value()
         evidence = Evidence(solution, point, objective.second_moment())
-        return Iterate(space.matrix(solution), [_scaled(c.proof(), entry) for c in covers], evidence)
+        return Iterate(
+            space.matrix(solution), [_scaled(c.proof(), entry) for c in covers], evidence
+        )
 
     program = cp.Problem(cp.Minimize(objective.expression), constraints)
     return Formulation(program, objective.unit, read, z.times(unit))
@@ -99,7 +101,9 @@ def dual_form(space: Space) -> Formulation:
         coordinates = [size * member.coordinates() for member in members]
         point = DualPoint(problem.pieces, coordinates, problem.psi)
         point = DualPoint(problem.pieces, coordinates, problem.psi.plus(point.sigma, -1))
-        return Iterate(space.matrix(z), [_scaled(m.proof(), unit) for m in members], Evidence(z, point))
+        return Iterate(
+            space.matrix(z), [_scaled(m.proof(), unit) for m in members], Evidence(z, point)
+        )
 
     constraints = [c for part in (*members, below) for c in part.constraints]
     return Formulation(cp.Problem(cp.Maximize(target), constraints), unit * size, read)

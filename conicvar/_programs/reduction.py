@@ -131,7 +131,9 @@ def reduce_problem(
         pieces, trivial = design.cone._unreduced(), Symmetry.trivial(design.size)
         options = iter([(pieces, [trivial.read(operator) for operator in operators])])
     else:
-        options = design.cone._reductions(operators, [] if sides.support is None else [sides.support])
+        options = design.cone._reductions(
+            operators, [] if sides.support is None else [sides.support]
+        )
     for pieces, (weights, mean_projector, residual_projector, *rest) in options:
         symmetry = weights.symmetry
         if sides.support is not None and not symmetry.keeps_pattern(sides.support):

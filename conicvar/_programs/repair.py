@@ -21,7 +21,9 @@ class Candidate:
     def plus(self, other: "Candidate", step: float) -> "Candidate":
         """Move along a direction that lies in the dual cone."""
         proofs = [
-            None if p is None or q is None else Proof(p.psd + step * q.psd, p.prices + step * q.prices)
+            None
+            if p is None or q is None
+            else Proof(p.psd + step * q.psd, p.prices + step * q.prices)
             for p, q in zip(self.proofs, other.proofs, strict=True)
         ]
         return Candidate(self.matrix.plus(other.matrix, step), proofs)

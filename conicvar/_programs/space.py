@@ -77,7 +77,9 @@ class Space:
         for part, frame in zip(self.symmetry.packing.slices, self.frames, strict=True):
             block = sparse.coo_array(columns[:, part])
             used, position = np.unique(block.row, return_inverse=True)
-            compact = sparse.csr_array((block.data, (position, block.col)), (len(used), block.shape[1]))
+            compact = sparse.csr_array(
+                (block.data, (position, block.col)), (len(used), block.shape[1])
+            )
             image = sparse.coo_array(sandwich(compact, frame))
             shape = (rows.shape[0], image.shape[1])
             pulled.append(sparse.coo_array((image.data, (used[image.row], image.col)), shape))
@@ -162,7 +164,9 @@ class Space:
         elif support is None:
             return None
         if problem.restrictions.residuals is not None:
-            blocks = zip(self.symmetry.packing.slices, problem.residual_projector.blocks, strict=True)
+            blocks = zip(
+                self.symmetry.packing.slices, problem.residual_projector.blocks, strict=True
+            )
             for part, residual in blocks:
                 identity = np.eye(len(residual))
                 x = range_basis(identity - residual)
@@ -178,7 +182,9 @@ class Space:
     def _unpack(self, bases: list[Array], packed: Array) -> Blocks:
         blocks = Packing([basis.shape[1] for basis in bases]).unpack(packed)
         parts = zip(bases, blocks, self.symmetry.multiplicities, strict=True)
-        return Blocks(self.symmetry, tuple(symmetrize(v @ x @ v.T) / np.sqrt(m) for v, x, m in parts))
+        return Blocks(
+            self.symmetry, tuple(symmetrize(v @ x @ v.T) / np.sqrt(m) for v, x, m in parts)
+        )
 
     def _framed(self, bases: list[Array]) -> list[Array]:
         products = [frame.T @ basis for frame, basis in zip(self.frames, bases, strict=True)]

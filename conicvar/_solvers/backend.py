@@ -47,13 +47,14 @@ def run(
     accuracy: float = 1e-9,
     predicted: float = 0.0,
     seconds: float | None = None,
+    tuning: dict[str, Any] | None = None,
 ) -> str:
     """Solve `problem` in place, within `seconds` if given.
 
     Returns "optimal" or "inaccurate" when the variables have values, and otherwise "infeasible",
     "unbounded", "out of time" or "failed".
     """
-    options = _options(solver, accuracy, seconds)
+    options = _options(solver, accuracy, seconds) | (tuning or {})
     isolate = predicted > ISOLATE_AFTER or (solver == "sdpa" and seconds is not None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Accuracy is measured afterwards, not taken on report.
@@ -104,7 +105,9 @@ def _solve_in_child(
 ) -> Any:
     from joblib.externals.loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
+    pool = ProcessPoolExecutor(
+        1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)
+    )
     try:
         # Solvers look at the clock only between iterations, so they get a moment to finish one.
         timeout = None if seconds is None else 1.1 * seconds + 3

@@ -115,7 +115,9 @@ class Pattern(MaskCone):
         self._mask = as_mask(mask, "mask")
         if not self._mask._entries(*[np.arange(self.size)] * 2).all():
             matrix = self._mask.matrix if isinstance(self._mask, Explicit) else self._mask._dense()
-            self._mask = as_mask(abs(sparse.csr_array(matrix)) + sparse.eye_array(self.size), "mask")
+            self._mask = as_mask(
+                abs(sparse.csr_array(matrix)) + sparse.eye_array(self.size), "mask"
+            )
 
     def _cliques(self) -> Cliques | None:
         return self._found_cliques

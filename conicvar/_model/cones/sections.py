@@ -120,7 +120,10 @@ class SpanSection(Section):
         # With nothing to optimise, an interior-point method stops well inside the feasible set.
         unknown = Affine.variable(self.dimension)
         constraints = [*self.primal(unknown).constraints, unknown.dot(x) == 1]
-        if run(cp.Problem(cp.Minimize(0), constraints), "clarabel") not in ("optimal", "inaccurate"):
+        if run(cp.Problem(cp.Minimize(0), constraints), "clarabel") not in (
+            "optimal",
+            "inaccurate",
+        ):
             raise ConicVarError("the cone's span and inequalities admit no PSD matrix but zero")
         return unknown.value()
 
@@ -176,13 +179,19 @@ class PatternSection(Section):
         if not dual or self.cliques is None:
             return super().footprint(dual=dual)
         sizes = np.concatenate([[c.shape[1]] * len(c) for c in self.cliques])
-        return sizes, Packing(sizes).length
+        return sizes, self.dimension
 
     def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
         if self.cliques is not None:
             rows = sparse.vstack([self._clique_rows(c) for c in self.cliques], format="csr")
-            psd = Semidefinite(pairing(rows), self.footprint(dual=True)[0])
-            return Posed(psd.constraints, lambda: self.basis @ (rows.T @ psd.multiplier()))
+            entries, equations = pairing(self.basis), []
+            if dense:  # Overlapping cliques share entries; naming them avoids repeating dense rows.
+                named = Affine.variable(self.dimension)
+                entries, equations = named, [(entries + -named).expression() == 0]
+            pick = rows @ self.basis.T
+            pick.data[np.abs(pick.data) < 1e-13] = 0
+            psd = Semidefinite(entries.then(pick), self.footprint(dual=True)[0])
+            return Posed(psd.constraints + equations, lambda: pick.T @ psd.multiplier())
         if dense and not self.is_full:
             return super().dual(pairing)
         p = pairing(sparse.eye_array(self.symmetry.packing.length, format="csr"))

@@ -1,0 +1,109 @@
+"""The compiled cvxpy problem, for users who want to add constraints of their own."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conicvar._model.design import Design
+from conicvar._model.priors import Prior
+from conicvar._operators.linalg import Packing
+from conicvar._programs.formulations import Formulation
+from conicvar._programs.plans import make_plans
+from conicvar._programs.sdp import Search, compile_plan
+from conicvar._programs.solution import Solution
+from conicvar._programs.solve import Budget, Task
+from conicvar._solvers.costs import MEMORY_LIMIT
+
+
+class Program:
+    """One of the three programs as an unreduced cvxpy problem. Build it with `compile`."""
+
+    def __init__(self, task: Task, memory_limit: float) -> None:
+        self._task, self._memory_limit = task, memory_limit
+        plan = make_plans(task.criterion, None, memory_limit, primal_only=True)[0]
+        self._space, self._formulation = compile_plan(task.criterion, plan)
+        self._whiten = plan.whiten
+
+    @cached_property
+    def matrix(self) -> Any:
+        """A, as an n x n cvxpy expression."""
+        import cvxpy as cp
+
+        z, space, (frame,) = self._formulation.coordinates, self._space, self._space.frames
+        assert z is not None
+        size = frame.shape[1]
+        packed = z if space.span is None else z.then(space.span.T)
+        inner = cp.reshape(
+            packed.then(Packing.unpacker(size)).expression(), (size, size), order="C"
+        )
+        return inner if space.is_plain else frame @ inner @ frame.T
+
+    @cached_property
+    def problem(self) -> Any:
+        """The `cvxpy.Problem`, whose optimal value is that of the criterion."""
+        import cvxpy as cp
+
+        scaled = self._formulation.problem
+        objective = cp.Minimize(self._formulation.unit * scaled.objective.expr)
+        return cp.Problem(objective, scaled.constraints)
+
+    def solve(
+        self,
+        constraints: Iterable[Any] = (),
+        *,
+        solver: str | None = None,
+        time_limit: float | None = None,
+    ) -> Solution:
+        """Solve with further cvxpy `constraints` on `matrix`, then repair and verify as usual.
+
+        The result is conservative to rounding error. It meets the added constraints to the
+        solver's accuracy, and its lower bound does not use them.
+        """
+        import cvxpy as cp
+
+        budget, added = Budget.of(solver, time_limit, self._memory_limit), list(constraints)
+        criterion, scaled = self._task.criterion, self._formulation.problem
+        formulation: Formulation = replace(
+            self._formulation, problem=cp.Problem(scaled.objective, scaled.constraints + added)
+        )
+        plans = make_plans(criterion, budget.solver, budget.memory_limit, primal_only=True)
+        search = Search(criterion, budget.time_limit, extra_constraints=bool(added))
+        search.run(
+            [p for p in plans if p.whiten == self._whiten], lambda *_: (self._space, formulation)
+        )
+        if added:
+            search.notes.append("the lower bound ignores the added constraints.")
+        return self._task.report(search, "the compiled program was solved", self._et_meets(added))
+
+    def _et_meets(self, constraints: list[Any]) -> bool:
+        z = self._formulation.coordinates
+        assert z is not None
+        ((scaling, variable),) = z.terms
+        if any(set(c.variables()) - {variable} for c in constraints) or not self._space.dimension:
+            return not constraints
+        solved, variable.value = (
+            variable.value,
+            self._space.coordinates(self._task.et) / scaling.diagonal(),
+        )
+        try:
+            return all(np.max(c.violation()) <= 1e-9 * self._task.et.norm() for c in constraints)
+        finally:
+            variable.value = solved
+
+
+def compile(
+    design: Design,
+    criterion: str,
+    prior: Prior | None = None,
+    *,
+    spectral: bool = False,
+    annihilate: Any = None,
+    support: Any = None,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Program:
+    """Compile a program without solving it. The arguments are those of `solve`."""
+    task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=True)
+    return Program(task, Budget.of(None, None, memory_limit).memory_limit)

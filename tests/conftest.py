@@ -1,0 +1,34 @@
+import os
+
+# Tests run side by side, and small matrices gain nothing from threads.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from pathlib import Path  # noqa: E402
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile("thorough", deadline=None, max_examples=400, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data_folder():
+    if "CONICVAR_DATA" not in os.environ:
+        pytest.skip("CONICVAR_DATA does not point to the public panels")
+    return Path(os.environ["CONICVAR_DATA"])
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process; returns the exit code, stdout and stderr."""
+    from conicvar._cli.main import main
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
