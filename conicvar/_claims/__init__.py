@@ -1,0 +1,1 @@
+"""Claims about designs and estimators, answered with evidence."""

@@ -1,0 +1,130 @@
+"""The containment condition of Theorem 3, and what its failure allows."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conicvar._claims.validity import VERDICTS, check, presentable
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array
+from conicvar._model.cones import membership
+from conicvar._model.cones.pieces import Piece
+from conicvar._model.cones.sections import PatternSection
+from conicvar._model.design import Design, as_design
+from conicvar._model.means import Unrestricted
+from conicvar._operators.base import Explicit, Operator
+from conicvar._operators.eigenbasis import Eigenbasis, default_eigenbasis
+from conicvar._operators.linalg import TOLERANCE, require_dense
+from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._programs import alignment
+from conicvar._tables import Report, Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Containment(Report):
+    """The verdict of `containment`."""
+
+    #: True, False, or None for undecided.
+    holds: bool | None
+    reason: str
+    #: When it fails: the eigenvalue of W for which no basis of the eigenspace qualifies.
+    eigenvalue: float | None = None
+    _basis: Eigenbasis | None = field(default=None, kw_only=True)
+    _projector: Blocks | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def basis(self) -> Array | None:
+        """When it holds: an orthonormal eigenbasis of W, as columns q with every qq' in S."""
+        return None if self._basis is None else self._basis.dense()
+
+    @cached_property
+    def projector(self) -> Any:
+        """When it fails: the projector on the offending eigenspace."""
+        return None if self._projector is None else presentable(self._projector)
+
+    def _table(self) -> Table:
+        return Table(f"Containment {VERDICTS[self.holds]}", [("reason", self.reason)])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Undercut(Report):
+    """A conservative estimator with a lower level than ET at Ψ = qq'."""
+
+    matrix: Operator
+    #: The unit eigenvector q.
+    direction: Array
+    #: q'Aq, and the same for ET, which is the eigenvalue of q.
+    level: float
+    et_level: float
+
+    def _table(self) -> Table:
+        rows = [("level at Ψ = qq'", self.level), ("ET's level", self.et_level)]
+        return Table("A conservative estimator that undercuts ET", rows)
+
+
+def containment(design: Design) -> Containment:
+    """Whether W has an orthonormal eigenbasis in which every qq' lies in the cone."""
+    if basis := alignment.contained_basis(as_design(design)):
+        return Containment(True, "the cone holds qq' for every vector of `basis`", _basis=basis)
+    try:
+        pieces, (weights,) = design.cone._reduce([design.weights])
+        found = alignment.obstruction(pieces, weights)
+    except ConicVarError as error:
+        return Containment(None, str(error))
+    if found is None:
+        return Containment(
+            None, "the cone holds each eigenspace's projector, but no basis was found"
+        )
+    value, projector = found
+    reason = (
+        f"no basis of the eigenspace for {value:.6g}, of dimension {round(projector.trace())}, "
+        "has every qq' in the cone"
+    )
+    return Containment(False, reason, value, _projector=projector)
+
+
+def undercut(design: Design) -> Undercut | None:
+    """The estimator of Theorem 3(ii)(c), or None if containment holds or no q qualifies.
+
+    It tries the eigenvectors q of W's default basis with positive eigenvalues, the largest first,
+    and the sum of those in each eigenspace. The result has half of ET's level at Ψ = qq'.
+    """
+    n = as_design(design).size
+    require_dense(n, "constructing an estimator that undercuts ET", alignment.SEARCH_LIMIT)
+    if alignment.contained_basis(design):
+        return None
+    pieces, weights = design.cone._unreduced(), Symmetry.trivial(n).read(design.weights)
+    basis = default_eigenbasis(design.weights).dense()
+    for value, projector in alignment.eigenspaces(weights):
+        if value <= TOLERANCE * weights.norm():
+            break
+        inside = basis[:, np.linalg.norm(projector._apply(basis), axis=0) > 0.5]
+        for q in [*inside.T, inside.sum(axis=1) / np.sqrt(inside.shape[1])]:
+            if not alignment.has_ray(pieces, q) and (b := _separator(pieces, q)) is not None:
+                a = Explicit(_undercutting(weights.blocks[0], b, q, value))
+                if check(Design(Unrestricted(n), design.cone, design.weights), a).conservative:
+                    return Undercut(a, q, a.estimate(q), value)
+                raise ConicVarError("undecided: qq' is too near the cone to verify an undercut")
+    return None
+
+
+def _separator(pieces: list[Piece], q: Array) -> Array | None:
+    """A B in the dual cone with q'Bq < 0."""
+    ray = np.outer(q, q)
+    if all(isinstance(piece, PatternSection) for piece in pieces):
+        masks = [p.mask._dense() for p in pieces if isinstance(p, PatternSection) and p.mask]
+        unseen = ray * np.all(np.equal(masks, 0), axis=0)
+        if np.abs(unseen).max() > TOLERANCE:
+            return np.asarray(-unseen)
+    b = membership.separate(pieces, Blocks(pieces[0].symmetry, (ray,)))
+    return None if b is None else b.blocks[0]
+
+
+def _undercutting(weights: Array, b: Array, q: Array, value: float) -> Array:
+    """W + tB + c(I - qq'), where t halves q'Aq and c, from a Schur complement, makes it PSD."""
+    a = weights - b * (value / 2) / (q @ b @ q)
+    rest = np.eye(len(q)) - np.outer(q, q)
+    schur = rest @ (a - np.outer(a @ q, a @ q) / (value / 2)) @ rest
+    return np.asarray(a + 1.01 * max(0.0, -np.linalg.eigvalsh(schur)[0]) * rest)

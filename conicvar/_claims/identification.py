@@ -1,0 +1,232 @@
+"""Theorem 1 and its converse: when no estimator can be unbiased, and one that is when it can.
+
+Σ₀ and Σ₀ + vv' both lie in S for some Σ₀ exactly when vv' is in the span of S. So a witness is a
+v in M with vv' in span(S) and v'Wv ≠ 0.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._claims.validity import ARRAY_LIMIT, presentable
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array
+from conicvar._model.cones.patterns import PSD, MaskCone
+from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
+from conicvar._model.design import Design, as_design
+from conicvar._operators.base import Gram, Operator, zero
+from conicvar._operators.linalg import TOLERANCE, column_space, least_step, null_space
+from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._programs.reduction import reduce_problem
+from conicvar._tables import Report, Table
+
+#: The most maximal cliques that are searched for a witness.
+CLIQUE_LIMIT = 20_000
+#: The most entries of the dense basis that a search in a cone's whole span may use.
+SPAN_LIMIT = 5e7
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The mean and covariance of an admissible distribution, and its target tr(WΣ)."""
+
+    mean: Array
+    sigma: Any
+    target: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Impossibility(Report):
+    """The verdict of `impossibility`."""
+
+    #: True if there is a witness, False if there is none, None for undecided.
+    holds: bool | None
+    reason: str
+    #: Theorem 1's v, a unit vector, and Σ₀.
+    v: Array | None = None
+    sigma: Any = None
+    #: (v, Σ₀) and (0, Σ₀ + vv'): equal second moments, but targets that differ by v'Wv.
+    distributions: tuple[Distribution, Distribution] | None = None
+    #: ½|v'Wv|. Every quadratic estimator has at least this bias at one of the two.
+    bias_bound: float | None = None
+
+    def _table(self) -> Table:
+        titles = {True: "No quadratic estimator is unbiased", False: "Theorem 1 does not apply"}
+        rows: list[tuple[str, Any]] = [("reason", self.reason)]
+        if self.distributions is not None:
+            first, second = (f"{d.target + 0.0:.8g}" for d in self.distributions)
+            rows += [("targets", f"{first} and {second}"), ("least bias", self.bias_bound)]
+        return Table("Undecided" if self.holds is None else titles[self.holds], rows)
+
+
+def unbiased(design: Design) -> Operator | None:
+    """The exactly unbiased estimator of least Frobenius norm, or None if there is none.
+
+    It solves A - W ⟂ span(S) and V'AV = 0, where V spans M.
+    """
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    if _quick_witness(as_design(design)) is not None:
+        return None
+    problem = reduce_problem(design)
+    symmetry = problem.symmetry
+    nothing = sparse.csr_array((1, symmetry.packing.length))
+    span = sparse.vstack([nothing, *(piece.basis for piece in problem.pieces)], format="csr")
+
+    def off_means(vector: Array) -> Array:
+        matrix = symmetry.unpack(vector)
+        return matrix.plus(problem.on_means(matrix), -1).vector()
+
+    size = problem.weights.frobenius() or 1.0
+    wanted = span @ problem.weights.vector() / size
+    system = LinearOperator(
+        span.shape, lambda a: span @ off_means(a), lambda y: off_means(span.T @ y), dtype=float
+    )
+    if np.linalg.norm(system.rmatvec(wanted)) <= 1e-13:  # Nothing off M can help.
+        a, stopped = np.zeros(span.shape[1]), 2
+    else:
+        a, stopped = lsqr(system, wanted, atol=1e-13, btol=1e-13, conlim=1e9, iter_lim=20_000)[:2]
+    missed = np.linalg.norm(wanted - system.matvec(a))
+    if missed <= 1e-10:
+        return symmetry.unpack(size * off_means(a))
+    if stopped in (2, 5) and missed > 1e-8:
+        return None
+    raise ConicVarError(
+        "undecided: the equations for an unbiased estimator are too ill-conditioned"
+    )
+
+
+def impossibility(design: Design) -> Impossibility:
+    """Look for Theorem 1's witness: Σ₀ and Σ₀ + vv' in S, with v in M and v'Wv ≠ 0."""
+    if (v := _quick_witness(as_design(design))) is not None:
+        return _found(design, v, zero(design.size))
+    try:
+        if unbiased(design) is not None:
+            return Impossibility(False, "an exactly unbiased estimator exists")
+    except ConicVarError as error:
+        if design.size > ARRAY_LIMIT:
+            return Impossibility(None, str(error))
+    exhaustive = False
+    for cone in design.cone._summands() if design.size <= ARRAY_LIMIT else ():
+        if isinstance(cone, MaskCone | PSD):
+            v, exhaustive = _search_cliques(design, cone)
+            if v is not None:
+                return _found(design, v, zero(design.size))
+    if exhaustive and len(design.cone._summands()) == 1:
+        return Impossibility(False, "v'Wv = 0 for every v in M that is supported on a clique")
+    return _search_span(design)
+
+
+def _found(design: Design, v: Array, sigma: Operator, target: float = 0.0) -> Impossibility:
+    v = v * np.sign(v[np.abs(v).argmax()]) / np.linalg.norm(v)
+    shift = design.weights.estimate(v)
+    as_mean = Distribution(v, presentable(sigma), target)
+    as_noise = Distribution(0 * v, presentable(sigma + Gram(v[:, None])), target + shift)
+    reason = "vv' can be moved between the means and the covariance without leaving the model"
+    return Impossibility(True, reason, v, as_mean.sigma, (as_mean, as_noise), abs(shift) / 2)
+
+
+def _best_on(design: Design, rows: Array, scale: float) -> Array | None:
+    """The v in M, supported on `rows`, with the largest |v'Wv|, if that is not zero."""
+    block = np.ix_(rows, rows)
+    values, vectors = np.linalg.eigh(design.means.projector._entries(*block))
+    inside = vectors[:, values > 1 - 1e-13]
+    values, vectors = np.linalg.eigh(inside.T @ design.weights._entries(*block) @ inside)
+    if np.abs(values).max(initial=0) <= 10 * TOLERANCE * scale:
+        return None
+    v = np.zeros(design.size)
+    v[rows] = inside @ vectors[:, np.abs(values).argmax()]
+    return v if design.means.contains(v) else None
+
+
+def _entry_scale(weights: Operator) -> float:
+    probe = np.random.default_rng(0).standard_normal(weights.size)
+    return float(np.linalg.norm(weights @ probe) / np.linalg.norm(probe))
+
+
+def _quick_witness(design: Design) -> Array | None:
+    """Try a few cliques that are grown greedily, which settles most designs at any size."""
+    n, scale = design.size, _entry_scale(design.weights)
+    for cone in design.cone._summands():
+        for first in np.unique(np.linspace(0, n - 1, 5).astype(int)):
+            if isinstance(cone, PSD):
+                rows = np.arange(first, min(first + 200, n))
+            elif isinstance(cone, MaskCone):
+                rows, pool = np.empty(0, dtype=int), np.roll(np.arange(n), -first)
+                while len(pool) and len(rows) < 200:
+                    rows, pool = np.append(rows, pool[0]), pool[1:]
+                    pool = pool[cone._mask._entries(rows[-1:], pool) != 0]
+            else:
+                break
+            if (v := _best_on(design, rows, scale)) is not None:
+                return v
+    return None
+
+
+def _search_cliques(design: Design, cone: MaskCone | PSD) -> tuple[Array | None, bool]:
+    """On a zero pattern, v must be supported on a clique. Also says if all were searched."""
+    import networkx as nx
+
+    cliques: Iterator[Sequence[int]] = iter([range(design.size)])
+    if isinstance(cone, MaskCone):
+        cliques = nx.find_cliques(nx.from_numpy_array(np.triu(cone._mask._dense() != 0, 1)))
+    scale = _entry_scale(design.weights)
+    for clique in islice(cliques, CLIQUE_LIMIT):
+        if (v := _best_on(design, np.sort(clique), scale)) is not None:
+            return v, True
+    return None, next(cliques, None) is None
+
+
+def _search_span(design: Design) -> Impossibility:
+    """Look for rank-one matrices in T, the part of span(S) that is supported on M."""
+    n, undecided = design.size, Impossibility(None, "no witness was found, but none is ruled out")
+    pieces = design.cone._unreduced() if n <= ARRAY_LIMIT else []
+    if not pieces or sum(piece.dimension for piece in pieces) * n * n / 2 > SPAN_LIMIT:
+        return undecided
+    symmetry = Symmetry.trivial(n)
+    means, scale = symmetry.read(design.means.projector), _entry_scale(design.weights)
+    stacked = sparse.vstack([piece.basis for piece in pieces]).toarray()
+    span = column_space(stacked.T)
+    outside = [m.plus(m.compress(means), -1).vector() for m in map(symmetry.unpack, span.T)]
+    shared = span @ null_space(np.transpose(outside))
+    generic = symmetry.unpack(shared @ np.random.default_rng(0).standard_normal(shared.shape[1]))
+    options = [generic, *(g for piece in pieces if type(piece) is Rays for g in piece.generators)]
+    vectors = [np.linalg.eigh(matrix.blocks[0])[1] for matrix in options]
+    vectors += [p.eigenbasis.vectors[0] for p in pieces if isinstance(p, AlignedRays)]
+    for v in np.hstack([*vectors, np.eye(n), np.full((n, 1), n**-0.5)]).T:
+        ray = Blocks(symmetry, (np.outer(v, v),)).vector()
+        in_t = np.linalg.norm(ray - shared @ (shared.T @ ray)) <= TOLERANCE
+        if in_t and abs(design.weights.estimate(v)) > 10 * TOLERANCE * scale:
+            sigma = _base_point(pieces, np.linalg.lstsq(stacked.T, ray, rcond=TOLERANCE)[0])
+            if sigma is not None:
+                return _found(design, v, sigma, sigma.inner(symmetry.read(design.weights)))
+            undecided = Impossibility(None, "a direction v was found, but no Σ₀ to go with it")
+            break
+    else:
+        # In a line, or among matrices that commute, every rank-one member has been tried.
+        members = [symmetry.unpack(column) for column in shared.T]
+        if all(member.commutes(generic) for member in members):
+            return Impossibility(
+                False, "the span of the cone holds no vv' with v in M and v'Wv ≠ 0"
+            )
+    return undecided
+
+
+def _base_point(pieces: Sequence[Piece], ray: Array) -> Blocks | None:
+    """A Σ₀ deep enough in each piece to stay there when the coordinates `ray` are added."""
+    sigma = pieces[0].symmetry.identity().times(0)
+    for piece, x in zip(
+        pieces, np.split(ray, np.cumsum([p.dimension for p in pieces])), strict=False
+    ):
+        if (depth := _depth(piece, x)) is None:
+            return None
+        sigma = sigma.plus(piece.member(piece.centre()), depth)
+    return sigma
+
+
+def _depth(piece: Piece, x: Array) -> float | None:
+    return least_step(lambda t: piece.admits(x + t * piece.centre(), 1e-13), 1e-3, 1e6)

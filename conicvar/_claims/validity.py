@@ -1,0 +1,193 @@
+"""Theorem 2: is an estimator conservative, and if not, where does it fall short?"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError, TooLargeError
+from conicvar._inputs import Array
+from conicvar._model.cones import membership
+from conicvar._model.cones.base import Cone
+from conicvar._model.cones.generated import IID
+from conicvar._model.cones.patterns import PSD, MaskCone
+from conicvar._model.cones.pieces import Margin
+from conicvar._model.cones.sections import clique_margin, lowest_direction
+from conicvar._model.design import Design, as_design
+from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._operators.truncation import Truncation
+from conicvar._programs.criteria import restricted_to_means
+from conicvar._programs.reduction import reduce_problem
+from conicvar._tables import Report, Table
+
+#: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.
+ARRAY_LIMIT = 2000
+
+VERDICTS = {True: "holds", False: "fails", None: "undecided"}
+
+
+def presentable(matrix: Operator) -> Any:
+    return np.asarray(matrix) if matrix.size <= ARRAY_LIMIT else matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """An admissible (μ, Σ) at which tr((A - W)Σ) + μ'Aμ, the bias, is negative."""
+
+    mean: Array
+    #: An array up to n = 2000, and an operator beyond.
+    sigma: Any
+    bias: float
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One condition of Theorem 2. It holds if and only if its margin is nonnegative.
+
+    The margin of (C1) is the least tr((A - W)Σ) over Σ in S with unit trace, and that of (C2) is
+    the least μ'Aμ over unit vectors in M. It lies between `lower` and `upper`, both verified.
+    """
+
+    holds: bool | None
+    lower: float
+    upper: float
+
+    def __str__(self) -> str:
+        low, high = (f"{x + 0.0:.6g}" for x in (self.lower, self.upper))
+        if self.lower == np.inf:
+            return "holds vacuously"
+        margin = (
+            low
+            if low == high
+            else f"at least {low}"
+            if self.upper == np.inf
+            else f"{low} to {high}"
+        )
+        return f"{VERDICTS[self.holds]}, margin {margin}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validity(Report):
+    """The verdict of `check`."""
+
+    #: True, False, or None when it is too close to call or cannot be decided.
+    conservative: bool | None
+    c1: Condition
+    c2: Condition
+    #: Given whenever `conservative` is False.
+    witness: Witness | None
+    #: The absolute tolerance on the margins.
+    tolerance: float
+
+    def __bool__(self) -> bool:
+        return self.conservative is True
+
+    def _table(self) -> Table:
+        rows = [("C1: A - W in S*", str(self.c1)), ("C2: A PSD on M", str(self.c2))]
+        rows.append(("tolerance", f"{self.tolerance:.1e}"))
+        if self.witness is not None:
+            kind = "a mean, with Σ = 0" if self.witness.mean.any() else "a covariance, with μ = 0"
+            rows.append(("witness", f"{kind}; its bias is {self.witness.bias:.8g}"))
+        titles = {True: "Conservative", False: "Not conservative", None: "Undecided"}
+        close = ["a margin is too close to call, or its bounds do not meet."]
+        return Table(titles[self.conservative], rows, notes=close * (self.conservative is None))
+
+
+def check(design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLERANCE) -> Validity:
+    """Test whether E[Y'AY] ≥ tr(WΣ) for every μ in M and Σ in S.
+
+    `a` is a matrix, an operator or a solution. With s the larger spectral norm of A and W, a
+    condition fails if a witness has a margin below -`tolerance` · s. It holds if the margin is
+    proved to be above that and no witness is below -1e-12 · s. Otherwise it is undecided.
+    """
+    n = as_design(design).size
+    a = as_operator(a, "the estimator", n)
+    if not 1e-12 <= tolerance < 1:
+        raise ConicVarError(f"tolerance must be between 1e-12 and 1, not {tolerance!r}")
+    try:
+        problem = reduce_problem(design, extras=[a])
+    except TooLargeError:
+        scale, c1, c2 = _matrix_free(design, a)
+    else:
+        (blocks,) = problem.extras
+        scale = max(blocks.norm(), problem.weights.norm())
+        c1 = membership.dual_margin(problem.pieces, blocks.plus(problem.weights, -1), scale)
+        c2 = lowest_direction(restricted_to_means(problem, blocks))
+    if design.means.dimension == 0:
+        c2 = Margin(np.inf, np.inf)
+    first, second = (
+        Condition(membership.verdict(m, scale, tolerance), m.lower, m.upper) for m in (c1, c2)
+    )
+    witness = None
+    if second.holds is False:
+        assert isinstance(c2.witness, Gram)
+        mean = design.means.projector @ c2.witness.factor[:, 0]
+        mean *= np.sign(mean[np.abs(mean).argmax()])
+        witness = Witness(mean, presentable(zero(n)), a.estimate(mean))
+    elif first.holds is False:
+        assert c1.witness is not None
+        witness = Witness(np.zeros(n), presentable(c1.witness), c1.upper)
+    conservative = False if witness else first.holds and second.holds
+    return Validity(conservative, first, second, witness, tolerance * scale)
+
+
+def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
+    """The scale and both margins from structure and products alone, for large irregular designs."""
+    if isinstance(a, Truncation) and a.weights._same(design.weights):  # W⁺ ⪰ 0 and W⁺ ⪰ W
+        return _norm(design.weights), Margin(0.0, np.inf), Margin(0.0, np.inf)
+    scale, b = max(_norm(a), _norm(design.weights)), a - design.weights
+    c1 = membership.least([_cone_margin(cone, b, scale) for cone in design.cone._summands()])
+    return scale, c1, _lowest(a, design.means.projector, scale)
+
+
+def _cone_margin(cone: Cone, b: Operator, scale: float) -> Margin:
+    if b._is_psd():
+        return Margin(0.0, np.inf)
+    if isinstance(cone, PSD):
+        return _lowest(b, Identity(b.size), scale)
+    try:
+        if isinstance(cone, IID):
+            mean = float(b._entries(*[np.arange(b.size)] * 2).mean())
+            return Margin(mean, mean, Identity(b.size) / b.size)
+        if isinstance(cone, MaskCone):
+            cliques = cone._cliques()
+            if cliques is not None and sum(c.size * c.shape[1] for c in cliques) <= 2e8:
+                return clique_margin(b, cliques)
+            # Single rows are cliques of every pattern: they can refute, though never prove.
+            found = clique_margin(b, [np.arange(b.size)[:, None]])
+            return Margin(-np.inf, found.upper, found.witness)
+    except TooLargeError:
+        pass
+    return Margin(-np.inf, np.inf)
+
+
+def _lowest(matrix: Operator, projector: Operator, scale: float) -> Margin:
+    """Any direction with a negative Rayleigh quotient is a witness, converged or not."""
+    from scipy.sparse.linalg import lobpcg
+
+    if matrix._is_psd():
+        return Margin(0.0, np.inf)
+
+    def product(x: Array) -> Array:
+        inside = projector._apply(x)
+        return projector._apply(matrix._apply(inside)) + scale * (x - inside)
+
+    start = np.random.default_rng(0).standard_normal((matrix.size, 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _, vector = lobpcg(product, start, largest=False, tol=1e-7 * scale, maxiter=200)
+    vector = projector._apply(vector)
+    if np.linalg.norm(vector) < 0.1:
+        return Margin(-np.inf, np.inf)
+    vector /= np.linalg.norm(vector)
+    return Margin(-np.inf, float(matrix._form(vector)[0][0, 0]), Gram(vector))
+
+
+def _norm(matrix: Operator) -> float:
+    """The spectral norm, roughly, by power iteration."""
+    x, norm = np.random.default_rng(0).standard_normal((matrix.size, 1)), 0.0
+    for _ in range(12):
+        x = matrix._apply(x / (np.linalg.norm(x) or 1.0))
+        norm = float(np.linalg.norm(x))
+    return norm
