@@ -1,0 +1,1 @@
+"""Standard errors for regressions. Models and estimators meet at scores and bread."""

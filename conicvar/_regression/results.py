@@ -1,0 +1,200 @@
+"""The result of `regress`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from conicvar._errors import ConicVarError, warn
+from conicvar._inputs import Array, as_array
+from conicvar._regression.methods import METHODS
+from conicvar._regression.sandwich import Covariance, Options, Sample
+from conicvar._tables import Report, Table
+
+#: The columns of the paper's Table 2, with both variants of CHS.
+COMPARED = ("ehw", "cluster_unit", "cluster_time", "cgm", "chs", "chs_xtregtwo", "c2nw", "et")
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest(Report):
+    """A χ² test of linear restrictions."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+    def _table(self) -> Table:
+        rows = [("χ²", self.statistic), ("restrictions", self.df), ("p-value", self.p_value)]
+        return Table("Wald test", rows, digits=5)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Regression(Report):
+    """A least-squares fit. Tests and intervals use the normal distribution, as the paper does."""
+
+    formula: str
+    #: The number of rows that were left out for a missing value or a zero weight.
+    dropped: int
+    #: Terms that were left out because they are collinear with earlier or absorbed ones.
+    collinear: tuple[str, ...]
+    _coefficients: Array
+    _sample: Sample
+    _options: Options
+    _covariance: Covariance
+    _remarks: tuple[str, ...]
+
+    @property
+    def params(self) -> Any:
+        """The estimates, as a pandas Series labelled by term."""
+        return self._series(self._coefficients, "estimate")
+
+    @property
+    def cov(self) -> Any:
+        """The covariance of the estimates, as a DataFrame."""
+        names = list(self._sample.names)
+        return pd.DataFrame(self._covariance.matrix, index=names, columns=names, copy=True)
+
+    @property
+    def std_errors(self) -> Any:
+        """The standard errors; NaN, with a warning, where a plug-in variance is negative."""
+        return self._series(_roots(self._covariance), "std_error")
+
+    @property
+    def z_values(self) -> Any:
+        """The estimates over their standard errors."""
+        return (self.params / self.std_errors).rename("z")
+
+    @property
+    def p_values(self) -> Any:
+        """Two-sided p-values."""
+        return self._series(2 * special.ndtr(-np.abs(self.z_values.to_numpy())), "p_value")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that were used."""
+        return len(self._sample.scores)
+
+    @property
+    def method(self) -> str:
+        """The name of the variance estimator, or "custom" for an operator."""
+        return self._options.method if isinstance(self._options.method, str) else "custom"
+
+    @property
+    def lags(self) -> int:
+        """The lags that the method used; zero if it has none."""
+        return self._covariance.lags
+
+    @property
+    def approximation_error(self) -> float:
+        """The estimated relative error of the variances; zero where the method is exact."""
+        return self._covariance.error
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the result should know."""
+        return self._remarks + self._covariance.notes
+
+    def conf_int(self, *, level: float = 0.95) -> Any:
+        """Confidence intervals, as a DataFrame with the columns "lower" and "upper"."""
+        half = critical_value(level) * self.std_errors
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
+        """Test Rβ = r. Give text such as "x1 = x2, x3 = 0", a list of such, or R with `values`."""
+        matrix, values = self._restrictions(restrictions, values)
+        variance = matrix @ self._covariance.matrix @ matrix.T
+        spread = np.sqrt(np.abs(np.diag(variance)))
+        if not spread.all() or np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] < 1e-10:
+            raise ConicVarError(
+                "the restrictions' covariance is not positive definite: they are redundant, or "
+                "more than the clusters can support, or the method is a plug-in (try 'et')"
+            )
+        gap = matrix @ self._coefficients - values
+        statistic = float(gap @ np.linalg.solve(variance, gap))
+        return WaldTest(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
+
+    def compare(self, methods: Iterable[str] | None = None) -> Any:
+        """Standard errors with terms as rows and methods as columns, as in the paper's Table 2.
+
+        By default these are the paper's methods, less any that the given ids cannot support.
+        """
+        columns = {}
+        for name in COMPARED if methods is None else methods:
+            options = replace(self._options, method=name)
+            if methods is None and any(
+                getattr(self._sample, x) is None for x in METHODS[name].needs
+            ):
+                continue
+            result = self._covariance if name == self.method else self._sample.covariance(options)
+            for note in result.notes:
+                if note not in self.notes and "clusters;" not in note:
+                    warn(f"{name}: {note}")
+            columns[name] = _roots(result)
+        return pd.DataFrame(columns, index=list(self._sample.names))
+
+    def to_frame(self, *, level: float = 0.95) -> Any:
+        """Estimates, standard errors, tests and intervals in one DataFrame."""
+        columns = [self.params, self.std_errors, self.z_values, self.p_values]
+        return pd.concat([*columns, self.conf_int(level=level)], axis=1)
+
+    def to_latex(self, *, compare: bool = False) -> str:
+        """A LaTeX tabular of the results or, with `compare`, of the estimates and every method."""
+        return (self._comparison() if compare else self._table()).latex()
+
+    def _table(self) -> Table:
+        rows = list(self.to_frame().itertuples(name=None))
+        headers = ["term", "estimate", "std. error", "z", "p-value", "2.5%", "97.5%"]
+        facts = [f"{self.nobs} rows", f"{self.method} standard errors"]
+        if self.method in METHODS and METHODS[self.method].has_lags:
+            facts.append(f"{self.lags} lag{'s' * (self.lags != 1)}")
+        if self.approximation_error:
+            facts.append(f"accurate to about {self.approximation_error:.0e}")
+        return Table(f"{self.formula}: {', '.join(facts)}", rows, headers, self.notes, digits=5)
+
+    def _comparison(self) -> Table:
+        frame = pd.concat([self.params, self.compare()], axis=1)
+        rows = list(frame.itertuples(name=None))
+        return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)
+
+    def _series(self, values: Array, name: str) -> Any:
+        return pd.Series(values, index=list(self._sample.names), name=name, copy=True)
+
+    def _restrictions(self, restrictions: Any, values: Any) -> tuple[Array, Array]:
+        names = list(self._sample.names)
+        texts = [restrictions] if isinstance(restrictions, str) else restrictions
+        if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
+            from formulaic.utils.constraints import LinearConstraints
+
+            try:
+                spec = ", ".join(f"`{text}`" if text in names else text for text in texts)
+                parsed = LinearConstraints.from_spec(spec, variable_names=names)
+            except Exception as error:
+                raise ConicVarError(
+                    f"cannot read the restrictions {restrictions!r} ({error}); the terms are "
+                    f"{', '.join(names)}, and those with symbols go in backticks"
+                ) from None
+            restrictions, values = parsed.constraint_matrix, parsed.constraint_values + values
+        matrix, values = (
+            np.atleast_2d(as_array(restrictions, "restrictions")),
+            as_array(values, "values"),
+        )
+        if matrix.shape[1:] != (len(names),) or values.shape not in ((), (len(matrix),)):
+            raise ConicVarError(
+                f"restrictions has shape {matrix.shape} and values {values.shape}, but they need "
+                f"one column for each of the {len(names)} terms and one value for each row"
+            )
+        return matrix, values
+
+
+def critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise ConicVarError(f"level must be between 0 and 1, not {level!r}")
+    return float(special.ndtri((1 + level) / 2))
+
+
+def _roots(covariance: Covariance) -> Array:
+    variances = np.diag(covariance.matrix)
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))

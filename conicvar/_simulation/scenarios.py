@@ -1,0 +1,159 @@
+"""Data-generating processes. Each draws one replication and tests a true hypothesis on it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError, TooLargeError
+from conicvar._inputs import Array, as_array, as_count
+from conicvar._operators.base import Identity
+from conicvar._operators.ids import Ids
+from conicvar._operators.kernels import Kernel
+from conicvar._operators.layouts import candidates
+from conicvar._operators.panel import cluster
+from conicvar._operators.periods import Periods, consecutive
+from conicvar._regression.methods import METHODS, Layout
+from conicvar._regression.ols import least_squares
+from conicvar._regression.sandwich import Sample
+
+#: The most rows that one simulated panel may have.
+ROW_LIMIT = 20_000_000
+#: The paper's loadings on the unit, period and idiosyncratic components.
+W_UNIT, W_PERIOD, W_NOISE = 0.15, 0.20, 0.15
+BETA = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(ABC):
+    units: int = 50
+    periods: int = 120
+    lags: int | str = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("units", "periods"):
+            object.__setattr__(self, name, as_count(getattr(self, name), name, 2))
+        if self.units * self.periods > ROW_LIMIT:
+            raise TooLargeError(f"a simulated panel may have at most {ROW_LIMIT:,} rows")
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator) -> tuple[float, Sample]:
+        """The error of an estimate, and the sample whose last variance is that estimate's."""
+
+    def _estimands(self, methods: tuple[str, ...]) -> tuple[float, list[float]] | None:
+        """The true variance and each method's exact expectation, where they are known."""
+        return None
+
+    @cached_property
+    def _ids(self) -> tuple[Ids, Periods]:
+        unit, time = np.divmod(np.arange(self.units * self.periods), self.periods)
+        return Ids(unit), consecutive(Ids(time))
+
+    def _components(self, rng: np.random.Generator, rho: float) -> Array:
+        """Unit effects, stationary AR(1) period effects of unit variance, and noise."""
+        period = rng.standard_normal(self.periods)
+        for t in range(1, self.periods):
+            period[t] = rho * period[t - 1] + np.sqrt(1 - rho**2) * period[t]
+        unit, noise = (
+            rng.standard_normal((self.units, 1)),
+            rng.standard_normal((self.units, self.periods)),
+        )
+        return np.ravel(W_UNIT * unit + W_PERIOD * period + W_NOISE * noise)
+
+    def _interaction(self, rng: np.random.Generator) -> Array:
+        """A rank-one term from centred loadings, so that it lies in the within subspace."""
+        c, d = rng.standard_normal(self.units), rng.standard_normal(self.periods)
+        return np.outer(c - c.mean(), d - d.mean()).ravel()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelScenario(Scenario):
+    """The paper's Table 1 design: Y = 0.1 + (0.1 + η)X + δ + U, and a test of the slope.
+
+    `rho` is the persistence of the period effects in X and U. `kappa` and `delta` scale the
+    rank-one terms η and δ, whose standard normal loadings are centred and drawn afresh each time.
+    """
+
+    rho: float = 0.5
+    kappa: float = 0.8
+    delta: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_array([self.rho, self.kappa, self.delta], "rho, kappa and delta")
+        if not -1 < self.rho < 1:
+            raise ConicVarError(f"rho must be strictly between -1 and 1, not {self.rho}")
+
+    def panel(self, *, seed: int = 0) -> Any:
+        """One simulated panel, as a DataFrame with the columns firm, year, y and x."""
+        import pandas as pd
+
+        y, x = self._data(np.random.default_rng(as_count(seed, "seed")))
+        unit, time = self._ids
+        return pd.DataFrame({"firm": unit.codes + 1, "year": time.codes + 1, "y": y, "x": x})
+
+    def _data(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        x, u = self._components(rng, self.rho), self._components(rng, self.rho)
+        slope, level = self.kappa * self._interaction(rng), self.delta * self._interaction(rng)
+        return BETA + (BETA + slope) * x + level + u, x
+
+    def _draw(self, rng: np.random.Generator) -> tuple[float, Sample]:
+        y, x = self._data(rng)
+        coefficients, scores, bread = least_squares(np.column_stack([np.ones(len(x)), x]), y)
+        return coefficients[1] - BETA, Sample(scores, *self._ids, bread)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedMeansScenario(Scenario):
+    """Y = μ + U with the same μ in every replication, and a test of Σμ = 0 from ΣY.
+
+    μ is `amplitude` times ±1, centred, where the sign alternates between units and every four
+    periods. The period effects of U are independent, so the
+    variance of the sum is known, and equals the target tr(WΣ) of CHS's weights at any lags.
+    """
+
+    lags: int | str = 2
+    amplitude: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_array(self.amplitude, "amplitude")
+        as_count(self.lags, "lags, for an estimand to exist,")
+
+    @cached_property
+    def _mean(self) -> Array:
+        c, d = (-1.0) ** np.arange(self.units), (-1.0) ** (np.arange(self.periods) // 4)
+        return np.asarray(self.amplitude * np.outer(c - c.mean(), d - d.mean()).ravel())
+
+    def _draw(self, rng: np.random.Generator) -> tuple[float, Sample]:
+        y = self._mean + self._components(rng, 0.0)
+        return float(y.sum()), Sample(y[:, None], *self._ids)
+
+    def _estimands(self, methods: tuple[str, ...]) -> tuple[float, list[float]]:
+        (unit, time), n = self._ids, self.units * self.periods
+        sigma = W_UNIT**2 * cluster(unit) + W_PERIOD**2 * cluster(time) + W_NOISE**2 * Identity(n)
+        estimands = []
+        for name in methods:
+            lags = int(self.lags) if METHODS[name].has_lags else 0
+            a = METHODS[name].build(Layout(n, unit, time, Kernel("bartlett", lags)))
+            symmetry = next(s for s in candidates([sigma, a]) if s.reduce(a) and s.reduce(sigma))
+            estimands.append(symmetry.read(a).inner(symmetry.read(sigma)) + a.estimate(self._mean))
+        return sigma.estimate(np.ones(n)), estimands
+
+
+#: The rows of the paper's Table 1.
+TABLE_1 = {
+    row: PanelScenario(periods=periods, rho=rho, delta=delta)
+    for row, periods, rho, delta in [
+        ("I", 120, 0.25, 0.0),
+        ("II", 120, 0.50, 0.0),
+        ("III", 120, 0.75, 0.0),
+        ("IV", 120, 0.25, 0.8),
+        ("V", 120, 0.50, 0.8),
+        ("VI", 120, 0.75, 0.8),
+        ("VII", 1000, 0.75, 0.0),
+        ("VIII", 1000, 0.75, 0.8),
+    ]
+}
