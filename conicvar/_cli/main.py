@@ -1,0 +1,137 @@
+"""Parses the command line and turns errors into exit codes. Commands are imported when run."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from conicvar import __version__
+from conicvar._errors import ConicVarError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        from conicvar._cli.output import collected_warnings
+
+        with collected_warnings() as output:
+            status: int = import_module(f"conicvar._cli.{options.command}").run(options, output)
+        sys.stdout.flush()
+        return status
+    except (ConicVarError, MemoryError) as error:
+        print(f"conicvar: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("conicvar: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="conicvar",
+        description="Optimal conservative variance estimators, and ET standard errors.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"conicvar {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *, reports: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if reports:
+            sub.add_argument("--json", action="store_true", help="print one JSON object")
+            sub.add_argument(
+                "--plot", type=Path, metavar="FILE", help="save a figure (PNG, PDF, SVG)"
+            )
+        return sub
+
+    _add_solve(command("solve", "find the optimal conservative estimator for a problem file"))
+    _add_check(command("check", "test estimators; exits 1 if one is invalid, 3 if undecided"))
+    example = command("example", "list the example problems, or print one", reports=False)
+    example.add_argument("name", nargs="?", metavar="NAME")
+    _add_regress(command("regress", "fit a regression with ET or other standard errors"))
+    _add_simulate(command("simulate", "run the paper's Table 1, or your own design"))
+    return parser
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    parser.add_argument("--criterion", help="minimal_correction, level or mse; overrides the file")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    _add_problem(parser)
+    parser.add_argument("--save", type=Path, metavar="FILE", help="save the solution (.npz)")
+    parser.add_argument("--route", default="auto", help="auto, or sdp for the unreduced SDP")
+    parser.add_argument("--solver", help="clarabel, scs or sdpa (default: the quickest)")
+    parser.add_argument("--memory-limit", type=float, metavar="GB", help="default: 8")
+    parser.add_argument(
+        "--cross-check",
+        action=argparse.BooleanOptionalAction,
+        help="run the SDP beside a closed form (default: up to 60 rows)",
+    )
+
+
+def _add_check(parser: argparse.ArgumentParser) -> None:
+    _add_problem(parser)
+    parser.add_argument("--estimator", action="append", metavar="NAME", help="check only this one")
+    parser.add_argument("--validity-only", action="store_true", help="skip everything else")
+
+
+def _add_regress(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="CSV, TSV, .dta, .parquet or .xlsx")
+    parser.add_argument("--formula", required=True, help='such as "y ~ x + log(z)"')
+    parser.add_argument("--unit", metavar="COLUMN")
+    parser.add_argument("--time", metavar="COLUMN")
+    parser.add_argument(
+        "--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects"
+    )
+    parser.add_argument("--weights", metavar="COLUMN")
+    parser.add_argument("--method", default="et", help="et (default), cgm, chs, cluster_unit, ...")
+    parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
+    parser.add_argument("--kernel", default="bartlett")
+    parser.add_argument("--spacing", default="observed", help="lags count observed or real periods")
+    parser.add_argument("--small-sample", default="none", help="residual, per_term or min_clusters")
+    parser.add_argument("--eigenvalue-correction", action="store_true")
+    parser.add_argument(
+        "--compare", action="store_true", help="show every method's standard errors"
+    )
+    parser.add_argument("--latex", action="store_true", help="print a LaTeX table")
+    reading = parser.add_argument_group("reading the file (each is detected unless given)")
+    reading.add_argument("--encoding")
+    reading.add_argument("--separator")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK")
+    reading.add_argument("--sheet")
+    reading.add_argument("--missing", nargs="*", metavar="MARK", help="marks of a missing value")
+
+
+def _add_simulate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rows", nargs="+", metavar="ROW", help="of Table 1, I to VIII (default: all)"
+    )
+    parser.add_argument("--replications", type=int, default=1000, help="default: 1000")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=-1, help="default: one on each core")
+    parser.add_argument(
+        "--write-panel", type=Path, metavar="FILE", help="write one panel as CSV instead"
+    )
+    own = parser.add_argument_group("your own design")
+    own.add_argument("--units", type=int, help="default: 50")
+    own.add_argument("--periods", type=int, help="default: 120")
+    own.add_argument("--lags", type=_lags, help="default: auto, or 2 with --fixed-means")
+    own.add_argument("--rho", type=float, help="persistence of the period effects (default: 0.5)")
+    own.add_argument("--kappa", type=float, help="slope heterogeneity (default: 0.8)")
+    own.add_argument("--delta", type=float, help="level heterogeneity (default: 0)")
+    own.add_argument("--fixed-means", action="store_true", help="fixed means and a known variance")
+    own.add_argument("--amplitude", type=float, help="of the fixed means (default: 1)")
+
+
+def _lags(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text

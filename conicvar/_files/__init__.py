@@ -1,0 +1,1 @@
+"""Data files, problem files and saved solutions."""

@@ -1,0 +1,90 @@
+"""Reading text in the encodings that people save it in, and writing files atomically."""
+
+import codecs
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from conicvar._errors import ConicVarError, TooLargeError, warn
+
+#: The largest file that is read, in bytes. Text takes about twenty times its size in memory.
+FILE_LIMIT = 2**30
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def readable(path: str | os.PathLike[str], limit: int = FILE_LIMIT) -> Path:
+    """The path of an existing file that is within the size limit."""
+    path = Path(path)
+    if not path.is_file():
+        raise ConicVarError(f"{path} " + ("is not a file" if path.exists() else "does not exist"))
+    if (size := path.stat().st_size) > limit:
+        raise TooLargeError(
+            f"{path} has {size / 2**30:.1f} GB, and the limit is {limit / 2**30:g} GB"
+        )
+    return path
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    try:
+        raw = readable(path).read_bytes()
+        text = raw.decode(encoding or _encoding(raw, path))
+    except (OSError, LookupError, UnicodeError) as error:
+        raise ConicVarError(f"cannot read {path}: {error}") from None
+    if "\0" in text.rstrip("\0"):
+        raise ConicVarError(f"{path} is not a text file; if it is compressed, unpack it first")
+    return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[:2000:2], raw[1:2000:2]
+    if max(even.count(0), odd.count(0)) > len(even) / 2:
+        return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
+    for encoding in ("utf-8", "cp1252", "latin-1"):
+        with contextlib.suppress(UnicodeError):
+            raw.decode(encoding)
+            break
+    # Any one-byte code page keeps digits and keeps labels distinct, so only names can suffer.
+    if encoding != "utf-8" and b"\0" not in raw:
+        warn(f"{path.name} is not UTF-8, and was read as {encoding}.")
+    return encoding
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Write beside `path` and rename at the end, so that a failure leaves the old file whole."""
+    path = writable(path).resolve()
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise ConicVarError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    """Fail early, before the work whose result would be lost."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise ConicVarError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.exists() and not path.is_file():
+        raise ConicVarError(f"cannot write {path}: it exists and is not a regular file")
+    return path

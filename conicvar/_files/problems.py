@@ -1,0 +1,133 @@
+"""Problem files: TOML in, a design with its prior and options out."""
+
+import contextlib
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from conicvar._errors import ConicVarError
+from conicvar._files import schema
+from conicvar._files.disk import read_text
+from conicvar._inputs import as_choice, suggest
+from conicvar._model.design import Design
+from conicvar._model.priors import Prior
+from conicvar._operators.base import Operator
+from conicvar._programs.criteria import CRITERIA
+from conicvar._programs.solution import Solution
+from conicvar._programs.solve import solve
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The contents of a problem file."""
+
+    title: str
+    design: Design
+    #: None if the file names no criterion.
+    criterion: str | None
+    prior: Prior | None
+    #: The `spectral`, `annihilate` and `support` arguments of `solve` and `compare`.
+    constraints: Mapping[str, Any]
+    #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
+    estimators: Mapping[str, Operator]
+    #: What the file says that theory predicts. It has no effect on any result.
+    theory: Mapping[str, Any]
+
+    def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
+        """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
+        if (criterion := criterion or self.criterion) is None:
+            raise ConicVarError(
+                f"the problem names no criterion; choose from {', '.join(CRITERIA)}"
+            )
+        return solve(self.design, criterion, self.prior, **{**self.constraints, **options})
+
+
+def load_problem(path: str | os.PathLike[str]) -> Problem:
+    """Read and validate a TOML problem file. Files that it names are found beside it."""
+    path = Path(path)
+    spec = _validated(path)
+
+    @contextlib.contextmanager
+    def table(name: str) -> Iterator[None]:
+        try:
+            yield
+        except ConicVarError as error:
+            raise type(error)(f"{path}: {name}: {error}") from None
+
+    with table("rows"):
+        context = spec.rows.build(path.parent)
+    with table("weights"):
+        context = replace(context, weights=schema.build_matrix(spec.weights, context))
+    with table("means"):
+        means = spec.means.build(context)
+    with table("cone"):
+        cone = reduce(add, (part.build(context) for part in spec.cone))
+    with table("design"):
+        design = Design(means, cone, context.weights)
+    with table("criterion"):
+        criterion = spec.criterion and as_choice(spec.criterion, "criterion", CRITERIA)
+    with table("prior"):
+        prior = None if spec.prior is None else spec.prior.build(context)
+    with table("constraints"):
+        constraints = spec.constraints.build(context)
+    estimators = {}
+    for name, terms in spec.estimators.items():
+        with table(f"estimators.{name}"):
+            estimators[name] = schema.build_matrix(terms, context)
+    estimators = estimators or {"plug_in": design.weights}
+    return Problem(
+        spec.title or path.stem, design, criterion, prior, constraints, estimators, spec.theory
+    )
+
+
+def _validated(path: Path) -> schema.ProblemFile:
+    try:
+        document = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ConicVarError(f"{path} is not valid TOML: {error}") from None
+    if (version := document.get("format", schema.FORMAT)) != schema.FORMAT:
+        raise ConicVarError(
+            f"{path} has format {version!r}, but this release of conicvar reads format {schema.FORMAT}"
+        )
+    try:
+        return schema.ProblemFile.model_validate(document)
+    except ValidationError as error:
+        faults = dict.fromkeys(_describe(fault, document) for fault in error.errors())
+        raise ConicVarError(f"{path}: " + "\n  ".join(list(faults)[:5])) from None
+
+
+def _describe(fault: Mapping[str, Any], document: Any) -> str:
+    """One of pydantic's errors in the file's own terms, without the steps that short forms add."""
+    keys = []
+    for step in fault["loc"]:
+        if (isinstance(document, dict) and step in document) or (
+            isinstance(document, list) and isinstance(step, int) and step < len(document)
+        ):
+            keys.append(str(step))
+            document = document[step]
+    details = fault.get("ctx", {})
+    if fault["type"] == "missing":
+        key = fault["loc"][-1]
+        message = f"the key {key!r} is missing" + (
+            f"; add 'format = {schema.FORMAT}'" if key == "format" else ""
+        )
+    elif fault["type"] == "union_tag_invalid":
+        kinds = details["expected_tags"].replace("'", "").split(", ")
+        message = f"unknown kind {details['tag']!r}. {suggest(details['tag'], kinds)}"
+    elif fault["type"] == "union_tag_not_found":
+        near = [key for key in fault["input"] if suggest(key, ["kind"]).startswith("Did")]
+        message = (
+            f"unknown key {near[0]!r}. Did you mean 'kind'?"
+            if near
+            else "the key 'kind' is missing"
+        )
+    else:
+        message = str(details.get("error", f"{fault['msg']}, not {fault['input']!r:.60}"))
+    return f"{'.'.join(keys)}: {message}" if keys else message

@@ -1,0 +1,124 @@
+"""Saved solutions: a NumPy archive of plain arrays, with a JSON description of how they fit."""
+
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._errors import ConicVarError, TooLargeError
+from conicvar._files.disk import atomic_write, readable
+from conicvar._inputs import Array
+from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
+from conicvar._operators.ids import Ids
+from conicvar._operators.kernels import Kernel
+from conicvar._operators.panel import Cluster, Lagged, Panel
+from conicvar._operators.periods import Periods
+from conicvar._operators.symmetry import Blocks, Grid, Symmetry
+from conicvar._operators.truncation import Truncation, truncate
+from conicvar._programs.solution import Solution
+
+FORMAT = 1
+#: The most that an archive may hold once unpacked, in bytes.
+ARCHIVE_LIMIT = 8 * 2**30
+
+#: The format itself: each kind of node, its class, and the attributes that rebuild it, in order.
+#: Kinds may be added. To change one, raise FORMAT and keep reading the old one.
+_NODES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "identity": (Identity, ("n",)),
+    "matrix": (Explicit, ("matrix",)),
+    "gram": (Gram, ("factor",)),
+    "sum": (Combination, ("n", "terms")),
+    "cluster": (Cluster, ("ids",)),
+    "lagged": (Lagged, ("time", "kernel", "unit")),
+    "panel": (Panel, ("unit", "time", "kernel")),
+    "truncation": (Truncation, ("weights",)),
+    "blocks": (Blocks, ("symmetry", "blocks")),
+    "symmetry": (Symmetry, ("grids",)),
+    "grid": (Grid, ("rows", "across", "along")),
+    "periods": (Periods, ("codes", "positions")),
+    "ids": (Ids, ("codes",)),
+    "kernel": (Kernel, ("name", "lags")),
+}
+
+
+def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Write a solution to `path`, atomically and without pickles. Structure is kept."""
+    if not isinstance(solution, Solution):
+        raise ConicVarError(f"only a solution can be saved, not a {type(solution).__name__}")
+    arrays: dict[str, Any] = {}
+    record = {
+        field.name: _encode(getattr(solution, field.name), arrays) for field in fields(solution)
+    }
+    description = json.dumps({"format": FORMAT, "solution": record})
+    with atomic_write(path) as file:
+        np.savez_compressed(file, description=np.array(description), **arrays)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read a solution that `save_solution` or ``conicvar solve --save`` wrote."""
+    path = readable(path, ARCHIVE_LIMIT)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > ARCHIVE_LIMIT:
+                raise TooLargeError(f"{path} unpacks to more than {ARCHIVE_LIMIT // 2**30} GB")
+        with np.load(path, allow_pickle=False) as arrays:
+            description = json.loads(str(arrays["description"]))
+            if description["format"] != FORMAT:
+                raise ConicVarError(
+                    f"{path} has format {description['format']!r}, but this release of conicvar "
+                    f"reads format {FORMAT}"
+                )
+            solution = Solution(
+                **{k: _decode(v, arrays) for k, v in description["solution"].items()}
+            )
+        solution.matrix.estimate(np.zeros(solution.matrix.size))  # Fails if the parts do not fit.
+    except (
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        MemoryError,
+    ) as error:
+        raise ConicVarError(f"{path} is not a saved solution, or is damaged: {error}") from None
+    return solution
+
+
+def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array_{len(arrays)}"] = value
+        return {"kind": "array", "name": name}
+    if sparse.issparse(value):
+        parts = (value.data, value.indices, value.indptr)
+        return {"kind": "csr", "parts": _encode(parts, arrays), "n": value.shape[0]}
+    if isinstance(value, tuple):
+        return [_encode(item, arrays) for item in value]
+    for kind, (cls, names) in _NODES.items():
+        if isinstance(value, cls):
+            return {"kind": kind} | {name: _encode(getattr(value, name), arrays) for name in names}
+    if isinstance(value, Operator):
+        return _encode(Explicit(np.asarray(value)), arrays)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(node: Any, arrays: Any) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, arrays) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if node["kind"] == "array":
+        return arrays[node["name"]]
+    if node["kind"] == "csr":
+        matrix = sparse.csr_array(_decode(node["parts"], arrays), shape=(node["n"], node["n"]))
+        matrix.check_format()
+        return matrix
+    cls, names = _NODES[node["kind"]]
+    parts = [_decode(node[name], arrays) for name in names]
+    return truncate(*parts) if cls is Truncation else cls(*parts)

@@ -1,0 +1,19 @@
+"""Figures, in colour-blind safe colours. Each function takes matplotlib axes and returns them."""
+
+from conicvar.plots._geometry import cone, cone_slice, feasible_set
+from conicvar.plots._inference import bias_against_deviation, intervals, rejection_rates
+from conicvar.plots._matrices import correction, heatmap, spectral_windows, spectrum, witness
+
+__all__ = [
+    "bias_against_deviation",
+    "cone",
+    "cone_slice",
+    "correction",
+    "feasible_set",
+    "heatmap",
+    "intervals",
+    "rejection_rates",
+    "spectral_windows",
+    "spectrum",
+    "witness",
+]

@@ -1,0 +1,135 @@
+"""Spectra and heat maps."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import as_columns
+from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.ids import Ids, as_ids
+from conicvar._operators.kernels import KERNELS, Kernel
+from conicvar._operators.layouts import reduce_alone
+from conicvar._operators.linalg import TOLERANCE, require_dense
+from conicvar._operators.periods import as_periods
+from conicvar.plots import _style as style
+
+#: Heat maps show at most this many leading rows and columns.
+HEATMAP_LIMIT = 400
+
+
+def spectrum(weights: Any, *, ax: Any = None) -> Any:
+    """The eigenvalues of W in order, and those of its truncation."""
+    w = as_operator(weights, "weights")
+    if (blocks := reduce_alone(w)) is None:
+        require_dense(w.size, "plotting this spectrum")
+    assert blocks is not None
+    copies = np.repeat(blocks.symmetry.multiplicities, blocks.symmetry.packing.sizes)
+    values = np.concatenate(blocks.eigenvalues)
+    order = np.argsort(-values)
+    values, edges = values[order], np.concatenate([[0], np.cumsum(copies[order])])
+    ax, negative = style.axes(ax), values < -TOLERANCE * blocks.norm()
+    ax.stairs(values, edges, baseline=None, color=style.BLUE, linewidth=3, label="W")
+    ax.stairs(
+        np.maximum(values, 0),
+        edges,
+        baseline=None,
+        color=style.ORANGE,
+        linewidth=1.8,
+        linestyle="--",
+        label="ET = W⁺",
+        zorder=3,
+    )
+    if negative.any():
+        label = f"{copies[order][negative].sum()} negative, raised to zero"
+        ax.stairs(np.minimum(values, 0), edges, fill=True, color=style.RED, alpha=0.25, label=label)
+        if values[0] > -30 * values[-1]:  # Otherwise the negative part would be invisible.
+            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(-values[-1])))
+    ax.axhline(0, color=style.GREY, linewidth=0.6)
+    ax.set(xlabel="rank", ylabel="eigenvalue", title="What truncation changes")
+    ax.legend(frameon=False)
+    return ax
+
+
+def spectral_windows(*, lags: int, kernels: Iterable[str] = KERNELS, ax: Any = None) -> Any:
+    """Each kernel's Fourier transform. Where it is negative, the plug-in is not conservative."""
+    ax, frequencies = style.axes(ax), np.linspace(0, np.pi, 400)
+    for k, name in enumerate(kernels):
+        kernel = Kernel(name, lags)
+        distances = np.arange(1, int(min(kernel.reach, 200 * (lags + 1))) + 1)
+        window = 1 + 2 * np.cos(np.outer(frequencies, distances)) @ kernel(distances)
+        dashes = ["-", "--", "-.", ":", (0, (5, 1))][k % 5]
+        ax.plot(frequencies, window, color=style.COLOURS[k % 8], linestyle=dashes, label=name)
+        ax.fill_between(frequencies, np.minimum(window, 0), color=style.RED, alpha=0.2, linewidth=0)
+    ax.axhline(0, color=style.GREY, linewidth=0.6)
+    ax.set_xticks([0, np.pi / 2, np.pi], ["0", "π/2", "π"])
+    ax.set(xlabel="frequency", ylabel="spectral window", title=f"Kernels with {lags} lags")
+    ax.legend(frameon=False)
+    return ax
+
+
+def heatmap(matrix: Any, *, title: str = "", ax: Any = None) -> Any:
+    """The entries of a symmetric matrix, with white for zero. At most 400 rows are shown."""
+    operator = as_operator(matrix, "matrix")
+    ax = _image(_corner(operator), style.axes(ax, width=4.4))
+    cut = f" (first {HEATMAP_LIMIT} rows)" * (operator.size > HEATMAP_LIMIT)
+    ax.set(title=style.literal(title) + cut, xlabel="column", ylabel="row")
+    return ax
+
+
+def correction(weights: Any, a: Any, *, axes: Sequence[Any] | None = None) -> Any:
+    """Heat maps of W, A and A - W, on three axes."""
+    w = as_operator(weights, "weights")
+    a = as_operator(a, "the estimator", w.size)
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        _, axes = plt.subplots(1, 3, figsize=(11.5, 3.3), layout="constrained")
+    assert axes is not None
+    titles = ("weights W", "estimator A", "correction A − W")
+    for ax, matrix, title in zip(axes, (w, a, a - w), titles, strict=True):
+        heatmap(matrix, title=title, ax=ax)
+    return axes
+
+
+def witness(mean: Any, *, unit: Any = None, time: Any = None, ax: Any = None) -> Any:
+    """A mean vector, such as ``check(...).witness.mean``, on the grid of units and periods."""
+    values, ax = as_columns(mean, "mean")[:, 0], style.axes(ax, width=5.0, height=3.2)
+    if unit is None or time is None:
+        ax.plot(values, marker="o" * (len(values) <= 100), color=style.BLUE)
+        ax.axhline(0, color=style.GREY, linewidth=0.6)
+        ax.set(xlabel="row", ylabel="mean", title="Witness mean")
+        return ax
+    units, periods = as_ids(unit, "unit"), time if isinstance(time, Ids) else _periods(time)
+    if not len(units) == len(periods) == len(values):
+        raise ConicVarError("mean, unit and time must have one entry for each row")
+    shown = (units.codes < HEATMAP_LIMIT) & (periods.codes < HEATMAP_LIMIT)
+    cells = units.cross(periods)
+    grid = np.full((min(units.count, HEATMAP_LIMIT), min(periods.count, HEATMAP_LIMIT)), np.nan)
+    averages = (cells.sums(values) / cells.sizes)[cells.codes]
+    grid[units.codes[shown], periods.codes[shown]] = averages[shown]
+    _image(grid, ax).set(xlabel="period", ylabel="unit", title="Witness mean", aspect="auto")
+    return ax
+
+
+def _periods(time: Any) -> Ids:
+    try:
+        return as_periods(time)
+    except ConicVarError:  # A second cluster dimension need not be time.
+        return as_ids(time, "time")
+
+
+def _corner(operator: Operator) -> Any:
+    index = np.arange(min(operator.size, HEATMAP_LIMIT))
+    return operator._entries(index[:, None], index)
+
+
+def _image(values: Any, ax: Any) -> Any:
+    top = np.nanmax(np.abs(values)) or 1.0
+    image = ax.imshow(values, cmap=style.DIVERGING, vmin=-top, vmax=top, interpolation="nearest")
+    ax.set_facecolor("#bbbbbb")  # Empty cells show through.
+    ax.spines[:].set_visible(True)
+    ax.locator_params(integer=True)
+    ax.figure.colorbar(image, ax=ax, shrink=0.85)
+    return ax
