@@ -142,7 +142,13 @@ assert "cvxpy" not in sys.modules
 def test_a_long_solve_shows_life_and_stops_on_ctrl_c(tmp_path):
     text = (PROBLEMS / "chs.toml").read_text().replace("periods = 6", "periods = 90")
     (tmp_path / "long.toml").write_text(text)
-    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); from conicvar._cli import main, output; output._HEARTBEAT_SECONDS = 6; raise SystemExit(main.main())"
+    script = """
+import signal
+from conicvar._cli import main, output
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
+output._HEARTBEAT_SECONDS = 6
+raise SystemExit(main.main())
+"""
     command = [sys.executable, "-c", script, "solve", tmp_path / "long.toml"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert "still solving" in process.stderr.readline()

@@ -171,7 +171,7 @@ def _lowest(matrix: Operator, projector: Operator, scale: float) -> Margin:
 
     def product(x: Array) -> Array:
         inside = projector._apply(x)
-        return projector._apply(matrix._apply(inside)) + scale * (x - inside)
+        return np.asarray(projector._apply(matrix._apply(inside)) + scale * (x - inside))
 
     start = np.random.default_rng(0).standard_normal((matrix.size, 1))
     with warnings.catch_warnings():

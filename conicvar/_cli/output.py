@@ -56,7 +56,7 @@ def alive(activity: str) -> Iterator[None]:
         from rich import progress
         from rich.console import Console
 
-        columns = [progress.SpinnerColumn(), activity, progress.TimeElapsedColumn()]
+        columns: list[Any] = [progress.SpinnerColumn(), activity, progress.TimeElapsedColumn()]
         with progress.Progress(
             *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
         ) as spinner:

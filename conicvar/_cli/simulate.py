@@ -76,7 +76,6 @@ def _scenarios(options: Namespace) -> dict[str, Scenario]:
         return {row: TABLE_1[row] for row in rows}
     kind = FixedMeansScenario if options.fixed_means else PanelScenario
     if stray := set(own) - {field.name for field in fields(kind)}:
-        raise ConicVarError(
-            f"--{stray.pop()} does not apply {'with' if options.fixed_means else 'without'} --fixed-means"
-        )
+        mode = "with" if options.fixed_means else "without"
+        raise ConicVarError(f"--{stray.pop()} does not apply {mode} --fixed-means")
     return {"fixed means" if options.fixed_means else "custom": kind(**own)}

@@ -94,7 +94,8 @@ def _validated(path: Path) -> schema.ProblemFile:
         raise ConicVarError(f"{path} is not valid TOML: {error}") from None
     if (version := document.get("format", schema.FORMAT)) != schema.FORMAT:
         raise ConicVarError(
-            f"{path} has format {version!r}, but this release of conicvar reads format {schema.FORMAT}"
+            f"{path} has format {version!r}, but this release of conicvar reads format "
+            f"{schema.FORMAT}"
         )
     try:
         return schema.ProblemFile.model_validate(document)

@@ -105,7 +105,7 @@ class Rows(Table):
 
     def build(self, folder: Path) -> Context:
         ids = {
-            name: source and source.load(folder)
+            name: None if source is None else source.load(folder)
             for name, source in (("unit", self.unit), ("time", self.time))
         }
         if any(np.isscalar(labels) for labels in ids.values()):
@@ -357,7 +357,7 @@ class PointPrior(Table):
             sigma=build_matrix(self.sigma, context),
             mean_cov=self._mean_cov(context),
             mean=self.mean.vector(context.folder, "mean"),
-            noise=self.noise and self.noise.build(context),
+            noise=None if self.noise is None else self.noise.build(context),
         )
 
     def _mean_cov(self, context: Context) -> Any:

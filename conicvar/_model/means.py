@@ -93,4 +93,4 @@ def _orthonormal(x: Array) -> Array:
         _, values, right = np.linalg.svd(x, full_matrices=False)
         keep = values > 1e-12 * values[0]
         x = x @ (right[keep].T / values[keep])
-    return x
+    return np.asarray(x)

@@ -101,7 +101,7 @@ class Operator(ABC):
         return self + -as_operator(other, "the subtracted matrix", self.size)
 
     def __rsub__(self, other: Any) -> "Operator":
-        return -self + other
+        return (-self).__add__(other)
 
     def __mul__(self, factor: float) -> "Operator":
         if not isinstance(factor, numbers.Real) or not np.isfinite(factor):
@@ -115,7 +115,7 @@ class Operator(ABC):
         return self * -1
 
     def __radd__(self, other: Any) -> "Operator":
-        return self + other
+        return self.__add__(other)
 
     def __rmul__(self, factor: float) -> "Operator":
         return self * factor

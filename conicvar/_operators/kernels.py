@@ -9,7 +9,7 @@ from conicvar._inputs import Array, as_choice, as_count
 
 
 def _parzen(x: Array) -> Array:
-    return np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
+    return np.asarray(np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3))
 
 
 def _quadratic_spectral(x: Array) -> Array:

@@ -9,6 +9,7 @@ Having no symmetry is the case of one 1 x n grid with one block.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -56,7 +57,7 @@ class Part:
     def from_entries(self, same: Array, different: Array) -> Array:
         """The scalar of a matrix that has `same` on its diagonal and `different` off it."""
         factor = {"mean": self.length - 1, "deviation": -1, "each": 0}[self.kind]
-        return same + factor * different
+        return np.asarray(same + factor * different)
 
     def project(self, y: Array, axis: int) -> Array:
         """Project a scalar part along `axis`. A mean is left for broadcasting to expand."""
@@ -261,8 +262,8 @@ class Symmetry:
         shape = (len(i), self.packing.length)
         if not rows:
             return sparse.csr_array(shape)
-        where = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(values), where), shape=shape)
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.concatenate(values), places), shape=shape)
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
@@ -337,7 +338,7 @@ class Blocks(Operator):
         commutator = self.map(lambda a, b: a @ b - b @ a, other)
         return commutator.frobenius() <= TOLERANCE * self.frobenius() * other.frobenius()
 
-    def total(self, values: Sequence[float]) -> float:
+    def total(self, values: Sequence[Any]) -> float:
         """Sum one value per block, counting multiplicities."""
         return float(np.dot(self.symmetry.multiplicities, values))
 
@@ -349,7 +350,7 @@ class Blocks(Operator):
         return self.total([np.trace(block) for block in self.blocks])
 
     def frobenius(self) -> float:
-        return self.total([np.vdot(block, block) for block in self.blocks]) ** 0.5
+        return float(np.sqrt(self.total([np.vdot(block, block) for block in self.blocks])))
 
     @cached_property
     def eigenvalues(self) -> list[Array]:

@@ -161,7 +161,7 @@ class UnbalancedPanel:
 
 def _positive_factor(spells: _Spells, values: Array, vectors: Array) -> Array:
     """For each unit an F with FF' = D_g⁺; it has one column when the kernel is PSD."""
-    rank = max(1, np.count_nonzero((values > 1e-13 * np.abs(values).max()).any(axis=0)))
+    rank = max(1, int((values > 1e-13 * np.abs(values).max()).any(axis=0).sum()))
     factor = vectors[:, :, -rank:] * np.sqrt(np.maximum(values[:, None, -rank:], 0))
     return np.asarray(factor[spells.shape.codes[spells.pattern.codes]])
 

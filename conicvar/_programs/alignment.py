@@ -62,7 +62,7 @@ def obstruction(pieces: Sequence[Piece], weights: Blocks) -> tuple[float, Blocks
 
 
 def contained_basis(design: Design, diagonal: Sequence[Operator] = ()) -> Eigenbasis | None:
-    """An eigenbasis that satisfies containment and also diagonalises `diagonal`, if one is found."""
+    """An eigenbasis that satisfies containment and diagonalises `diagonal`, if one is found."""
     operators = [design.weights, *diagonal]
     try:
         pieces, blocks = design.cone._reduce(operators)

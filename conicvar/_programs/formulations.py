@@ -53,7 +53,7 @@ def primal_form(
     offset = weights.vector() / entry
 
     def pairing(rows: Sparse) -> Affine:
-        return z.then(space.pull(rows) * (unit / entry)) + -(rows @ offset)
+        return z.then(space.pull(rows) * (unit / entry)) + Affine((), -(rows @ offset))
 
     covers = [piece.dual(pairing, dense=space.is_dense) for piece in problem.pieces]
     means = space.on_means()
@@ -62,7 +62,8 @@ def primal_form(
         compressed += -means.pack(space.mean_projector) / unit
     positive = Semidefinite(compressed, means.sizes)
     objective = criterion.objective(space, z, unit)
-    constraints = [c for part in (*covers, positive, objective) for c in part.constraints]
+    constraints = [c for cover in covers for c in cover.constraints]
+    constraints += positive.constraints + objective.constraints
 
     def read() -> Iterate:
         coordinates = [objective.unit / entry * cover.coordinates() for cover in covers]
@@ -105,7 +106,7 @@ def dual_form(space: Space) -> Formulation:
             space.matrix(z), [_scaled(m.proof(), unit) for m in members], Evidence(z, point)
         )
 
-    constraints = [c for part in (*members, below) for c in part.constraints]
+    constraints = [c for member in members for c in member.constraints] + below.constraints
     return Formulation(cp.Problem(cp.Maximize(target), constraints), unit * size, read)
 
 

@@ -102,9 +102,9 @@ class Reduced:
         limit = 1e-12 * a.norm()
         if self.spectral is not None and not self.spectral.diagonalizes(a):
             return False
-        if self.restrictions.residuals is not None:
-            if a.plus(a.compress(self.residual_projector), -1).norm() > limit:
-                return False
+        annihilates = self.restrictions.residuals is not None
+        if annihilates and a.plus(a.compress(self.residual_projector), -1).norm() > limit:
+            return False
         if (support := self.restrictions.support) is not None:
             i, j = self.symmetry.pairs
             return not np.any((np.abs(a._entries(i, j)) > limit) & (support._entries(i, j) == 0))

@@ -177,9 +177,7 @@ class Task:
         gap = relative_gap(value, bound, search.scale)
         if gap > GAP_TOLERANCE and not search.extra_constraints:
             notes.append(
-                _warned(
-                    f"the estimator is conservative, but the gap to its lower bound is {gap:.1e}."
-                )
+                _warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}.")
             )
         if problem.psi.lowest() <= 1e-11 * problem.psi.norm() and self.criterion.needs_prior:
             notes.append(
@@ -204,7 +202,7 @@ class Task:
         if freedom < 1.5 < et_freedom or freedom < et_freedom / 20:
             notes.append(
                 _warned(
-                    f"the optimum is degenerate: it has {freedom:.3g} effective degrees of freedom, "
+                    f"the optimum is degenerate, with {freedom:.3g} effective degrees of freedom "
                     f"against ET's {et_freedom:.3g}. Consider the MSE criterion, or annihilate."
                 )
             )

@@ -24,8 +24,9 @@ def automatic_lags(scores: Array, time: Periods) -> tuple[int, list[str]]:
         return 0, []
     rho = np.einsum("ij,ij->j", sums[1:], sums[:-1])[informative] / squares[informative]
     if np.abs(rho).max() > MAX_PERSISTENCE:
+        largest = rho[np.abs(rho).argmax()]
         notes.append(
-            f"the scores are very persistent (an AR(1) coefficient of {rho[np.abs(rho).argmax()]:.3f}), "
+            f"the scores are very persistent (an AR(1) coefficient of {largest:.3f}), "
             f"so the automatic lags used ±{MAX_PERSISTENCE}; consider setting lags yourself."
         )
         rho = np.clip(rho, -MAX_PERSISTENCE, MAX_PERSISTENCE)

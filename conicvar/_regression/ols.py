@@ -97,7 +97,7 @@ def _demean(columns: Array, effects: list[Ids], weights: Array | None) -> Array:
     scale = np.abs(columns).max(axis=0)
     scale[scale == 0] = 1
     if not codes.any():
-        return columns
+        return np.asarray(columns)
     options = {} if codes.shape[1] == 1 else {"options": {"tol": 1e-13, "iteration_limit": 100_000}}
     try:
         algorithm = pyhdfe.create(codes, drop_singletons=False, compute_degrees=False, **options)

@@ -163,7 +163,7 @@ class Sample:
         """Apply the small-sample factor."""
         if options.small_sample == "none":
             return operator
-        n, k = len(self.scores), self.scores.shape[1] + self.absorbed
+        n, k = len(self.scores), len(self.scores.T) + self.absorbed
 
         def factor(count: int) -> float:
             if n <= k or count < 2:

@@ -65,6 +65,8 @@ def cone_slice(cone: Cone, *, ax: Any = None) -> Any:
         linewidth=2.5,
         marker="o" * (len(rays) <= 8),
     )
+    if margin.min() < 0:  # Drawn last, so that it shows where the cone is its own dual.
+        ax.contour(x, y, margin, [0], colors=[style.ORANGE], linestyles="dashed", zorder=5)
     ax.set(xlabel=_LABELS[0], ylabel=_LABELS[1], aspect="equal", title=f"{_name(cone)}, at trace 2")
     _legend_below(ax)
     return ax

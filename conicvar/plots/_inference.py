@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from conicvar._claims.optimality import risk
+from conicvar._claims.validity import check
 from conicvar._inputs import as_choice
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
@@ -63,6 +64,7 @@ def rejection_rates(simulation: "Simulation", *, ax: Any = None) -> Any:
             color=colour,
             label=method,
             markersize=5,
+            clip_on=False,
         )
     ax.axhline(
         simulation.alpha, color=style.GREY, linestyle="--", linewidth=1, label="nominal level"
@@ -87,7 +89,7 @@ def rejection_rates(simulation: "Simulation", *, ax: Any = None) -> Any:
 def bias_against_deviation(
     design: Design, estimators: Mapping[str, Any], prior: Prior, *, ax: Any = None
 ) -> Any:
-    """Each named estimator's bias and standard deviation; arcs join points of equal MSE."""
+    """Each named estimator's bias and standard deviation; hollow if it is not conservative."""
     ax, angles = style.axes(ax), np.linspace(0, np.pi, 200)
     risks = {name: risk(design, a, prior) for name, a in estimators.items()}
     for k, (name, r) in enumerate(risks.items()):
@@ -95,15 +97,11 @@ def bias_against_deviation(
         ax.plot(
             radius * np.cos(angles), radius * np.sin(angles), color=colour, linewidth=0.6, alpha=0.5
         )
-        label = f"{style.literal(name)} (MSE {r.mse:.4g})"
-        ax.plot(
-            r.bias,
-            np.sqrt(r.variance),
-            style.MARKERS[k % 8],
-            color=colour,
-            markersize=8,
-            label=label,
-        )
+        valid = check(design, estimators[name]).conservative
+        caveat = {True: "", False: ", not conservative", None: ", validity undecided"}[valid]
+        label = f"{style.literal(name)} (MSE {r.mse:.4g}{caveat})"
+        marker = {"marker": style.MARKERS[k % 8], "fillstyle": "full" if valid else "none"}
+        ax.plot(r.bias, np.sqrt(r.variance), ls="", color=colour, ms=8, label=label, **marker)
     reach = max(np.sqrt(r.mse) for r in risks.values()) or 1.0
     left = min(0.0, *(r.bias for r in risks.values())) - 0.15 * reach
     ax.axvspan(left, 0, color=style.RED, alpha=0.1, linewidth=0, label="falls short of the target")

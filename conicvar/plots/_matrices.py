@@ -71,15 +71,11 @@ def spectral_windows(*, lags: int, kernels: Iterable[str] = KERNELS, ax: Any = N
 
 def heatmap(matrix: Any, *, title: str = "", ax: Any = None) -> Any:
     """The entries of a symmetric matrix, with white for zero. At most 400 rows are shown."""
-    operator = as_operator(matrix, "matrix")
-    ax = _image(_corner(operator), style.axes(ax, width=4.4))
-    cut = f" (first {HEATMAP_LIMIT} rows)" * (operator.size > HEATMAP_LIMIT)
-    ax.set(title=style.literal(title) + cut, xlabel="column", ylabel="row")
-    return ax
+    return _heatmap(as_operator(matrix, "matrix"), style.literal(title), ax)
 
 
 def correction(weights: Any, a: Any, *, axes: Sequence[Any] | None = None) -> Any:
-    """Heat maps of W, A and A - W, on three axes."""
+    """Heat maps of W, A and A - W, on three axes and one colour scale."""
     w = as_operator(weights, "weights")
     a = as_operator(a, "the estimator", w.size)
     if axes is None:
@@ -88,8 +84,9 @@ def correction(weights: Any, a: Any, *, axes: Sequence[Any] | None = None) -> An
         _, axes = plt.subplots(1, 3, figsize=(11.5, 3.3), layout="constrained")
     assert axes is not None
     titles = ("weights W", "estimator A", "correction A − W")
+    top = max(np.abs(_corner(matrix)).max() for matrix in (w, a, a - w))
     for ax, matrix, title in zip(axes, (w, a, a - w), titles, strict=True):
-        heatmap(matrix, title=title, ax=ax)
+        _heatmap(matrix, title, ax, top)
     return axes
 
 
@@ -120,13 +117,20 @@ def _periods(time: Any) -> Ids:
         return as_ids(time, "time")
 
 
+def _heatmap(operator: Operator, title: str, ax: Any, top: float = 0.0) -> Any:
+    ax = _image(_corner(operator), style.axes(ax, width=4.4), top)
+    cut = f" (first {HEATMAP_LIMIT} rows)" * (operator.size > HEATMAP_LIMIT)
+    ax.set(title=title + cut, xlabel="column", ylabel="row")
+    return ax
+
+
 def _corner(operator: Operator) -> Any:
     index = np.arange(min(operator.size, HEATMAP_LIMIT))
     return operator._entries(index[:, None], index)
 
 
-def _image(values: Any, ax: Any) -> Any:
-    top = np.nanmax(np.abs(values)) or 1.0
+def _image(values: Any, ax: Any, top: float = 0.0) -> Any:
+    top = top or np.nanmax(np.abs(values)) or 1.0
     image = ax.imshow(values, cmap=style.DIVERGING, vmin=-top, vmax=top, interpolation="nearest")
     ax.set_facecolor("#bbbbbb")  # Empty cells show through.
     ax.spines[:].set_visible(True)
