@@ -303,3 +303,10 @@ def test_bad_input_names_its_cause(options, message):
 def test_unknown_keywords_are_errors():
     with pytest.raises(TypeError, match="maxlags"):
         baseline(maxlags=2)
+
+
+def test_compare_leaves_out_methods_that_need_an_order_in_time():
+    data = DATA.assign(year=["abcdefghijkl"[t] for t in DATA.year])
+    fit = cv.regress("y ~ x", data, **IDS, method="cgm")
+    with pytest.warns(cv.ConicVarWarning, match="left out"):
+        assert list(fit.compare()) == ["ehw", "cluster_unit", "cluster_time", "cgm"]

@@ -388,3 +388,21 @@ def test_a_solution_is_frozen_and_displays_itself():
         assert all(part in text for part in ("1018.28", "1104", "7.8%", "certified optimal", "dof"))
     with pytest.raises(dataclasses.FrozenInstanceError):
         solution.value = 0
+
+
+def test_one_huge_variance_does_not_hide_a_correlation():
+    sigma = np.array([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1e10]])
+    solution = cv.solve(plain(np.diag([1.0, -1, 0])), "level", cv.priors.Point(sigma=sigma))
+    assert solution.lower_bound <= 0.6 + 1e-6
+    assert not cv.cones.Diagonal(3).contains(sigma)
+
+
+def test_when_every_solver_fails_et_is_returned_uncertified(monkeypatch):
+    monkeypatch.setattr(backend, "run", lambda *_, **__: "failed")
+    design = ref.two_way_design(3, 4)
+    with pytest.warns(cv.ConicVarWarning, match="gap"):
+        solution = cv.solve(design, "mse", UNIT_PRIOR)
+    assert (solution.value, solution.certified) == (close(1104), False)
+    assert "undecided" in cv.solve(design, "minimal_correction", cross_check=True).notes[0]
+    with pytest.raises(cv.SolverError, match="clarabel failed"):
+        cv.solve(design, "mse", UNIT_PRIOR, annihilate=np.ones(12))

@@ -4,7 +4,6 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -45,7 +44,7 @@ class Operator(ABC):
 
     @abstractmethod
     def _apply(self, y: Array) -> Array:
-        """The product with an n x k array."""
+        """The product with an n x k array, as a new array."""
 
     @abstractmethod
     def _entries(self, i: Array, j: Array) -> Array:
@@ -212,7 +211,12 @@ class Combination(Operator):
         return self.n
 
     def _apply(self, y: Array) -> Array:
-        return sum((c * term._apply(y) for c, term in self.terms), np.zeros(y.shape))
+        result = np.zeros(y.shape)
+        for coefficient, term in self.terms:
+            image = term._apply(y)
+            image *= coefficient
+            result += image
+        return result
 
     def _entries(self, i: Array, j: Array) -> Array:
         zero = np.zeros(np.broadcast_shapes(i.shape, j.shape))
@@ -272,7 +276,12 @@ def zero(n: int) -> Operator:
 
 def components(operators: Iterable[Operator]) -> Ids:
     """A partition of the rows under which all of the operators are block diagonal."""
-    return reduce(Ids.join, (operator._components() for operator in operators))
+    first, *others = operators
+    groups = first._components()
+    for operator in others:
+        if groups.count > 1:
+            groups = groups.join(operator._components())
+    return groups
 
 
 def as_operator(matrix: Any, name: str, size: int | None = None) -> Operator:

@@ -9,8 +9,11 @@ from scipy import sparse
 from conicvar._inputs import Array, Sparse
 from conicvar._operators.base import Operator, components
 from conicvar._operators.layouts import reduce_alone, row_order
-from conicvar._operators.linalg import TOLERANCE, Packing, equal_runs, require_dense
+from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
 from conicvar._operators.symmetry import Blocks, Grid, Part, Symmetry
+
+#: The largest block whose rays qq' are written out, which takes the cube of its size.
+RAY_LIMIT = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +56,23 @@ class Eigenbasis:
         pairs = zip(self.vectors, parts, strict=True)
         return Blocks(self.symmetry, tuple((q * part) @ q.T for q, part in pairs))
 
-    def diagonalizes(self, matrix: Blocks) -> bool:
-        rest = matrix.plus(self.compose(self.diagonal(matrix)), -1)
-        return rest.frobenius() <= TOLERANCE * matrix.frobenius()
+    def diagonalizes(self, matrix: Blocks, floor: float = ROUNDING) -> bool:
+        """Whether each q'Xp is negligible beside q'Xq and p'Xp, or is within `floor` of X's norm.
+
+        Judging pair by pair keeps one huge variance from hiding the correlation of small ones.
+        """
+        for q, block in zip(self.vectors, matrix.blocks, strict=True):
+            rotated = q.T @ block @ q
+            roots = np.sqrt(np.abs(np.diag(rotated)))
+            np.fill_diagonal(rotated, 0)
+            if np.any(np.abs(rotated) > TOLERANCE * np.outer(roots, roots) + floor * matrix.norm()):
+                return False
+        return True
 
     def projectors(self) -> Sparse:
         """Orthonormal rows: each qq', summed over its copies, as a `Blocks.vector`."""
+        size = int(self.symmetry.packing.sizes.max())
+        require_dense(size, "writing out the rays of an eigenbasis, each of which", RAY_LIMIT)
         blocks = [Packing.pack_one(q.T[:, :, None] * q.T[:, None, :]) for q in self.vectors]
         return sparse.block_diag([sparse.csr_array(block) for block in blocks], format="csr")
 

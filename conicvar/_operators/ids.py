@@ -58,7 +58,9 @@ class Ids:
 
     def within(self, other: "Ids") -> bool:
         """Whether each group lies inside one group of `other`."""
-        return np.array_equal(self.first(other.codes)[self.codes], other.codes)
+        if self.count < other.count:
+            return False
+        return self is other or np.array_equal(self.first(other.codes)[self.codes], other.codes)
 
     def cross(self, other: "Ids") -> "Ids":
         """The non-empty intersections, ordered by these groups and then by the other's."""

@@ -79,6 +79,10 @@ class Lagged(Operator):
         """Each offset d >= 1 with the weights between cells c and c + d."""
         positions = self._cell_positions
         units = None if self.unit is None else self.cells.first(self.unit.codes)
+        whole = np.array_equal(self.time.positions, np.arange(self.time.count))
+        # Where periods are counted, the kernel is looked up and not evaluated cell by cell.
+        weight = self.kernel(self.time.positions).take if whole else self.kernel
+        positions = positions.astype(np.int64) if whole else positions
         for offset in range(1, len(positions)):
             gaps = positions[offset:] - positions[:-offset]
             near = gaps <= self.kernel.reach
@@ -86,7 +90,7 @@ class Lagged(Operator):
                 near &= units[offset:] == units[:-offset]
             if not near.any():
                 return
-            yield offset, self.kernel(gaps) * near
+            yield offset, weight(gaps) * near
 
     def smooth(self, sums: Array) -> Array:
         """Apply the kernel to cell sums."""
@@ -126,6 +130,7 @@ class Lagged(Operator):
         return (
             isinstance(other, Lagged)
             and self.kernel == other.kernel
+            and (self.unit is None) == (other.unit is None)
             and np.array_equal(self.time.codes, other.time.codes)
             and np.array_equal(self.time.positions, other.time.positions)
             and Cluster(self._components())._same(Cluster(other._components()))
@@ -158,7 +163,10 @@ class Panel(Operator):
 
     @cached_property
     def _expanded(self) -> Operator:
-        across, within = lagged(self.time, self.kernel), lagged(self.time, self.kernel, self.unit)
+        across = lagged(self.time, self.kernel)
+        within = (
+            Lagged(self.time, self.kernel, self.unit) if self.kernel.lags else cluster(self.cells)
+        )
         if self.cells.count == self.unit.count:  # No unit is seen in two periods.
             return across
         if self.unit.count == 1:
@@ -176,7 +184,8 @@ class Panel(Operator):
         return np.where(same_unit, 1.0, Lagged(self.time, self.kernel)._entries(i, j))
 
     def _components(self) -> Ids:
-        return one_group(self.size) if self.kernel.lags else self.unit.join(self.time)
+        linked = self.kernel.lags or self.cells.count == self.unit.count * self.time.count
+        return one_group(self.size) if linked else self.unit.join(self.time)
 
     def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
         yield self.unit, self.time

@@ -9,6 +9,8 @@ Having no symmetry is the case of one 1 x n grid with one block.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -65,6 +67,17 @@ class Part:
             return y
         mean: Array = y.mean(axis=axis, keepdims=True)
         return mean if self.kind == "mean" else y - mean
+
+    def apply(self, block: Array, lines: Array) -> Array:
+        """Multiply each line, along the second of three axes, by the matrix that `block` means."""
+        if self.is_scalar:
+            return np.asarray(block[0, 0] * self.project(lines, axis=1))
+        rows = lines.swapaxes(1, 2).reshape(-1, self.length)
+        if len(rows) > self.length:  # With many lines, it pays to write the matrix out.
+            rows = rows @ (self.basis @ (self.basis @ block).T)
+        else:
+            rows = rows @ self.basis @ block @ self.basis.T
+        return np.asarray(rows).reshape(len(lines), -1, self.length).swapaxes(1, 2)
 
     def vectors(self, copies: int | None = None) -> Array:
         """Orthonormal columns that span a scalar part, or its first `copies` copies."""
@@ -220,9 +233,18 @@ class Symmetry:
         blocks = self.read(operator)
         if self.is_trivial or all(isinstance(term, Identity) for _, term in operator._terms()):
             return blocks
-        image = operator._apply(self._probe)
-        error = np.abs(image - blocks._apply(self._probe)).max()
-        return blocks if error <= ROUNDING * np.abs(image).max() else None
+        # A few entries turn most wrong guesses away before any product is taken.
+        some = np.unique(np.linspace(0, self.n - 1, 12).astype(int))
+        sample = operator._entries(some[:, None], some)
+        if (
+            np.abs(sample - blocks._entries(some[:, None], some)).max()
+            > TOLERANCE * blocks.frobenius()
+        ):
+            return None
+        probe = np.random.default_rng(0).random((self.n, 1)) - 0.5
+        image, error = operator._apply(probe), blocks._apply(probe)
+        error -= image
+        return blocks if np.abs(error, out=error).max() <= ROUNDING * np.abs(image).max() else None
 
     def keeps_pattern(self, mask: Operator) -> bool:
         """Whether the symmetry maps the zero pattern of a 0/1 `mask` to itself."""
@@ -278,29 +300,30 @@ class Symmetry:
 
     def locate(self, i: Array, j: Array) -> Iterator[tuple[int, Array, Array, Array, Array]]:
         """For each sector k: `entry[where]` receives `weight * blocks[k][a, b]`."""
-        grid_of, line_of, place_of = self._coordinates
-        inside = np.flatnonzero(grid_of[i] == grid_of[j])
+        (grid_i, line_i, place_i), (grid_j, line_j, place_j) = map(self.coordinates, (i, j))
+        inside = np.flatnonzero(grid_i == grid_j)
         if not len(inside):
             return
         starts = np.cumsum([0, *(len(grid.sectors) for grid in self.grids)])
-        for g, members in enumerate(Ids(grid_of[i[inside]]).members()):
-            where = inside[members]
-            p, q = i[where], j[where]
-            for k, (across, along) in enumerate(self.grids[g].sectors if len(where) else []):
-                a, b, weight = along.locate(place_of[p], place_of[q])
-                yield starts[g] + k, where, a, b, weight * across.locate(line_of[p], line_of[q])[2]
+        for g, members in enumerate(Ids(grid_i[inside]).members()):
+            at = inside[members]
+            for k, (across, along) in enumerate(self.grids[g].sectors if len(at) else []):
+                a, b, weight = along.locate(place_i[at], place_j[at])
+                yield starts[g] + k, at, a, b, weight * across.locate(line_i[at], line_j[at])[2]
+
+    def coordinates(self, rows: Array) -> tuple[Array, Array, Array]:
+        """For each row, its grid, its line in the grid, and its place along the line."""
+        rank, starts, lengths = self._layout
+        grid = np.searchsorted(starts, rank[rows], side="right") - 1
+        line, place = np.divmod(rank[rows] - starts[grid], lengths[grid])
+        return grid, line, place
 
     @cached_property
-    def _coordinates(self) -> Array:
-        result = np.empty((3, self.n), dtype=np.int64)
-        for g, grid in enumerate(self.grids):
-            result[0, grid.rows] = g
-            result[1:, grid.rows] = np.indices(grid.rows.shape)
-        return result
-
-    @cached_property
-    def _probe(self) -> Array:
-        return np.random.default_rng(0).standard_normal((self.n, 1))
+    def _layout(self) -> tuple[Array, Array, Array]:
+        rank = np.empty(self.n, dtype=np.int64)
+        rank[np.concatenate([grid.rows.ravel() for grid in self.grids])] = np.arange(self.n)
+        starts = np.cumsum([0, *(grid.rows.size for grid in self.grids)])
+        return rank, starts, np.array([grid.rows.shape[1] for grid in self.grids])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -373,14 +396,10 @@ class Blocks(Operator):
         for grid in self.symmetry.grids:
             values = y.take(grid.rows, axis=0)
             image = np.zeros(values.shape)
-            for across, along in grid.sectors:
-                part, block = across.project(values, axis=0), next(blocks)
-                if along.is_scalar:
-                    image += block[0, 0] * along.project(part, axis=1)
-                else:
-                    columns = part.transpose(1, 0, 2).reshape(along.length, -1)
-                    columns = along.basis @ (block @ (along.basis.T @ columns))
-                    image += columns.reshape(along.length, len(part), -1).transpose(1, 0, 2)
+            for across, sectors in groupby(grid.sectors, key=itemgetter(0)):
+                part = across.project(values, axis=0)
+                for _, along in sectors:
+                    image += along.apply(next(blocks), part)
             result[grid.rows] = image
         return result
 
@@ -406,7 +425,7 @@ class Blocks(Operator):
 
     def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
         if len(self.symmetry.grids) == 1:
-            _, line_of, place_of = self.symmetry._coordinates
+            _, line_of, place_of = self.symmetry.coordinates(np.arange(self.size))
             yield Ids(line_of), Ids(place_of)
 
     def _is_psd(self) -> bool:

@@ -97,6 +97,8 @@ def _shape(criterion: Criterion, dual: bool, whiten: bool) -> Shape:
         nonzeros += min(pairings * share * min(len(sizes), 2), 2 * dense)
     if sides.spectral is not None:
         nonzeros += 3 * unknowns * share
+    if sides.support is not None and sides.residuals is not None:
+        nonzeros += 3 * unknowns * length
     if not problem.any_mean and not whiten:
         nonzeros += Packing(means).length * min(share, unknowns)
     if criterion.name == "minimal_correction":
@@ -105,7 +107,8 @@ def _shape(criterion: Criterion, dual: bool, whiten: bool) -> Shape:
     if not criterion.is_linear:
         simple = whiten and len(problem.prior) == 1 and problem.prior[0].noise is None
         rough = sum(1 if c.noise is None else 3 for c in problem.prior)
-        nonzeros += 0 if simple else rough * unknowns * share
+        # Without whitening the objective is dense, and couples every pair of variables.
+        nonzeros += 0 if simple else rough * unknowns * share * (1 if whiten else 4)
     chordal = all(np.max(shape, initial=0) < sizes.max() for shape, _ in footprints)
     variables = pairings if dual else unknowns + (0 if chordal else max(length - pairings, 0))
     # SCS is quick when whitening leaves (C1) only a few rows, and slow to finish otherwise.

@@ -100,7 +100,7 @@ class Reduced:
 
     def meets_restrictions(self, a: Blocks) -> bool:
         limit = 1e-12 * a.norm()
-        if self.spectral is not None and not self.spectral.diagonalizes(a):
+        if self.spectral is not None and not self.spectral.diagonalizes(a, TOLERANCE):
             return False
         annihilates = self.restrictions.residuals is not None
         if annihilates and a.plus(a.compress(self.residual_projector), -1).norm() > limit:

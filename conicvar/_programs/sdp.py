@@ -34,6 +34,8 @@ class Search:
 
     criterion: Criterion
     time_limit: float | None = None
+    #: A matrix that is known to be admissible, so that the search need not raise if it fails.
+    fallback: Blocks | None = None
     #: If the compiler adds constraints, the bounds ignore them and cannot guide the search.
     extra_constraints: bool = False
     matrix: Blocks | None = None
@@ -62,11 +64,9 @@ class Search:
                 continue
             space, formulation = compiler(self.criterion, plan)
             status = self._solve(formulation, plan)
-            if status in ("optimal", "inaccurate"):
+            if status in backend.SOLVED:
                 self._absorb(space, formulation.read(), plan)
-            elif (
-                status == ("unbounded" if plan.dual else "infeasible") and self._may_be_infeasible()
-            ):
+            elif self._reports_infeasible(plan, status):
                 raise ConicVarError(
                     "the side constraints are infeasible: no conservative estimator satisfies "
                     "them. Relax annihilate, support or spectral, or assume a smaller cone"
@@ -78,19 +78,23 @@ class Search:
                 break
         if self._remaining() == 0 and self.gap > GAP_TOLERANCE:
             outcomes.append(f"the time limit of {self.time_limit:g} s was reached")
-        if self.matrix is None:
+        story = "; then ".join(outcomes)
+        if self.matrix is None and self.fallback is None:
+            constrained = self.criterion.problem.restrictions or self.extra_constraints
             hint = ". The side constraints may be infeasible, or nearly so"
             raise SolverError(
-                f"no solver gave an answer that could be verified: {'; then '.join(outcomes)}"
-                + (hint if self._may_be_infeasible() and self._remaining() != 0 else "")
+                f"no solver gave an answer that could be verified: {story}"
+                + (hint if constrained and self._remaining() != 0 else "")
             )
-        if len(outcomes) > 1:
-            self.notes.append(f"{'; then '.join(outcomes)}.")
+        if len(outcomes) > 1 or self.matrix is None:
+            self.notes.append(f"{story}.")
 
-    def _may_be_infeasible(self) -> bool:
-        return self.matrix is None and (
-            bool(self.criterion.problem.restrictions) or self.extra_constraints
-        )
+    def _reports_infeasible(self, plan: Plan, status: str) -> bool:
+        if self.matrix is not None or self.fallback is not None:
+            return False
+        # SDPA also says so when a solution is merely far from its starting point.
+        believed = plan.solver != "sdpa" and status == ("unbounded" if plan.dual else "infeasible")
+        return believed and (bool(self.criterion.problem.restrictions) or self.extra_constraints)
 
     def _remaining(self) -> float | None:
         if self.time_limit is None:
@@ -115,9 +119,9 @@ class Search:
         )
 
     def _describe(self, plan: Plan, status: str) -> str:
-        if status not in ("optimal", "inaccurate"):
+        if status not in backend.SOLVED:
             return f"{plan.solver} " + {"failed": "failed", "out of time": "ran out of time"}.get(
-                status, f"wrongly reported the program {status}"
+                status, f"reported the program {status}"
             )
         if self.matrix is None:
             return f"{plan.solver} gave a matrix that could not be made conservative"
@@ -162,11 +166,7 @@ class Search:
     def _auxiliary(self, formulation: Formulation, plan: Plan) -> Iterate | None:
         if self._remaining() == 0 or (plan.dual and plan.seconds > 1):
             return None
-        return (
-            formulation.read()
-            if self._solve(formulation, plan) in ("optimal", "inaccurate")
-            else None
-        )
+        return formulation.read() if self._solve(formulation, plan) in backend.SOLVED else None
 
 
 def _plain_level(space: Space) -> Level:

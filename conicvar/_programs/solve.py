@@ -65,16 +65,13 @@ def solve(
     task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=unreduced)
     known = closed_form(task.criterion, task.et, task.contained)
     if isinstance(known, str):
-        solution = task.report(budget.search(task.criterion), known)
-    elif unreduced:
-        solution = task.report(
-            budget.search(task.criterion), f"the SDP was requested, though {known.reason}"
-        )
-    else:
-        solution = task.report_closed_form(known)
-        if cross_check:
-            rival = task.unreduced() if design.size <= INDEPENDENT_CHECK_LIMIT else task.criterion
-            solution = _cross_checked(solution, budget.search(rival))
+        return task.report(budget.search(task), known)
+    if unreduced:
+        return task.report(budget.search(task), f"the SDP was requested, though {known.reason}")
+    solution = task.report_closed_form(known)
+    if cross_check:
+        rival = task.unreduced() if design.size <= INDEPENDENT_CHECK_LIMIT else task
+        solution = _cross_checked(solution, budget.search(rival))
     return solution
 
 
@@ -92,9 +89,9 @@ class Budget:
                 raise ConicVarError(f"{name} must be a positive number, not {limit!r}")
         return Budget(None if solver is None else as_solver(solver), time_limit, memory_limit)
 
-    def search(self, criterion: Criterion) -> Search:
-        plans = make_plans(criterion, self.solver, self.memory_limit)
-        search = Search(criterion, self.time_limit)
+    def search(self, task: "Task") -> Search:
+        plans = make_plans(task.criterion, self.solver, self.memory_limit)
+        search = Search(task.criterion, self.time_limit, task.et if task.et_feasible else None)
         search.run(plans)
         return search
 
@@ -146,12 +143,16 @@ class Task:
     def et(self) -> Blocks:
         return self.criterion.problem.weights.map(positive_part)
 
-    def unreduced(self) -> Criterion:
+    @cached_property
+    def et_feasible(self) -> bool:
+        return self.criterion.problem.meets_restrictions(self.et)
+
+    def unreduced(self) -> "Task":
         problem = self.criterion.problem
         whole = reduce_problem(
             problem.design, self.components, problem.restrictions, unreduced=True
         )
-        return type(self.criterion)(whole)
+        return replace(self, criterion=type(self.criterion)(whole))
 
     def report_closed_form(self, known: ClosedForm) -> Solution:
         blocks = self.et if known.matrix is None else known.matrix
@@ -162,10 +163,9 @@ class Task:
 
     def report(self, search: Search, reason: str, et_allowed: bool = True) -> Solution:
         problem, blocks, value = self.criterion.problem, search.matrix, search.value
-        assert blocks is not None
         notes, repair, solver = list(search.notes), search.repair, search.solver
         et_value = self.criterion.value(self.et)
-        if et_allowed and et_value < value and problem.meets_restrictions(self.et):
+        if blocks is None or (et_allowed and self.et_feasible and et_value < value):
             blocks, value, repair = self.et, et_value, 0.0
             notes.append("the solver did not improve on ET, so ET is returned.")
         if relative_gap(search.bound.value, value, search.scale) > 1e-7:
@@ -217,7 +217,7 @@ class Task:
             criterion=self.criterion.name,
             value=float(value),
             et_value=float(self.criterion.value(self.et)),
-            et_feasible=et_allowed and problem.meets_restrictions(self.et),
+            et_feasible=et_allowed and self.et_feasible,
             degrees_of_freedom=freedom,
             reduction=None if problem.symmetry.is_trivial else problem.symmetry.describe(),
             notes=tuple(notes),
@@ -232,7 +232,8 @@ def _warned(message: str) -> str:
 
 def _cross_checked(solution: Solution, search: Search) -> Solution:
     """The closed form must lie between the SDP's verified bound and its verified value."""
-    too_high = relative_gap(solution.value, search.value, search.scale)
+    solved = search.matrix is not None
+    too_high = relative_gap(solution.value, search.value, search.scale) if solved else 0.0
     too_low = relative_gap(search.bound.value, solution.value, search.scale)
     if max(too_high, too_low) > 1e-7:
         raise ConicVarError(
@@ -240,8 +241,8 @@ def _cross_checked(solution: Solution, search: Search) -> Solution:
             f"the optimum between {search.bound.value!r} and {search.value!r}"
         )
     notes = solution.notes
-    if relative_gap(search.value, solution.value, search.scale) > GAP_TOLERANCE:
+    if not solved or relative_gap(search.value, solution.value, search.scale) > GAP_TOLERANCE:
         notes += (
             _warned("the cross-check is undecided: the SDP did not reach the closed form's value."),
         )
-    return replace(solution, cross_check_value=search.value, notes=notes)
+    return replace(solution, cross_check_value=search.value if solved else None, notes=notes)

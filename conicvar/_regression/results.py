@@ -121,14 +121,18 @@ class Regression(Report):
 
         By default these are the paper's methods, less any that the given ids cannot support.
         """
-        columns = {}
+        columns, sample = {}, self._sample
         for name in COMPARED if methods is None else methods:
             options = replace(self._options, method=name)
-            if methods is None and any(
-                getattr(self._sample, x) is None for x in METHODS[name].needs
-            ):
+            if methods is None and any(getattr(sample, ids) is None for ids in METHODS[name].needs):
                 continue
-            result = self._covariance if name == self.method else self._sample.covariance(options)
+            try:
+                result = self._covariance if name == self.method else sample.covariance(options)
+            except ConicVarError as error:
+                if methods is not None:
+                    raise
+                warn(f"{name} is left out: {error}")
+                continue
             for note in result.notes:
                 if note not in self.notes and "clusters;" not in note:
                     warn(f"{name}: {note}")

@@ -5,7 +5,6 @@ import ctypes
 import importlib.util
 import os
 import signal
-import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import TimeoutError as Expired
@@ -16,6 +15,8 @@ from conicvar._errors import ConicVarError
 from conicvar._inputs import as_choice
 
 SOLVERS = ("clarabel", "scs", "sdpa")
+#: The outcomes of `run` that leave an answer to check.
+SOLVED = ("optimal", "inaccurate")
 #: Solves that are predicted to take longer run in a child process, which Ctrl-C can stop.
 ISOLATE_AFTER = 4.0
 
@@ -119,7 +120,7 @@ def _solve_in_child(
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
     """Discard what solvers print to standard output, from Python or from C."""
-    sys.stdout.flush()
+    print(end="", flush=True)
     saved = os.dup(1)
     with open(os.devnull, "w") as null, contextlib.redirect_stdout(null):
         os.dup2(null.fileno(), 1)

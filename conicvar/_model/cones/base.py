@@ -200,7 +200,7 @@ class Aligned(Cone):
         if np.abs(q.T @ q - np.eye(n)).max() > TOLERANCE:
             raise ConicVarError("the columns of basis are not orthonormal")
         eigenbasis = Eigenbasis.of(frozen(q))
-        if not eigenbasis.diagonalizes(eigenbasis.symmetry.read(self._weights)):
+        if not eigenbasis.diagonalizes(eigenbasis.symmetry.read(self._weights), TOLERANCE):
             raise ConicVarError("the columns of basis are not eigenvectors of weights")
         return eigenbasis
 

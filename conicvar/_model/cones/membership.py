@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from conicvar._errors import ConicVarError
-from conicvar._model.cones.pieces import Margin, Piece, Proof
+from conicvar._model.cones.pieces import Margin, Piece, Posed, Proof
 from conicvar._operators.linalg import ROUNDING, TOLERANCE
 from conicvar._operators.symmetry import Blocks
-from conicvar._solvers.backend import installed, run
+from conicvar._solvers.backend import SOLVED, installed, run
 from conicvar._solvers.constraints import Affine
 from conicvar._solvers.costs import MEMORY_LIMIT, Shape
 
@@ -17,6 +17,8 @@ from conicvar._solvers.costs import MEMORY_LIMIT, Shape
 SUM_TOLERANCE = 1e-7
 #: A margin above -VERDICT_TOLERANCE · scale is not evidence of failure.
 VERDICT_TOLERANCE = 1e-8
+#: A solver that is predicted to need more seconds than this is not tried.
+PATIENCE = 300.0
 
 
 def verdict(margin: Margin, scale: float, tolerance: float = VERDICT_TOLERANCE) -> bool | None:
@@ -53,17 +55,15 @@ def is_rank_one(sigma: Blocks) -> bool:
 
 def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
     """A B in the dual cone with tr(BΣ) < 0, or None if `sigma` is a member."""
-    import cvxpy as cp
-
     sigma = sigma.times(1 / sigma.frobenius())
-    unknowns = [Affine.variable(piece.dimension) for piece in pieces]
-    posed = [piece.primal(x) for piece, x in zip(pieces, unknowns, strict=True)]
-    residual = Affine((), -sigma.vector())
-    for piece, x in zip(pieces, unknowns, strict=True):
-        residual += x.then(piece.basis.T)
-    constraints = [c for part in posed for c in part.constraints]
-    problem = cp.Problem(cp.Minimize(cp.norm(residual.expression())), constraints)
-    for _ in _attempts(lambda: problem, pieces, linear=False):
+
+    def distance(unknowns: list[Affine]) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        parts = (x.then(piece.basis.T) for piece, x in zip(pieces, unknowns, strict=True))
+        return cp.norm(sum(parts, Affine((), -sigma.vector())).expression()), []
+
+    for posed in _minimise(distance, pieces, linear=False):
         b = sigma.times(-1)
         for piece, part in zip(pieces, posed, strict=True):
             b = b.plus(piece.member(piece.mend(part.coordinates(), piece.centre())))
@@ -81,45 +81,34 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
 
 
 def _piece_margin(piece: Piece, b: Blocks, scale: float) -> Margin:
-    margin = piece.margin(b)
-    if margin.lower == margin.upper:
-        return margin
-    length, size = b.symmetry.packing.length, b.frobenius()
-    visible = piece.margin(b, Proof(np.zeros(length), np.zeros(len(piece.inequalities))))
-    best = _tighten(margin, visible.lower, piece, piece.centre(), b)
-    # A bound that already settles the verdict is sharpened only if that is quick.
-    patience = 1.0 if best.lower >= -ROUNDING * scale else np.inf
+    best = piece.margin(b)
+    if best.lower == best.upper:
+        return best
+    # With P = 0 as its proof, B is judged by the part of it that the cone can see.
+    nothing = Proof(np.zeros(b.symmetry.packing.length), np.zeros(len(piece.inequalities)))
+    best = _tighten(best, piece.margin(b, nothing).lower, piece, piece.centre(), b)
     if best.upper - best.lower <= ROUNDING * scale:
         return best
-    x = Affine.variable(piece.dimension)
-    posed = piece.primal(x)
+    identity, size = b.symmetry.identity(), b.frobenius()
+    traces, pairings = piece.coordinates(identity), piece.coordinates(b)
 
-    def build() -> Any:
-        import cvxpy as cp
+    def pairing(unknowns: list[Affine]) -> tuple[Any, list[Any]]:
+        (x,) = unknowns
+        return x.dot(pairings / size), [x.dot(traces / identity.frobenius()) == 1]
 
-        identity = b.symmetry.identity()
-        trace = x.dot(piece.coordinates(identity) / identity.frobenius()) == 1
-        objective = cp.Minimize(x.dot(piece.coordinates(b) / size))
-        return cp.Problem(objective, [*posed.constraints, trace])
-
-    for _ in _attempts(build, [piece], linear=True, patience=patience):
+    # A bound that already settles the verdict is sharpened only if that is quick.
+    patience = 1.0 if best.lower >= -ROUNDING * scale else PATIENCE
+    for (posed,) in _minimise(pairing, [piece], linear=True, patience=patience):
         proof = posed.proof()
         assert proof is not None
-        shift = _shift(piece, b, size, proof)
-        lower = piece.margin(b, Proof(size * proof.psd + shift, size * proof.prices)).lower
+        # The solver's P certifies B less a multiple of I, so that multiple is put back.
+        missing = pairings / size - piece.basis @ proof.psd - piece.inequalities.T @ proof.prices
+        psd = proof.psd + identity.vector() * (missing @ traces) / (traces @ traces)
+        lower = piece.margin(b, Proof(size * psd, size * proof.prices)).lower
         best = _tighten(best, lower, piece, posed.coordinates(), b)
         if verdict(best, scale) is not None and best.upper - best.lower <= 1e-6 * scale:
             break
     return best
-
-
-def _shift(piece: Piece, b: Blocks, size: float, proof: Proof) -> Any:
-    """The multiple of I that the solver's P lacks: it certifies B - margin · I."""
-    identity = b.symmetry.identity()
-    seen = piece.coordinates(identity)
-    missing = piece.coordinates(b) - size * (piece.basis @ proof.psd)
-    missing -= size * (piece.inequalities.T @ proof.prices)
-    return identity.vector() * (missing @ seen) / (seen @ seen)
 
 
 def _tighten(best: Margin, lower: float, piece: Piece, x: Any, b: Blocks) -> Margin:
@@ -131,16 +120,30 @@ def _tighten(best: Margin, lower: float, piece: Piece, x: Any, b: Blocks) -> Mar
     return Margin(lower, b.inner(sigma), sigma)
 
 
-def _attempts(
-    build: Callable[[], Any], pieces: Sequence[Piece], *, linear: bool, patience: float = np.inf
-) -> Iterator[None]:
-    """Solve with each affordable solver in turn, pausing whenever there is an answer to check."""
-    packing = pieces[0].symmetry.packing
+def _minimise(
+    goal: Callable[[list[Affine]], tuple[Any, list[Any]]],
+    pieces: Sequence[Piece],
+    *,
+    linear: bool,
+    patience: float = PATIENCE,
+) -> Iterator[list[Posed]]:
+    """Minimise over one member of each piece, with each affordable solver in turn.
+
+    `goal` gives the objective and any further constraints. Each answer is yielded to be checked.
+    """
+    blocks = np.concatenate([piece.footprint(dual=False)[0] for piece in pieces])
     variables = sum(piece.dimension for piece in pieces)
-    shape = Shape(np.tile(packing.sizes, len(pieces)), variables, sum(p.basis.nnz for p in pieces))
-    solvers = [solver for solver in installed() if linear or solver != "sdpa"]
-    for solver in sorted(solvers, key=shape.seconds):
-        if shape.gigabytes(solver) <= MEMORY_LIMIT and shape.seconds(solver) <= min(patience, 600):
-            status = run(build(), solver, accuracy=1e-10, predicted=shape.seconds(solver))
-            if status in ("optimal", "inaccurate"):
-                yield
+    shape = Shape(blocks, variables, 2 * pieces[0].symmetry.packing.length, iterations=2000)
+    for solver in sorted(installed(), key=shape.seconds):
+        affordable = shape.gigabytes(solver) <= MEMORY_LIMIT and shape.seconds(solver) <= patience
+        if not affordable or (solver == "sdpa" and not linear):
+            continue
+        import cvxpy as cp
+
+        unknowns = [Affine.variable(piece.dimension) for piece in pieces]
+        posed = [piece.primal(x) for piece, x in zip(pieces, unknowns, strict=True)]
+        objective, constraints = goal(unknowns)
+        constraints += [c for part in posed for c in part.constraints]
+        problem = cp.Problem(cp.Minimize(objective), constraints)
+        if run(problem, solver, accuracy=1e-10, predicted=shape.seconds(solver)) in SOLVED:
+            yield posed

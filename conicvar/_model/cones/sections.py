@@ -10,9 +10,9 @@ from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, Sparse
 from conicvar._model.cones.pieces import Margin, Pairing, Piece, Posed, Proof
 from conicvar._operators.base import Gram, Operator
-from conicvar._operators.linalg import TOLERANCE, Packing, column_space, least_step
+from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, column_space, least_step
 from conicvar._operators.symmetry import Blocks, Symmetry
-from conicvar._solvers.backend import run
+from conicvar._solvers.backend import SOLVED, run
 from conicvar._solvers.constraints import Affine, Semidefinite, nonnegative
 
 #: Cliques of one size, as the rows of an array, for each size that occurs.
@@ -120,10 +120,7 @@ class SpanSection(Section):
         # With nothing to optimise, an interior-point method stops well inside the feasible set.
         unknown = Affine.variable(self.dimension)
         constraints = [*self.primal(unknown).constraints, unknown.dot(x) == 1]
-        if run(cp.Problem(cp.Minimize(0), constraints), "clarabel") not in (
-            "optimal",
-            "inaccurate",
-        ):
+        if run(cp.Problem(cp.Minimize(0), constraints), "clarabel") not in SOLVED:
             raise ConicVarError("the cone's span and inequalities admit no PSD matrix but zero")
         return unknown.value()
 
@@ -161,13 +158,13 @@ class PatternSection(Section):
         return found if self.symmetry.is_trivial else [self._distinct(c) for c in found]
 
     def contains(self, sigma: Blocks) -> bool:
-        tolerance = TOLERANCE * sigma.norm()
-        if self._allowed is not None:
+        if self._allowed is not None and not self.is_full:
             i, j = (index[~self._allowed] for index in self.symmetry.pairs)
-            largest = max(np.abs(sigma._entries(*[self.symmetry.pairs[0]] * 2)))
-            if np.abs(sigma._entries(i, j)).max(initial=0) > TOLERANCE * largest:
+            spread = np.sqrt(np.abs(sigma._entries(i, i) * sigma._entries(j, j)))
+            noise = ROUNDING * np.abs(sigma._entries(*self.symmetry.pairs)).max()
+            if np.any(np.abs(sigma._entries(i, j)) > TOLERANCE * spread + noise):
                 return False
-        return sigma.lowest() >= -tolerance
+        return sigma.lowest() >= -TOLERANCE * sigma.norm()
 
     def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
         return super().margin(b, proof) if self.cliques is None else clique_margin(b, self.cliques)

@@ -1,0 +1,58 @@
+"""Runs the examples in the README and the manual, and the notebooks."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import conicvar as cv
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: Blocks marked `console` make environments or take minutes, and are left out.
+BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples_run(page, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "toml":
+            Path("page.toml").write_text(code, "utf-8")
+            assert cv.load_problem("page.toml").solve().certified
+        else:
+            for line in code.splitlines():
+                command, _, target = line.partition(" > ")
+                status, out, err = cli(*shlex.split(command)[1:])
+                assert status == 0, err
+                Path(target or "output").write_text(out, "utf-8")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_are_stored_with_their_figures(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=200)
+
+
+def test_the_theory_map_names_tests_that_exist():
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").glob("test_*.py"))
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "theory.md").read_text("utf-8"))
+    assert len(named) > 10
+    assert [name for name in named if f"def {name}(" not in sources] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [n for n in cv.__all__ if not re.search(rf":: conicvar\.{n}\b", reference)] == []
+    assert all(getattr(cv, name).__doc__ for name in cv.__all__)
