@@ -42,6 +42,7 @@ TEXTS = {
     + CLEAN.replace("\n", "\n,,,\n", 3)
     + "\nSource: simulated\n",
     "trailing separators": CLEAN.replace("\n", ",\n"),
+    "invisible differences": CLEAN.replace("Société 1,", "Socie\u0301té\xa01\u200b,", 2),
     "row numbers": csv(index=True),
     "row names from R": csv(index=True, index_label=False),
     "stata missing": csv(na_rep="."),
@@ -93,6 +94,11 @@ def test_binary_formats(cli, tmp_path):
             "a.csv",
             b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x02\xff\x93\x11\x22\x33\x44\x55\x66",
             "not a text file",
+        ),
+        (
+            "a.csv",
+            CLEAN.encode().replace("é 1,3".encode(), b"\xe9 1,3"),
+            "line 4: this is not UTF-8",
         ),
         ("a.dta", CLEAN, "cannot read"),
         ("a.xlsx", CLEAN, "Excel"),

@@ -374,7 +374,10 @@ BAND = cv.Design(cv.means.SumZero(4), cv.cones.Band(4, bandwidth=1), np.eye(4))
         (lambda: cv.priors.Mixture([UNIT_PRIOR] * 2, probabilities=[0.5, 0.6]), "sum to 1"),
         (lambda: cv.priors.Point(sigma=np.nan), "NaN"),
         (lambda: cv.solve(ref.two_way_design(30, 40), "mse", UNIT_PRIOR, route="sdp"), "GB.*Try"),
-        (lambda: cv.solve(ref.two_way_design(300, 400), "mse", UNIT_PRIOR, route="sdp"), "limit"),
+        (
+            lambda: cv.solve(ref.two_way_design(300, 400), "mse", UNIT_PRIOR, route="sdp"),
+            "memory_limit",
+        ),
     ],
 )
 def test_bad_input_names_its_cause(call, message):

@@ -18,6 +18,8 @@ from conicvar._inputs import preview, suggest
 EXCEL = (".xlsx", ".xlsm")
 # In order of preference: a comma is also a decimal mark, and a space is also part of a name.
 _SEPARATORS = "\t;|, "
+_SPACES = "[ \t\n\xa0\u2000-\u200a\u202f\u3000]+"
+_INVISIBLE = "[\xad\u200b\u200e\u200f\u2060\ufeff]"
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def read_cells(
             separator, text = separator or declared[1], text[declared.end() :]
         separator = separator or _separator(text)
         grid = _delimited(text, separator, path)
-    grid = grid.apply(lambda column: column.str.strip()) if grid.size else grid
+    grid = grid.apply(_tidied) if grid.size else grid
     filled = grid.notna() & (grid != "")
     grid = grid.loc[filled.any(axis=1), filled.any(axis=0)]
     if grid.empty:
@@ -82,6 +84,14 @@ def without_margins(cells: Cells, path: Path, *, header: bool) -> Any:
             f"{usual_count}; look for a missing value, a stray separator or a stray quote"
         )
     return table
+
+
+def _tidied(column: Any) -> Any:
+    """Cells that look alike become equal, so that no invisible difference splits a cluster."""
+    if column.str.contains("[^!-~]").any():
+        column = column.str.normalize("NFC").str.replace(_INVISIBLE, "", regex=True)
+        column = column.str.replace(_SPACES, " ", regex=True).str.strip()
+    return column
 
 
 def _reader(text: str, separator: str) -> Any:

@@ -115,7 +115,10 @@ def read_matrix(path: Path, *, decimal: str | None = None) -> Array:
             cell in numbers.MISSING or numbers.readings(line[line == cell]) for cell in line
         )
 
-    labelled = grid.iloc[0, 0] == "" and grid.shape[1] > 1
+    # An empty corner marks labels only if names or column numbers follow; it may be a gap.
+    top = grid.iloc[0, 1:]
+    numbered = any(list(top) == [str(k + first) for k in range(len(top))] for first in (0, 1))
+    labelled = grid.iloc[0, 0] == "" and len(top) > 0 and (numbered or is_names(top))
     while len(grid) > 1 and not labelled and is_names(grid.iloc[0]):
         grid = grid.iloc[1:]
     if labelled or (grid.shape[1] > 1 and is_names(grid.iloc[:, 0])):

@@ -53,13 +53,22 @@ def _encoding(raw: bytes, path: Path) -> str:
     even, odd = raw[:2000:2], raw[1:2000:2]
     if max(even.count(0), odd.count(0)) > len(even) / 2:
         return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
-    for encoding in ("utf-8", "cp1252", "latin-1"):
-        with contextlib.suppress(UnicodeError):
-            raw.decode(encoding)
-            break
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+    else:
+        return "utf-8"
+    if b"\0" in raw:
+        return "latin-1"  # It is not text, as the caller will say.
+    if not raw.decode("utf-8", "ignore").isascii():
+        raise ConicVarError(
+            f"{path}, line {line}: this is not UTF-8, though other parts are. Mend the line, save "
+            "the file as UTF-8, or name its encoding"
+        )
     # Any one-byte code page keeps digits and keeps labels distinct, so only names can suffer.
-    if encoding != "utf-8" and b"\0" not in raw:
-        warn(f"{path.name} is not UTF-8, and was read as {encoding}.")
+    encoding = "latin-1" if "\ufffd" in raw.decode("cp1252", "replace") else "cp1252"
+    warn(f"{path.name} is not UTF-8, and was read as {encoding}.")
     return encoding
 
 

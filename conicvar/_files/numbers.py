@@ -12,7 +12,7 @@ MISSING = (
     *("NaN", "nan", "NAN", "NULL", "null", "None", r"\N"),
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's extended marks
 )
-_GROUPING = "'’ \xa0\u202f"
+_GROUPING = "'’ "
 
 
 def _pattern(decimal: str) -> str:

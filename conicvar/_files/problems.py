@@ -92,7 +92,7 @@ def _validated(path: Path) -> schema.ProblemFile:
         document = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConicVarError(f"{path} is not valid TOML: {error}") from None
-    if (version := document.get("format", schema.FORMAT)) != schema.FORMAT:
+    if isinstance(version := document.get("format"), int) and version != schema.FORMAT:
         raise ConicVarError(
             f"{path} has format {version!r}, but this release of conicvar reads format "
             f"{schema.FORMAT}"

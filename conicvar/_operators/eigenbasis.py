@@ -61,11 +61,12 @@ class Eigenbasis:
 
         Judging pair by pair keeps one huge variance from hiding the correlation of small ones.
         """
+        noise = floor * matrix.norm()
         for q, block in zip(self.vectors, matrix.blocks, strict=True):
             rotated = q.T @ block @ q
             roots = np.sqrt(np.abs(np.diag(rotated)))
             np.fill_diagonal(rotated, 0)
-            if np.any(np.abs(rotated) > TOLERANCE * np.outer(roots, roots) + floor * matrix.norm()):
+            if np.any(np.abs(rotated) > TOLERANCE * np.outer(roots, roots) + noise):
                 return False
         return True
 

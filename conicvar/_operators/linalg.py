@@ -30,6 +30,13 @@ def symmetrize(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.swapaxes(-1, -2)) / 2)
 
 
+def eigenvalues(matrix: Array) -> Array:
+    """`eigvalsh`, without the cubic cost when the matrix is diagonal, as priors often are."""
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        return np.sort(matrix.diagonal())
+    return np.linalg.eigvalsh(matrix)
+
+
 def spectral_map(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """Apply `function` to the eigenvalues of a symmetric matrix."""
     values, vectors = np.linalg.eigh(matrix)

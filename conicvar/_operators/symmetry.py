@@ -19,7 +19,14 @@ from scipy import sparse
 from conicvar._inputs import Array, Sparse
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.ids import Ids
-from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, spectral_map, symmetrize
+from conicvar._operators.linalg import (
+    ROUNDING,
+    TOLERANCE,
+    Packing,
+    eigenvalues,
+    spectral_map,
+    symmetrize,
+)
 
 
 @dataclass(frozen=True)
@@ -377,7 +384,7 @@ class Blocks(Operator):
 
     @cached_property
     def eigenvalues(self) -> list[Array]:
-        return [np.linalg.eigvalsh(block) for block in self.blocks]
+        return [eigenvalues(block) for block in self.blocks]
 
     def lowest(self) -> float:
         return float(min(values[0] for values in self.eigenvalues))

@@ -4,6 +4,7 @@ With repeated eigenvalues W has many eigenbases, and the condition asks for any 
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from conicvar._operators.symmetry import Blocks, Symmetry
 
 #: The largest n for which eigenvectors are tested against the cone one by one.
 SEARCH_LIMIT = 1500
+#: Each projector costs the cube of the block sizes; they are tested up to this total.
+PROJECTOR_WORK = 2e10
 
 
 def eigenspaces(weights: Blocks) -> Iterator[tuple[float, Blocks]]:
@@ -49,7 +52,8 @@ def obstruction(pieces: Sequence[Piece], weights: Blocks) -> tuple[float, Blocks
         return None
     finite = [piece for piece in pieces if isinstance(piece, Rays)]
     countable = len(finite) == len(pieces) and weights.size <= SEARCH_LIMIT
-    for value, projector in eigenspaces(weights):
+    work = np.sum(1e6 + weights.symmetry.packing.sizes.astype(float) ** 3)
+    for value, projector in islice(eigenspaces(weights), max(2, int(PROJECTOR_WORK / work))):
         if not membership.contains(pieces, projector):
             return value, projector
         if countable and not any(isinstance(piece, AlignedRays) for piece in finite):

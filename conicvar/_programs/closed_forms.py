@@ -19,17 +19,18 @@ class ClosedForm:
     reason: str
 
 
-def closed_form(criterion: Criterion, et: Blocks, contained: bool) -> ClosedForm | str:
+def closed_form(criterion: Criterion, contained: bool) -> ClosedForm | str:
     """A known optimum, or else the reason why Theorem 3 does not give one.
 
     `contained` says whether containment holds in the basis of the spectral class, if any.
     """
     problem = criterion.problem
-    applies, reason = _theorem_3(criterion, contained)
-    if applies:
-        if problem.meets_restrictions(et):
-            return ClosedForm(None, reason)
+    if not problem.et_feasible:
         reason = "ET does not satisfy the side constraints"
+    else:
+        applies, reason = _theorem_3(criterion, contained)
+        if applies:
+            return ClosedForm(None, reason)
     for form in _beyond_the_paper(criterion):
         if form.matrix is None or problem.meets_restrictions(form.matrix):
             return form

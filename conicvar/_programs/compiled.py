@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._model.design import Design
+from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
 from conicvar._operators.linalg import Packing
 from conicvar._programs.formulations import Formulation
-from conicvar._programs.plans import make_plans
+from conicvar._programs.plans import make_plans, require_room
 from conicvar._programs.sdp import Search, compile_plan
 from conicvar._programs.solution import Solution
 from conicvar._programs.solve import Budget, Task
@@ -86,10 +86,12 @@ class Program:
             return not constraints
         solved, variable.value = (
             variable.value,
-            self._space.coordinates(self._task.et) / scaling.diagonal(),
+            self._space.coordinates(self._task.problem.et) / scaling.diagonal(),
         )
         try:
-            return all(np.max(c.violation()) <= 1e-9 * self._task.et.norm() for c in constraints)
+            return all(
+                np.max(c.violation()) <= 1e-9 * self._task.problem.et.norm() for c in constraints
+            )
         finally:
             variable.value = solved
 
@@ -105,5 +107,7 @@ def compile(
     memory_limit: float = MEMORY_LIMIT,
 ) -> Program:
     """Compile a program without solving it. The arguments are those of `solve`."""
+    memory_limit = Budget.of(None, None, memory_limit).memory_limit
+    require_room(as_design(design).size, memory_limit)
     task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=True)
-    return Program(task, Budget.of(None, None, memory_limit).memory_limit)
+    return Program(task, memory_limit)

@@ -62,16 +62,24 @@ def make_plans(
             shape = _shape(criterion, dual, whiten)
             plans.append(Plan(name, dual, whiten, shape.seconds(name), shape.gigabytes(name)))
     least = min(plan.gigabytes for plan in plans if solver in (None, plan.solver))
-    if least > memory_limit:
-        raise TooLargeError(
-            f"this SDP, with blocks of size up to {problem.symmetry.packing.sizes.max()}, would "
-            f"need about {least:.3g} GB, and memory_limit is {memory_limit:g}. Try route='auto' "
-            "with weights, cone and prior declared by ids, so that their symmetry can be used; "
-            "the level criterion with the 'sdpa' extra; a smaller design; or truncate(weights), "
-            "which is always conservative and needs no solver"
-        )
+    _require_memory(least, problem.symmetry.packing.sizes.max(), memory_limit)
     fitting = [plan for plan in plans if plan.gigabytes <= memory_limit]
     return sorted(fitting, key=lambda plan: (solver not in (None, plan.solver), plan.seconds))
+
+
+def require_room(n: int, memory_limit: float) -> None:
+    """Refuse an unreduced SDP from its size alone, if even the leanest would not fit."""
+    _require_memory(Shape(np.array([n]), 0, 2.0 * n * n).gigabytes("scs"), n, memory_limit)
+
+
+def _require_memory(gigabytes: float, size: int, memory_limit: float) -> None:
+    if gigabytes > memory_limit:
+        raise TooLargeError(
+            f"this SDP, with blocks of size up to {size}, would need at least {gigabytes:,.1f} GB, "
+            f"and memory_limit is {memory_limit:g}. Try route='auto' with weights, cone and prior "
+            "declared by ids, so that their symmetry can be used; a smaller design; or "
+            "truncate(weights), which is always conservative and needs no solver"
+        )
 
 
 def _shape(criterion: Criterion, dual: bool, whiten: bool) -> Shape:

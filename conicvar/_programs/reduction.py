@@ -19,7 +19,7 @@ from conicvar._model.means import Complement
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
 from conicvar._operators.eigenbasis import Eigenbasis
-from conicvar._operators.linalg import TOLERANCE, require_dense
+from conicvar._operators.linalg import ROUNDING, TOLERANCE, positive_part, require_dense
 from conicvar._operators.symmetry import Blocks, Symmetry
 
 #: The largest n for which noise may be non-Gaussian; such noise rules out every reduction.
@@ -90,6 +90,14 @@ class Reduced:
     def sigma(self) -> Blocks:
         return self.average([c.sigma for c in self.prior])
 
+    @cached_property
+    def et(self) -> Blocks:
+        return self.weights.map(positive_part)
+
+    @cached_property
+    def et_feasible(self) -> bool:
+        return not self.restrictions or self.meets_restrictions(self.et)
+
     def average(self, matrices: Sequence[Blocks]) -> Blocks:
         """The mean over the prior's components of one matrix each."""
         terms = [x.times(c.probability) for c, x in zip(self.prior, matrices, strict=True)]
@@ -99,11 +107,11 @@ class Reduced:
         return matrix if self.any_mean else matrix.compress(self.mean_projector)
 
     def meets_restrictions(self, a: Blocks) -> bool:
-        limit = 1e-12 * a.norm()
+        limit = ROUNDING * a.frobenius()
         if self.spectral is not None and not self.spectral.diagonalizes(a, TOLERANCE):
             return False
         annihilates = self.restrictions.residuals is not None
-        if annihilates and a.plus(a.compress(self.residual_projector), -1).norm() > limit:
+        if annihilates and a.plus(a.compress(self.residual_projector), -1).frobenius() > limit:
             return False
         if (support := self.restrictions.support) is not None:
             i, j = self.symmetry.pairs

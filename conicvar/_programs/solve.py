@@ -3,7 +3,6 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from conicvar._errors import ConicVarError, SolverError, warn
@@ -13,14 +12,13 @@ from conicvar._model.design import Design, as_design
 from conicvar._model.means import Complement
 from conicvar._model.priors import Component, Prior, components_of
 from conicvar._operators.base import Operator
-from conicvar._operators.linalg import positive_part
 from conicvar._operators.symmetry import Blocks
 from conicvar._operators.truncation import truncate
 from conicvar._programs import alignment
 from conicvar._programs.closed_forms import ClosedForm, closed_form
 from conicvar._programs.criteria import CRITERIA, Criterion, degrees_of_freedom
-from conicvar._programs.plans import make_plans
-from conicvar._programs.reduction import Restrictions, reduce_problem, require_admissible
+from conicvar._programs.plans import make_plans, require_room
+from conicvar._programs.reduction import Reduced, Restrictions, reduce_problem, require_admissible
 from conicvar._programs.sdp import Search
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
 from conicvar._solvers.backend import as_solver
@@ -62,8 +60,10 @@ def solve(
     """
     unreduced = as_choice(route, "route", ["auto", "sdp"]) == "sdp"
     budget = Budget.of(solver, time_limit, memory_limit)
+    if unreduced:
+        require_room(as_design(design).size, budget.memory_limit)
     task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=unreduced)
-    known = closed_form(task.criterion, task.et, task.contained)
+    known = closed_form(task.criterion, task.contained)
     if isinstance(known, str):
         return task.report(budget.search(task), known)
     if unreduced:
@@ -91,7 +91,8 @@ class Budget:
 
     def search(self, task: "Task") -> Search:
         plans = make_plans(task.criterion, self.solver, self.memory_limit)
-        search = Search(task.criterion, self.time_limit, task.et if task.et_feasible else None)
+        fallback = task.problem.et if task.problem.et_feasible else None
+        search = Search(task.criterion, self.time_limit, fallback)
         search.run(plans)
         return search
 
@@ -139,34 +140,30 @@ class Task:
         require_admissible(problem)
         return Task(kind(problem), components, contained)
 
-    @cached_property
-    def et(self) -> Blocks:
-        return self.criterion.problem.weights.map(positive_part)
-
-    @cached_property
-    def et_feasible(self) -> bool:
-        return self.criterion.problem.meets_restrictions(self.et)
+    @property
+    def problem(self) -> Reduced:
+        return self.criterion.problem
 
     def unreduced(self) -> "Task":
-        problem = self.criterion.problem
+        problem = self.problem
         whole = reduce_problem(
             problem.design, self.components, problem.restrictions, unreduced=True
         )
         return replace(self, criterion=type(self.criterion)(whole))
 
     def report_closed_form(self, known: ClosedForm) -> Solution:
-        blocks = self.et if known.matrix is None else known.matrix
-        matrix = truncate(self.criterion.problem.design.weights) if known.matrix is None else blocks
+        blocks = self.problem.et if known.matrix is None else known.matrix
+        matrix = truncate(self.problem.design.weights) if known.matrix is None else blocks
         value = self.criterion.value(blocks)
         facts = {"lower_bound": value, "gap": 0.0, "route": "closed_form", "reason": known.reason}
         return self._solution(matrix, blocks, value, [], True, **facts)
 
     def report(self, search: Search, reason: str, et_allowed: bool = True) -> Solution:
-        problem, blocks, value = self.criterion.problem, search.matrix, search.value
+        problem, blocks, value = self.problem, search.matrix, search.value
         notes, repair, solver = list(search.notes), search.repair, search.solver
-        et_value = self.criterion.value(self.et)
-        if blocks is None or (et_allowed and self.et_feasible and et_value < value):
-            blocks, value, repair = self.et, et_value, 0.0
+        et_value = self.criterion.value(problem.et)
+        if blocks is None or (et_allowed and problem.et_feasible and et_value < value):
+            blocks, value, repair = problem.et, et_value, 0.0
             notes.append("the solver did not improve on ET, so ET is returned.")
         if relative_gap(search.bound.value, value, search.scale) > 1e-7:
             raise SolverError(
@@ -197,8 +194,8 @@ class Task:
         et_allowed: bool,
         **facts: Any,
     ) -> Solution:
-        problem = self.criterion.problem
-        freedom, et_freedom = (degrees_of_freedom(a, problem.psi) for a in (blocks, self.et))
+        problem = self.problem
+        freedom, et_freedom = (degrees_of_freedom(a, problem.psi) for a in (blocks, problem.et))
         if freedom < 1.5 < et_freedom or freedom < et_freedom / 20:
             notes.append(
                 _warned(
@@ -215,9 +212,9 @@ class Task:
         return Solution(
             matrix=matrix,
             criterion=self.criterion.name,
-            value=float(value),
-            et_value=float(self.criterion.value(self.et)),
-            et_feasible=et_allowed and self.et_feasible,
+            value=float(value) + 0.0,
+            et_value=float(self.criterion.value(problem.et)) + 0.0,
+            et_feasible=et_allowed and problem.et_feasible,
             degrees_of_freedom=freedom,
             reduction=None if problem.symmetry.is_trivial else problem.symmetry.describe(),
             notes=tuple(notes),

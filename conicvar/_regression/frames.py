@@ -90,14 +90,21 @@ def usable_rows(formula: str, data: Any, unit: Any, time: Any, absorb: Any, weig
         weights = _checked_weights(column(frame, weights, "weights"))
         gaps.append(("the weights, or zero there", weights == 0))
     keep = ~np.any([np.zeros(len(frame), dtype=bool), *(gap for _, gap in gaps)], axis=0)
-    y, x = _matrices(formula, parsed, frame.loc[keep, variables], len(frame))
+
+    def causes() -> str:
+        return "; ".join(f"{gap.sum()} in {name}" for name, gap in gaps if gap.any())
+
+    if not keep.any():
+        raise ConicVarError(f"none of the {len(frame)} rows is free of missing values ({causes()})")
+    y, x = _matrices(formula, parsed, frame.loc[keep, variables])
     if len(x) < keep.sum():
         gaps.append(("terms of the formula", keep & ~np.isin(np.arange(len(frame)), x.index)))
         keep &= ~gaps[-1][1]
     notes = []
     if dropped := int((~keep).sum()):
-        causes = "; ".join(f"{gap.sum()} in {name}" for name, gap in gaps if gap.any())
-        notes.append(f"{dropped} of {len(frame)} rows were dropped for missing values ({causes}).")
+        notes.append(
+            f"{dropped} of {len(frame)} rows were dropped for missing values ({causes()})."
+        )
     weights, unit, time, *absorbed = (v if v is None else v[keep] for v in (weights, *labels))
     names = list(map(str, x.columns))
     return Rows(_finite(y)[:, 0], _finite(x), names, unit, time, absorbed, weights, dropped, notes)
@@ -142,9 +149,7 @@ def _checked_weights(values: Any) -> Array:
     return weights
 
 
-def _matrices(formula: str, parsed: Any, frame: Any, total: int) -> tuple[Any, Any]:
-    if len(frame) == 0:
-        raise ConicVarError(f"none of the {total} rows is free of missing values")
+def _matrices(formula: str, parsed: Any, frame: Any) -> tuple[Any, Any]:
     frame, width = frame.copy(), 0
     for name, values in frame.items():
         if values.dtype.kind in "iubf":
