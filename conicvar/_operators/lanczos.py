@@ -114,34 +114,40 @@ class TwoWayLanczos(Lanczos):
 
     def __init__(self, product: Callable[[Array], Array], cells: Panel, roots: Array) -> None:
         super().__init__(product)
-        self.unit, self.time, self.roots = cells.unit, cells.time, roots[:, None]
         self.shift = 2 * roots.max() ** 2
-        self.slack = self.shift - self.roots**2
-        share = self.roots**2 / self.slack
-        self.links = sparse.csr_array((share[:, 0], (self.unit.codes, self.time.codes)))
-        self.unit_diagonal = 1 + self.unit.sums(share)
-        self.time_diagonal = 1 + self.time.sums(share)
+        self.slack = (self.shift - roots**2)[:, None]
+        share, rows = roots**2 / self.slack[:, 0], np.arange(cells.size)
+        # Woodbury's identity needs I + Z'Z / slack. Its block for the units is diagonal, so they
+        # are eliminated, which leaves a Schur complement on the shorter dimension.
+        unit, time = cells.unit, cells.time
+        self.unit_diagonal = 1 + unit.sums(share[:, None])
+        self.links = sparse.csr_array((share, (unit.codes, time.codes)))
+        self.by_unit, self.by_time = (
+            sparse.csr_array((roots / self.slack[:, 0], (rows, ids.codes))) for ids in (unit, time)
+        )
+        half = sparse.diags_array(self.unit_diagonal[:, 0] ** -0.5) @ self.links
+        whole = sparse.diags_array(1 + time.sums(share))
+        self.jacobi = 1 / (whole.diagonal() - half.power(2).sum(axis=0))
+        if (
+            np.sum(unit.sizes**2) <= 8 * cells.size
+        ):  # Few links per unit: multiplying out is leaner.
+            self.schur = sparse.csr_array(whole - half.T @ half).dot
+        else:
+            self.schur = lambda x: whole @ x - half.T @ (half @ x)
 
     def _step(self, block: Array) -> Array:
-        """Woodbury's identity, with the units eliminated and conjugate gradients for the rest."""
         from scipy.sparse.linalg import LinearOperator, cg
 
-        scaled = self.roots * block / self.slack
-        by_unit, k = self.unit.sums(scaled) / self.unit_diagonal, block.shape[1]
-        right = (self.time.sums(scaled) - self.links.T @ by_unit).ravel()
-
-        def schur(x: Array) -> Array:
-            x = x.reshape(-1, k)
-            coupled = self.links.T @ (self.links @ x / self.unit_diagonal)
-            return np.ravel(self.time_diagonal * x - coupled)
-
-        diagonal = self.time_diagonal - self.links.power(2).T @ (1 / self.unit_diagonal)
-        jacobi = sparse.diags_array(np.repeat(1 / diagonal, k))
-        system = LinearOperator((len(right), len(right)), schur, dtype=float)
-        by_time = cg(system, right, rtol=1e-9, M=jacobi)[0].reshape(-1, k)
-        by_unit -= self.links @ by_time / self.unit_diagonal
-        fitted = by_unit.take(self.unit.codes, axis=0) + by_time.take(self.time.codes, axis=0)
-        return np.asarray((block - self.roots * fitted) / self.slack)
+        units, k = self.by_unit.T @ block / self.unit_diagonal, block.shape[1]
+        right = (self.by_time.T @ block - self.links.T @ units).ravel()
+        shape, jacobi = (len(right), len(right)), sparse.diags_array(np.repeat(self.jacobi, k))
+        system = LinearOperator(shape, lambda x: self.schur(x.reshape(-1, k)).ravel(), dtype=float)
+        periods = cg(system, right, rtol=1e-9, M=jacobi)[0].reshape(-1, k)
+        units -= self.links @ periods / self.unit_diagonal
+        result = block / self.slack
+        result -= self.by_unit @ units
+        result -= self.by_time @ periods
+        return np.asarray(result)
 
     def _known(self, y: Array) -> Array:
         return self.product(y)
