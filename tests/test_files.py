@@ -73,6 +73,7 @@ def test_binary_formats(cli, tmp_path):
     PANEL.to_stata(tmp_path / "panel.dta", version=118, write_index=False)
     PANEL.set_index(["firm", "year"]).to_parquet(tmp_path / "panel.parquet")
     with pd.ExcelWriter(tmp_path / "panel.xlsx") as book:
+        pd.DataFrame([["Notes"], ["None"]]).to_excel(book, sheet_name="About", index=False)
         pd.DataFrame([["A title"]]).to_excel(book, header=False, index=False)
         PANEL.to_excel(book, index=False, startrow=2, startcol=1)
     for path in tmp_path.iterdir():

@@ -138,6 +138,8 @@ def _sheet(path: Path, name: str | None) -> Any:
     except Exception as error:
         raise ConicVarError(f"cannot read {path} as an Excel workbook: {error}") from None
     used = {key: sheet for key, sheet in sheets.items() if not sheet.empty} or sheets
+    # Beside a table, a sheet with a single row or column holds notes.
+    used = {key: sheet for key, sheet in used.items() if min(sheet.shape) > 1} or used
     if name is None and len(used) > 1:
         raise ConicVarError(f"{path} has several sheets ({preview(used)}); name one as the sheet")
     if name is not None and name not in sheets:

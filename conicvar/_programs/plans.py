@@ -20,6 +20,7 @@ class Plan:
     whiten: bool
     seconds: float
     gigabytes: float
+    is_linear: bool
 
     @property
     def accuracy(self) -> float:
@@ -31,6 +32,8 @@ class Plan:
             return {}
         if self.whiten:
             return {"scale": 1.0}
+        if not self.is_linear or self.seconds < 5:
+            return {}
         # Left to adapt, SCS settles on a step that trades the gap for feasibility, which the
         # repair supplies more cheaply. Past this many iterations the gap hardly moves.
         return {
@@ -60,7 +63,8 @@ def make_plans(
     for name, dual, whiten in options:
         if name in installed():
             shape = _shape(criterion, dual, whiten)
-            plans.append(Plan(name, dual, whiten, shape.seconds(name), shape.gigabytes(name)))
+            cost = shape.seconds(name), shape.gigabytes(name)
+            plans.append(Plan(name, dual, whiten, *cost, criterion.is_linear))
     least = min(plan.gigabytes for plan in plans if solver in (None, plan.solver))
     _require_memory(least, problem.symmetry.packing.sizes.max(), memory_limit)
     fitting = [plan for plan in plans if plan.gigabytes <= memory_limit]
