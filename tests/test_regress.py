@@ -310,3 +310,21 @@ def test_compare_leaves_out_methods_that_need_an_order_in_time():
     fit = cv.regress("y ~ x", data, **IDS, method="cgm")
     with pytest.warns(cv.ConicVarWarning, match="left out"):
         assert list(fit.compare()) == ["ehw", "cluster_unit", "cluster_time", "cgm"]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.1",
+        "scale",
+        "C",
+        "center(x)",
+        "poly(x, 1)",
+        "I(x.1 + 0)",
+        "Q('x.1')",
+        "np.exp(log(x + 9))",
+    ],
+)
+def test_the_formula_finds_its_columns(term):
+    data = DATA.assign(**{"x.1": DATA.x, "scale": DATA.x, "C": DATA.x})
+    assert baseline(data, f"y ~ {term}").z_values.iloc[1] == pytest.approx(baseline().z_values["x"])

@@ -6,7 +6,7 @@ from typing import Any
 from conicvar._cli.output import Canvas, Output, alive
 from conicvar._errors import ConicVarError
 from conicvar._files.data import DataFile
-from conicvar._regression.frames import parse
+from conicvar._regression.formulas import parse
 from conicvar._regression.ols import regress
 
 

@@ -1,7 +1,5 @@
 """From a formula and a data frame to arrays. Missing values are handled here and nowhere else."""
 
-import keyword
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,10 +11,10 @@ import pandas as pd
 from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._inputs import Array, as_array, preview, suggest
 from conicvar._operators.ids import as_column, is_missing
+from conicvar._regression.formulas import first_line, is_categorical, parse
 
 #: The most entries that a design matrix may have (4 GB).
 ENTRY_LIMIT = 5e8
-_NOT_DATA = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Rows:
     notes: list[str]
 
 
-def as_frame(data: Any) -> Any:
+def _as_frame(data: Any) -> Any:
     if type(data).__module__.startswith("polars"):
         data = (data.collect() if hasattr(data, "collect") else data).to_pandas()
     elif isinstance(data, dict):
@@ -45,7 +43,7 @@ def as_frame(data: Any) -> Any:
     return (data.reset_index(levels) if levels else data).reset_index(drop=True)
 
 
-def column(frame: Any, key: Any, role: str) -> Any:
+def _column(frame: Any, key: Any, role: str) -> Any:
     """The labels that `key` names: a column, a list of columns, or the values themselves."""
     if key is None:
         return None
@@ -60,34 +58,18 @@ def column(frame: Any, key: Any, role: str) -> Any:
     return values
 
 
-def parse(formula: str, columns: Sequence[Any]) -> tuple[Any, list[str]]:
-    """The parsed formula, and the names of the variables that it reads."""
-    import formulaic
-
-    if not isinstance(formula, str) or formula.count("~") != 1:
-        raise ConicVarError(f"the formula must have the form 'y ~ x', not {formula!r}")
-    if "|" in re.sub(r"`[^`]*`|\([^()]*\)", "", formula):
-        raise ConicVarError("name fixed effects with absorb, not with '|' in the formula")
-    try:
-        parsed = formulaic.Formula(_quoted(formula, columns))
-        variables = sorted(map(str, parsed.required_variables))
-    except Exception as error:
-        raise ConicVarError(f"cannot read the formula {formula!r}: {_first_line(error)}") from None
-    return parsed, [n for n in variables if n in columns or n.split(".")[0] not in _NOT_DATA]
-
-
 def usable_rows(formula: str, data: Any, unit: Any, time: Any, absorb: Any, weights: Any) -> Rows:
-    frame = as_frame(data)
+    frame = _as_frame(data)
     parsed, variables = parse(formula, list(frame.columns))
     _require_columns(frame, variables, "the formula")
     effects = [] if absorb is None else absorb if isinstance(absorb, list | tuple) else [absorb]
-    labels = [column(frame, unit, "unit"), column(frame, time, "time")]
-    labels += [column(frame, key, "absorb") for key in effects]
+    labels = [_column(frame, unit, "unit"), _column(frame, time, "time")]
+    labels += [_column(frame, key, "absorb") for key in effects]
     roles = ["the unit", "the period", *["an absorbed effect"] * len(effects)]
     named = [*((name, frame[name]) for name in variables), *zip(roles, labels, strict=True)]
     gaps = [(name, is_missing(values)) for name, values in named if values is not None]
     if weights is not None:
-        weights = _checked_weights(column(frame, weights, "weights"))
+        weights = _checked_weights(_column(frame, weights, "weights"))
         gaps.append(("the weights, or zero there", weights == 0))
     keep = ~np.any([np.zeros(len(frame), dtype=bool), *(gap for _, gap in gaps)], axis=0)
 
@@ -108,25 +90,6 @@ def usable_rows(formula: str, data: Any, unit: Any, time: Any, absorb: Any, weig
     weights, unit, time, *absorbed = (v if v is None else v[keep] for v in (weights, *labels))
     names = list(map(str, x.columns))
     return Rows(_finite(y)[:, 0], _finite(x), names, unit, time, absorbed, weights, dropped, notes)
-
-
-def _quoted(formula: str, columns: Sequence[Any]) -> str:
-    """Put backticks round the columns whose names are keywords or hold spaces and symbols."""
-
-    def is_awkward(name: str) -> bool:
-        if name.isidentifier():
-            return keyword.iskeyword(name)
-        # A name that spells a term in other columns, such as "a + b", keeps that meaning.
-        words = set(re.findall(r"[^\W\d]\w*", name))
-        is_term = words <= {*columns, "log", "exp"} and re.search(r"[-+*:/()]", name)
-        return bool(words) and not is_term
-
-    awkward = [name for name in map(str, columns) if is_awkward(name)]
-    if not awkward:
-        return formula
-    names = "|".join(map(re.escape, sorted(awkward, key=len, reverse=True)))
-    pattern = rf"""(`[^`]*`|'[^']*'|"[^"]*")|(?<![\w.])(?:{names})(?![\w.])"""
-    return re.sub(pattern, lambda match: match[1] or f"`{match[0]}`", formula)
 
 
 def _require_columns(frame: Any, names: Sequence[str], role: str) -> None:
@@ -154,7 +117,7 @@ def _matrices(formula: str, parsed: Any, frame: Any) -> tuple[Any, Any]:
     for name, values in frame.items():
         if values.dtype.kind in "iubf":
             # Small integer types overflow in terms such as age**2, and float32 loses digits.
-            numbers, factor = values.to_numpy(dtype=float), _is_factor(name, formula)
+            numbers, factor = values.to_numpy(dtype=float), is_categorical(name, formula)
             whole = factor and np.array_equal(numbers, np.round(numbers))
             frame[name] = values.to_numpy(dtype=np.int64) if whole else numbers
             width += values.nunique() if factor else 0
@@ -171,17 +134,13 @@ def _matrices(formula: str, parsed: Any, frame: Any) -> tuple[Any, Any]:
             y, x = parsed.get_model_matrix(frame, context={"np": np})
     except Exception as error:
         raise ConicVarError(
-            f"cannot evaluate the formula {formula!r}: {_first_line(error)}"
+            f"cannot evaluate the formula {formula!r}: {first_line(error)}"
         ) from None
     if y.shape[1] != 1:
         raise ConicVarError(
             f"the outcome must be one numeric column, but it gives {preview(y.columns)}"
         )
     return y, x
-
-
-def _is_factor(name: str, formula: str) -> bool:
-    return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
 
 
 def _categories(values: Any, name: str, formula: str) -> Any:
@@ -197,7 +156,7 @@ def _categories(values: Any, name: str, formula: str) -> Any:
     ):
         return values.astype(float)
     numeric = values.astype(str).str.fullmatch(r"\W*\d[\d.,' ]*([eE][-+]?\d+)?\W*")
-    if numeric.mean() > 0.5 and not _is_factor(name, formula):
+    if numeric.mean() > 0.5 and not is_categorical(name, formula):
         example = values.iloc[pd.to_numeric(values, errors="coerce").isna().argmax()]
         raise ConicVarError(
             f"column {name!r} looks numeric but holds text, such as {example!r}. Convert it to "
@@ -215,7 +174,3 @@ def _finite(matrix: Any) -> Array:
             "drop such rows or change the term"
         )
     return values
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
