@@ -15,7 +15,7 @@ Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no types.
 
 
-def as_array(values: Any, name: str, *, allow_nan: bool = False) -> Array:
+def as_array(values: Any, name: str) -> Array:
     """Return `values` as a finite float array, sharing memory where it can."""
     try:
         array = np.asarray(values.toarray() if sparse.issparse(values) else values)
@@ -24,8 +24,9 @@ def as_array(values: Any, name: str, *, allow_nan: bool = False) -> Array:
         array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise ConicVarError(f"{name} must be an array of real numbers: {error}") from None
-    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
-    if bad.any():
+    # The extremes reveal any NaN or infinity without a mask the size of the array.
+    if not np.isfinite([array.min(initial=0), array.max(initial=0)]).all():
+        bad = ~np.isfinite(array)
         where = ", ".join(str(i) for i in np.argwhere(np.atleast_1d(bad))[0])
         raise ConicVarError(f"{name} has NaN or infinite values, the first at index [{where}]")
     return array

@@ -409,3 +409,12 @@ def test_when_every_solver_fails_et_is_returned_uncertified(monkeypatch):
     assert "undecided" in cv.solve(design, "minimal_correction", cross_check=True).notes[0]
     with pytest.raises(cv.SolverError, match="clarabel failed"):
         cv.solve(design, "mse", UNIT_PRIOR, annihilate=np.ones(12))
+
+
+@pytest.mark.parametrize("mean_cov", [1e4, 1e8, 1e11])
+def test_large_means_do_not_loosen_the_certificate(mean_cov):
+    design = plain(np.eye(5), cv.cones.IID, cv.means.Constant(5))
+    prior = cv.priors.Gaussian(sigma=1.0, mean_cov=mean_cov)
+    solution = cv.solve(design, "level", prior)
+    assert solution.lower_bound <= 5 * (1 + 1e-9)
+    assert solution.value == close(5) or not solution.certified

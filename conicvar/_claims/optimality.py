@@ -15,7 +15,8 @@ from conicvar._operators.linalg import TOLERANCE
 from conicvar._programs import criteria
 from conicvar._programs.reduction import reduce_problem
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
-from conicvar._programs.solve import Task, solve
+from conicvar._programs.solve import solve
+from conicvar._programs.task import Task
 from conicvar._tables import Report, Table
 
 

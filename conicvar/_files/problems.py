@@ -13,8 +13,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from conicvar._errors import ConicVarError
-from conicvar._files import schema
 from conicvar._files.disk import read_text
+from conicvar._files.schema.matrices import build_matrix
+from conicvar._files.schema.problem import FORMAT, ProblemFile
 from conicvar._inputs import as_choice, suggest
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
@@ -64,7 +65,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     with table("rows"):
         context = spec.rows.build(path.parent)
     with table("weights"):
-        context = replace(context, weights=schema.build_matrix(spec.weights, context))
+        context = replace(context, weights=build_matrix(spec.weights, context))
     with table("means"):
         means = spec.means.build(context)
     with table("cone"):
@@ -80,25 +81,24 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     estimators = {}
     for name, terms in spec.estimators.items():
         with table(f"estimators.{name}"):
-            estimators[name] = schema.build_matrix(terms, context)
+            estimators[name] = build_matrix(terms, context)
     estimators = estimators or {"plug_in": design.weights}
     return Problem(
         spec.title or path.stem, design, criterion, prior, constraints, estimators, spec.theory
     )
 
 
-def _validated(path: Path) -> schema.ProblemFile:
+def _validated(path: Path) -> ProblemFile:
     try:
         document = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConicVarError(f"{path} is not valid TOML: {error}") from None
-    if isinstance(version := document.get("format"), int) and version != schema.FORMAT:
+    if isinstance(version := document.get("format"), int) and version != FORMAT:
         raise ConicVarError(
-            f"{path} has format {version!r}, but this release of conicvar reads format "
-            f"{schema.FORMAT}"
+            f"{path} has format {version!r}, but this release of conicvar reads format {FORMAT}"
         )
     try:
-        return schema.ProblemFile.model_validate(document)
+        return ProblemFile.model_validate(document)
     except ValidationError as error:
         faults = dict.fromkeys(_describe(fault, document) for fault in error.errors())
         raise ConicVarError(f"{path}: " + "\n  ".join(list(faults)[:5])) from None
@@ -117,7 +117,7 @@ def _describe(fault: Mapping[str, Any], document: Any) -> str:
     if fault["type"] == "missing":
         key = fault["loc"][-1]
         message = f"the key {key!r} is missing" + (
-            f"; add 'format = {schema.FORMAT}'" if key == "format" else ""
+            f"; add 'format = {FORMAT}'" if key == "format" else ""
         )
     elif fault["type"] == "union_tag_invalid":
         kinds = details["expected_tags"].replace("'", "").split(", ")

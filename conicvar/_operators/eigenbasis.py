@@ -8,9 +8,10 @@ from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
 from conicvar._operators.base import Operator, components
+from conicvar._operators.grids import Grid, Part
 from conicvar._operators.layouts import reduce_alone, row_order
 from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
-from conicvar._operators.symmetry import Blocks, Grid, Part, Symmetry
+from conicvar._operators.symmetry import Blocks, Symmetry
 
 #: The largest block whose rays qq' are written out, which takes the cube of its size.
 RAY_LIMIT = 400

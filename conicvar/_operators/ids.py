@@ -30,12 +30,17 @@ class Ids:
 
     @cached_property
     def _indicators(self) -> Sparse:
-        n = len(self)
-        return sparse.csc_array((np.ones(n), self.codes, np.arange(n + 1)), shape=(self.count, n))
+        # Narrow integers halve the memory that a long column of ids has to touch.
+        n, index = len(self), np.int32 if len(self) < 2**31 - 1 else np.int64
+        layout = (np.ones(n), self.codes.astype(index), np.arange(n + 1, dtype=index))
+        return sparse.csc_array(layout, shape=(self.count, n))
 
-    def sums(self, y: Array) -> Array:
-        """Sum the rows of `y` within each group."""
-        return np.asarray(self._indicators @ y)
+    def sums(self, y: Array, weights: Array | None = None) -> Array:
+        """Sum the rows of `y` within each group, each times its weight if there are any."""
+        matrix = self._indicators
+        if weights is not None:
+            matrix = sparse.csc_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return np.asarray(matrix @ y)
 
     def first(self, values: Array) -> Array:
         """For `values` that are constant within groups, the value of each group."""
@@ -64,7 +69,11 @@ class Ids:
 
     def cross(self, other: "Ids") -> "Ids":
         """The non-empty intersections, ordered by these groups and then by the other's."""
-        return Ids(rank_integers(self.codes * other.count + other.codes)[0])
+        keys = self.codes * other.count
+        keys += other.codes
+        if self.count * other.count <= len(self) and (cells := Ids(keys)).sizes.all():
+            return cells  # No intersection is skipped, so the keys are already ranks.
+        return Ids(rank_integers(keys)[0])
 
     def join(self, other: "Ids") -> "Ids":
         """The finest partition in which the groups of both stay whole."""

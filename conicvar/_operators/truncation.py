@@ -120,7 +120,7 @@ class BalancedTruncation(Truncation):
     def _split(self, y: Array) -> tuple[Array, Array, Array]:
         """The period sums S, their image under the P_G block, and the centred scores v'y_g."""
         unit, time = self.weights.unit, self.weights.time
-        sums, scores = time.sums(y), unit.sums(self._v[time.codes, None] * y)
+        sums, scores = time.sums(y), unit.sums(y, self._v[time.codes])
         between = (sums.sum(axis=0) + (unit.count - 1) * self._smoother.smooth(sums)) / unit.count
         return sums, between, scores - scores.mean(axis=0)
 

@@ -50,7 +50,7 @@ class UnbalancedPanel:
 
     def form(self, y: Array) -> Array:
         """Y'W⁺Y."""
-        sums = self.time.sums(self.roots[:, None] * y)
+        sums = self.time.sums(y, self.roots)
         total, loads = sums.T @ self._lag_matrix @ sums / 2, self._no_loads(y)
         for spells, (values, vectors) in zip(self.spells, self._spectra, strict=True):
             lines = y.take(spells.cells, axis=0)
@@ -61,7 +61,7 @@ class UnbalancedPanel:
 
     def apply(self, y: Array) -> Array:
         """W⁺Y."""
-        sums = self.time.sums(self.roots[:, None] * y)
+        sums = self.time.sums(y, self.roots)
         result = self.roots[:, None] * (self._lag_matrix @ sums / 2)[self.time.codes]
         loads = self._no_loads(y)
         for spells, (values, vectors) in zip(self.spells, self._spectra, strict=True):

@@ -12,9 +12,10 @@ from conicvar._model.priors import Prior
 from conicvar._operators.linalg import Packing
 from conicvar._programs.formulations import Formulation
 from conicvar._programs.plans import make_plans, require_room
+from conicvar._programs.reporting import report_search
 from conicvar._programs.sdp import Search, compile_plan
 from conicvar._programs.solution import Solution
-from conicvar._programs.solve import Budget, Task
+from conicvar._programs.task import Budget, Task
 from conicvar._solvers.costs import MEMORY_LIMIT
 
 
@@ -76,7 +77,9 @@ class Program:
         )
         if added:
             search.notes.append("the lower bound ignores the added constraints.")
-        return self._task.report(search, "the compiled program was solved", self._et_meets(added))
+        return report_search(
+            self._task, search, "the compiled program was solved", self._et_meets(added)
+        )
 
     def _et_meets(self, constraints: list[Any]) -> bool:
         z = self._formulation.coordinates

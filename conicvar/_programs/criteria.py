@@ -128,7 +128,7 @@ class Level(Criterion):
         return a.inner(self.problem.psi)
 
     def scale(self) -> float:
-        return self.problem.weights.spectral_map(np.abs).inner(self.problem.psi)
+        return self.problem.weights.spectral_map(np.abs).inner(_noise(self.problem))
 
     def floor(self) -> Bound:
         target = self.problem.weights.inner(self.problem.sigma)
@@ -161,7 +161,8 @@ class MeanSquaredError(Criterion):
         )
 
     def scale(self) -> float:
-        return self.problem.weights.spectral_map(np.abs).inner(self.problem.psi) ** 2
+        product = self.problem.weights.map(np.matmul, _noise(self.problem))
+        return product.frobenius() ** 2
 
     def floor(self) -> Bound:
         return Bound(0.0)
@@ -216,6 +217,11 @@ class MeanSquaredError(Criterion):
 CRITERIA: dict[str, type[Criterion]] = {
     criterion.name: criterion for criterion in (MinimalCorrection, Level, MeanSquaredError)
 }
+
+
+def _noise(problem: Reduced) -> Blocks:
+    """What sets the scale of a value. Large means do not, because an optimum may cancel them."""
+    return problem.sigma if problem.sigma.frobenius() else problem.psi
 
 
 def bias(a: Blocks, weights: Blocks, component: Moments) -> float:

@@ -51,11 +51,9 @@ class Search:
 
     @property
     def gap(self) -> float:
-        return (
-            np.inf
-            if self.matrix is None
-            else relative_gap(self.value, self.bound.value, self.scale)
-        )
+        if self.matrix is None:
+            return np.inf
+        return relative_gap(self.value, self.bound.value, self.scale)
 
     def run(self, plans: Sequence[Plan], compiler: Compiler = compile_plan) -> None:
         outcomes: list[str] = []
@@ -72,9 +70,8 @@ class Search:
                     "them. Relax annihilate, support or spectral, or assume a smaller cone"
                 )
             outcomes.append(self._describe(plan, status))
-            if self.gap <= GAP_TARGET or (
-                self.extra_constraints and status == "optimal" and self.matrix
-            ):
+            taken_on_status = self.extra_constraints and status == "optimal" and self.matrix
+            if self.gap <= GAP_TARGET or taken_on_status:
                 break
         if self._remaining() == 0 and self.gap > GAP_TOLERANCE:
             outcomes.append(f"the time limit of {self.time_limit:g} s was reached")
@@ -120,20 +117,15 @@ class Search:
 
     def _describe(self, plan: Plan, status: str) -> str:
         if status not in backend.SOLVED:
-            return f"{plan.solver} " + {"failed": "failed", "out of time": "ran out of time"}.get(
-                status, f"reported the program {status}"
-            )
+            words = {"failed": "failed", "out of time": "ran out of time"}
+            return f"{plan.solver} {words.get(status, f'reported the program {status}')}"
         if self.matrix is None:
             return f"{plan.solver} gave a matrix that could not be made conservative"
         return f"{plan.solver} brought the gap to {self.gap:.1e}"
 
     def _absorb(self, space: Space, iterate: Iterate, plan: Plan) -> None:
-        if not (
-            np.isfinite(iterate.evidence.z).all()
-            and np.isfinite(iterate.evidence.point.sigma.frobenius())
-        ):
+        if not np.isfinite(iterate.matrix.frobenius() + iterate.evidence.point.sigma.frobenius()):
             return
-        # Solving again for a better direction or anchor is worth it only while the gap is open.
         raw = Candidate(iterate.matrix, iterate.proofs)
         self._offer(repairs(space, raw), raw, plan)
         evidence = replace(iterate.evidence, anchors=self._solved_anchors(space, plan))
@@ -142,13 +134,13 @@ class Search:
             if self.gap <= GAP_TARGET / 10:
                 break
         costly = self.value - self.criterion.value(raw.matrix) > GAP_TARGET / 2 * abs(self.value)
-        if space.problem.restrictions and self.gap > GAP_TARGET and (costly or self.matrix is None):
-            identity = space.symmetry.identity()
-            inner = self._auxiliary(
-                primal_form(_plain_level(space), space, identity, strict=True), plan
-            )
-            if inner is not None:
-                self._offer(repairs(space, raw, Candidate(inner.matrix, inner.proofs)), raw, plan)
+        if space.problem.restrictions and costly and self._may_solve_again(plan):
+            # Under side constraints, a direction of repair is any A that is well inside.
+            level, identity = Level(replace(space.problem, prior=[])), space.symmetry.identity()
+            inner = primal_form(level, space, identity, strict=True)
+            if self._solve(inner, plan) in backend.SOLVED:
+                direction = Candidate((found := inner.read()).matrix, found.proofs)
+                self._offer(repairs(space, raw, direction), raw, plan)
 
     def _offer(self, matrices: Iterator[Blocks], raw: Candidate, plan: Plan) -> None:
         for matrix in matrices:
@@ -158,17 +150,12 @@ class Search:
 
     def _solved_anchors(self, space: Space, plan: Plan) -> Iterator[DualPoint]:
         """With W = 0 every dual point is optimal, and the solver returns a central one."""
-        if self.gap > GAP_TARGET and not self.extra_constraints:
-            zero = space.problem.weights.times(0)
-            if central := self._auxiliary(primal_form(self.criterion, space, zero), plan):
-                yield central.evidence.point
+        if not self.extra_constraints and self._may_solve_again(plan):
+            central = primal_form(self.criterion, space, space.problem.weights.times(0))
+            if self._solve(central, plan) in backend.SOLVED:
+                yield central.read().evidence.point
 
-    def _auxiliary(self, formulation: Formulation, plan: Plan) -> Iterate | None:
-        if self._remaining() == 0 or (plan.dual and plan.seconds > 1):
-            return None
-        return formulation.read() if self._solve(formulation, plan) in backend.SOLVED else None
-
-
-def _plain_level(space: Space) -> Level:
-    """The level at Ψ = I, which keeps a direction of repair bounded."""
-    return Level(replace(space.problem, prior=[]))
+    def _may_solve_again(self, plan: Plan) -> bool:
+        # Such solves are in primal form, which is far dearer wherever the dual form was chosen.
+        affordable = not plan.dual or plan.seconds <= 1
+        return self.gap > GAP_TARGET and self._remaining() != 0 and affordable

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from conicvar._operators.base import Operator
+from conicvar._operators.linalg import ROUNDING
 from conicvar._tables import Report, Table
 
 #: A solution whose relative gap is larger is not called optimal.
@@ -89,6 +90,10 @@ class Solution(Report):
 
 
 def relative_gap(value: float, lower_bound: float, scale: float) -> float:
-    """A value within 1e-6 of zero on the problem's own scale is measured against that scale."""
-    size = max(abs(value), abs(lower_bound))
-    return max(value - lower_bound, 0.0) / ((size if size > 1e-6 * scale else scale) or 1.0)
+    """How far `value` is above `lower_bound`, beyond rounding, relative to their size.
+
+    An optimum at zero has no size of its own, so there the problem's `scale` takes its place.
+    """
+    small, size = sorted([abs(value), abs(lower_bound)])
+    at_zero = size <= 1e-6 * scale and (small <= 1e-9 * scale or value * lower_bound < 0)
+    return max(value - lower_bound - ROUNDING * scale, 0.0) / ((scale if at_zero else size) or 1.0)

@@ -1,0 +1,1 @@
+"""The schema of problem files. Each table validates itself and builds what Python would."""

@@ -1,0 +1,118 @@
+"""Matrices, as sums of terms."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+from scipy import sparse
+
+from conicvar import weights
+from conicvar._errors import ConicVarError
+from conicvar._files.schema.rows import Context, Source, Table, Values
+from conicvar._inputs import as_array, as_columns
+from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._operators.linalg import require_dense
+from conicvar._operators.truncation import truncate
+
+
+class Term(Table):
+    scale: float = 1.0
+
+    def build(self, context: Context) -> Operator:
+        return self.scale * as_operator(self._matrix(context), "the matrix", context.n)
+
+    def _matrix(self, context: Context) -> Any:
+        raise NotImplementedError
+
+
+class PlainTerm(Term):
+    kind: Literal["identity", "ones", "two_way", "cgm2", "plug_in", "et"]
+
+    def _matrix(self, context: Context) -> Any:
+        if self.kind in ("two_way", "cgm2"):
+            return getattr(weights, self.kind)(*context.panel())
+        if self.kind in ("identity", "ones"):
+            return Identity(context.n) if self.kind == "identity" else Gram(np.ones((context.n, 1)))
+        if context.weights is None:
+            raise ConicVarError(
+                f"{self.kind!r} is derived from the weights, so it cannot define them"
+            )
+        return context.weights if self.kind == "plug_in" else truncate(context.weights)
+
+
+class Grouped(Table):
+    """Groups are the units, the periods, or labels of their own."""
+
+    by: Literal["unit", "time"] = "unit"
+    ids: Values | None = None
+
+    def groups(self, context: Context) -> Any:
+        return context.labels(self.by) if self.ids is None else self.ids.load(context.folder)
+
+
+class ClusterTerm(Term, Grouped):
+    kind: Literal["cluster"]
+
+    def _matrix(self, context: Context) -> Any:
+        return weights.cluster(self.groups(context))
+
+
+class LagTerm(Term):
+    kind: Literal["hac", "chs", "c2nw"]
+    lags: int
+    kernel: str = "bartlett"
+    spacing: str = "observed"
+
+    def _matrix(self, context: Context) -> Any:
+        options: dict[str, Any] = {
+            "lags": self.lags,
+            "kernel": self.kernel,
+            "spacing": self.spacing,
+        }
+        if self.kind == "hac":
+            return weights.hac(context.n, time=context.ids["time"], **options)
+        return getattr(weights, self.kind)(*context.panel(), **options)
+
+
+class ValuesTerm(Term, Source):
+    """A full matrix, a diagonal, a Toeplitz matrix by its first bands, or FF' for columns F."""
+
+    kind: Literal["matrix", "diagonal", "toeplitz", "outer"]
+
+    def _matrix(self, context: Context) -> Any:
+        if self.kind == "matrix":
+            return self.load(context.folder)
+        if self.kind == "toeplitz":
+            bands = as_array(self.load(context.folder), "values").ravel()[: context.n]
+            require_dense(int((2 * len(bands) * context.n) ** 0.5), "this many bands")
+            offsets = np.arange(1 - len(bands), len(bands))
+            return sparse.diags_array(
+                list(bands[abs(offsets)]), offsets=offsets, shape=(context.n,) * 2
+            )
+        columns = as_columns(self.load(context.folder), "values", context.n)
+        return Gram(columns) if self.kind == "outer" else sparse.diags_array(columns.ravel())
+
+
+def _terms(data: Any) -> Any:
+    """Expand the short forms of a matrix into a list of terms."""
+    if isinstance(data, int | float):
+        return [{"kind": "identity", "scale": data}]
+    if isinstance(data, str):
+        return [{"kind": "matrix", "file": data} if "." in data else {"kind": data}]
+    if isinstance(data, dict):
+        return [
+            data
+            if "kind" in data or not {"file", "values"} & set(data)
+            else {"kind": "matrix", **data}
+        ]
+    if isinstance(data, list) and not all(isinstance(term, dict | str) for term in data):
+        return [{"kind": "matrix", "values": data}]
+    return [_terms(term)[0] for term in data] if isinstance(data, list) else data
+
+
+AnyTerm = Annotated[PlainTerm | ClusterTerm | LagTerm | ValuesTerm, Field(discriminator="kind")]
+Matrix = Annotated[list[AnyTerm], BeforeValidator(_terms), Field(min_length=1)]
+
+
+def build_matrix(terms: Matrix, context: Context) -> Operator:
+    return sum((term.build(context) for term in terms), zero(context.n))

@@ -1,0 +1,76 @@
+"""Priors and their noise."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from conicvar._errors import ConicVarError
+from conicvar._files.schema.matrices import Matrix, build_matrix
+from conicvar._files.schema.rows import Context, Source, Table, Values
+from conicvar._model.noise import IndependentNoise, Noise, TensorNoise
+from conicvar._model.priors import Gaussian, Mixture, Prior
+
+
+class NoiseTable(Table):
+    skewness: Values | None = None
+    excess_kurtosis: Values | None = None
+    loadings: Values | None = None
+    third_moments: Values | None = None
+    fourth_cumulants: Values | None = None
+
+    def build(self, context: Context) -> Noise:
+        given = {name: source.vector(context.folder, name) for name, source in self if source}
+        if self.loadings:
+            given["loadings"] = self.loadings.load(context.folder)
+        tensors = {"third_moments", "fourth_cumulants"}
+        if tensors & set(given) and set(given) - tensors:
+            raise ConicVarError("give either tensors, or the skewness and kurtosis of components")
+        return TensorNoise(**given) if tensors & set(given) else IndependentNoise(**given)
+
+
+class PointPrior(Table):
+    kind: Literal["point"]
+    sigma: Matrix
+    mean: Values = Source(values=0.0)
+    noise: NoiseTable | None = None
+
+    def build(self, context: Context) -> Prior:
+        return Gaussian(
+            sigma=build_matrix(self.sigma, context),
+            mean_cov=self._mean_cov(context),
+            mean=self.mean.vector(context.folder, "mean"),
+            noise=None if self.noise is None else self.noise.build(context),
+        )
+
+    def _mean_cov(self, context: Context) -> Any:
+        return 0.0
+
+
+class GaussianPrior(PointPrior):
+    kind: Literal["gaussian"]  # type: ignore[assignment]
+    mean_cov: Matrix
+    _is_scalar: bool = False
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _note_scalar(cls, data: Any, handler: Any) -> Any:
+        table = handler(data)
+        table._is_scalar = isinstance(data["mean_cov"], int | float)
+        return table
+
+    def _mean_cov(self, context: Context) -> Any:
+        # A number is a multiple of the projector on M, and not of I.
+        return self.mean_cov[0].scale if self._is_scalar else build_matrix(self.mean_cov, context)
+
+
+class MixturePrior(Table):
+    kind: Literal["mixture"]
+    priors: list["AnyPrior"]
+    probabilities: list[float] | None = None
+
+    def build(self, context: Context) -> Prior:
+        parts = [prior.build(context) for prior in self.priors]
+        return Mixture(parts, probabilities=self.probabilities)
+
+
+AnyPrior = Annotated[PointPrior | GaussianPrior | MixturePrior, Field(discriminator="kind")]

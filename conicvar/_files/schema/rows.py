@@ -1,0 +1,118 @@
+"""What every table shares: strict keys, values from files, and the rows' ids."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from conicvar._errors import ConicVarError, TooLargeError
+from conicvar._inputs import Array, as_array, preview, suggest
+from conicvar._operators.base import Operator
+
+#: The most rows that a problem file may declare.
+ROW_LIMIT = 20_000_000
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
+        return data
+
+
+def kinded(data: Any) -> Any:
+    """A bare word stands for a table with that kind and nothing else."""
+    return {"kind": data} if isinstance(data, str) else data
+
+
+def _sourced(data: Any) -> Any:
+    if isinstance(data, str):
+        return {"file": data}
+    return data if isinstance(data, dict) else {"values": data}
+
+
+class Source(Table):
+    """Numbers or labels, inline or in a file beside the problem."""
+
+    values: Any = None
+    file: str | None = None
+    column: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    def load(self, folder: Path) -> Any:
+        if (self.values is None) == (self.file is None):
+            raise ConicVarError("give either values or a file")
+        if self.file is None:
+            return self.values
+        from conicvar._files.data import DataFile, read_matrix
+
+        if self.column is None:
+            return read_matrix(folder / self.file, decimal=self.decimal)
+        table = DataFile.open(folder / self.file, decimal=self.decimal)
+        return table.frame([self.column], ids=[self.column])[self.column]
+
+    def vector(self, folder: Path, name: str) -> Array:
+        return as_array(self.load(folder), name).squeeze()
+
+
+Values = Annotated[Source, BeforeValidator(_sourced)]
+Count = Annotated[int, Field(ge=1)]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the tables of one file share."""
+
+    folder: Path
+    n: int
+    ids: dict[str, Any]
+    weights: Operator | None = None
+
+    def labels(self, name: str) -> Any:
+        if self.ids.get(name) is None:
+            count = {"unit": "units", "time": "periods"}[name]
+            raise ConicVarError(f"this kind needs {name} ids; give [rows] a {name} or {count} key")
+        return self.ids[name]
+
+    def panel(self) -> tuple[Any, Any]:
+        return self.labels("unit"), self.labels("time")
+
+
+class Rows(Table):
+    """`n` rows; or a balanced panel, unit by unit; or the labels of each row."""
+
+    n: Count | None = None
+    units: Count | None = None
+    periods: Count | None = None
+    unit: Values | None = None
+    time: Values | None = None
+
+    def build(self, folder: Path) -> Context:
+        ids = {
+            name: None if source is None else source.load(folder)
+            for name, source in (("unit", self.unit), ("time", self.time))
+        }
+        if any(np.isscalar(labels) for labels in ids.values()):
+            raise ConicVarError(
+                "unit and time list a label for each row; for counts use units and periods"
+            )
+        sizes = {len(labels) for labels in ids.values() if labels is not None} | {self.n}
+        if self.units or self.periods:
+            if self.unit or self.time:
+                raise ConicVarError("give either units and periods, or unit and time labels")
+            sizes.add((self.units or 1) * (self.periods or 1))
+        known = sorted(size for size in sizes if size is not None)
+        if len(known) != 1:
+            raise ConicVarError(f"the number of rows must be given once, but is [{preview(known)}]")
+        if (n := known[0]) > ROW_LIMIT:
+            raise TooLargeError(f"{n:,} rows are more than the limit of {ROW_LIMIT:,}")
+        if self.units or self.periods:
+            ids = dict(zip(ids, np.divmod(np.arange(n), self.periods or 1), strict=True))
+        return Context(folder, n, ids)

@@ -1,0 +1,107 @@
+"""Turns a closed form or a finished search into a `Solution`, compared with ET."""
+
+from dataclasses import replace
+from typing import Any
+
+from conicvar._errors import ConicVarError, SolverError, warn
+from conicvar._operators.base import Operator
+from conicvar._operators.symmetry import Blocks
+from conicvar._operators.truncation import truncate
+from conicvar._programs import alignment
+from conicvar._programs.closed_forms import ClosedForm
+from conicvar._programs.criteria import degrees_of_freedom
+from conicvar._programs.sdp import Search
+from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
+from conicvar._programs.task import Task
+
+
+def report_closed_form(task: Task, known: ClosedForm) -> Solution:
+    blocks = task.problem.et if known.matrix is None else known.matrix
+    matrix = truncate(task.problem.design.weights) if known.matrix is None else blocks
+    value = task.criterion.value(blocks)
+    facts = {"lower_bound": value, "gap": 0.0, "route": "closed_form", "reason": known.reason}
+    return _solution(task, matrix, blocks, value, [], True, **facts)
+
+
+def report_search(task: Task, search: Search, reason: str, et_allowed: bool = True) -> Solution:
+    problem, blocks, value = task.problem, search.matrix, search.value
+    notes, repair, solver = list(search.notes), search.repair, search.solver
+    et_value = task.criterion.value(problem.et)
+    if blocks is None or (et_allowed and problem.et_feasible and et_value < value):
+        blocks, value, repair = problem.et, et_value, 0.0
+        notes.append("the solver did not improve on ET, so ET is returned.")
+    if relative_gap(search.bound.value, value, search.scale) > 1e-7:
+        raise SolverError(
+            f"a verified lower bound, {search.bound.value!r}, exceeds a verified value, "
+            f"{value!r}. The problem is too ill-conditioned to certify; rescale its data"
+        )
+    bound = min(search.bound.value, value)
+    gap = relative_gap(value, bound, search.scale)
+    if gap > GAP_TOLERANCE and not search.extra_constraints:
+        notes.append(_warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}."))
+    if problem.psi.lowest() <= 1e-11 * problem.psi.norm() and task.criterion.needs_prior:
+        notes.append("the prior's second moment is singular, so the infimum may not be attained.")
+    route = "sdp" if problem.symmetry.is_trivial else "reduced_sdp"
+    facts = {"lower_bound": bound, "gap": gap, "route": route, "reason": reason}
+    evidence = {"repair": repair, "solver": solver, "dual_sigma": search.bound.sigma}
+    return _solution(task, blocks, blocks, value, notes, et_allowed, **facts, **evidence)
+
+
+def _solution(
+    task: Task,
+    matrix: Operator,
+    blocks: Blocks,
+    value: float,
+    notes: list[str],
+    et_allowed: bool,
+    **facts: Any,
+) -> Solution:
+    problem = task.problem
+    freedom, et_freedom = (degrees_of_freedom(a, problem.psi) for a in (blocks, problem.et))
+    if freedom < 1.5 < et_freedom or freedom < et_freedom / 20:
+        notes.append(
+            _warned(
+                f"the optimum is degenerate, with {freedom:.3g} effective degrees of freedom "
+                f"against ET's {et_freedom:.3g}. Consider the MSE criterion, or annihilate."
+            )
+        )
+    if problem.spectral is not None and not task.contained:
+        distinct = sum(1 for _ in alignment.eigenspaces(problem.weights))
+        if distinct < problem.symmetry.packing.sizes.sum():
+            notes.append(
+                "W has repeated eigenvalues, so the spectral class rests on its default basis."
+            )
+    return Solution(
+        matrix=matrix,
+        criterion=task.criterion.name,
+        value=float(value) + 0.0,
+        et_value=float(task.criterion.value(problem.et)) + 0.0,
+        et_feasible=et_allowed and problem.et_feasible,
+        degrees_of_freedom=freedom,
+        reduction=None if problem.symmetry.is_trivial else problem.symmetry.describe(),
+        notes=tuple(notes),
+        **facts,
+    )
+
+
+def _warned(message: str) -> str:
+    warn(message)
+    return message
+
+
+def cross_checked(solution: Solution, search: Search) -> Solution:
+    """The closed form must lie between the SDP's verified bound and its verified value."""
+    solved = search.matrix is not None
+    too_high = relative_gap(solution.value, search.value, search.scale) if solved else 0.0
+    too_low = relative_gap(search.bound.value, solution.value, search.scale)
+    if max(too_high, too_low) > 1e-7:
+        raise ConicVarError(
+            f"the cross-check failed: the closed form gives {solution.value!r}, but the SDP puts "
+            f"the optimum between {search.bound.value!r} and {search.value!r}"
+        )
+    notes = solution.notes
+    if not solved or relative_gap(search.value, solution.value, search.scale) > GAP_TOLERANCE:
+        notes += (
+            _warned("the cross-check is undecided: the SDP did not reach the closed form's value."),
+        )
+    return replace(solution, cross_check_value=search.value if solved else None, notes=notes)
