@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._claims.validity import VERDICTS, check, presentable
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, SolverError
 from conicvar._inputs import Array
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import Piece
@@ -106,7 +106,7 @@ def undercut(design: Design) -> Undercut | None:
                 a = Explicit(_undercutting(weights.blocks[0], b, q, value))
                 if check(Design(Unrestricted(n), design.cone, design.weights), a).conservative:
                     return Undercut(a, q, a.estimate(q), value)
-                raise ConicVarError("undecided: qq' is too near the cone to verify an undercut")
+                raise SolverError("undecided: qq' is too near the cone to verify an undercut")
     return None
 
 

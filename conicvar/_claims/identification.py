@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._claims.validity import ARRAY_LIMIT, presentable
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, SolverError
 from conicvar._inputs import Array
 from conicvar._model.cones.patterns import PSD, MaskCone
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
@@ -95,9 +95,7 @@ def unbiased(design: Design) -> Operator | None:
         return symmetry.unpack(size * off_means(a))
     if stopped in (2, 5) and missed > 1e-8:
         return None
-    raise ConicVarError(
-        "undecided: the equations for an unbiased estimator are too ill-conditioned"
-    )
+    raise SolverError("undecided: the equations for an unbiased estimator are too ill-conditioned")
 
 
 def impossibility(design: Design) -> Impossibility:

@@ -99,7 +99,9 @@ class EnlargementCost(Report):
     def _table(self) -> Table:
         rows = [("bare cone", self.bare.value), ("enlarged cone", self.enlarged.value)]
         rows += [("ET", self.bare.et_value), ("cost", self.cost)]
-        return Table(f"What the enlargement costs by {self.bare.criterion}", rows)
+        loose = not (self.bare.certified and self.enlarged.certified)
+        notes = ["a value is not certified optimal, so the cost is approximate."] * loose
+        return Table(f"What the enlargement costs by {self.bare.criterion}", rows, notes=notes)
 
 
 def risk(design: Design, a: Any, prior: Prior) -> Risk:
@@ -157,11 +159,13 @@ def compare(
     return Comparison(validity, standings, optima, _loewner(design, matrices))
 
 
-def enlargement_cost(design: Design, criterion: str, prior: Prior | None = None) -> EnlargementCost:
+def enlargement_cost(
+    design: Design, criterion: str, prior: Prior | None = None, *, time_limit: float | None = None
+) -> EnlargementCost:
     """Solve on the design's cone and on its minimal aligned enlargement (Proposition 2)."""
-    cone = as_design(design).cone.enlarged(design.weights)
+    enlarged = replace(design, cone=as_design(design).cone.enlarged(design.weights))
     return EnlargementCost(
-        solve(design, criterion, prior), solve(replace(design, cone=cone), criterion, prior)
+        *(solve(d, criterion, prior, time_limit=time_limit) for d in (design, enlarged))
     )
 
 

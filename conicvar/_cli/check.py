@@ -2,57 +2,71 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from conicvar._claims.containment import containment
-from conicvar._claims.identification import impossibility
-from conicvar._claims.optimality import compare, risk
+from conicvar._claims.containment import containment, undercut
+from conicvar._claims.identification import impossibility, unbiased
+from conicvar._claims.optimality import compare, enlargement_cost, risk
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import Canvas, Output, alive
 from conicvar._errors import SolverError, TooLargeError, warn
 from conicvar._files.problems import Problem, load_problem
 from conicvar._inputs import as_choice
-from conicvar._operators.base import Operator
+from conicvar._programs.criteria import CRITERIA
 from conicvar._tables import Table
 
-INVALID, UNDECIDED = 1, 3
+EXIT_CODES = {True: 0, False: 1, None: 3}
+#: Up to this many rows, the JSON object lists matrices.
+MATRIX_LIMIT = 200
 #: Up to this many rows, the readable report prints a witness in full.
 PRINT_LIMIT = 12
+
+
+@dataclass
+class Findings:
+    """The same results twice: as sections of the report, and as the JSON object."""
+
+    sections: list[Any]
+    record: dict[str, Any]
+
+    def add(self, section: Any, **entries: Any) -> None:
+        self.sections.append(section)
+        self.record |= entries
 
 
 def run(options: Namespace, output: Output) -> int:
     canvas = options.plot and Canvas(options.plot)
     problem = load_problem(options.problem)
-    names = [
-        as_choice(n, "estimator", problem.estimators)
-        for n in options.estimator or problem.estimators
-    ]
-    estimators = {name: problem.estimators[name] for name in names}
+    if options.criterion is not None:
+        as_choice(options.criterion, "criterion", CRITERIA)
+    known = problem.estimators
+    names = [as_choice(name, "estimator", known) for name in options.estimator or known]
+    problem = replace(problem, estimators={name: known[name] for name in names})
     with alive("checking"):
-        verdicts = {name: check(problem.design, a) for name, a in estimators.items()}
+        verdicts = {name: check(problem.design, a) for name, a in problem.estimators.items()}
         found = {verdict.conservative for verdict in verdicts.values()}
-        status = INVALID if False in found else UNDECIDED if None in found else 0
-        record: dict[str, Any] = {
-            "conservative": {0: True, INVALID: False, UNDECIDED: None}[status],
-            "estimators": {name: _validity_record(v) for name, v in verdicts.items()},
-        }
-        sections = [problem.title, *(_validity_text(name, v) for name, v in verdicts.items())]
-        if not options.validity_only:
+        conservative = False if False in found else None if None in found else True
+        records = {name: _validity_record(verdict) for name, verdict in verdicts.items()}
+        findings = Findings(
+            [problem.title, *(_validity_text(name, verdict) for name, verdict in verdicts.items())],
+            {"conservative": conservative, "estimators": records},
+        )
+        steps = (_add_optimality, _add_containment, _add_impossibility)
+        for step in () if options.validity_only else steps:
             try:
-                _add_optimality(problem, estimators, options, record, sections)
+                step(problem, options, findings)
             except (TooLargeError, SolverError) as error:
-                warn(f"optimality is undecided: {error}")
-            _add_design(problem, record, sections)
+                warn(f"part of the report is left out: {error}")
     if options.json:
-        output.json(record)
+        output.json(findings.record)
     else:
-        output.text(*sections)
+        output.text(*findings.sections)
     if canvas:
-        _draw(canvas, problem, estimators, verdicts)
-    return status
+        _draw(canvas, problem, verdicts)
+    return EXIT_CODES[conservative]
 
 
 def _validity_record(verdict: Validity) -> dict[str, Any]:
@@ -63,7 +77,7 @@ def _validity_record(verdict: Validity) -> dict[str, Any]:
     }
     witness = verdict.witness and {
         "mean": verdict.witness.mean,
-        "sigma": verdict.witness.sigma if isinstance(verdict.witness.sigma, np.ndarray) else None,
+        "sigma": _listed(verdict.witness.sigma),
         "bias": verdict.witness.bias,
     }
     return record | {"tolerance": verdict.tolerance, "witness": witness}
@@ -78,47 +92,55 @@ def _validity_text(name: str, verdict: Validity) -> str:
     return "\n".join(lines)
 
 
-def _add_optimality(
-    problem: Problem,
-    estimators: Mapping[str, Operator],
-    options: Namespace,
-    record: dict[str, Any],
-    sections: list[Any],
-) -> None:
+def _add_optimality(problem: Problem, options: Namespace, findings: Findings) -> None:
+    design, estimators, records = problem.design, problem.estimators, findings.record["estimators"]
     if problem.prior is not None:
-        risks = {name: risk(problem.design, a, problem.prior) for name, a in estimators.items()}
+        risks = {name: risk(design, a, problem.prior) for name, a in estimators.items()}
         rows = [(name, r.target, r.bias, r.variance, r.mse) for name, r in risks.items()]
         headers = ["estimator", "target", "bias", "variance", "mse"]
-        sections.append(Table("Under the prior", rows, headers, digits=6).text())
+        findings.add(Table("Under the prior", rows, headers, digits=6).text())
         for name, r in risks.items():
-            record["estimators"][name] |= {"bias": r.bias, "variance": r.variance}
+            records[name] |= {"bias": r.bias, "variance": r.variance}
     limits = {"criteria": options.criterion, "time_limit": options.time_limit}
-    result = compare(problem.design, estimators, problem.prior, **limits, **problem.constraints)
-    sections.append(result)
-    record["optima"] = {name: solution.to_dict() for name, solution in result.optima.items()}
-    record["loewner"] = result.loewner
+    result = compare(design, estimators, problem.prior, **limits, **problem.constraints)
+    optima = {c: s.to_dict() | {"matrix": _listed(s.matrix)} for c, s in result.optima.items()}
+    findings.add(result, optima=optima, loewner=result.loewner)
     for name, standings in result.standings.items():
         for criterion, s in standings.items():
-            record["estimators"][name][criterion] = {
-                "value": s.value,
-                "gap": s.gap,
-                "optimal": s.optimal,
-            }
+            records[name][criterion] = {"value": s.value, "gap": s.gap, "optimal": s.optimal}
 
 
-def _add_design(problem: Problem, record: dict[str, Any], sections: list[Any]) -> None:
-    for name, claim in (("containment", containment), ("impossibility", impossibility)):
-        verdict = claim(problem.design)
-        record[name] = {"holds": verdict.holds, "reason": verdict.reason}
-        sections.append(verdict)
+def _add_containment(problem: Problem, options: Namespace, findings: Findings) -> None:
+    design, verdict = problem.design, containment(problem.design)
+    small = design.size <= MATRIX_LIMIT
+    record = {"holds": verdict.holds, "reason": verdict.reason, "eigenvalue": verdict.eigenvalue}
+    record |= {name: getattr(verdict, name) if small else None for name in ("basis", "projector")}
+    findings.add(verdict, containment=record)
+    if verdict.holds is not False or design.means.dimension < design.size:
+        return
+    if small and (rival := undercut(design)):
+        levels = {"level": rival.level, "et_level": rival.et_level, "direction": rival.direction}
+        findings.add(rival, undercut=levels | {"matrix": _listed(rival.matrix)})
+    criterion = options.criterion or problem.criterion
+    if problem.prior is not None and criterion in ("level", "mse"):
+        cost = enlargement_cost(design, criterion, problem.prior, time_limit=options.time_limit)
+        values = {"bare": cost.bare.value, "enlarged": cost.enlarged.value, "cost": cost.cost}
+        findings.add(cost, enlargement={"criterion": criterion} | values)
 
 
-def _draw(
-    canvas: Canvas,
-    problem: Problem,
-    estimators: Mapping[str, Operator],
-    verdicts: Mapping[str, Validity],
-) -> None:
+def _add_impossibility(problem: Problem, options: Namespace, findings: Findings) -> None:
+    verdict = impossibility(problem.design)
+    record = {"holds": verdict.holds, "reason": verdict.reason, "bias_bound": verdict.bias_bound}
+    findings.add(verdict, impossibility=record | {"v": verdict.v, "sigma": _listed(verdict.sigma)})
+    if verdict.holds is False:
+        findings.record["unbiased"] = _listed(unbiased(problem.design))
+
+
+def _listed(matrix: Any) -> Any:
+    return None if matrix is None or matrix.shape[0] > MATRIX_LIMIT else np.asarray(matrix)
+
+
+def _draw(canvas: Canvas, problem: Problem, verdicts: Mapping[str, Validity]) -> None:
     from conicvar import plots
 
     witnesses = [(name, v.witness) for name, v in verdicts.items() if v.witness is not None]
@@ -133,5 +155,7 @@ def _draw(
             ax = plots.heatmap(witness.sigma, ax=next(axes))
         ax.set_title(f"Witness against {name}: bias {witness.bias:.3g}", parse_math=False)
     if problem.prior is not None:
-        plots.bias_against_deviation(problem.design, estimators, problem.prior, ax=next(axes))
+        plots.bias_against_deviation(
+            problem.design, problem.estimators, problem.prior, ax=next(axes)
+        )
     canvas.save()

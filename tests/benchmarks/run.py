@@ -1,8 +1,8 @@
 """Times conicvar and a baseline in one run, and checks that their answers agree.
 
-    python tests/benchmarks/run.py [solver | covariance ...]
+    python tests/benchmarks/run.py [solver | covariance | irregular ...]
 
-It needs the test and sdpa extras, takes about five minutes, and exits 1 if a target is missed.
+It needs the test and sdpa extras, takes about ten minutes, and exits 1 if a target is missed.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -219,8 +220,34 @@ def covariance():
         )
 
 
+def irregular():
+    """Panels with no pattern to share. These have no target."""
+    from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
+
+    rng = np.random.default_rng(0)
+    holes = np.divmod(np.flatnonzero(rng.random(60_000 * 60) < 0.28), 60)
+    # 200,000 workers over 5 years, who move with probability 0.15 among 20,000 unequal firms.
+    sizes, moves = rng.pareto(1.2, 20_000) + 1, rng.random(10**6) < 0.15
+    moves[::5] = True
+    firm = rng.choice(len(sizes), moves.sum(), p=sizes / sizes.sum())[np.cumsum(moves) - 1]
+    cases = [
+        ("random holes", holes, 0),
+        ("random holes", holes, 4),
+        ("firms by workers", (np.arange(10**6) // 5, firm), 0),
+    ]
+    for name, ids, lags in cases:
+        fit = fitted(*ids, rng)
+        _, base = timed(partial(cov_cluster_2groups, fit, *ids))
+        cov, seconds = timed(partial(cv.vcov, fit, unit=ids[0], time=ids[1], lags=lags))
+        error = cov.attrs["approximation_error"]
+        report(
+            f"ET, {name}, {lags} lags", seconds, base, np.inf, f"error {error:.0e}", error <= 1e-6
+        )
+
+
 if __name__ == "__main__":
     print("work | ours (s) | baseline (s) | ratio | detail | target")
-    for name in sys.argv[1:] or ["solver", "covariance"]:
-        {"solver": solver, "covariance": covariance}[name]()
+    groups = {"solver": solver, "covariance": covariance, "irregular": irregular}
+    for name in sys.argv[1:] or groups:
+        groups[name]()
     sys.exit(1 if MISSED else 0)

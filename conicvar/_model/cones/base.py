@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, SolverError
 from conicvar._inputs import as_array, frozen
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
@@ -52,7 +52,7 @@ class Cone:
         margin = membership.dual_margin(pieces, blocks, blocks.norm())
         tolerance = membership.VERDICT_TOLERANCE * blocks.norm()
         if margin.lower < -tolerance <= margin.upper:
-            raise ConicVarError(
+            raise SolverError(
                 f"undecided: the least tr(BΣ) at unit trace lies between {margin.lower:.3g} and "
                 f"{margin.upper:.3g}"
             )

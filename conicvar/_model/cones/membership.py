@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
+from conicvar._errors import SolverError
 from conicvar._model.cones.pieces import Margin, Piece, Posed, Proof
 from conicvar._operators.linalg import ROUNDING, TOLERANCE
 from conicvar._operators.symmetry import Blocks
@@ -74,7 +74,7 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
         b = b.plus(b.symmetry.identity(), max(0.0, -dual_margin(pieces, b, 1.0).lower))
         if b.inner(sigma) < -ROUNDING:
             return b
-    raise ConicVarError(
+    raise SolverError(
         "undecided: no solver could tell whether the matrix lies in this sum of cones, because "
         "it is very near the boundary or the design is too large"
     )
