@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from reference import CRITERIA, UNIT_PRIOR
 
 import conicvar as cv
+from conicvar._solvers import backend
 
 w = cv.weights
 UNIT, TIME = ref.balanced(3, 5, seed=1)
@@ -138,3 +139,11 @@ def test_many_units_stay_certified(criterion, centred):
     assert cv.solve(
         problem, criterion, prior, annihilate=np.ones(problem.size) if centred else None
     ).certified
+
+
+def test_repair_under_annihilation_needs_no_second_solve(monkeypatch):
+    calls, run = [], backend.run
+    monkeypatch.setattr(backend, "run", lambda *a, **k: calls.append(a) or run(*a, **k))
+    problem, prior = ref.panel_problem(10_000, 30, 2)
+    assert cv.solve(problem, "mse", prior, annihilate=np.ones(problem.size)).gap < 1e-6
+    assert len(calls) == 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from conicvar._model.cones.pieces import Proof
 from conicvar._operators.linalg import ROUNDING, least_step
@@ -28,10 +29,10 @@ class Candidate:
         ]
         return Candidate(self.matrix.plus(other.matrix, step), proofs)
 
-    def direction(self, matrix: Blocks) -> "Candidate":
-        """A matrix that is offered as its own proof, which succeeds if it is PSD."""
-        proofs = [p and Proof(matrix.vector(), 0 * p.prices) for p in self.proofs]
-        return Candidate(matrix, proofs)
+    def direction(self, matrix: Blocks, evidence: Blocks | None = None) -> "Candidate":
+        """A direction whose proof starts from `evidence`. A PSD matrix is its own evidence."""
+        psd = (evidence or matrix).vector()
+        return Candidate(matrix, [p and Proof(psd, 0 * p.prices) for p in self.proofs])
 
 
 def least_margin(problem: Reduced, candidate: Candidate) -> float:
@@ -49,7 +50,12 @@ def repairs(space: Space, raw: Candidate, direction: Candidate | None = None) ->
     parts themselves; a multiple of `direction`, by default the projection of I, does the rest.
     """
     problem = space.problem
-    direction = direction or raw.direction(space.project(problem.symmetry.identity()))
+    identity = problem.symmetry.identity()
+    seen = space.project(identity)
+    directions = [direction or raw.direction(seen)]
+    if direction is None and problem.restrictions.residuals is not None:
+        # The projection is singular along X, but entries that the cone cannot see can fill that in.
+        directions.append(raw.direction(seen, seen.plus(identity).times(0.5)))
     starts = [raw]
     if problem.restrictions.support is None:
         patched = raw.plus(raw.direction(_negative_on_means(space, raw.matrix)), 1)
@@ -57,8 +63,8 @@ def repairs(space: Space, raw: Candidate, direction: Candidate | None = None) ->
             shortfall = piece.shortfall(patched.matrix.plus(problem.weights, -1), patched.proofs[k])
             patched = patched.plus(raw.direction(space.project(shortfall)), 1)
         starts.append(patched)
-    for start in starts:
-        if (repaired := _along(problem, start, direction)) is not None:
+    for start, along in product(starts, directions):
+        if (repaired := _along(problem, start, along)) is not None:
             yield repaired
 
 
