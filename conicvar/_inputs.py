@@ -14,6 +14,9 @@ from conicvar._errors import ConicVarError
 Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no types.
 
+#: The most rows that a problem file may declare, or a simulated panel may have.
+ROW_LIMIT = 20_000_000
+
 
 def as_array(values: Any, name: str) -> Array:
     """Return `values` as a finite float array, sharing memory where it can."""

@@ -75,7 +75,7 @@ def containment(design: Design) -> Containment:
         return Containment(None, str(error))
     if found is None:
         return Containment(
-            None, "the cone holds each eigenspace's projector, but no basis was found"
+            None, "no basis was found, and no eigenspace that was tested rules one out"
         )
     value, projector = found
     reason = (

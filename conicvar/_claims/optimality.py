@@ -179,7 +179,7 @@ def _chosen(names: Any, prior: Prior | None) -> list[str]:
 
 
 def _standing(task: Task, validity: Validity, optimum: Solution) -> Standing:
-    problem, scale = task.criterion.problem, task.criterion.scale()
+    problem, scale = task.problem, task.criterion.scale()
     (blocks,) = problem.extras
     value = task.criterion.value(blocks)
     gap = relative_gap(value, optimum.value, scale)

@@ -12,6 +12,8 @@ from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, as_choice, preview
 from conicvar._operators.ids import Ids, factorize
 
+SPACINGS = ("observed", "real")
+
 _PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
 _YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-_ :]?(?P<unit>[hsqmw])(?P<part>\d{1,2})", re.I)
 _YEAR_LAST = re.compile(r"(?P<unit>[hsqmw])(?P<part>\d{1,2})[-_ /](?P<year>\d{4})", re.I)
@@ -41,7 +43,7 @@ def consecutive(ids: Ids) -> Periods:
 
 def as_periods(values: Any, *, ordered: bool = True, spacing: str = "observed") -> Periods:
     """Read period labels. Without lags their order is irrelevant, and `ordered` may be false."""
-    as_choice(spacing, "spacing", ["observed", "real"])
+    as_choice(spacing, "spacing", SPACINGS)
     if isinstance(values, Periods):
         return values
     codes, labels = factorize(values, "time")

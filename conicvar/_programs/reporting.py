@@ -18,7 +18,7 @@ from conicvar._programs.task import Task
 def report_closed_form(task: Task, known: ClosedForm) -> Solution:
     blocks = task.problem.et if known.matrix is None else known.matrix
     matrix = truncate(task.problem.design.weights) if known.matrix is None else blocks
-    value = task.criterion.value(blocks)
+    value = task.et_value if known.matrix is None else task.criterion.value(blocks)
     facts = {"lower_bound": value, "gap": 0.0, "route": "closed_form", "reason": known.reason}
     return _solution(task, matrix, blocks, value, [], True, **facts)
 
@@ -26,9 +26,8 @@ def report_closed_form(task: Task, known: ClosedForm) -> Solution:
 def report_search(task: Task, search: Search, reason: str, et_allowed: bool = True) -> Solution:
     problem, blocks, value = task.problem, search.matrix, search.value
     notes, repair, solver = list(search.notes), search.repair, search.solver
-    et_value = task.criterion.value(problem.et)
-    if blocks is None or (et_allowed and problem.et_feasible and et_value < value):
-        blocks, value, repair = problem.et, et_value, 0.0
+    if blocks is None or (et_allowed and problem.et_feasible and task.et_value < value):
+        blocks, value, repair = problem.et, task.et_value, 0.0
         notes.append("the solver did not improve on ET, so ET is returned.")
     if relative_gap(search.bound.value, value, search.scale) > 1e-7:
         raise SolverError(
@@ -75,7 +74,7 @@ def _solution(
         matrix=matrix,
         criterion=task.criterion.name,
         value=float(value) + 0.0,
-        et_value=float(task.criterion.value(problem.et)) + 0.0,
+        et_value=float(task.et_value) + 0.0,
         et_feasible=et_allowed and problem.et_feasible,
         degrees_of_freedom=freedom,
         reduction=None if problem.symmetry.is_trivial else problem.symmetry.describe(),

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from conicvar._errors import ConicVarError
@@ -44,7 +45,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Task:
-    """A validated problem in reduced form, and the reporting of answers to it."""
+    """A validated problem in reduced form."""
 
     criterion: Criterion
     components: list[Component]
@@ -88,6 +89,10 @@ class Task:
     @property
     def problem(self) -> Reduced:
         return self.criterion.problem
+
+    @cached_property
+    def et_value(self) -> float:
+        return self.criterion.value(self.problem.et)
 
     def unreduced(self) -> "Task":
         problem = self.problem

@@ -13,7 +13,7 @@ from conicvar._operators.ids import Ids, as_column, as_ids, singletons
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.linalg import positive_part, symmetrize
 from conicvar._operators.panel import Cluster, Lagged
-from conicvar._operators.periods import Periods, as_periods, consecutive
+from conicvar._operators.periods import SPACINGS, Periods, as_periods, consecutive
 from conicvar._regression.bandwidth import automatic_lags
 from conicvar._regression.methods import METHODS, Layout
 
@@ -41,7 +41,7 @@ class Options:
         if isinstance(self.small_sample, bool):
             object.__setattr__(self, "small_sample", "per_term" if self.small_sample else "none")
         Kernel(self.kernel, 0)
-        as_choice(self.spacing, "spacing", ["observed", "real"])
+        as_choice(self.spacing, "spacing", SPACINGS)
         as_choice(self.small_sample, "small_sample", SMALL_SAMPLE)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array, as_array, as_count
+from conicvar._inputs import ROW_LIMIT, Array, as_array, as_count
 from conicvar._operators.base import Identity
 from conicvar._operators.ids import Ids
 from conicvar._operators.kernels import Kernel
@@ -19,8 +19,6 @@ from conicvar._regression.methods import METHODS, Layout
 from conicvar._regression.ols import least_squares
 from conicvar._regression.sandwich import Sample
 
-#: The most rows that one simulated panel may have.
-ROW_LIMIT = 20_000_000
 #: The paper's loadings on the unit, period and idiosyncratic components.
 W_UNIT, W_PERIOD, W_NOISE = 0.15, 0.20, 0.15
 BETA = 0.1

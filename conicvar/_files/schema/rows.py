@@ -8,11 +8,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array, as_array, preview, suggest
+from conicvar._inputs import ROW_LIMIT, Array, as_array, preview, suggest
 from conicvar._operators.base import Operator
-
-#: The most rows that a problem file may declare.
-ROW_LIMIT = 20_000_000
 
 
 class Table(BaseModel):
