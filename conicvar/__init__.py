@@ -27,7 +27,7 @@ _EXPORTS = {
     "_files.solutions": ("load_solution", "save_solution"),
     "_model.design": ("Design",),
     "_operators.base": ("Operator",),
-    "_operators.truncation": ("truncate",),
+    "_truncation.truncation": ("truncate",),
     "_programs.compiled": ("Program", "compile"),
     "_programs.solution": ("Solution",),
     "_programs.solve": ("solve",),
@@ -81,7 +81,6 @@ if TYPE_CHECKING:
     )
     from conicvar._model.design import Design as Design
     from conicvar._operators.base import Operator as Operator
-    from conicvar._operators.truncation import truncate as truncate
     from conicvar._programs.compiled import Program as Program, compile as compile
     from conicvar._programs.solution import Solution as Solution
     from conicvar._programs.solve import solve as solve
@@ -94,6 +93,7 @@ if TYPE_CHECKING:
         FixedMeansScenario as FixedMeansScenario,
         PanelScenario as PanelScenario,
     )
+    from conicvar._truncation.truncation import truncate as truncate
 else:
     __all__ = sorted([*_MODULES, *_HOMES])
 

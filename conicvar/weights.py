@@ -10,11 +10,11 @@ from typing import Any
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_count
+from conicvar._labels.ids import as_ids, singletons
+from conicvar._labels.periods import as_periods, consecutive
 from conicvar._operators import panel as _panel
 from conicvar._operators.base import Identity, Operator
-from conicvar._operators.ids import as_ids, singletons
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.periods import as_periods, consecutive
 
 __all__ = ["c2nw", "cgm2", "chs", "cluster", "hac", "identity", "two_way"]
 

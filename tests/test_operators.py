@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import conicvar as cv
-from conicvar._operators import lanczos
+from conicvar._truncation import lanczos
 
 w = cv.weights
 KERNELS = ["uniform", "bartlett", "parzen", "tukey_hanning", "quadratic_spectral"]

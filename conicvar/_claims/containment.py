@@ -9,16 +9,16 @@ import numpy as np
 from conicvar._claims.validity import VERDICTS, check, presentable
 from conicvar._errors import ConicVarError, SolverError
 from conicvar._inputs import Array
+from conicvar._linalg import TOLERANCE, require_dense
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design, as_design
 from conicvar._model.means import Unrestricted
 from conicvar._operators.base import Explicit, Operator
-from conicvar._operators.eigenbasis import Eigenbasis, default_eigenbasis
-from conicvar._operators.linalg import TOLERANCE, require_dense
-from conicvar._operators.symmetry import Blocks, Symmetry
 from conicvar._programs import alignment
+from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._tables import Report, Table
 
 

@@ -15,13 +15,13 @@ from scipy import sparse
 from conicvar._claims.validity import ARRAY_LIMIT, presentable
 from conicvar._errors import ConicVarError, SolverError
 from conicvar._inputs import Array
+from conicvar._linalg import TOLERANCE, column_space, least_step, null_space
 from conicvar._model.cones.patterns import PSD, MaskCone
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Operator, zero
-from conicvar._operators.linalg import TOLERANCE, column_space, least_step, null_space
-from conicvar._operators.symmetry import Blocks, Symmetry
 from conicvar._programs.reduction import reduce_problem
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._tables import Report, Table
 
 #: The most maximal cliques that are searched for a witness.

@@ -8,10 +8,10 @@ from typing import Any
 from conicvar._claims.validity import Validity, check
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_choice
+from conicvar._linalg import TOLERANCE
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior, components_of
 from conicvar._operators.base import Operator, as_operator
-from conicvar._operators.linalg import TOLERANCE
 from conicvar._programs import criteria
 from conicvar._programs.reduction import reduce_problem
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap

@@ -16,10 +16,10 @@ from conicvar._model.cones.pieces import Margin
 from conicvar._model.cones.sections import clique_margin, lowest_direction
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
-from conicvar._operators.truncation import Truncation
 from conicvar._programs.criteria import restricted_to_means
 from conicvar._programs.reduction import reduce_problem
 from conicvar._tables import Report, Table
+from conicvar._truncation.truncation import Truncation
 
 #: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.
 ARRAY_LIMIT = 2000

@@ -13,15 +13,15 @@ from scipy import sparse
 from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._files.disk import atomic_write, readable
 from conicvar._inputs import Array
+from conicvar._labels.ids import Ids
+from conicvar._labels.periods import Periods
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
-from conicvar._operators.grids import Grid
-from conicvar._operators.ids import Ids
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Cluster, Lagged, Panel
-from conicvar._operators.periods import Periods
-from conicvar._operators.symmetry import Blocks, Symmetry
-from conicvar._operators.truncation import Truncation, truncate
 from conicvar._programs.solution import Solution
+from conicvar._symmetry.grids import Grid
+from conicvar._symmetry.symmetry import Blocks, Symmetry
+from conicvar._truncation.truncation import Truncation, truncate
 
 FORMAT = 1
 #: The most that an archive may hold once unpacked, in bytes.

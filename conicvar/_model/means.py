@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from conicvar._inputs import Array, as_columns, as_count, frozen
+from conicvar._linalg import TOLERANCE
 from conicvar._operators.base import Gram, Identity, Operator, zero
-from conicvar._operators.linalg import TOLERANCE
 
 
 class MeanSpace:

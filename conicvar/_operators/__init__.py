@@ -1,1 +1,1 @@
-"""Structured symmetric matrices, their symmetries, and eigenvalue truncation."""
+"""Structured symmetric matrices that are never written out."""

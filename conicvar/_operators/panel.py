@@ -9,10 +9,10 @@ import numpy as np
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import Array
+from conicvar._labels.ids import Ids, as_ids, one_group
+from conicvar._labels.periods import Periods, as_periods
 from conicvar._operators.base import Identity, Operator, combine
-from conicvar._operators.ids import Ids, as_ids, one_group
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.periods import Periods, as_periods
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,21 +10,21 @@ import numpy as np
 
 from conicvar._errors import TooLargeError
 from conicvar._inputs import Array
+from conicvar._linalg import TOLERANCE, column_space, equal_runs, null_space
 from conicvar._model.cones import membership
 from conicvar._model.cones.base import Aligned
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design
 from conicvar._operators.base import Operator
-from conicvar._operators.eigenbasis import (
+from conicvar._symmetry.eigenbasis import (
     Eigenbasis,
     componentwise_eigenvectors,
     default_eigenbasis,
     joint_eigenbasis,
 )
-from conicvar._operators.layouts import row_order
-from conicvar._operators.linalg import TOLERANCE, column_space, equal_runs, null_space
-from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._symmetry.layouts import row_order
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The largest n for which eigenvectors are tested against the cone one by one.
 SEARCH_LIMIT = 1500

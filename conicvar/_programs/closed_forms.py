@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conicvar._linalg import positive_part, symmetrize
 from conicvar._operators.base import Operator
-from conicvar._operators.linalg import positive_part, symmetrize
-from conicvar._operators.symmetry import Blocks
 from conicvar._programs import alignment
 from conicvar._programs.criteria import Criterion, lowest_on_means
 from conicvar._programs.reduction import Reduced
+from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._linalg import Packing
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._operators.linalg import Packing
 from conicvar._programs.formulations import Formulation
 from conicvar._programs.plans import make_plans, require_room
 from conicvar._programs.reporting import report_search

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
-from conicvar._operators.linalg import Packing
-from conicvar._operators.symmetry import Blocks
+from conicvar._linalg import Packing
 from conicvar._programs.duality import DualPoint, into_cones, splits
 from conicvar._programs.reduction import Moments, Reduced
 from conicvar._programs.space import Space, range_basis
 from conicvar._solvers.constraints import Affine, Semidefinite
+from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 
 from conicvar._inputs import Sparse
 from conicvar._model.cones.pieces import Proof
-from conicvar._operators.symmetry import Blocks
 from conicvar._programs.criteria import Criterion, Evidence, typical
 from conicvar._programs.duality import DualPoint
 from conicvar._programs.space import Space
 from conicvar._solvers.constraints import Affine, Semidefinite
+from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True)

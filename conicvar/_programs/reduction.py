@@ -12,15 +12,15 @@ import numpy as np
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, Sparse
+from conicvar._linalg import ROUNDING, TOLERANCE, positive_part, require_dense
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.design import Design
 from conicvar._model.means import Complement
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
-from conicvar._operators.eigenbasis import Eigenbasis
-from conicvar._operators.linalg import ROUNDING, TOLERANCE, positive_part, require_dense
-from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._symmetry.eigenbasis import Eigenbasis
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The largest n for which noise may be non-Gaussian; such noise rules out every reduction.
 NOISE_LIMIT = 2000

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
+from conicvar._linalg import ROUNDING, least_step
 from conicvar._model.cones.pieces import Proof
-from conicvar._operators.linalg import ROUNDING, least_step
-from conicvar._operators.symmetry import Blocks
 from conicvar._programs.criteria import lowest_on_means
 from conicvar._programs.reduction import Reduced
 from conicvar._programs.space import Space
+from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from typing import Any
 
 from conicvar._errors import ConicVarError, SolverError, warn
 from conicvar._operators.base import Operator
-from conicvar._operators.symmetry import Blocks
-from conicvar._operators.truncation import truncate
 from conicvar._programs import alignment
 from conicvar._programs.closed_forms import ClosedForm
 from conicvar._programs.criteria import degrees_of_freedom
 from conicvar._programs.sdp import Search
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
 from conicvar._programs.task import Task
+from conicvar._symmetry.symmetry import Blocks
+from conicvar._truncation.truncation import truncate
 
 
 def report_closed_form(task: Task, known: ClosedForm) -> Solution:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from conicvar._errors import ConicVarError, SolverError
-from conicvar._operators.symmetry import Blocks
 from conicvar._programs.criteria import Bound, Criterion, Level
 from conicvar._programs.duality import DualPoint
 from conicvar._programs.formulations import Formulation, Iterate, dual_form, primal_form
@@ -16,6 +15,7 @@ from conicvar._programs.repair import Candidate, repairs
 from conicvar._programs.solution import GAP_TOLERANCE, relative_gap
 from conicvar._programs.space import Space
 from conicvar._solvers import backend
+from conicvar._symmetry.symmetry import Blocks
 
 #: The gap at which no further effort is spent.
 GAP_TARGET = 1e-6

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from conicvar._linalg import ROUNDING
 from conicvar._operators.base import Operator
-from conicvar._operators.linalg import ROUNDING
 from conicvar._tables import Report, Table
 
 #: A solution whose relative gap is larger is not called optimal.

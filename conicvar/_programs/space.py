@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
-from conicvar._operators.linalg import (
+from conicvar._linalg import (
     Packing,
     column_space,
     null_space,
@@ -17,8 +17,8 @@ from conicvar._operators.linalg import (
     sparse_eigh,
     symmetrize,
 )
-from conicvar._operators.symmetry import Blocks
 from conicvar._programs.reduction import Reduced
+from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from conicvar._inputs import Array
-from conicvar._operators.periods import Periods
+from conicvar._labels.periods import Periods
 
 #: The bound on autoregressive coefficients of Andrews and Monahan (1992).
 MAX_PERSISTENCE = 0.97

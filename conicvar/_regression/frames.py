@@ -10,7 +10,7 @@ import pandas as pd
 
 from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._inputs import Array, as_array, preview, suggest
-from conicvar._operators.ids import as_column, is_missing
+from conicvar._labels.ids import as_column, is_missing
 from conicvar._regression.formulas import first_line, is_categorical, parse
 
 #: The most entries that a design matrix may have (4 GB).

@@ -6,7 +6,7 @@ import numpy as np
 
 from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array, preview
-from conicvar._operators.ids import Ids, as_ids
+from conicvar._labels.ids import Ids, as_ids
 from conicvar._regression.frames import usable_rows
 from conicvar._regression.results import Regression
 from conicvar._regression.sandwich import Options, Sample

@@ -8,12 +8,12 @@ import numpy as np
 
 from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array, as_choice, as_columns, as_count, preview
+from conicvar._labels.ids import Ids, as_column, as_ids, singletons
+from conicvar._labels.periods import SPACINGS, Periods, as_periods, consecutive
+from conicvar._linalg import positive_part, symmetrize
 from conicvar._operators.base import Operator, as_operator, combine
-from conicvar._operators.ids import Ids, as_column, as_ids, singletons
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.linalg import positive_part, symmetrize
 from conicvar._operators.panel import Cluster, Lagged
-from conicvar._operators.periods import SPACINGS, Periods, as_periods, consecutive
 from conicvar._regression.bandwidth import automatic_lags
 from conicvar._regression.methods import METHODS, Layout
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_columns
-from conicvar._operators.ids import as_column
+from conicvar._labels.ids import as_column
 from conicvar._regression.adapters import Fit, as_fit
 from conicvar._regression.sandwich import Options, Sample
 

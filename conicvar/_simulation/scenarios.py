@@ -9,15 +9,15 @@ import numpy as np
 
 from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._inputs import ROW_LIMIT, Array, as_array, as_count
+from conicvar._labels.ids import Ids
+from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Identity
-from conicvar._operators.ids import Ids
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.layouts import candidates
 from conicvar._operators.panel import cluster
-from conicvar._operators.periods import Periods, consecutive
 from conicvar._regression.methods import METHODS, Layout
 from conicvar._regression.ols import least_squares
 from conicvar._regression.sandwich import Sample
+from conicvar._symmetry.layouts import candidates
 
 #: The paper's loadings on the unit, period and idiosyncratic components.
 W_UNIT, W_PERIOD, W_NOISE = 0.15, 0.20, 0.15

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
-from conicvar._operators.linalg import Packing, symmetrize
+from conicvar._linalg import Packing, symmetrize
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
-from conicvar._operators.symmetry import Symmetry
-from conicvar._operators.truncation import truncate
 from conicvar._programs.solve import solve
+from conicvar._symmetry.symmetry import Symmetry
+from conicvar._truncation.truncation import truncate
 from conicvar.plots import _style as style
 
 _LABELS = ("(a − c)/2", "b", "(a + c)/2")

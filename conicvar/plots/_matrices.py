@@ -7,12 +7,12 @@ import numpy as np
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_columns
+from conicvar._labels.ids import Ids, as_ids
+from conicvar._labels.periods import as_periods
+from conicvar._linalg import TOLERANCE, require_dense
 from conicvar._operators.base import Operator, as_operator
-from conicvar._operators.ids import Ids, as_ids
 from conicvar._operators.kernels import KERNELS, Kernel
-from conicvar._operators.layouts import reduce_alone
-from conicvar._operators.linalg import TOLERANCE, require_dense
-from conicvar._operators.periods import as_periods
+from conicvar._symmetry.layouts import reduce_alone
 from conicvar.plots import _style as style
 
 #: Heat maps show at most this many leading rows and columns.

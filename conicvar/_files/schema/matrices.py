@@ -10,9 +10,9 @@ from conicvar import weights
 from conicvar._errors import ConicVarError
 from conicvar._files.schema.rows import Context, Source, Table, Values
 from conicvar._inputs import as_array, as_columns
+from conicvar._linalg import require_dense
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
-from conicvar._operators.linalg import require_dense
-from conicvar._operators.truncation import truncate
+from conicvar._truncation.truncation import truncate
 
 
 class Term(Table):

@@ -9,7 +9,7 @@ from conicvar._model.cones.base import Cone, as_operators, reduce_all
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Identity, Operator
-from conicvar._operators.symmetry import Symmetry
+from conicvar._symmetry.symmetry import Symmetry
 
 
 class Generated(Cone):

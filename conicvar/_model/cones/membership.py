@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from conicvar._errors import SolverError
+from conicvar._linalg import ROUNDING, TOLERANCE
 from conicvar._model.cones.pieces import Margin, Piece, Posed, Proof
-from conicvar._operators.linalg import ROUNDING, TOLERANCE
-from conicvar._operators.symmetry import Blocks
 from conicvar._solvers.backend import SOLVED, installed, run
 from conicvar._solvers.constraints import Affine
 from conicvar._solvers.costs import MEMORY_LIMIT, Shape
+from conicvar._symmetry.symmetry import Blocks
 
 #: How near a sum of cones a matrix must be to count as a member; a solver has to split it.
 SUM_TOLERANCE = 1e-7

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import as_count
+from conicvar._labels.ids import as_ids, singletons
+from conicvar._labels.periods import consecutive
 from conicvar._model.cones.base import Cone
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import Cliques, PatternSection
 from conicvar._operators import panel
 from conicvar._operators.base import Explicit, Operator, as_operator
-from conicvar._operators.ids import as_ids, singletons
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.periods import consecutive
-from conicvar._operators.symmetry import Symmetry
+from conicvar._symmetry.symmetry import Symmetry
 
 
 class PSD(Cone):

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
+from conicvar._linalg import TOLERANCE
 from conicvar._operators.base import Operator
-from conicvar._operators.eigenbasis import Eigenbasis
-from conicvar._operators.linalg import TOLERANCE
-from conicvar._operators.symmetry import Blocks, Symmetry
 from conicvar._solvers.constraints import Affine, nonnegative
+from conicvar._symmetry.eigenbasis import Eigenbasis
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: Gives the inner products of an unknown matrix B with the rows of a sparse matrix.
 Pairing = Callable[[Sparse], Affine]

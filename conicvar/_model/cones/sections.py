@@ -8,12 +8,12 @@ from scipy import sparse
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, Sparse
+from conicvar._linalg import ROUNDING, TOLERANCE, Packing, column_space, least_step
 from conicvar._model.cones.pieces import Margin, Pairing, Piece, Posed, Proof
 from conicvar._operators.base import Gram, Operator
-from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, column_space, least_step
-from conicvar._operators.symmetry import Blocks, Symmetry
 from conicvar._solvers.backend import SOLVED, run
 from conicvar._solvers.constraints import Affine, Semidefinite, nonnegative
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: Cliques of one size, as the rows of an array, for each size that occurs.
 Cliques = Sequence[Array]

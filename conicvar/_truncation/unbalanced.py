@@ -18,9 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array
-from conicvar._operators.ids import Ids
+from conicvar._labels.ids import Ids
 from conicvar._operators.panel import Panel
-from conicvar._operators.quadrature import Rule
+from conicvar._truncation.quadrature import Rule
 
 _CHUNK = 2**19  # Array elements per batch; small enough to stay in cache.
 

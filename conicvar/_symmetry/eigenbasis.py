@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
+from conicvar._linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
 from conicvar._operators.base import Operator, components
-from conicvar._operators.grids import Grid, Part
-from conicvar._operators.layouts import reduce_alone, row_order
-from conicvar._operators.linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
-from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._symmetry.grids import Grid, Part
+from conicvar._symmetry.layouts import reduce_alone, row_order
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The largest block whose rays qq' are written out, which takes the cube of its size.
 RAY_LIMIT = 400

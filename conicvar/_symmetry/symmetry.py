@@ -17,10 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
-from conicvar._operators.base import Explicit, Identity, Operator
-from conicvar._operators.grids import Grid, Part
-from conicvar._operators.ids import Ids
-from conicvar._operators.linalg import (
+from conicvar._labels.ids import Ids
+from conicvar._linalg import (
     ROUNDING,
     TOLERANCE,
     Packing,
@@ -28,6 +26,8 @@ from conicvar._operators.linalg import (
     spectral_map,
     symmetrize,
 )
+from conicvar._operators.base import Explicit, Identity, Operator
+from conicvar._symmetry.grids import Grid, Part
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from conicvar._inputs import Array
+from conicvar._labels.ids import Ids
+from conicvar._linalg import DENSE_LIMIT
 from conicvar._operators.base import Operator, components
-from conicvar._operators.grids import Grid
-from conicvar._operators.ids import Ids
-from conicvar._operators.linalg import DENSE_LIMIT
-from conicvar._operators.symmetry import Blocks, Symmetry
+from conicvar._symmetry.grids import Grid
+from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The most groups that are split off one by one.
 GROUP_LIMIT = 20_000

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array
-from conicvar._operators.linalg import symmetrize
+from conicvar._linalg import symmetrize
 from conicvar._operators.panel import Panel
-from conicvar._operators.quadrature import (
+from conicvar._truncation.quadrature import (
     ACCURACY,
     absolute_value_rule,
     banded_positive_part,

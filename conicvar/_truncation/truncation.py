@@ -10,15 +10,20 @@ import numpy as np
 
 from conicvar._errors import warn
 from conicvar._inputs import Array
+from conicvar._labels.ids import Ids
+from conicvar._labels.periods import Periods, consecutive
+from conicvar._linalg import positive_part, require_dense
 from conicvar._operators.base import Combination, Explicit, Operator, as_operator, zero
-from conicvar._operators.ids import Ids
-from conicvar._operators.lanczos import Lanczos, TwoWayLanczos
-from conicvar._operators.layouts import reduce_alone
-from conicvar._operators.linalg import positive_part, require_dense
 from conicvar._operators.panel import Lagged, Panel
-from conicvar._operators.periods import Periods, consecutive
-from conicvar._operators.quadrature import ACCURACY, Rule, absolute_value_rule, banded_positive_part
-from conicvar._operators.unbalanced import UnbalancedPanel
+from conicvar._symmetry.layouts import reduce_alone
+from conicvar._truncation.lanczos import Lanczos, TwoWayLanczos
+from conicvar._truncation.quadrature import (
+    ACCURACY,
+    Rule,
+    absolute_value_rule,
+    banded_positive_part,
+)
+from conicvar._truncation.unbalanced import UnbalancedPanel
 
 
 def truncate(weights: Any) -> Operator:

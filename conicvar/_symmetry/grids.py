@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
-from conicvar._operators.base import Operator
-from conicvar._operators.linalg import (
+from conicvar._linalg import (
     symmetrize,
 )
+from conicvar._operators.base import Operator
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, as_choice, preview
-from conicvar._operators.ids import Ids, factorize
+from conicvar._labels.ids import Ids, factorize
 
 SPACINGS = ("observed", "real")
 

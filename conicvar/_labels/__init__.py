@@ -1,0 +1,1 @@
+"""Row labels: ids as integer codes, and periods in time order."""

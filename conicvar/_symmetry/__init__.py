@@ -1,0 +1,1 @@
+"""Symmetries of a design, and the blocks and eigenbases that they give."""

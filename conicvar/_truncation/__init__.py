@@ -1,0 +1,1 @@
+"""Eigenvalue truncation, W⁺, by each method."""
