@@ -20,7 +20,7 @@ from conicvar._model.cones.patterns import PSD, MaskCone
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Operator, zero
-from conicvar._programs.reduction import reduce_problem
+from conicvar._reduced.reduction import reduce_problem
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._tables import Report, Table
 

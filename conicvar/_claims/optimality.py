@@ -12,11 +12,11 @@ from conicvar._linalg import TOLERANCE
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior, components_of
 from conicvar._operators.base import Operator, as_operator
-from conicvar._programs import criteria
-from conicvar._programs.reduction import reduce_problem
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
 from conicvar._programs.solve import solve
 from conicvar._programs.task import Task
+from conicvar._reduced import criteria
+from conicvar._reduced.reduction import reduce_problem
 from conicvar._tables import Report, Table
 
 

@@ -16,8 +16,8 @@ from conicvar._model.cones.pieces import Margin
 from conicvar._model.cones.sections import clique_margin, lowest_direction
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
-from conicvar._programs.criteria import restricted_to_means
-from conicvar._programs.reduction import reduce_problem
+from conicvar._reduced.criteria import restricted_to_means
+from conicvar._reduced.reduction import reduce_problem
 from conicvar._tables import Report, Table
 from conicvar._truncation.truncation import Truncation
 

@@ -15,7 +15,7 @@ from conicvar._cli.output import Canvas, Output, alive
 from conicvar._errors import SolverError, TooLargeError, warn
 from conicvar._files.problems import Problem, load_problem
 from conicvar._inputs import as_choice
-from conicvar._programs.criteria import CRITERIA
+from conicvar._reduced.criteria import CRITERIA
 from conicvar._tables import Table
 
 EXIT_CODES = {True: 0, False: 1, None: 3}

@@ -20,9 +20,9 @@ from conicvar._inputs import as_choice, suggest
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
 from conicvar._operators.base import Operator
-from conicvar._programs.criteria import CRITERIA
 from conicvar._programs.solution import Solution
 from conicvar._programs.solve import solve
+from conicvar._reduced.criteria import CRITERIA
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""The three programs: reduction, closed forms, SDPs, and the certificates for their answers."""
+"""One solve: validate, reduce, try a closed form, choose a method, and report."""

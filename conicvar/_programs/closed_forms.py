@@ -8,8 +8,8 @@ import numpy as np
 from conicvar._linalg import positive_part, symmetrize
 from conicvar._operators.base import Operator
 from conicvar._programs import alignment
-from conicvar._programs.criteria import Criterion, lowest_on_means
-from conicvar._programs.reduction import Reduced
+from conicvar._reduced.criteria import Criterion, lowest_on_means
+from conicvar._reduced.reduction import Reduced
 from conicvar._symmetry.symmetry import Blocks
 
 

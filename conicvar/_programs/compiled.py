@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from conicvar._linalg import Packing
+from conicvar._methods.formulations import Formulation
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._programs.formulations import Formulation
 from conicvar._programs.plans import make_plans, require_room
 from conicvar._programs.reporting import report_search
-from conicvar._programs.sdp import Search, compile_plan
+from conicvar._programs.search import Search, compile_plan
 from conicvar._programs.solution import Solution
 from conicvar._programs.task import Budget, Task
 from conicvar._solvers.costs import MEMORY_LIMIT

@@ -8,7 +8,7 @@ import numpy as np
 from conicvar._errors import TooLargeError
 from conicvar._linalg import Packing
 from conicvar._model.cones.sections import Section
-from conicvar._programs.criteria import Criterion
+from conicvar._reduced.criteria import Criterion
 from conicvar._solvers.backend import installed
 from conicvar._solvers.costs import Shape
 

@@ -7,10 +7,10 @@ from conicvar._errors import ConicVarError, SolverError, warn
 from conicvar._operators.base import Operator
 from conicvar._programs import alignment
 from conicvar._programs.closed_forms import ClosedForm
-from conicvar._programs.criteria import degrees_of_freedom
-from conicvar._programs.sdp import Search
+from conicvar._programs.search import Search
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
 from conicvar._programs.task import Task
+from conicvar._reduced.criteria import degrees_of_freedom
 from conicvar._symmetry.symmetry import Blocks
 from conicvar._truncation.truncation import truncate
 

@@ -14,10 +14,10 @@ from conicvar._model.means import Complement
 from conicvar._model.priors import Component, Prior, components_of
 from conicvar._operators.base import Operator
 from conicvar._programs import alignment
-from conicvar._programs.criteria import CRITERIA, Criterion
 from conicvar._programs.plans import make_plans
-from conicvar._programs.reduction import Reduced, Restrictions, reduce_problem, require_admissible
-from conicvar._programs.sdp import Search
+from conicvar._programs.search import Search
+from conicvar._reduced.criteria import CRITERIA, Criterion
+from conicvar._reduced.reduction import Reduced, Restrictions, reduce_problem, require_admissible
 from conicvar._solvers.backend import as_solver
 
 

@@ -251,7 +251,7 @@ def test_saved_solutions_come_back_whole(tmp_path):
 
 def test_solutions_saved_in_format_1_still_open():
     for name, solution in solutions().items():
-        loaded = cv.load_solution(Path(__file__).parent / "formats" / "1" / f"{name}.npz")
+        loaded = cv.load_solution(Path(__file__).parents[1] / "formats" / "1" / f"{name}.npz")
         assert loaded.value == pytest.approx(solution.value)
         assert_allclose(np.asarray(loaded.matrix), np.asarray(solution.matrix), atol=1e-4)
 

@@ -12,7 +12,7 @@ import numpy as np
 from conicvar._inputs import Array
 from conicvar._linalg import ROUNDING, least_step
 from conicvar._model.cones.pieces import Piece
-from conicvar._programs.space import Space
+from conicvar._reduced.space import Space
 from conicvar._symmetry.symmetry import Blocks
 
 _TIGHT = ROUNDING / 10

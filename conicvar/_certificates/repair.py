@@ -6,9 +6,9 @@ from itertools import product
 
 from conicvar._linalg import ROUNDING, least_step
 from conicvar._model.cones.pieces import Proof
-from conicvar._programs.criteria import lowest_on_means
-from conicvar._programs.reduction import Reduced
-from conicvar._programs.space import Space
+from conicvar._reduced.criteria import lowest_on_means
+from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.space import Space
 from conicvar._symmetry.symmetry import Blocks
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import conicvar as cv
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Blocks marked `console` make environments or take minutes, and are left out.
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.M | re.S)
@@ -46,7 +46,7 @@ def test_notebooks_run_and_are_stored_with_their_figures(path, tmp_path, monkeyp
 
 
 def test_the_theory_map_names_tests_that_exist():
-    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").glob("test_*.py"))
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     named = re.findall(r"`(test_\w+)`", (ROOT / "docs" / "theory.md").read_text("utf-8"))
     assert len(named) > 10
     assert [name for name in named if f"def {name}(" not in sources] == []

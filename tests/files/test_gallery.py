@@ -7,7 +7,7 @@ import pytest
 
 import conicvar as cv
 
-PROBLEMS = sorted((Path(__file__).parent.parent / "problems").glob("*.toml"))
+PROBLEMS = sorted((Path(__file__).parents[2] / "problems").glob("*.toml"))
 
 
 def assert_matches(computed, stated, where):

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._certificates.bounds import Evidence
+from conicvar._certificates.duality import DualPoint
 from conicvar._inputs import Sparse
+from conicvar._methods.objectives import objective_of, typical
 from conicvar._model.cones.pieces import Proof
-from conicvar._programs.criteria import Criterion, Evidence, typical
-from conicvar._programs.duality import DualPoint
-from conicvar._programs.space import Space
+from conicvar._reduced.criteria import Criterion
+from conicvar._reduced.space import Space
 from conicvar._solvers.constraints import Affine, Semidefinite
 from conicvar._symmetry.symmetry import Blocks
 
@@ -61,7 +63,7 @@ def primal_form(
     if strict:
         compressed += -means.pack(space.mean_projector) / unit
     positive = Semidefinite(compressed, means.sizes)
-    objective = criterion.objective(space, z, unit)
+    objective = objective_of(criterion, space, z, unit)
     constraints = [c for cover in covers for c in cover.constraints]
     constraints += positive.constraints + objective.constraints
 

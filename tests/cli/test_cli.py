@@ -10,7 +10,7 @@ import pytest
 
 import conicvar as cv
 
-PROBLEMS = Path(__file__).parent.parent / "problems"
+PROBLEMS = Path(__file__).parents[2] / "problems"
 
 
 def test_solve_reports_saves_and_plots(cli, tmp_path):

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from conicvar._certificates.bounds import Bound, bounds, floor
+from conicvar._certificates.duality import DualPoint
+from conicvar._certificates.repair import Candidate, repairs
 from conicvar._errors import ConicVarError, SolverError
-from conicvar._programs.criteria import Bound, Criterion, Level
-from conicvar._programs.duality import DualPoint
-from conicvar._programs.formulations import Formulation, Iterate, dual_form, primal_form
+from conicvar._methods.formulations import Formulation, Iterate, dual_form, primal_form
 from conicvar._programs.plans import Plan
-from conicvar._programs.repair import Candidate, repairs
 from conicvar._programs.solution import GAP_TOLERANCE, relative_gap
-from conicvar._programs.space import Space
+from conicvar._reduced.criteria import Criterion, Level
+from conicvar._reduced.space import Space
 from conicvar._solvers import backend
 from conicvar._symmetry.symmetry import Blocks
 
@@ -45,7 +46,7 @@ class Search:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.bound: Bound = self.criterion.floor()
+        self.bound: Bound = floor(self.criterion)
         self.scale = self.criterion.scale()
         self._started = time.monotonic()
 
@@ -129,7 +130,7 @@ class Search:
         raw = Candidate(iterate.matrix, iterate.proofs)
         self._offer(repairs(space, raw), raw, plan)
         evidence = replace(iterate.evidence, anchors=self._solved_anchors(space, plan))
-        for bound in self.criterion.bounds(space, evidence):
+        for bound in bounds(self.criterion, space, evidence):
             self.bound = max(self.bound, bound, key=lambda b: b.value)
             if self.gap <= GAP_TARGET / 10:
                 break

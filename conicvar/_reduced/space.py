@@ -17,7 +17,7 @@ from conicvar._linalg import (
     sparse_eigh,
     symmetrize,
 )
-from conicvar._programs.reduction import Reduced
+from conicvar._reduced.reduction import Reduced
 from conicvar._symmetry.symmetry import Blocks
 
 

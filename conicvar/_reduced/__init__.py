@@ -1,0 +1,1 @@
+"""A problem in blocks, the coordinates of its unknown, and its criteria."""
