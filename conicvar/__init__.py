@@ -23,7 +23,9 @@ _EXPORTS = {
     ),
     "_claims.validity": ("Validity", "check"),
     "_errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
-    "_files.problems": ("Problem", "load_problem"),
+    "_files.problems": ("load_problem",),
+    "_problems.problem": ("Problem",),
+    "_problems.regression": ("regression_design",),
     "_files.solutions": ("load_solution", "save_solution"),
     "_model.design": ("Design",),
     "_operators.base": ("Operator",),
@@ -74,13 +76,15 @@ if TYPE_CHECKING:
         SolverError as SolverError,
         TooLargeError as TooLargeError,
     )
-    from conicvar._files.problems import Problem as Problem, load_problem as load_problem
+    from conicvar._files.problems import load_problem as load_problem
     from conicvar._files.solutions import (
         load_solution as load_solution,
         save_solution as save_solution,
     )
     from conicvar._model.design import Design as Design
     from conicvar._operators.base import Operator as Operator
+    from conicvar._problems.problem import Problem as Problem
+    from conicvar._problems.regression import regression_design as regression_design
     from conicvar._programs.compiled import Program as Program, compile as compile
     from conicvar._programs.solution import Solution as Solution
     from conicvar._programs.solve import solve as solve

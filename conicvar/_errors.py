@@ -1,7 +1,9 @@
 """The exceptions and the warning category that conicvar raises on purpose."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 
@@ -11,7 +13,7 @@ class ConicVarError(Exception):
 
 
 class TooLargeError(ConicVarError):
-    """The work would pass a stated size limit, and was refused before it allocated."""
+    """The work would pass a stated size limit and was refused, or it ran out of memory."""
 
 
 class SolverError(ConicVarError):
@@ -24,9 +26,19 @@ class ConicVarWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `ConicVarWarning` that points at the first caller outside the package."""
-    package = str(Path(__file__).parent)
+    package = str(Path(__file__).parent), contextlib.__file__
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ConicVarWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """Turn a `MemoryError` into a `TooLargeError`. It also serves as a decorator."""
+    try:
+        yield
+    except MemoryError as error:
+        detail = f" ({error})" if str(error) else ""
+        raise TooLargeError(f"the work ran out of memory{detail}; use a smaller design") from None

@@ -35,6 +35,16 @@ def as_array(values: Any, name: str) -> Array:
     return array
 
 
+def precision_of(values: Any) -> float:
+    """The relative error to allow for in values stored in single precision; otherwise zero."""
+    if (known := getattr(values, "precision", None)) is not None:
+        return float(known)
+    kinds = list(getattr(values, "dtypes", [])) if np.ndim(getattr(values, "dtypes", 0)) else []
+    kinds = kinds or [getattr(values, "dtype", None)]
+    # Such values are usually the result of a few operations, each of which rounds.
+    return 8 * float(np.finfo(np.float32).eps) * any(kind == np.float32 for kind in kinds)
+
+
 def as_columns(values: Any, name: str, rows: int | None = None) -> Array:
     """Return a vector or matrix as a finite array of shape (rows, k)."""
     array = as_array(values, name)

@@ -30,11 +30,17 @@ def symmetrize(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.swapaxes(-1, -2)) / 2)
 
 
+def is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
+def is_identity(matrix: Array) -> bool:
+    return bool(np.all(matrix.diagonal() == 1)) and is_diagonal(matrix)
+
+
 def eigenvalues(matrix: Array) -> Array:
     """`eigvalsh`, without the cubic cost when the matrix is diagonal, as priors often are."""
-    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-        return np.sort(matrix.diagonal())
-    return np.linalg.eigvalsh(matrix)
+    return np.sort(matrix.diagonal()) if is_diagonal(matrix) else np.linalg.eigvalsh(matrix)
 
 
 def spectral_map(matrix: Array, function: Callable[[Array], Array]) -> Array:
@@ -64,10 +70,22 @@ def root_factor(matrix: Array) -> Array:
     return np.asarray(vectors[:, keep] * np.sqrt(values[keep]))
 
 
+def narrowed(factor: Array) -> Array:
+    """A factor with the same FF', and no more columns than rows."""
+    wide = factor.shape[1] > len(factor)
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T if wide else factor
+
+
 def column_space(matrix: Array, scale: float | None = None) -> Array:
     """An orthonormal basis of the range, dropping singular values that are tiny beside `scale`."""
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return left[:, values > TOLERANCE * (values.max(initial=0) if scale is None else scale)]
+
+
+def projector_range(projector: Array) -> Array:
+    """An orthonormal basis of a projector's range, in n²r operations for rank r."""
+    probes = np.random.default_rng(0).standard_normal((len(projector), round(np.trace(projector))))
+    return np.linalg.qr(projector @ np.linalg.qr(projector @ probes)[0])[0]
 
 
 def null_space(matrix: Array, scale: float = 1.0) -> Array:
@@ -92,6 +110,33 @@ def least_step(works: Callable[[float], bool], low: float, high: float) -> float
         middle = (low * high) ** 0.5
         low, high = (low, middle) if works(middle) else (middle, high)
     return high
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array],
+    residual: Array,
+    reduction: float,
+    precondition: Callable[[Array], Array] = np.copy,
+    limit: int = 100,
+) -> tuple[Array, Array]:
+    """Solve product(x) = `residual` for a PSD map, until the residual has shrunk by `reduction`.
+
+    Returns x and what is left of the residual. SciPy's routine does not return the latter, and a
+    warm start would spend a product on recomputing it.
+    """
+    x, direction, first, previous = np.zeros(residual.shape), np.zeros(residual.shape), 0.0, np.inf
+    for _ in range(limit):
+        preconditioned = precondition(residual)
+        size = float(np.vdot(residual, preconditioned))
+        if not size > reduction**2 * (first := first or size):
+            break
+        direction = preconditioned + size / previous * direction
+        image = product(direction)
+        if not (curvature := float(np.vdot(direction, image))) > 0:
+            break
+        x += size / curvature * direction
+        residual, previous = residual - size / curvature * image, size
+    return x, residual
 
 
 class Packing:

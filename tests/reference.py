@@ -164,21 +164,27 @@ def random_problem(seed):
     return problem
 
 
-def band_problem(n):
+def band_problem(n, width=2):
     """The band design of the benchmarks: literally, and as a user would declare it."""
     d = distance(np.arange(n))
     sigma, mean_cov = np.eye(n) + 0.3 * (d == 1), 0.9**d
     dense = Dense(
-        1.0 * (d <= 2), np.eye(n), [1.0 * (d <= 2)], prior=[(1, np.zeros(n), sigma, mean_cov)]
+        1.0 * (d <= width),
+        np.eye(n),
+        [1.0 * (d <= width)],
+        prior=[(1, np.zeros(n), sigma, mean_cov)],
     )
-    weights = cv.weights.hac(n, lags=2, kernel="uniform")
-    design = cv.Design(cv.means.Unrestricted(n), cv.cones.Band(n, bandwidth=2), weights)
+    weights = cv.weights.hac(n, lags=width, kernel="uniform")
+    design = cv.Design(cv.means.Unrestricted(n), cv.cones.Band(n, bandwidth=width), weights)
     return dense, design, cv.priors.Gaussian(sigma=sigma, mean_cov=mean_cov)
 
 
 def panel_problem(units, periods, lags, seed=None):
     """CHS's weights on the panel cone, with unit effects, period effects and noise as the prior."""
-    unit, time = balanced(units, periods, seed)
+    return panel_problem_on(*balanced(units, periods, seed), lags)
+
+
+def panel_problem_on(unit, time, lags):
     n, w = len(unit), cv.weights
     design = cv.Design(
         cv.means.Unrestricted(n),
@@ -200,3 +206,16 @@ def two_way_design(units, periods, seed=None):
 
 CRITERIA = ["minimal_correction", "level", "mse"]
 UNIT_PRIOR = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
+
+
+def holes(units, periods, share=0.15, seed=0):
+    """The ids of a panel, listed by unit, that lacks a share of its rows at random."""
+    kept = np.random.default_rng(seed).random(units * periods) >= share
+    return np.divmod(np.flatnonzero(kept), periods)
+
+
+def regressors(n, clusters, seed=0):
+    """A constant and four skewed regressors, with unequal clusters (or None) in shuffled rows."""
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(n), rng.lognormal(size=(n, 4))])
+    return x, rng.choice(clusters, n, p=rng.dirichlet(np.ones(clusters))) if clusters else None

@@ -6,6 +6,7 @@ rests on such a pair.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from conicvar._inputs import Array
 from conicvar._linalg import ROUNDING, least_step
 from conicvar._model.cones.pieces import Piece
 from conicvar._reduced.space import Space
+from conicvar._reduced.whitening import SINGULAR
 from conicvar._symmetry.symmetry import Blocks
 
-_TIGHT = ROUNDING / 10
+#: How nearly a dual point must meet its cones and equations, relative to its size.
+TIGHT = ROUNDING / 10
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,16 @@ class DualPoint:
     coordinates: list[Array]
     omega: Blocks
 
-    @property
+    @cached_property
     def sigma(self) -> Blocks:
         total = self.omega.times(0)
         for piece, x in zip(self.pieces, self.coordinates, strict=True):
             total = total.plus(piece.member(x))
         return total
+
+    def times(self, factor: float) -> "DualPoint":
+        scaled = [factor * x for x in self.coordinates]
+        return DualPoint(self.pieces, scaled, self.omega.times(factor))
 
     def towards(self, other: "DualPoint", t: float) -> "DualPoint":
         pairs = zip(self.coordinates, other.coordinates, strict=True)
@@ -40,30 +47,48 @@ class DualPoint:
 
     def is_feasible(self, scale: float) -> bool:
         pairs = zip(self.pieces, self.coordinates, strict=True)
-        inside = all(piece.admits(x, _TIGHT) for piece, x in pairs)
-        return inside and self.omega.lowest() >= -_TIGHT * scale
+        inside = all(piece.admits(x, TIGHT) for piece, x in pairs)
+        return inside and self.omega.lowest() >= -TIGHT * scale
 
 
-def into_cones(space: Space, point: DualPoint, second_moment: Blocks) -> DualPoint:
-    """Move Σ into S and Ω into the PSD cone on M, within the range of `second_moment`."""
+def into_cones(space: Space, point: DualPoint, second_moment: Blocks) -> Iterator[DualPoint]:
+    """Move Σ into S and Ω into the PSD cone on M, within the range of `second_moment`.
+
+    Σ moves along a direction inside the cone. Which one costs least is not known beforehand, so
+    there is a point for each: the variances alone, and then the prior's own Σ.
+    """
     problem, omega = space.problem, point.omega.compress(space.mean_projector)
-    cut = 1e-11 * second_moment.norm()
-    face = problem.symmetry.identity()
+    cut = SINGULAR * second_moment.norm()
+    face, coordinates = problem.symmetry.identity(), list(point.coordinates)
     singular = second_moment.lowest() <= cut and not problem.restrictions
     if singular:  # A is free outside the range, so no bound can have mass there.
         face = second_moment.spectral_map(lambda values: 1.0 * (values > cut))
         omega = omega.compress(face).compress(space.mean_projector)
-    coordinates = []
-    for piece, x in zip(problem.pieces, point.coordinates, strict=True):
-        for _ in range(50 if singular else 0):
-            x, before = piece.coordinates(piece.member(x).compress(face)), x
-            if np.linalg.norm(x - before) <= 1e-15 * np.linalg.norm(x):
-                break
-        inner = [m.times(1 / m.norm()) for m in (problem.sigma, face) if m.norm() > 0]
-        inner = [m.compress(face) if singular else m for m in inner]
-        directions = [piece.coordinates(m) for m in inner if piece.contains(m)] or [piece.centre()]
-        coordinates.append(piece.mend(x, np.sum(directions, axis=0)))
-    return DualPoint(problem.pieces, coordinates, omega.plus(omega.negative_part()))
+        coordinates = [_onto(face, *pair) for pair in zip(problem.pieces, coordinates, strict=True)]
+    if omega.lowest() < -TIGHT / 10 * omega.norm():
+        omega = omega.plus(omega.negative_part())
+    variances = problem.sigma.map(lambda block: np.diag(block.diagonal()))
+    for inner in ([variances, face], [problem.sigma, face]):
+        inner = [m.compress(face) for m in inner if m.frobenius() > 0]
+        mended = [_mended(*pair, inner) for pair in zip(problem.pieces, coordinates, strict=True)]
+        yield DualPoint(problem.pieces, mended, omega)
+
+
+def _onto(face: Blocks, piece: Piece, x: Array) -> Array:
+    """Alternate between the piece's span and the matrices within the range of `face`."""
+    for _ in range(50):
+        x, before = piece.coordinates(piece.member(x).compress(face)), x
+        if np.linalg.norm(x - before) <= 1e-15 * np.linalg.norm(x):
+            break
+    return x
+
+
+def _mended(piece: Piece, x: Array, directions: list[Blocks]) -> Array:
+    """Move along the first of `directions` that leads into the piece, or towards its centre."""
+    for direction in directions:
+        if piece.contains(direction) and (y := piece.mend(x, piece.coordinates(direction))).any():
+            return y
+    return piece.mend(x, piece.centre())
 
 
 def splits(
@@ -74,19 +99,26 @@ def splits(
     Restoring that equation can push a point out of its cones; a step towards an anchor that is
     well inside brings it back. `anchors` are tried after the two that cost nothing.
     """
-    scale = target.norm()
-    near = _balance(space, target, into_cones(space, point, target))
-    if near is None:
-        return
-    if near.is_feasible(scale):
-        yield near
-        return
-    for source in (_plain_anchors(space, target), anchors):
-        for guess in source:
-            if (anchor := _balance(space, target, guess)) is None:
-                continue
-            if (t := _step(near, anchor, scale)) is not None:
-                yield near.towards(anchor, t)
+    scale, outside = target.norm(), []
+    for inside in into_cones(space, point, target):
+        if (near := balance(space, target, inside)) is None:
+            continue
+        if near.is_feasible(scale):
+            yield near
+            continue
+        outside.append(near)
+        yield from _anchored(space, target, near, _plain_anchors(space, target))
+    if outside:
+        yield from _anchored(space, target, outside[0], anchors)
+
+
+def _anchored(
+    space: Space, target: Blocks, near: DualPoint, anchors: Iterable[DualPoint]
+) -> Iterator[DualPoint]:
+    for guess in anchors:
+        anchor = balance(space, target, guess)
+        if anchor is not None and (t := _step(near, anchor, target.norm())) is not None:
+            yield near.towards(anchor, t)
 
 
 def _step(near: DualPoint, anchor: DualPoint, scale: float) -> float | None:
@@ -105,17 +137,18 @@ def _plain_anchors(space: Space, target: Blocks) -> Iterator[DualPoint]:
             yield DualPoint(problem.pieces, own, omega)
 
 
-def _balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
+def balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
     """Restore Σ + Ω = target on the admissible A, through Ω alone where that is enough."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
     symmetry, pieces, means = space.symmetry, point.pieces, space.mean_projector
+    size = target.frobenius() or point.sigma.frobenius()
 
     def missing(p: DualPoint) -> Blocks:
         return space.project(target.plus(p.sigma, -1).plus(p.omega, -1))
 
     def settled(p: DualPoint) -> bool:
-        return missing(p).frobenius() <= _TIGHT * target.frobenius()
+        return missing(p).frobenius() <= TIGHT * size
 
     point = DualPoint(pieces, point.coordinates, point.omega.plus(missing(point).compress(means)))
     if settled(point):
@@ -132,13 +165,13 @@ def _balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None
 
     def backward(vector: Array) -> Array:
         seen = space.project(symmetry.unpack(vector))
-        parts = [piece.basis @ seen.vector() for piece in pieces]
+        parts = [piece.pairings(seen) for piece in pieces]
         return np.concatenate([*parts, seen.compress(means).vector()])
 
     start = np.concatenate([*point.coordinates, point.omega.vector()])
     system = LinearOperator((symmetry.packing.length, len(start)), forward, backward, dtype=float)
     gap = missing(point).vector()
     # Asking for more than rounding allows would let the iteration run off along its null space.
-    enough = 0.1 * _TIGHT * target.frobenius() / np.linalg.norm(gap)
+    enough = 0.1 * TIGHT * size / np.linalg.norm(gap)
     point = as_point(start + lsqr(system, gap, atol=1e-14, btol=enough, iter_lim=500)[0])
     return point if settled(point) else None

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
 
-from conicvar._linalg import ROUNDING, least_step
-from conicvar._model.cones.pieces import Proof
-from conicvar._reduced.criteria import lowest_on_means
+import numpy as np
+
+from conicvar._inputs import Array
+from conicvar._linalg import ROUNDING, least_step, positive_part, symmetrize
+from conicvar._model.cones.pieces import Completion, Covered
+from conicvar._model.cones.sections import Section
+from conicvar._reduced.criteria import Criterion, lowest_on_means
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.space import Space
 from conicvar._symmetry.symmetry import Blocks
@@ -17,22 +20,25 @@ class Candidate:
     """A matrix A, with a proof of (C1) for each piece of the cone that needs one."""
 
     matrix: Blocks
-    proofs: Sequence[Proof | None]
+    proofs: Sequence[Completion | None]
 
     def plus(self, other: "Candidate", step: float) -> "Candidate":
         """Move along a direction that lies in the dual cone."""
         proofs = [
-            None
-            if p is None or q is None
-            else Proof(p.psd + step * q.psd, p.prices + step * q.prices)
+            p and q and Completion(p.psd.plus(q.psd, step), p.prices + step * q.prices)
             for p, q in zip(self.proofs, other.proofs, strict=True)
         ]
         return Candidate(self.matrix.plus(other.matrix, step), proofs)
 
+    def with_evidence(self) -> Blocks:
+        """The matrix, carrying its proofs so that it can be checked again without a solver."""
+        proofs = tuple(proof for proof in self.proofs if proof is not None)
+        return Covered(self.matrix.symmetry, self.matrix.blocks, proofs)
+
     def direction(self, matrix: Blocks, evidence: Blocks | None = None) -> "Candidate":
         """A direction whose proof starts from `evidence`. A PSD matrix is its own evidence."""
-        psd = (evidence or matrix).vector()
-        return Candidate(matrix, [p and Proof(psd, 0 * p.prices) for p in self.proofs])
+        psd = evidence or matrix
+        return Candidate(matrix, [p and Completion(psd, 0 * p.prices) for p in self.proofs])
 
 
 def least_margin(problem: Reduced, candidate: Candidate) -> float:
@@ -43,8 +49,10 @@ def least_margin(problem: Reduced, candidate: Candidate) -> float:
     return min([lowest_on_means(problem, candidate.matrix), *covers])
 
 
-def repairs(space: Space, raw: Candidate, direction: Candidate | None = None) -> Iterator[Blocks]:
-    """Conservative matrices near `raw` that meet the side constraints.
+def repairs(
+    criterion: Criterion, space: Space, raw: Candidate, direction: Candidate | None = None
+) -> Iterator[Candidate]:
+    """Conservative matrices near `raw` that meet the side constraints, the likeliest best first.
 
     Adding a PSD matrix never harms (C1) or (C2). The cheapest such additions are the negative
     parts themselves; a multiple of `direction`, by default the projection of I, does the rest.
@@ -53,34 +61,98 @@ def repairs(space: Space, raw: Candidate, direction: Candidate | None = None) ->
     identity = problem.symmetry.identity()
     seen = space.project(identity)
     directions = [direction or raw.direction(seen)]
+    if direction is None and space.span is None and criterion.needs_prior:
+        # The identity in the criterion's own metric, which adds least where Ψ is largest.
+        directions.insert(0, raw.direction(criterion.whitening.frame(identity)))
     if direction is None and problem.restrictions.residuals is not None:
         # The projection is singular along X, but entries that the cone cannot see can fill that in.
         directions.append(raw.direction(seen, seen.plus(identity).times(0.5)))
-    starts = [raw]
+    for start in _starts(criterion, space, raw):
+        for along in directions:
+            if (repaired := _along(problem, start, along)) is not None:
+                yield repaired
+
+
+def _starts(criterion: Criterion, space: Space, raw: Candidate) -> Iterator[Candidate]:
+    problem = space.problem
+    if space.span is None and (whitened := _whitened(criterion, space, raw)) is not None:
+        yield whitened
+    yield raw
     if problem.restrictions.support is None:
         patched = raw.plus(raw.direction(_negative_on_means(space, raw.matrix)), 1)
         for k, piece in enumerate(problem.pieces):
             shortfall = piece.shortfall(patched.matrix.plus(problem.weights, -1), patched.proofs[k])
             patched = patched.plus(raw.direction(space.project(shortfall)), 1)
-        starts.append(patched)
-    for start, along in product(starts, directions):
-        if (repaired := _along(problem, start, along)) is not None:
-            yield repaired
+        yield patched
+
+
+def _whitened(criterion: Criterion, space: Space, raw: Candidate) -> Candidate | None:
+    """Take the negative parts in the criterion's own metric, where they cost it least."""
+    problem, whitening = space.problem, criterion.whitening
+
+    def least_above(matrix: Blocks) -> Blocks:
+        return whitening.frame(whitening.root(matrix).map(positive_part))
+
+    alone = len(problem.pieces) == 1 and problem.any_mean and criterion.needs_prior
+    alone = alone and (criterion.is_linear or criterion.quadratic.is_spectral)
+    if not alone:
+        raw = raw.plus(raw.direction(_negative_on_means(space, raw.matrix)), 1)
+    for k, piece in enumerate(problem.pieces):
+        b, proof = raw.matrix.plus(problem.weights, -1), raw.proofs[k]
+        if not isinstance(piece, Section):
+            raw = raw.plus(raw.direction(space.project(piece.shortfall(b, proof))), 1)
+            continue
+        if proof is None or (room := _room(problem, psd := piece.psd_part(b, proof))) is None:
+            return None
+        # Any A ⪰ raw - room meets (C1). If A ⪰ 0 is all else, and the criterion is spectral, the
+        # best is a positive part, which may also take away what `raw` had to spare.
+        change = (
+            least_above(raw.matrix.plus(room, -1)).plus(raw.matrix, -1)
+            if alone
+            else least_above(room.times(-1))
+        )
+        proofs = [*raw.proofs[:k], Completion(psd, proof.prices), *raw.proofs[k + 1 :]]
+        raw = Candidate(raw.matrix, proofs).plus(raw.direction(change), 1)
+    return raw
+
+
+def _room(problem: Reduced, psd: Blocks) -> Blocks | None:
+    """The most that can be taken from P, leaving it PSD, by a matrix that annihilates X.
+
+    That is the Schur complement P - PX(X'PX)⁻¹X'P. There is none unless X'PX is definite.
+    """
+
+    def complement(p: Array, x: Array) -> Array:
+        half = np.linalg.solve(np.linalg.cholesky(x.T @ p @ x), x.T @ p)
+        return symmetrize(p - half.T @ half)
+
+    if problem.restrictions.residuals is None:
+        return psd
+    try:
+        pairs = zip(psd.blocks, problem.annihilated, strict=True)
+        return Blocks(psd.symmetry, tuple(complement(p, x) if x.size else p for p, x in pairs))
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _negative_on_means(space: Space, matrix: Blocks) -> Blocks:
-    return space.project(matrix.compress(space.mean_projector).negative_part())
+    def negative(a: Array, v: Array) -> Array:
+        return np.asarray(v @ positive_part(-v.T @ a @ v) @ v.T)
+
+    blocks = tuple(negative(*pair) for pair in zip(matrix.blocks, space.seen_means, strict=True))
+    return space.project(Blocks(matrix.symmetry, blocks).map(symmetrize))
 
 
-def _along(problem: Reduced, start: Candidate, direction: Candidate) -> Blocks | None:
+def _along(problem: Reduced, start: Candidate, direction: Candidate) -> Candidate | None:
     scale = max(start.matrix.norm(), problem.weights.norm())
     slack, unit = scale * ROUNDING / 20, scale / (direction.matrix.norm() or 1.0)
 
     def conservative(step: float) -> bool:
         return least_margin(problem, start.plus(direction, unit * step)) >= -slack
 
-    if (step := least_step(conservative, 1e-14, 1.0)) is None:
-        return None
     # A little more turns "zero to rounding" into "positive" wherever there is room for that.
-    step = step + ROUNDING / 10 if conservative(step + ROUNDING / 10) else step
-    return start.plus(direction, unit * step).matrix
+    if conservative(step := ROUNDING / 10):
+        return start.plus(direction, unit * step)
+    if (least := least_step(conservative, 1e-14, 1.0)) is None:
+        return None
+    return start.plus(direction, unit * (least + step * conservative(least + step)))

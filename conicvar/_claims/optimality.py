@@ -5,19 +5,29 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
+import numpy as np
+
 from conicvar._claims.validity import Validity, check
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, within_memory
 from conicvar._inputs import as_choice
 from conicvar._linalg import TOLERANCE
+from conicvar._model.cones.base import reduce_all
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior, components_of
 from conicvar._operators.base import Operator, as_operator
+from conicvar._programs.budget import Budget
+from conicvar._programs.clusters import by_clusters
 from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
-from conicvar._programs.solve import solve
+from conicvar._programs.solve import solve, solve_task
 from conicvar._programs.task import Task
 from conicvar._reduced import criteria
-from conicvar._reduced.reduction import reduce_problem
+from conicvar._reduced.admission import require_psd
+from conicvar._reduced.reduction import Reduced, reduce_problem
+from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._symmetry.symmetry import Blocks
 from conicvar._tables import Report, Table
+
+NO_SIDES = {"spectral": False, "annihilate": None, "support": None}
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,6 +114,7 @@ class EnlargementCost(Report):
         return Table(f"What the enlargement costs by {self.bare.criterion}", rows, notes=notes)
 
 
+@within_memory()
 def risk(design: Design, a: Any, prior: Prior) -> Risk:
     """The exact bias, variance and MSE of Y'AY. Use `priors.Point` for a single (μ, Σ).
 
@@ -113,7 +124,12 @@ def risk(design: Design, a: Any, prior: Prior) -> Risk:
     if not (components := components_of(prior, design.means)):
         raise ConicVarError("risk needs a prior, such as priors.Point(mean=..., sigma=...)")
     problem = reduce_problem(design, components, extras=[a])
-    (blocks,), weights = problem.extras, problem.weights
+    require_psd(problem, components)
+    return _risk(problem, *problem.extras)
+
+
+def _risk(problem: Reduced, blocks: Blocks) -> Risk:
+    weights = problem.weights
     biases = [criteria.bias(blocks, weights, c) for c in problem.prior]
     bias = sum(c.probability * b for c, b in zip(problem.prior, biases, strict=True))
     variance = sum(
@@ -125,6 +141,7 @@ def risk(design: Design, a: Any, prior: Prior) -> Risk:
     return Risk(target, level, bias, variance, bias**2 + variance, freedom)
 
 
+@within_memory()
 def compare(
     design: Design,
     estimators: Mapping[str, Any],
@@ -134,6 +151,7 @@ def compare(
     spectral: bool = False,
     annihilate: Any = None,
     support: Any = None,
+    tolerance: float | None = None,
     time_limit: float | None = None,
 ) -> Comparison:
     """Check each named estimator, and set it against the optimum of each criterion.
@@ -147,16 +165,54 @@ def compare(
     matrices = {name: as_operator(a, f"estimator {name!r}", n) for name, a in estimators.items()}
     validity = {name: check(design, a) for name, a in matrices.items()}
     sides = {"spectral": spectral, "annihilate": annihilate, "support": support}
-    optima = {
-        name: solve(design, name, prior, **sides, time_limit=time_limit)
-        for name in _chosen(criteria, prior)
-    }
-    standings: dict[str, dict[str, Standing]] = {name: {} for name in matrices}
-    for criterion, optimum in optima.items():
-        for name, a in matrices.items():
-            task = Task.of(design, criterion, prior, **sides, extras=[a])
-            standings[name][criterion] = _standing(task, validity[name], optimum)
-    return Comparison(validity, standings, optima, _loewner(design, matrices))
+    contest = Contest(design, matrices, prior, sides)
+    return contest.comparison(validity, criteria, time_limit, tolerance)
+
+
+class Contest:
+    """A problem and its estimators, reduced once for every question that is asked of them."""
+
+    def __init__(
+        self,
+        design: Design,
+        matrices: Mapping[str, Operator],
+        prior: Prior | None,
+        sides: Mapping[str, Any],
+    ) -> None:
+        self._design, self._prior, self._sides = design, prior, {**NO_SIDES, **sides}
+        # The MSE sees more of the prior than the others do, so its reduction serves them all.
+        widest = "minimal_correction" if prior is None else "mse"
+        self._task = Task.of(design, widest, prior, **self._sides)
+        problem = self._task.problem
+        if (blocks := reduce_all(problem.symmetry, matrices.values())) is None:
+            # An estimator lacks the symmetry, which the optimum may still use.
+            extras = list(matrices.values())
+            problem = Task.of(design, widest, prior, **self._sides, extras=extras).problem
+            blocks = problem.extras
+        self._problem, self._blocks = problem, dict(zip(matrices, blocks, strict=True))
+
+    def risks(self) -> dict[str, Risk]:
+        return {name: _risk(self._problem, a) for name, a in self._blocks.items()}
+
+    def comparison(
+        self,
+        validity: Mapping[str, Validity],
+        names: Any,
+        time_limit: float | None,
+        tolerance: float | None,
+    ) -> Comparison:
+        optima, standings = {}, {name: dict[str, Standing]() for name in self._blocks}
+        for name in _chosen(names, self._prior):
+            budget = Budget.of(None, time_limit, MEMORY_LIMIT, tolerance)
+            optimum = by_clusters(self._design, name, self._prior, budget, **self._sides)
+            optima[name] = optimum or solve_task(self._task.under(name), budget)
+            criterion = criteria.CRITERIA[name](self._problem)
+            scale = criterion.scale()
+            for label, a in self._blocks.items():
+                standings[label][name] = _standing(
+                    criterion, scale, a, validity[label], optima[name]
+                )
+        return Comparison(validity, standings, optima, _loewner(self._blocks))
 
 
 def enlargement_cost(
@@ -178,10 +234,14 @@ def _chosen(names: Any, prior: Prior | None) -> list[str]:
     return [as_choice(name, "criterion", criteria.CRITERIA) for name in names]
 
 
-def _standing(task: Task, validity: Validity, optimum: Solution) -> Standing:
-    problem, scale = task.problem, task.criterion.scale()
-    (blocks,) = problem.extras
-    value = task.criterion.value(blocks)
+def _standing(
+    criterion: criteria.Criterion,
+    scale: float,
+    blocks: Blocks,
+    validity: Validity,
+    optimum: Solution,
+) -> Standing:
+    problem, value = criterion.problem, criterion.value(blocks)
     gap = relative_gap(value, optimum.value, scale)
     optimal: bool | None = None
     if (
@@ -195,11 +255,13 @@ def _standing(task: Task, validity: Validity, optimum: Solution) -> Standing:
     return Standing(value, gap, optimal, optimum)
 
 
-def _loewner(design: Design, matrices: Mapping[str, Operator]) -> tuple[tuple[str, str], ...]:
+def _loewner(matrices: Mapping[str, Blocks]) -> tuple[tuple[str, str], ...]:
     pairs = []
-    for first, second in combinations(matrices, 2):
-        a, b = reduce_problem(design, extras=[matrices[first], matrices[second]]).extras
-        slack = TOLERANCE * max(a.norm(), b.norm())
-        pairs += [(first, second)] * (b.plus(a, -1).lowest() >= -slack)
-        pairs += [(second, first)] * (a.plus(b, -1).lowest() >= -slack)
+    for (first, a), (second, b) in combinations(matrices.items(), 2):
+        slack, values = (
+            TOLERANCE * max(a.norm(), b.norm()),
+            np.concatenate(b.plus(a, -1).eigenvalues),
+        )
+        pairs += [(first, second)] * bool(values.min() >= -slack)
+        pairs += [(second, first)] * bool(values.max() <= slack)
     return tuple(pairs)

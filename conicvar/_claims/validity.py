@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array
+from conicvar._errors import ConicVarError, TooLargeError, within_memory
+from conicvar._inputs import Array, precision_of
 from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone
 from conicvar._model.cones.generated import IID
@@ -94,6 +94,7 @@ class Validity(Report):
         return Table(titles[self.conservative], rows, notes=close * (self.conservative is None))
 
 
+@within_memory()
 def check(design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLERANCE) -> Validity:
     """Test whether E[Y'AY] ≥ tr(WΣ) for every μ in M and Σ in S.
 
@@ -105,6 +106,7 @@ def check(design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLER
     a = as_operator(a, "the estimator", n)
     if not 1e-12 <= tolerance < 1:
         raise ConicVarError(f"tolerance must be between 1e-12 and 1, not {tolerance!r}")
+    tolerance = max(tolerance, precision_of(a))
     try:
         problem = reduce_problem(design, extras=[a])
     except TooLargeError:
@@ -112,7 +114,8 @@ def check(design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLER
     else:
         (blocks,) = problem.extras
         scale = max(blocks.norm(), problem.weights.norm())
-        c1 = membership.dual_margin(problem.pieces, blocks.plus(problem.weights, -1), scale)
+        b, evidence = blocks.plus(problem.weights, -1), getattr(a, "completions", ())
+        c1 = membership.dual_margin(problem.pieces, b, scale, evidence)
         c2 = lowest_direction(restricted_to_means(problem, blocks))
     if design.means.dimension == 0:
         c2 = Margin(np.inf, np.inf)
@@ -138,7 +141,11 @@ def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
         return _norm(design.weights), Margin(0.0, np.inf), Margin(0.0, np.inf)
     scale, b = max(_norm(a), _norm(design.weights)), a - design.weights
     c1 = membership.least([_cone_margin(cone, b, scale) for cone in design.cone._summands()])
-    return scale, c1, _lowest(a, design.means.projector, scale)
+    if design.means._complement or not design.means.dimension:
+        return scale, c1, _lowest(a, design.means.projector, scale)
+    basis = design.means._basis
+    values, vectors = np.linalg.eigh(a.estimate(basis))
+    return scale, c1, Margin(values[0], values[0], Gram(basis @ vectors[:, :1]))
 
 
 def _cone_margin(cone: Cone, b: Operator, scale: float) -> Margin:

@@ -9,12 +9,13 @@ import numpy as np
 
 from conicvar._claims.containment import containment, undercut
 from conicvar._claims.identification import impossibility, unbiased
-from conicvar._claims.optimality import compare, enlargement_cost, risk
+from conicvar._claims.optimality import Contest, enlargement_cost
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import Canvas, Output, alive
 from conicvar._errors import SolverError, TooLargeError, warn
-from conicvar._files.problems import Problem, load_problem
+from conicvar._files.problems import load_problem
 from conicvar._inputs import as_choice
+from conicvar._problems.problem import Problem
 from conicvar._reduced.criteria import CRITERIA
 from conicvar._tables import Table
 
@@ -31,6 +32,7 @@ class Findings:
 
     sections: list[Any]
     record: dict[str, Any]
+    verdicts: Mapping[str, Validity]
 
     def add(self, section: Any, **entries: Any) -> None:
         self.sections.append(section)
@@ -53,6 +55,7 @@ def run(options: Namespace, output: Output) -> int:
         findings = Findings(
             [problem.title, *(_validity_text(name, verdict) for name, verdict in verdicts.items())],
             {"conservative": conservative, "estimators": records},
+            verdicts,
         )
         steps = (_add_optimality, _add_containment, _add_impossibility)
         for step in () if options.validity_only else steps:
@@ -94,15 +97,16 @@ def _validity_text(name: str, verdict: Validity) -> str:
 
 def _add_optimality(problem: Problem, options: Namespace, findings: Findings) -> None:
     design, estimators, records = problem.design, problem.estimators, findings.record["estimators"]
+    contest = Contest(design, estimators, problem.prior, problem.constraints)
     if problem.prior is not None:
-        risks = {name: risk(design, a, problem.prior) for name, a in estimators.items()}
+        risks = contest.risks()
         rows = [(name, r.target, r.bias, r.variance, r.mse) for name, r in risks.items()]
         headers = ["estimator", "target", "bias", "variance", "mse"]
         findings.add(Table("Under the prior", rows, headers, digits=6).text())
         for name, r in risks.items():
             records[name] |= {"bias": r.bias, "variance": r.variance}
-    limits = {"criteria": options.criterion, "time_limit": options.time_limit}
-    result = compare(design, estimators, problem.prior, **limits, **problem.constraints)
+    limits = options.time_limit, options.tolerance
+    result = contest.comparison(findings.verdicts, options.criterion, *limits)
     optima = {c: s.to_dict() | {"matrix": _listed(s.matrix)} for c, s in result.optima.items()}
     findings.add(result, optima=optima, loewner=result.loewner)
     for name, standings in result.standings.items():

@@ -62,15 +62,18 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_problem(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
-    parser.add_argument("--criterion", help="minimal_correction, level or mse; overrides the file")
+    parser.add_argument(
+        "--criterion", type=str.lower, help="minimal_correction, level or mse; overrides the file"
+    )
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
+    parser.add_argument("--tolerance", type=float, metavar="GAP", help="stop at this verified gap")
 
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
     _add_problem(parser)
     parser.add_argument("--save", type=Path, metavar="FILE", help="save the solution (.npz)")
     parser.add_argument("--route", default="auto", help="auto, or sdp for the unreduced SDP")
-    parser.add_argument("--solver", help="clarabel, scs or sdpa (default: the quickest)")
+    parser.add_argument("--solver", help="clarabel, scs, sdpa or splitting (default: the quickest)")
     parser.add_argument("--memory-limit", type=float, metavar="GB", help="default: 8")
     parser.add_argument(
         "--cross-check",

@@ -8,11 +8,13 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from conicvar._errors import ConicVarError, ConicVarWarning
+from conicvar._progress import WATCHER, Watcher
 
 _HEARTBEAT_SECONDS = 10
 
@@ -50,30 +52,46 @@ def collected_warnings() -> Iterator[Output]:
 
 
 @contextlib.contextmanager
-def alive(activity: str) -> Iterator[None]:
-    """A spinner on a terminal, and a line every ten seconds elsewhere."""
-    if sys.stderr.isatty():
-        from rich import progress
-        from rich.console import Console
+def alive(activity: str, *, keeps_best: bool = False) -> Iterator[Watcher]:
+    """Show the work's own status: beside a spinner on a terminal, and every ten seconds elsewhere.
 
-        columns: list[Any] = [progress.SpinnerColumn(), activity, progress.TimeElapsedColumn()]
-        with progress.Progress(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-        ) as spinner:
-            spinner.add_task(activity, total=None)
-            yield
-        return
-    done, started = threading.Event(), time.monotonic()
+    Meanwhile anything that a solver prints goes to standard error.
+    """
+    with _spinner(activity) if sys.stderr.isatty() else _heartbeat(activity) as show:
+        token = WATCHER.set(watcher := Watcher(show, keeps_best))
+        try:
+            with contextlib.redirect_stdout(sys.stderr):
+                yield watcher
+        finally:
+            WATCHER.reset(token)
+
+
+@contextlib.contextmanager
+def _spinner(activity: str) -> Iterator[Callable[[str], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    columns: list[Any] = [progress.SpinnerColumn(), progress.TimeElapsedColumn()]
+    columns.append(progress.TextColumn("{task.description}", markup=False))
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as spinner:
+        task = spinner.add_task(activity, total=None)
+        yield lambda status: spinner.update(task, description=f"{activity}: {status}")
+
+
+@contextlib.contextmanager
+def _heartbeat(activity: str) -> Iterator[Callable[[str], None]]:
+    done, started, latest = threading.Event(), time.monotonic(), deque[str](maxlen=1)
 
     def beat() -> None:
         while not done.wait(_HEARTBEAT_SECONDS):
-            print(
-                f"conicvar: still {activity} ({time.monotonic() - started:.0f} s)", file=sys.stderr
-            )
+            facts = ", ".join([f"{time.monotonic() - started:.0f} s", *latest])
+            print(f"conicvar: still {activity} ({facts})", file=sys.stderr)
 
     threading.Thread(target=beat, daemon=True).start()
     try:
-        yield
+        yield latest.append
     finally:
         done.set()
 

@@ -17,9 +17,9 @@ def run(options: Namespace, output: Output) -> int:
         writable(options.save)
     problem = load_problem(options.problem)
     small = problem.design.size <= CROSS_CHECK_LIMIT
-    names = ("criterion", "route", "solver", "time_limit", "memory_limit")
+    names = ("criterion", "route", "solver", "tolerance", "time_limit", "memory_limit")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
-    with alive("solving"):
+    with alive("solving", keeps_best=True) as watcher:
         solution = problem.solve(
             cross_check=small if options.cross_check is None else options.cross_check, **given
         )
@@ -34,4 +34,6 @@ def run(options: Namespace, output: Output) -> int:
 
         plots.correction(problem.design.weights, solution, axes=canvas.axes(3, 4.0, 3.6))
         canvas.save()
+    if watcher.interrupted:
+        raise KeyboardInterrupt  # The answer is out; the exit code still says what happened.
     return 0

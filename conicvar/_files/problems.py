@@ -4,7 +4,7 @@ import contextlib
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from pathlib import Path
@@ -18,36 +18,9 @@ from conicvar._files.schema.matrices import build_matrix
 from conicvar._files.schema.problem import FORMAT, ProblemFile
 from conicvar._inputs import as_choice, suggest
 from conicvar._model.design import Design
-from conicvar._model.priors import Prior
-from conicvar._operators.base import Operator
-from conicvar._programs.solution import Solution
-from conicvar._programs.solve import solve
+from conicvar._model.priors import Point
+from conicvar._problems.problem import Problem
 from conicvar._reduced.criteria import CRITERIA
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The contents of a problem file."""
-
-    title: str
-    design: Design
-    #: None if the file names no criterion.
-    criterion: str | None
-    prior: Prior | None
-    #: The `spectral`, `annihilate` and `support` arguments of `solve` and `compare`.
-    constraints: Mapping[str, Any]
-    #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
-    estimators: Mapping[str, Operator]
-    #: What the file says that theory predicts. It has no effect on any result.
-    theory: Mapping[str, Any]
-
-    def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
-        """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
-        if (criterion := criterion or self.criterion) is None:
-            raise ConicVarError(
-                f"the problem names no criterion; choose from {', '.join(CRITERIA)}"
-            )
-        return solve(self.design, criterion, self.prior, **{**self.constraints, **options})
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -62,18 +35,26 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         except ConicVarError as error:
             raise type(error)(f"{path}: {name}: {error}") from None
 
+    regression = spec.regression
+    with table("regression"):
+        estimate = None if regression is None else regression.build(path.parent)
     with table("rows"):
-        context = spec.rows.build(path.parent)
-    with table("weights"):
-        context = replace(context, weights=build_matrix(spec.weights, context))
-    with table("means"):
-        means = spec.means.build(context)
-    with table("cone"):
-        cone = reduce(add, (part.build(context) for part in spec.cone))
-    with table("design"):
-        design = Design(means, cone, context.weights)
+        context = spec.context(path.parent, estimate)
+    if regression is not None and estimate is not None:
+        design = estimate.design(regression.means)
+        context = replace(context, weights=design.weights)
+    else:
+        assert spec.means is not None
+        with table("weights"):
+            context = replace(context, weights=build_matrix(spec.weights, context))
+        with table("means"):
+            means = spec.means.build(context)
+        with table("cone"):
+            cone = reduce(add, (part.build(context) for part in spec.cone))
+        with table("design"):
+            design = Design(means, cone, context.weights)
     with table("criterion"):
-        criterion = spec.criterion and as_choice(spec.criterion, "criterion", CRITERIA)
+        criterion = spec.criterion and as_choice(spec.criterion.lower(), "criterion", CRITERIA)
     with table("prior"):
         prior = None if spec.prior is None else spec.prior.build(context)
     with table("constraints"):
@@ -82,6 +63,9 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     for name, terms in spec.estimators.items():
         with table(f"estimators.{name}"):
             estimators[name] = build_matrix(terms, context)
+    if estimate is not None:
+        criterion, prior = criterion or "mse", prior or Point(sigma=1.0)
+        estimators = estimators or estimate.usual_estimators()
     estimators = estimators or {"plug_in": design.weights}
     return Problem(
         spec.title or path.stem, design, criterion, prior, constraints, estimators, spec.theory

@@ -15,6 +15,7 @@ from conicvar._files.disk import atomic_write, readable
 from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
+from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Cluster, Lagged, Panel
@@ -23,7 +24,8 @@ from conicvar._symmetry.grids import Grid
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._truncation.truncation import Truncation, truncate
 
-FORMAT = 1
+#: Version 2 adds the nodes that hold evidence, so one reader serves both.
+FORMAT = 2
 #: The most that an archive may hold once unpacked, in bytes.
 ARCHIVE_LIMIT = 8 * 2**30
 
@@ -38,6 +40,8 @@ _NODES: dict[str, tuple[type, tuple[str, ...]]] = {
     "lagged": (Lagged, ("time", "kernel", "unit")),
     "panel": (Panel, ("unit", "time", "kernel")),
     "truncation": (Truncation, ("weights",)),
+    "covered": (Covered, ("symmetry", "blocks", "completions")),
+    "completion": (Completion, ("psd", "prices")),
     "blocks": (Blocks, ("symmetry", "blocks")),
     "symmetry": (Symmetry, ("grids",)),
     "grid": (Grid, ("rows", "across", "along")),
@@ -69,10 +73,10 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
                 raise TooLargeError(f"{path} unpacks to more than {ARCHIVE_LIMIT // 2**30} GB")
         with np.load(path, allow_pickle=False) as arrays:
             description = json.loads(str(arrays["description"]))
-            if description["format"] != FORMAT:
+            if description["format"] not in range(1, FORMAT + 1):
                 raise ConicVarError(
                     f"{path} has format {description['format']!r}, but this release of conicvar "
-                    f"reads format {FORMAT}"
+                    f"reads formats 1 to {FORMAT}"
                 )
             solution = Solution(
                 **{k: _decode(v, arrays) for k, v in description["solution"].items()}

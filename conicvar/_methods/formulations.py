@@ -8,22 +8,15 @@ import numpy as np
 
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
+from conicvar._certificates.repair import Candidate
 from conicvar._inputs import Sparse
+from conicvar._methods.iterate import Iterate
 from conicvar._methods.objectives import objective_of, typical
-from conicvar._model.cones.pieces import Proof
+from conicvar._model.cones.pieces import Completion
 from conicvar._reduced.criteria import Criterion
 from conicvar._reduced.space import Space
 from conicvar._solvers.constraints import Affine, Semidefinite
 from conicvar._symmetry.symmetry import Blocks
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """A solver's answer, in the units of the problem and not yet verified."""
-
-    matrix: Blocks
-    proofs: list[Proof | None]
-    evidence: Evidence
 
 
 @dataclass(frozen=True)
@@ -50,6 +43,7 @@ def primal_form(
     unit = _weight_unit(space, weights)
     # cvxpy needs at least one variable, even when the side constraints leave only A = 0.
     z = Affine.variable(max(space.dimension, 1))[: space.dimension]
+    z = z if space.mixer is None else z.then(space.mixer)
     # Whitening can make Z far larger than A, so (C1) is scaled by itself.
     entry = typical(weights.vector(), space)
     offset = weights.vector() / entry
@@ -72,10 +66,8 @@ def primal_form(
         omega = means.lift(objective.unit / unit * positive.multiplier())
         point = DualPoint(problem.pieces, coordinates, omega)
         solution = unit * z.value()
-        evidence = Evidence(solution, point, objective.second_moment())
-        return Iterate(
-            space.matrix(solution), [_scaled(c.proof(), entry) for c in covers], evidence
-        )
+        candidate = Candidate(space.matrix(solution), [_scaled(c.proof(), entry) for c in covers])
+        return Iterate(candidate, Evidence(point, objective.second_moment(), solution))
 
     program = cp.Problem(cp.Minimize(objective.expression), constraints)
     return Formulation(program, objective.unit, read, z.times(unit))
@@ -104,12 +96,42 @@ def dual_form(space: Space) -> Formulation:
         coordinates = [size * member.coordinates() for member in members]
         point = DualPoint(problem.pieces, coordinates, problem.psi)
         point = DualPoint(problem.pieces, coordinates, problem.psi.plus(point.sigma, -1))
-        return Iterate(
-            space.matrix(z), [_scaled(m.proof(), unit) for m in members], Evidence(z, point)
-        )
+        candidate = Candidate(space.matrix(z), [_scaled(m.proof(), unit) for m in members])
+        return Iterate(candidate, Evidence(point))
 
     constraints = [c for member in members for c in member.constraints] + below.constraints
     return Formulation(cp.Problem(cp.Maximize(target), constraints), unit * size, read)
+
+
+def farkas_form(space: Space) -> Formulation:
+    """The least t for which some admissible A is conservative for W - tI, but no less than zero.
+
+    This always has a solution. If t is positive, its multipliers prove the program infeasible.
+    """
+    import cvxpy as cp
+
+    problem, identity = space.problem, space.symmetry.identity().vector()
+    z, t = Affine.variable(max(space.dimension, 1))[: space.dimension], Affine.variable(1)
+    offset = problem.weights.vector() / typical(problem.weights.vector(), space)
+
+    def pairing(rows: Sparse) -> Affine:
+        return (
+            z.then(space.pull(rows))
+            + t.then((rows @ identity)[:, None])
+            + Affine((), -rows @ offset)
+        )
+
+    covers, means = [piece.dual(pairing) for piece in problem.pieces], space.on_means()
+    positive = Semidefinite(z.then(means.rows), means.sizes)
+    constraints = [c for cover in covers for c in cover.constraints] + positive.constraints
+
+    def read() -> Iterate:
+        coordinates = [cover.coordinates() for cover in covers]
+        point = DualPoint(problem.pieces, coordinates, means.lift(positive.multiplier()))
+        return Iterate(Candidate(space.matrix(z.value()), [None] * len(covers)), Evidence(point))
+
+    least = t.dot(np.ones(1))
+    return Formulation(cp.Problem(cp.Minimize(least), [*constraints, least >= 0]), 1.0, read)
 
 
 def _weight_unit(space: Space, weights: Blocks) -> float:
@@ -117,8 +139,12 @@ def _weight_unit(space: Space, weights: Blocks) -> float:
     seen = space.project(weights)
     if seen.frobenius() <= 1e-6 * weights.frobenius():
         return weights.norm() or 1.0
-    return typical(space.coordinates(seen), space)
+    unit, problem = typical(space.coordinates(seen), space), space.problem
+    if not space.is_plain and space.metric and problem.has_dominant_means and not problem.any_mean:
+        # The optimum will cancel such means, so it is only as large as the noise makes it.
+        return unit * problem.sigma.frobenius() / problem.psi.frobenius()
+    return unit
 
 
-def _scaled(proof: Proof | None, unit: float) -> Proof | None:
-    return None if proof is None else Proof(unit * proof.psd, unit * np.asarray(proof.prices))
+def _scaled(proof: Completion | None, unit: float) -> Completion | None:
+    return None if proof is None else proof.times(unit)

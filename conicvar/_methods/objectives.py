@@ -46,7 +46,7 @@ def _correction(criterion: Criterion, space: Space, z: Affine, unit: float) -> O
 
 def _level(criterion: Criterion, space: Space, z: Affine, unit: float) -> Objective:
     gradient = space.gradient(criterion.problem.psi)
-    size = typical(gradient, space)
+    size = typical(gradient if space.mixer is None else gradient @ space.mixer, space)
     return Objective(z.dot(gradient / size), unit * size)
 
 
@@ -54,7 +54,15 @@ def _mse(criterion: Criterion, space: Space, z: Affine, unit: float) -> Objectiv
     import cvxpy as cp
 
     rows, targets = squares(space)
-    size = criterion.metric().trace() / space.symmetry.n or criterion.problem.psi.norm() or 1.0
+    size = (
+        (space.metric or criterion.problem.spread).trace() / space.symmetry.n
+        or criterion.problem.psi.norm()
+        or 1.0
+    )
+    if space.mixer is not None:
+        size = typical(np.linalg.norm(rows @ space.mixer, axis=0), space) / np.sqrt(
+            space.symmetry.n
+        )
     residual = z.then(rows / size) + -targets / (size * unit)
     return Objective(cp.sum_squares(residual.expression()), (size * unit) ** 2)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import Array, as_columns, as_count, frozen
+from conicvar._inputs import Array, as_columns, as_count, frozen, precision_of
 from conicvar._linalg import TOLERANCE
 from conicvar._operators.base import Gram, Identity, Operator, zero
 
@@ -12,8 +12,8 @@ from conicvar._operators.base import Gram, Identity, Operator, zero
 class MeanSpace:
     """A linear subspace M of admissible mean vectors."""
 
-    def __init__(self, x: Array, *, complement: bool) -> None:
-        self._basis, self._complement = frozen(_orthonormal(x)), complement
+    def __init__(self, x: Array, *, complement: bool, precision: float = 0.0) -> None:
+        self._basis, self._complement = frozen(_orthonormal(x, precision)), complement
 
     @property
     def size(self) -> int:
@@ -47,14 +47,14 @@ class Span(MeanSpace):
     """The means Xβ, for `x` of shape (n,) or (n, k). Collinear columns are allowed."""
 
     def __init__(self, x: Any) -> None:
-        super().__init__(as_columns(x, "x"), complement=False)
+        super().__init__(as_columns(x, "x"), complement=False, precision=precision_of(x))
 
 
 class Complement(MeanSpace):
     """The means with X'μ = 0."""
 
     def __init__(self, x: Any) -> None:
-        super().__init__(as_columns(x, "x"), complement=True)
+        super().__init__(as_columns(x, "x"), complement=True, precision=precision_of(x))
 
 
 class Unrestricted(MeanSpace):
@@ -85,12 +85,12 @@ class SumZero(MeanSpace):
         super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=True)
 
 
-def _orthonormal(x: Array) -> Array:
+def _orthonormal(x: Array, precision: float) -> Array:
     """A basis of the span. Multiplying from the right keeps equal rows of `x` exactly equal."""
     largest = np.abs(x).max(axis=0)
     x = x[:, largest > 0] / largest[largest > 0]
     for _ in range(2 if x.size else 0):  # The second pass restores orthogonality.
         _, values, right = np.linalg.svd(x, full_matrices=False)
-        keep = values > 1e-12 * values[0]
+        keep = values > max(1e-12, precision / 8) * values[0]
         x = x @ (right[keep].T / values[keep])
     return np.asarray(x)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, as_array, as_columns, frozen
+from conicvar._inputs import Array, as_array, as_columns, frozen, precision_of
 from conicvar._model.means import MeanSpace
 from conicvar._model.noise import Noise
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
@@ -23,6 +23,8 @@ class Component:
     sigma: Operator
     mean_cov: Operator
     noise: Noise | None
+    #: The relative rounding error of moments that were given in single precision.
+    precision: float = 0.0
 
     @property
     def mean_square(self) -> Operator:
@@ -48,6 +50,7 @@ class Gaussian(Prior):
     ) -> None:
         self._sigma, self._mean_cov = _covariance(sigma, "sigma"), _covariance(mean_cov, "mean_cov")
         self._mean = frozen(as_array(mean, "mean"))
+        self._precision = max(map(precision_of, (self._sigma, self._mean_cov, mean)))
         if not isinstance(noise, Noise | None):
             raise ConicVarError("noise must be an IndependentNoise or a TensorNoise")
         self._noise = None if noise is None or noise._is_gaussian() else noise
@@ -64,7 +67,7 @@ class Gaussian(Prior):
             raise ConicVarError(f"the prior's mean has shape {mean.shape} but must be a vector")
         sigma = expand(self._sigma, Identity(n), "the prior's sigma")
         mean_cov = expand(self._mean_cov, mean_space.projector, "the prior's mean_cov")
-        return [Component(1.0, columns[:, 0], sigma, mean_cov, self._noise)]
+        return [Component(1.0, columns[:, 0], sigma, mean_cov, self._noise, self._precision)]
 
 
 class Point(Gaussian):
@@ -86,7 +89,7 @@ class Mixture(Prior):
         p = as_array(given, "probabilities")
         if p.shape != (count,):
             raise ConicVarError(f"there are {count} priors but {p.size} probabilities")
-        if p.min() < 0 or abs(p.sum() - 1) > 1e-8:
+        if p.min() < 0 or abs(p.sum() - 1) > max(1e-8, precision_of(given)):
             raise ConicVarError(f"probabilities must be nonnegative and sum to 1, not {p.tolist()}")
         self._probabilities = p / p.sum()
 

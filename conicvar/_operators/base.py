@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, Sparse, as_array, as_columns, frozen
+from conicvar._inputs import Array, Sparse, as_array, as_columns, frozen, precision_of
 from conicvar._labels.ids import Ids, graph_components, one_group, singletons
 from conicvar._linalg import TOLERANCE, require_dense, symmetrize
 
@@ -152,6 +152,8 @@ class Explicit(Operator):
     """A dense or sparse matrix, given entry by entry."""
 
     matrix: Array | Sparse
+    #: The relative rounding error of entries that were given in single precision.
+    precision: float = 0.0
 
     @property
     def size(self) -> int:
@@ -297,6 +299,7 @@ def as_operator(matrix: Any, name: str, size: int | None = None) -> Operator:
 
 
 def _explicit(matrix: Any, name: str) -> Operator:
+    precision = precision_of(matrix)
     if sparse.issparse(matrix):
         as_array(sparse.coo_array(matrix).data, name)
         matrix = sparse.csr_array(matrix, dtype=float)
@@ -305,11 +308,12 @@ def _explicit(matrix: Any, name: str) -> Operator:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ConicVarError(f"{name} has shape {matrix.shape} but must be a square matrix")
     asymmetry = abs(matrix - matrix.T)
-    if asymmetry.max() > TOLERANCE * abs(matrix).max():
+    if asymmetry.max() > max(TOLERANCE, precision) * abs(matrix).max():
         i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise ConicVarError(
             f"{name} is not symmetric: entry ({i}, {j}) is {matrix[i, j]:.10g} but ({j}, {i}) is "
             f"{matrix[j, i]:.10g}. A quadratic form depends only on (M + M.T) / 2; pass that"
         )
     matrix = (matrix + matrix.T) / 2
-    return Explicit(frozen(matrix) if isinstance(matrix, np.ndarray) else sparse.csr_array(matrix))
+    stored = frozen(matrix) if isinstance(matrix, np.ndarray) else sparse.csr_array(matrix)
+    return Explicit(stored, precision)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._linalg import positive_part, symmetrize
+from conicvar._linalg import TOLERANCE, positive_part, symmetrize
 from conicvar._operators.base import Operator
 from conicvar._programs import alignment
 from conicvar._reduced.criteria import Criterion, lowest_on_means
@@ -17,6 +17,25 @@ from conicvar._symmetry.symmetry import Blocks
 class ClosedForm:
     matrix: Blocks | None  # None stands for ET
     reason: str
+
+
+def may_have_closed_form(criterion: Criterion) -> bool:
+    """False if a few products rule every closed form out, long before an `eigh` could."""
+    problem = criterion.problem
+    weights, sides = problem.weights, problem.restrictions
+    if not criterion.needs_prior or sides.spectral is not None or weights.frobenius() == 0:
+        return True
+    if not problem.any_mean:
+        return criterion.is_linear and problem.design.means.dimension == 0
+    if criterion.is_linear and any(piece.is_full for piece in problem.pieces):
+        return True
+    # What is left needs an eigenbasis of W in which Ψ is diagonal, and W⁺X = 0, so X'WX ⪯ 0.
+    probe = np.random.default_rng(0).standard_normal((weights.size, 1))
+    one, other = weights @ (problem.psi @ probe), problem.psi @ (weights @ probe)
+    noise = 100 * TOLERANCE * weights.frobenius() * np.linalg.norm(probe)
+    hidden = 0.0 if sides.residuals is None else probe - sides.residuals.projector @ probe
+    commutes = np.linalg.norm(one - other) <= noise * problem.psi.frobenius()
+    return bool(commutes and weights.estimate((hidden * np.ones(probe.shape))[:, 0]) <= noise)
 
 
 def closed_form(criterion: Criterion, contained: bool) -> ClosedForm | str:

@@ -2,21 +2,26 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from conicvar._linalg import Packing
-from conicvar._methods.formulations import Formulation
+from conicvar._linalg import TOLERANCE, Packing
+from conicvar._methods.formulations import Formulation, primal_form
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
+from conicvar._programs.budget import Budget
 from conicvar._programs.plans import make_plans, require_room
 from conicvar._programs.reporting import report_search
-from conicvar._programs.search import Search, compile_plan
+from conicvar._programs.search import Search, space_of
 from conicvar._programs.solution import Solution
-from conicvar._programs.task import Budget, Task
+from conicvar._programs.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._symmetry.symmetry import Blocks
+
+#: How far a repaired matrix may break an added constraint, relative to its norm.
+ADDED_TOLERANCE = 1e-5
 
 
 class Program:
@@ -25,7 +30,8 @@ class Program:
     def __init__(self, task: Task, memory_limit: float) -> None:
         self._task, self._memory_limit = task, memory_limit
         plan = make_plans(task.criterion, None, memory_limit, primal_only=True)[0]
-        self._space, self._formulation = compile_plan(task.criterion, plan)
+        self._space = space_of(task.criterion, plan)
+        self._formulation = primal_form(task.criterion, self._space)
         self._whiten = plan.whiten
 
     @cached_property
@@ -60,8 +66,8 @@ class Program:
     ) -> Solution:
         """Solve with further cvxpy `constraints` on `matrix`, then repair and verify as usual.
 
-        The result is conservative to rounding error. It meets the added constraints to the
-        solver's accuracy, and its lower bound does not use them.
+        The result is conservative to rounding error. It meets the added constraints to a
+        relative 1e-5, and its lower bound does not use them.
         """
         import cvxpy as cp
 
@@ -71,10 +77,9 @@ class Program:
             self._formulation, problem=cp.Problem(scaled.objective, scaled.constraints + added)
         )
         plans = make_plans(criterion, budget.solver, budget.memory_limit, primal_only=True)
-        search = Search(criterion, budget.time_limit, extra_constraints=bool(added))
-        search.run(
-            [p for p in plans if p.whiten == self._whiten], lambda *_: (self._space, formulation)
-        )
+        admits = partial(self._meets, added, ADDED_TOLERANCE) if added else None
+        search = Search(criterion, budget, compiled=formulation, admits=admits)
+        search.run([plan for plan in plans if plan.whiten == self._whiten])
         if added:
             search.notes.append("the lower bound ignores the added constraints.")
         return report_search(
@@ -82,19 +87,21 @@ class Program:
         )
 
     def _et_meets(self, constraints: list[Any]) -> bool:
+        own = set(self._formulation.problem.variables())
+        if any(set(c.variables()) - own for c in constraints) or not self._space.dimension:
+            return not constraints
+        return self._meets(constraints, TOLERANCE, self._task.problem.et)
+
+    def _meets(self, constraints: list[Any], tolerance: float, a: Blocks) -> bool:
         z = self._formulation.coordinates
         assert z is not None
+        if not self._space.dimension:
+            return True
         ((scaling, variable),) = z.terms
-        if any(set(c.variables()) - {variable} for c in constraints) or not self._space.dimension:
-            return not constraints
-        solved, variable.value = (
-            variable.value,
-            self._space.coordinates(self._task.problem.et) / scaling.diagonal(),
-        )
+        solved, variable.value = variable.value, self._space.coordinates(a) / scaling.diagonal()
         try:
-            return all(
-                np.max(c.violation()) <= 1e-9 * self._task.problem.et.norm() for c in constraints
-            )
+            size = max(a.norm(), self._task.problem.weights.norm())
+            return all(np.max(c.violation()) <= tolerance * size for c in constraints)
         finally:
             variable.value = solved
 
@@ -111,6 +118,6 @@ def compile(
 ) -> Program:
     """Compile a program without solving it. The arguments are those of `solve`."""
     memory_limit = Budget.of(None, None, memory_limit).memory_limit
-    require_room(as_design(design).size, memory_limit)
+    require_room(as_design(design).size, memory_limit, in_cvxpy=True)
     task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=True)
     return Program(task, memory_limit)

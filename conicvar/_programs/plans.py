@@ -1,16 +1,30 @@
 """Chooses the formulation and the solver, by predicted cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from conicvar._errors import TooLargeError
-from conicvar._linalg import Packing
-from conicvar._model.cones.sections import Section
+from conicvar._errors import ConicVarError, TooLargeError
+from conicvar._methods.shapes import is_chordal, shape_of
+from conicvar._methods.splitting.method import matrix_unknowns, unsupported
 from conicvar._reduced.criteria import Criterion
 from conicvar._solvers.backend import installed
-from conicvar._solvers.costs import Shape
+from conicvar._solvers.costs import Shape, splitting_gigabytes, splitting_step_seconds
+
+#: The accuracy that each cvxpy solver is asked for: about the best that it reaches in good time.
+ACCURACY = {"clarabel": 1e-9, "scs": 1e-8, "sdpa": 1e-7}
+#: The steps that splitting usually needs, by (linear criterion, chordal pattern). A linear
+#: criterion has no curvature to help it, and a chordal pattern leaves few equations.
+SPLITTING_STEPS = {(False, True): 200, (False, False): 300, (True, True): 500, (True, False): 3000}
+#: It needs this many times more on a grid whose blocks differ widely in their multiplicities.
+UNEVEN_BLOCKS = 4
+#: An interior-point solver that takes less than this is preferred, for its further digits.
+NEGLIGIBLE_SECONDS = 0.12
+#: Under a support mask or the spectral class whitening is dense, so A may have this many entries.
+MIXED_LIMIT = 500
+#: From this predicted time, a linear program that is not whitened gets SCS's fixed step.
+LONG_SCS_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -21,10 +35,8 @@ class Plan:
     seconds: float
     gigabytes: float
     is_linear: bool
-
-    @property
-    def accuracy(self) -> float:
-        return {"scs": 1e-8, "sdpa": 1e-7}.get(self.solver, 1e-9)
+    #: Whiten by the covariance of Y alone, although the criterion's metric includes the means.
+    by_spread: bool = False
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -32,7 +44,7 @@ class Plan:
             return {}
         if self.whiten:
             return {"scale": 1.0}
-        if not self.is_linear or self.seconds < 5:
+        if not self.is_linear or self.seconds < LONG_SCS_SECONDS:
             return {}
         # Left to adapt, SCS settles on a step that trades the gap for feasibility, which the
         # repair supplies more cheaply. Past this many iterations the gap hardly moves.
@@ -55,6 +67,10 @@ def make_plans(
     options = [("clarabel", False, framed and not criterion.is_linear), ("scs", False, False)]
     if framed and criterion.needs_prior:
         options += [("scs", False, True), ("clarabel", False, criterion.is_linear)]
+    elif (
+        criterion.needs_prior and not primal_only and problem.symmetry.packing.length <= MIXED_LIMIT
+    ):
+        options.append(("clarabel", False, True))
     if has_dual:
         options += [("sdpa", True, False), ("clarabel", True, False)]
     elif criterion.is_linear or solver == "sdpa":
@@ -62,18 +78,37 @@ def make_plans(
     plans = []
     for name, dual, whiten in options:
         if name in installed():
-            shape = _shape(criterion, dual, whiten)
+            shape = shape_of(criterion, dual, whiten)
             cost = shape.seconds(name), shape.gigabytes(name)
             plans.append(Plan(name, dual, whiten, *cost, criterion.is_linear))
+    if not criterion.is_linear and problem.has_dominant_means and not primal_only:
+        plans += [replace(p, by_spread=True) for p in plans if p.whiten and p.solver == "clarabel"]
+    if not primal_only and (obstacle := unsupported(problem)) is None:
+        plans.append(_splitting(criterion))
+    elif solver == "splitting":
+        what = "a compiled program" if primal_only else obstacle
+        raise ConicVarError(f"the splitting method does not take {what}; choose another solver")
     least = min(plan.gigabytes for plan in plans if solver in (None, plan.solver))
     _require_memory(least, problem.symmetry.packing.sizes.max(), memory_limit)
     fitting = [plan for plan in plans if plan.gigabytes <= memory_limit]
     return sorted(fitting, key=lambda plan: (solver not in (None, plan.solver), plan.seconds))
 
 
-def require_room(n: int, memory_limit: float) -> None:
+def _splitting(criterion: Criterion) -> Plan:
+    problem, unknowns = criterion.problem, matrix_unknowns(criterion)
+    sizes, chordal = problem.symmetry.packing.sizes, is_chordal(problem)
+    steps = SPLITTING_STEPS[criterion.is_linear, chordal]
+    steps *= UNEVEN_BLOCKS if np.ptp(problem.symmetry.multiplicities) and not chordal else 1
+    seconds = max(steps * splitting_step_seconds(sizes, unknowns), NEGLIGIBLE_SECONDS)
+    gigabytes = splitting_gigabytes(sizes, unknowns)
+    return Plan("splitting", False, True, seconds, gigabytes, criterion.is_linear)
+
+
+def require_room(n: int, memory_limit: float, *, in_cvxpy: bool = False) -> None:
     """Refuse an unreduced SDP from its size alone, if even the leanest would not fit."""
-    _require_memory(Shape(np.array([n]), 0, 2.0 * n * n).gigabytes("scs"), n, memory_limit)
+    sizes = np.array([n])
+    lean = Shape(sizes, 0, 2.0 * n * n).gigabytes("scs") if in_cvxpy else splitting_gigabytes(sizes)
+    _require_memory(lean, n, memory_limit)
 
 
 def _require_memory(gigabytes: float, size: int, memory_limit: float) -> None:
@@ -84,46 +119,3 @@ def _require_memory(gigabytes: float, size: int, memory_limit: float) -> None:
             "declared by ids, so that their symmetry can be used; a smaller design; or "
             "truncate(weights), which is always conservative and needs no solver"
         )
-
-
-def _shape(criterion: Criterion, dual: bool, whiten: bool) -> Shape:
-    problem, sides = criterion.problem, criterion.problem.restrictions
-    sizes, length = problem.symmetry.packing.sizes, float(problem.symmetry.packing.length)
-    lengths = np.diff(Packing(sizes).starts).astype(float)
-    dense = float(np.sum(lengths**2))  # entries of a congruence on every block
-    footprints = [piece.footprint(dual=not dual) for piece in problem.pieces]
-    pairings = float(sum(count for _, count in footprints))
-    means = np.array([round(np.trace(block)) for block in problem.mean_projector.blocks])
-    unknowns = length
-    if sides.support is not None:
-        unknowns = float(np.count_nonzero(sides.support._entries(*problem.symmetry.pairs)))
-    if sides.spectral is not None:
-        unknowns = float(sizes.sum())
-        means = np.ones(sizes.sum()) if problem.any_mean else means
-    blocks = [means, *(shape for shape, _ in footprints)]
-    share = dense / length  # the entries that one dense row has
-    nonzeros = 4 * length + sum(
-        p.dimension * share for p in problem.pieces if not isinstance(p, Section)
-    )
-    if whiten or sides.residuals is not None:
-        nonzeros += min(pairings * share * min(len(sizes), 2), 2 * dense)
-    if sides.spectral is not None:
-        nonzeros += 3 * unknowns * share
-    if sides.support is not None and sides.residuals is not None:
-        nonzeros += 3 * unknowns * length
-    if not problem.any_mean and not whiten:
-        nonzeros += Packing(means).length * min(share, unknowns)
-    if criterion.name == "minimal_correction":
-        blocks.append(means)
-        nonzeros += 0 if problem.any_mean else Packing(means).length * min(share, unknowns)
-    if not criterion.is_linear:
-        simple = whiten and len(problem.prior) == 1 and problem.prior[0].noise is None
-        rough = sum(1 if c.noise is None else 3 for c in problem.prior)
-        # Without whitening the objective is dense, and couples every pair of variables.
-        nonzeros += 0 if simple else rough * unknowns * share * (1 if whiten else 4)
-    chordal = all(np.max(shape, initial=0) < sizes.max() for shape, _ in footprints)
-    variables = pairings if dual else unknowns + (0 if chordal else max(length - pairings, 0))
-    # SCS is quick when whitening leaves (C1) only a few rows, and slow to finish otherwise.
-    iterations = (300 if chordal else 5000) if whiten else (100_000 if chordal else 10_000)
-    iterations *= 1 if whiten or criterion.is_linear else 10
-    return Shape(np.concatenate(blocks), variables, nonzeros, iterations, coupled=not chordal)

@@ -6,13 +6,19 @@ from typing import Any
 from conicvar._errors import ConicVarError, SolverError, warn
 from conicvar._operators.base import Operator
 from conicvar._programs import alignment
+from conicvar._programs.budget import Budget
 from conicvar._programs.closed_forms import ClosedForm
+from conicvar._programs.incumbent import Incumbent
 from conicvar._programs.search import Search
-from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
+from conicvar._programs.solution import CRITERION_TITLES, GAP_TOLERANCE, Solution, relative_gap
 from conicvar._programs.task import Task
 from conicvar._reduced.criteria import degrees_of_freedom
+from conicvar._reduced.whitening import SINGULAR
 from conicvar._symmetry.symmetry import Blocks
 from conicvar._truncation.truncation import truncate
+
+#: A bound that exceeds a value by more than this share is beyond what rounding explains.
+CONTRADICTION = 1e-7
 
 
 def report_closed_form(task: Task, known: ClosedForm) -> Solution:
@@ -24,26 +30,38 @@ def report_closed_form(task: Task, known: ClosedForm) -> Solution:
 
 
 def report_search(task: Task, search: Search, reason: str, et_allowed: bool = True) -> Solution:
-    problem, blocks, value = task.problem, search.matrix, search.value
-    notes, repair, solver = list(search.notes), search.repair, search.solver
-    if blocks is None or (et_allowed and problem.et_feasible and task.et_value < value):
+    problem, best, notes = task.problem, search.best, list(search.notes)
+    value, repair = best.value, best.repair
+    if best.candidate is None or (et_allowed and problem.et_feasible and task.et_value < value):
         blocks, value, repair = problem.et, task.et_value, 0.0
         notes.append("the solver did not improve on ET, so ET is returned.")
-    if relative_gap(search.bound.value, value, search.scale) > 1e-7:
-        raise SolverError(
-            f"a verified lower bound, {search.bound.value!r}, exceeds a verified value, "
-            f"{value!r}. The problem is too ill-conditioned to certify; rescale its data"
-        )
-    bound = min(search.bound.value, value)
-    gap = relative_gap(value, bound, search.scale)
-    if gap > GAP_TOLERANCE and not search.extra_constraints:
-        notes.append(_warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}."))
-    if problem.psi.lowest() <= 1e-11 * problem.psi.norm() and task.criterion.needs_prior:
+    else:
+        blocks = best.candidate.with_evidence()
+    bound, gap = bracket(value, best.bound.value, best.scale)
+    if not search.extra_constraints:
+        notes += gap_notes(gap, search.budget)
+    if task.criterion.needs_prior and problem.psi.lowest() <= SINGULAR * problem.psi.norm():
         notes.append("the prior's second moment is singular, so the infimum may not be attained.")
     route = "sdp" if problem.symmetry.is_trivial else "reduced_sdp"
     facts = {"lower_bound": bound, "gap": gap, "route": route, "reason": reason}
-    evidence = {"repair": repair, "solver": solver, "dual_sigma": search.bound.sigma}
+    evidence = {"repair": repair, "solver": best.solver, "dual_sigma": best.bound.sigma}
     return _solution(task, blocks, blocks, value, notes, et_allowed, **facts, **evidence)
+
+
+def bracket(value: float, bound: float, scale: float) -> tuple[float, float]:
+    """The lower bound to report, and the gap."""
+    if relative_gap(bound, value, scale) > CONTRADICTION:
+        raise SolverError(
+            f"a verified lower bound, {bound!r}, exceeds a verified value, "
+            f"{value!r}. The problem is too ill-conditioned to certify; rescale its data"
+        )
+    return min(bound, value), relative_gap(value, min(bound, value), scale)
+
+
+def gap_notes(gap: float, budget: Budget) -> list[str]:
+    if gap <= (budget.tolerance or GAP_TOLERANCE):
+        return []
+    return [_warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}.")]
 
 
 def _solution(
@@ -60,8 +78,9 @@ def _solution(
     if freedom < 1.5 < et_freedom or freedom < et_freedom / 20:
         notes.append(
             _warned(
-                f"the optimum is degenerate, with {freedom:.3g} effective degrees of freedom "
-                f"against ET's {et_freedom:.3g}. Consider the MSE criterion, or annihilate."
+                f"the optimum by {CRITERION_TITLES[task.criterion.name]} is degenerate, with "
+                f"{freedom:.3g} effective degrees of freedom against ET's {et_freedom:.3g}. "
+                "Its estimate will be noisy; the MSE criterion and annihilate guard against that."
             )
         )
     if problem.spectral is not None and not task.contained:
@@ -88,19 +107,19 @@ def _warned(message: str) -> str:
     return message
 
 
-def cross_checked(solution: Solution, search: Search) -> Solution:
+def cross_checked(solution: Solution, best: Incumbent) -> Solution:
     """The closed form must lie between the SDP's verified bound and its verified value."""
-    solved = search.matrix is not None
-    too_high = relative_gap(solution.value, search.value, search.scale) if solved else 0.0
-    too_low = relative_gap(search.bound.value, solution.value, search.scale)
-    if max(too_high, too_low) > 1e-7:
+    solved = best.candidate is not None
+    too_high = relative_gap(solution.value, best.value, best.scale) if solved else 0.0
+    too_low = relative_gap(best.bound.value, solution.value, best.scale)
+    if max(too_high, too_low) > CONTRADICTION:
         raise ConicVarError(
             f"the cross-check failed: the closed form gives {solution.value!r}, but the SDP puts "
-            f"the optimum between {search.bound.value!r} and {search.value!r}"
+            f"the optimum between {best.bound.value!r} and {best.value!r}"
         )
     notes = solution.notes
-    if not solved or relative_gap(search.value, solution.value, search.scale) > GAP_TOLERANCE:
+    if not solved or relative_gap(best.value, solution.value, best.scale) > GAP_TOLERANCE:
         notes += (
             _warned("the cross-check is undecided: the SDP did not reach the closed form's value."),
         )
-    return replace(solution, cross_check_value=search.value if solved else None, notes=notes)
+    return replace(solution, cross_check_value=best.value if solved else None, notes=notes)

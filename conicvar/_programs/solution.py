@@ -10,7 +10,7 @@ from conicvar._tables import Report, Table
 #: A solution whose relative gap is larger is not called optimal.
 GAP_TOLERANCE = 1e-5
 
-_CRITERIA = {"minimal_correction": "minimal correction", "level": "level", "mse": "MSE"}
+CRITERION_TITLES = {"minimal_correction": "minimal correction", "level": "level", "mse": "MSE"}
 _ROUTES = {"closed_form": "closed form", "reduced_sdp": "reduced SDP", "sdp": "SDP"}
 
 
@@ -85,7 +85,9 @@ class Solution(Report):
             ("repair", f"{self.repair:.1e}" if self.solver else None),
             ("SDP cross-check", self.cross_check_value),
         ]
-        title = f"Conservative estimator by {_CRITERIA[self.criterion]}, n = {self.matrix.size}"
+        title = (
+            f"Conservative estimator by {CRITERION_TITLES[self.criterion]}, n = {self.matrix.size}"
+        )
         return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)
 
 

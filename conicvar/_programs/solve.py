@@ -1,21 +1,26 @@
 """`solve`: validate, reduce, take a closed form or run the SDP, and report."""
 
+from dataclasses import replace
 from typing import Any
 
+from conicvar._errors import within_memory
 from conicvar._inputs import as_choice
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
+from conicvar._programs.budget import Budget
 from conicvar._programs.closed_forms import closed_form
+from conicvar._programs.clusters import by_clusters
 from conicvar._programs.plans import require_room
 from conicvar._programs.reporting import cross_checked, report_closed_form, report_search
 from conicvar._programs.solution import Solution
-from conicvar._programs.task import Budget, Task
+from conicvar._programs.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
 
 #: Up to this n the cross-check also does without the symmetry, so that it shares nothing.
 INDEPENDENT_CHECK_LIMIT = 30
 
 
+@within_memory()
 def solve(
     design: Design,
     criterion: str,
@@ -27,6 +32,7 @@ def solve(
     route: str = "auto",
     cross_check: bool = False,
     solver: str | None = None,
+    tolerance: float | None = None,
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Solution:
@@ -42,24 +48,37 @@ def solve(
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
             unreduced SDP.
         cross_check: Run the SDP beside a closed form, and raise if they disagree.
-        solver: "clarabel", "scs" or "sdpa", to be tried first. By default, the quickest.
-        time_limit: Seconds of solver time, after which the best verified answer is returned.
+        solver: "clarabel", "scs", "sdpa" or the matrix-free "splitting", to be tried first. By
+            default, the quickest.
+        tolerance: Stop at this verified relative gap. By default the search goes on until the
+            answer is certified, at 1e-5, or stops improving.
+        time_limit: Seconds, after which the best verified answer is returned.
         memory_limit: Gigabytes. An SDP that is predicted to need more is refused.
     """
     unreduced = as_choice(route, "route", ["auto", "sdp"]) == "sdp"
-    budget = Budget.of(solver, time_limit, memory_limit)
+    budget = Budget.of(solver, time_limit, memory_limit, tolerance)
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
-    task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=unreduced)
+    sides = spectral, annihilate, support
+    if not unreduced and (
+        found := by_clusters(as_design(design), criterion, prior, budget, *sides)
+    ):
+        return found
+    task = Task.of(design, criterion, prior, *sides, unreduced=unreduced, budget=budget)
+    return solve_task(task, budget, force_sdp=unreduced, cross_check=cross_check)
+
+
+def solve_task(
+    task: Task, budget: Budget, *, force_sdp: bool = False, cross_check: bool = False
+) -> Solution:
     known = closed_form(task.criterion, task.contained)
     if isinstance(known, str):
-        return report_search(task, budget.search(task), known)
-    if unreduced:
-        return report_search(
-            task, budget.search(task), f"the SDP was requested, though {known.reason}"
-        )
+        return report_search(task, task.search(budget), known)
+    if force_sdp:
+        reason = f"the SDP was requested, though {known.reason}"
+        return report_search(task, task.search(budget), reason)
     solution = report_closed_form(task, known)
     if cross_check:
-        rival = task.unreduced() if design.size <= INDEPENDENT_CHECK_LIMIT else task
-        solution = cross_checked(solution, budget.search(rival))
+        rival = task.unreduced() if task.problem.design.size <= INDEPENDENT_CHECK_LIMIT else task
+        solution = cross_checked(solution, rival.search(replace(budget, tolerance=None)).best)
     return solution

@@ -1,6 +1,5 @@
 """Validates the arguments of a solve, and reduces its problem."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,33 +13,13 @@ from conicvar._model.means import Complement
 from conicvar._model.priors import Component, Prior, components_of
 from conicvar._operators.base import Operator
 from conicvar._programs import alignment
+from conicvar._programs.budget import Budget
+from conicvar._programs.closed_forms import may_have_closed_form
 from conicvar._programs.plans import make_plans
 from conicvar._programs.search import Search
+from conicvar._reduced.admission import admissible, as_seen
 from conicvar._reduced.criteria import CRITERIA, Criterion
-from conicvar._reduced.reduction import Reduced, Restrictions, reduce_problem, require_admissible
-from conicvar._solvers.backend import as_solver
-
-
-@dataclass(frozen=True)
-class Budget:
-    solver: str | None
-    time_limit: float | None
-    memory_limit: float
-
-    @staticmethod
-    def of(solver: Any, time_limit: Any, memory_limit: Any) -> "Budget":
-        for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
-            optional = limit is None and name == "time_limit"
-            if not optional and not (isinstance(limit, numbers.Real) and float(limit) > 0):
-                raise ConicVarError(f"{name} must be a positive number, not {limit!r}")
-        return Budget(None if solver is None else as_solver(solver), time_limit, memory_limit)
-
-    def search(self, task: "Task") -> Search:
-        plans = make_plans(task.criterion, self.solver, self.memory_limit)
-        fallback = task.problem.et if task.problem.et_feasible else None
-        search = Search(task.criterion, self.time_limit, fallback)
-        search.run(plans)
-        return search
+from conicvar._reduced.reduction import Reduced, Restrictions, reduce_problem
 
 
 @dataclass(frozen=True)
@@ -62,14 +41,12 @@ class Task:
         *,
         extras: Sequence[Operator] = (),
         unreduced: bool = False,
+        budget: Budget | None = None,
     ) -> "Task":
+        """Given a `budget`, a search that could not fit it is refused before any cubic work."""
         n, kind = as_design(design).size, CRITERIA[as_choice(criterion, "criterion", CRITERIA)]
         components = components_of(prior, design.means)
-        if kind.needs_prior and not components:
-            raise ConicVarError(
-                f"the {criterion} criterion needs a prior over the means and covariances, such "
-                "as priors.Gaussian(sigma=1.0, mean_cov=1.0)"
-            )
+        _require_prior(kind, components)
         if kind.is_linear:  # Only the MSE sees the shape of the noise.
             components = [replace(component, noise=None) for component in components]
         basis, contained = None, False
@@ -77,14 +54,31 @@ class Task:
             basis, contained = alignment.spectral_basis(design, [c.sigma for c in components])
         restrictions = Restrictions(
             basis,
-            None if annihilate is None else Complement(as_columns(annihilate, "annihilate", n)),
+            None if annihilate is None else _residuals(annihilate, n),
             None if support is None else as_mask(support, "support", n),
         )
         problem = reduce_problem(
             design, components, restrictions, extras=extras, unreduced=unreduced
         )
-        require_admissible(problem)
-        return Task(kind(problem), components, contained)
+        if budget is not None and not may_have_closed_form(kind(problem)):
+            make_plans(kind(problem), budget.solver, budget.memory_limit)  # Refuses if too large.
+        return Task(kind(admissible(problem, components)), components, contained)
+
+    def under(self, criterion: str) -> "Task":
+        """The same problem by another criterion."""
+        kind, problem = CRITERIA[criterion], self.problem
+        _require_prior(kind, self.components)
+        if not kind.is_linear or all(component.noise is None for component in self.components):
+            return replace(self, criterion=kind(problem))
+        # Without the shape of the noise, the problem may have a symmetry again.
+        plain = [replace(component, noise=None) for component in self.components]
+        problem = admissible(reduce_problem(problem.design, plain, problem.restrictions), plain)
+        return Task(kind(problem), plain, self.contained)
+
+    def search(self, budget: Budget) -> Search:
+        plans = make_plans(self.criterion, budget.solver, budget.memory_limit)
+        visible = type(self.criterion)(as_seen(self.problem))
+        return Search(visible, budget, self.problem.et_feasible).run(plans)
 
     @property
     def problem(self) -> Reduced:
@@ -99,4 +93,17 @@ class Task:
         whole = reduce_problem(
             problem.design, self.components, problem.restrictions, unreduced=True
         )
-        return replace(self, criterion=type(self.criterion)(whole))
+        return replace(self, criterion=type(self.criterion)(admissible(whole, self.components)))
+
+
+def _residuals(annihilate: Any, n: int) -> Complement:
+    as_columns(annihilate, "annihilate", n)
+    return Complement(annihilate)
+
+
+def _require_prior(kind: type[Criterion], components: Sequence[Component]) -> None:
+    if kind.needs_prior and not components:
+        raise ConicVarError(
+            f"the {kind.name} criterion needs a prior over the means and covariances, such as "
+            "priors.Gaussian(sigma=1.0, mean_cov=1.0)"
+        )

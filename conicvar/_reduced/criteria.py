@@ -1,12 +1,16 @@
 """The three criteria, as functions of A."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from conicvar._linalg import Packing
+from conicvar._inputs import Array
+from conicvar._linalg import ROUNDING, Packing, root_factor
+from conicvar._reduced.quadratic import Quadratic
 from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._reduced.whitening import Whitening
 from conicvar._symmetry.symmetry import Blocks
 
 
@@ -28,6 +32,25 @@ class Criterion(ABC):
     def metric(self) -> Blocks:
         """The matrix that a whitened formulation turns into I."""
         return self.problem.psi
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """Of the metric, among the matrices that annihilate X."""
+        return Whitening(self.metric(), self.problem.residual_projector)
+
+    @cached_property
+    def dual_whitening(self) -> Whitening:
+        """Of the covariance that a dual Σ is likely to resemble, among all matrices."""
+        identity = self.problem.symmetry.identity()
+        if self.needs_prior and self.problem.has_dominant_means:
+            return Whitening(self.problem.sigma, identity)
+        if self.problem.restrictions.residuals is None:
+            return self.whitening
+        return Whitening(self.metric(), identity)
+
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        return Quadratic(self.problem, self.whitening)
 
 
 class MinimalCorrection(Criterion):
@@ -55,7 +78,8 @@ class Level(Criterion):
         return a.inner(self.problem.psi)
 
     def scale(self) -> float:
-        return self.problem.weights.spectral_map(np.abs).inner(_noise(self.problem))
+        size = self.problem.weights.spectral_map(np.abs).inner(_noise(self.problem))
+        return max(size, _least_scale(self.problem))
 
 
 class MeanSquaredError(Criterion):
@@ -72,10 +96,12 @@ class MeanSquaredError(Criterion):
 
     def scale(self) -> float:
         product = self.problem.weights.map(np.matmul, _noise(self.problem))
-        return product.frobenius() ** 2
+        return max(product.frobenius(), _least_scale(self.problem)) ** 2
 
     def metric(self) -> Blocks:
-        return self.problem.average([c.spread for c in self.problem.prior])
+        if self.problem.has_dominant_means:  # Then the bias is what needs taming.
+            return self.problem.psi
+        return self.problem.spread
 
 
 CRITERIA: dict[str, type[Criterion]] = {
@@ -88,6 +114,13 @@ def _noise(problem: Reduced) -> Blocks:
     return problem.sigma if problem.sigma.frobenius() else problem.psi
 
 
+def _least_scale(problem: Reduced) -> float:
+    """Where the noise misses W altogether, the scale comes from their sizes alone."""
+    noise = _noise(problem)
+    size = problem.weights.frobenius() * noise.frobenius()
+    return size if problem.weights.map(np.matmul, noise).frobenius() <= ROUNDING * size else 0.0
+
+
 def bias(a: Blocks, weights: Blocks, component: Moments) -> float:
     from_means = a.inner(component.mean_cov) + a.inner(component.mean_square)
     return a.plus(weights, -1).inner(component.sigma) + from_means
@@ -96,18 +129,22 @@ def bias(a: Blocks, weights: Blocks, component: Moments) -> float:
 def variance(a: Blocks, component: Moments) -> float:
     """Var(Y'AY) when μ is drawn from the component."""
 
-    def gaussian(covariance: Blocks) -> float:
-        product = a.map(np.matmul, covariance)
-        return 2 * product.inner(product) + 4 * product.inner(
-            a.map(np.matmul, component.mean_square)
-        )
+    def gaussian(factors: list[Array]) -> float:
+        # As sums of squares. In tr(AΓAΓ), a large A and a singular Γ would cancel.
+        size, parts = component.mean @ component.mean or 1.0, []
+        for block, f, square in zip(a.blocks, factors, component.mean_square.blocks, strict=True):
+            half = f.T @ block
+            shifted = np.sum((half @ square) ** 2) / size if component.mean.any() else 0.0
+            parts.append(2 * np.sum((half @ f) ** 2) + 4 * shifted)
+        return a.total(parts)
 
     if component.noise is None:
-        return gaussian(component.spread)
+        return gaussian(component.spread_factors)
     loadings, shape = component.noise
     half = loadings.T @ a.blocks[0]
     terms = shape @ np.concatenate([Packing.pack_one(half @ loadings), 2 * half @ component.mean])
-    return gaussian(component.spread) - gaussian(component.sigma) + float(terms @ terms)
+    as_if_gaussian = gaussian([root_factor(component.sigma.blocks[0])])
+    return gaussian(component.spread_factors) - as_if_gaussian + float(terms @ terms)
 
 
 def degrees_of_freedom(a: Blocks, psi: Blocks) -> float:

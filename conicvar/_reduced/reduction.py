@@ -10,10 +10,16 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, Sparse
-from conicvar._linalg import ROUNDING, TOLERANCE, positive_part, require_dense
-from conicvar._model.cones import membership
+from conicvar._linalg import (
+    ROUNDING,
+    TOLERANCE,
+    narrowed,
+    positive_part,
+    projector_range,
+    require_dense,
+    root_factor,
+)
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.design import Design
 from conicvar._model.means import Complement
@@ -24,6 +30,8 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The largest n for which noise may be non-Gaussian; such noise rules out every reduction.
 NOISE_LIMIT = 2000
+#: Means dominate a prior whose second moment is this many times its noise.
+DOMINANT = 300.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,12 @@ class Moments:
     def second(self) -> Blocks:
         return self.spread.plus(self.mean_square)
 
+    @cached_property
+    def spread_factors(self) -> list[Array]:
+        """For each block an F with FF' = `spread`, where diffuse means do not drown the noise."""
+        pairs = zip(self.sigma.blocks, self.mean_cov.blocks, strict=True)
+        return [narrowed(np.hstack([root_factor(a), root_factor(b)])) for a, b in pairs]
+
 
 @dataclass(frozen=True)
 class Reduced:
@@ -87,8 +101,18 @@ class Reduced:
         return self.average([c.second for c in self.prior])
 
     @cached_property
+    def spread(self) -> Blocks:
+        return self.average([c.spread for c in self.prior])
+
+    @cached_property
     def sigma(self) -> Blocks:
         return self.average([c.sigma for c in self.prior])
+
+    @cached_property
+    def has_dominant_means(self) -> bool:
+        """Whether the prior's means dwarf its noise in some directions, though not in all."""
+        noise = DOMINANT * self.sigma.frobenius()
+        return 0 < noise < self.psi.frobenius() and self.psi.lowest() < noise / DOMINANT
 
     @cached_property
     def et(self) -> Blocks:
@@ -97,6 +121,12 @@ class Reduced:
     @cached_property
     def et_feasible(self) -> bool:
         return not self.restrictions or self.meets_restrictions(self.et)
+
+    @cached_property
+    def annihilated(self) -> list[Array]:
+        """In each block, an orthonormal basis of the X for which AX = 0 is required."""
+        outside = self.symmetry.identity().plus(self.residual_projector, -1)
+        return [projector_range(block) for block in outside.blocks]
 
     def average(self, matrices: Sequence[Blocks]) -> Blocks:
         """The mean over the prior's components of one matrix each."""
@@ -164,30 +194,6 @@ def reduce_problem(
     raise AssertionError("having no symmetry always qualifies")
 
 
-def require_admissible(problem: Reduced) -> None:
-    """Refuse a prior that is not carried by M × S."""
-    for k, component in enumerate(problem.prior):
-        name = "the prior" if len(problem.prior) == 1 else f"component {k} of the prior"
-        outside = component.mean_cov.plus(problem.on_means(component.mean_cov), -1)
-        if not membership.contains(problem.pieces, component.sigma):
-            fault = f"sigma is outside the cone {problem.design.cone!r}"
-        elif component.mean.any() and not problem.design.means.contains(component.mean):
-            fault = f"mean is outside the mean space {problem.design.means!r}"
-        elif outside.frobenius() > TOLERANCE * component.mean_cov.frobenius():
-            fault = f"mean_cov reaches outside the mean space {problem.design.means!r}"
-        else:
-            continue
-        raise ConicVarError(
-            f"in {name}, {fault}. A prior must lie in M × S, or the program can be unbounded; "
-            "change the prior or widen the design"
-        )
-
-
 def _moments(component: Component, sigma: Blocks, mean_cov: Blocks, square: Blocks) -> Moments:
-    for name, matrix in (("sigma", sigma), ("mean_cov", mean_cov)):
-        if matrix.lowest() < -TOLERANCE * matrix.norm():
-            raise ConicVarError(
-                f"the prior's {name} is not PSD: its least eigenvalue is {matrix.lowest():.3g}"
-            )
     noise = None if component.noise is None else component.noise._factor(sigma.blocks[0])
     return Moments(component.probability, component.mean, sigma, mean_cov, square, noise)

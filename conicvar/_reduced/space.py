@@ -11,13 +11,16 @@ from conicvar._inputs import Array, Sparse
 from conicvar._linalg import (
     Packing,
     column_space,
+    is_identity,
     null_space,
     root_factor,
     sandwich,
     sparse_eigh,
+    spectral_map,
     symmetrize,
 )
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.whitening import SINGULAR
 from conicvar._symmetry.symmetry import Blocks
 
 
@@ -40,17 +43,29 @@ class Space:
     """
 
     def __init__(self, problem: Reduced, metric: Blocks | None = None) -> None:
-        self.problem, self.symmetry = problem, problem.symmetry
+        self.problem, self.symmetry, self.metric = problem, problem.symmetry, metric
         self.span = self._span()
-        self.frames = [np.eye(size) for size in self.symmetry.packing.sizes]
         self.is_plain = self.span is not None or (
             metric is None and problem.restrictions.residuals is None
         )
-        if not self.is_plain:
-            self.frames = self._frames(metric)
-        self.packing = Packing([frame.shape[1] for frame in self.frames])
-        self.dimension = self.packing.length if self.span is None else int(self.span.shape[0])
-        self.is_dense = any(np.count_nonzero(frame) > len(frame) for frame in self.frames)
+
+    @cached_property
+    def frames(self) -> list[Array]:
+        if self.is_plain:
+            return [np.eye(size) for size in self.symmetry.packing.sizes]
+        return self._frames(self.metric)
+
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing([frame.shape[1] for frame in self.frames])
+
+    @property
+    def dimension(self) -> int:
+        return self.packing.length if self.span is None else int(self.span.shape[0])
+
+    @property
+    def is_dense(self) -> bool:
+        return any(np.count_nonzero(frame) > len(frame) for frame in self.frames)
 
     def matrix(self, z: Array) -> Blocks:
         if self.span is not None:
@@ -122,30 +137,52 @@ class Space:
                 lambda matrix: rays @ matrix.vector(),
                 lambda x: self.symmetry.unpack(rays.T @ x),
             )
+        if self.is_plain and self.metric is not None:
+            pairs = zip(self.seen_means, self._floored_metric.blocks, strict=True)
+            return self.compression([v @ spectral_map(v.T @ g @ v, np.sqrt) for v, g in pairs])
         if self.is_plain:
-            return self.compression(self._seen_means)
-        pairs = zip(self.frames, self._seen_means, strict=True)
+            return self.compression(self.seen_means)
+        pairs = zip(self.frames, self.seen_means, strict=True)
         return self.compression([np.linalg.pinv(b.T)[:, : v.shape[1]] for b, v in pairs])
 
     @cached_property
     def mean_projector(self) -> Blocks:
         """The projector on what A can see of M: its projection on the complement of X."""
-        return Blocks(self.symmetry, tuple(v @ v.T for v in self._seen_means))
+        if self.problem.restrictions.residuals is None:
+            return self.problem.mean_projector
+        return Blocks(self.symmetry, tuple(v @ v.T for v in self.seen_means))
 
     @cached_property
-    def _seen_means(self) -> list[Array]:
+    def seen_means(self) -> list[Array]:
         problem = self.problem
         pairs = zip(problem.residual_projector.blocks, problem.mean_projector.blocks, strict=True)
-        return [range_basis(residual @ means) for residual, means in pairs]
+        return [range_basis(_product(residual, means)) for residual, means in pairs]
+
+    @cached_property
+    def mixer(self) -> Array | None:
+        """Where no frame can whiten, a matrix T for which z = Tu does, and otherwise None."""
+        if self.span is None or self.metric is None or not self.dimension:
+            return None
+        _, values, right = np.linalg.svd(self.quadratic(self._floored_metric).toarray(), False)
+        return np.asarray(right.T / np.maximum(values, SINGULAR * values[0]))
+
+    @cached_property
+    def _floored_metric(self) -> Blocks:
+        """The metric, with its least positive eigenvalue as the unit and in place of zeros."""
+        assert self.metric is not None
+        values = np.concatenate(self.metric.eigenvalues)
+        least = values[values > SINGULAR * values.max()].min(initial=values.max()) or 1.0
+        return self.metric.spectral_map(lambda x: np.maximum(x / least, 1))
 
     def _frames(self, metric: Blocks | None) -> list[Array]:
         frames = [range_basis(block) for block in self.problem.residual_projector.blocks]
         if metric is not None and metric.norm() > 0:
             typical = metric.trace() / self.symmetry.n
+            floor = SINGULAR * metric.norm() / typical
             for k, (frame, block) in enumerate(zip(frames, metric.blocks, strict=True)):
                 values, vectors = sparse_eigh(frame.T @ block @ frame / typical)
-                frames[k] = frame @ vectors / np.sqrt(np.where(values > 1e-9, values, 1))
-        for k, means in enumerate(self._seen_means):
+                frames[k] = frame @ vectors / np.sqrt(np.where(values > floor, values, 1))
+        for k, means in enumerate(self.seen_means):
             if 0 < means.shape[1] < frames[k].shape[1]:  # Make (C2) a leading block of Z.
                 frames[k] = frames[k] @ np.linalg.qr(frames[k].T @ means, mode="complete")[0]
         return frames
@@ -156,11 +193,11 @@ class Space:
         equations = []
         if support is not None:
             allowed = support._entries(*self.symmetry.pairs) != 0
-            span = self.symmetry.orbits[allowed]
+            span = self.symmetry.orbits(allowed)
         if problem.spectral is not None:
             span = problem.spectral.projectors()
             if support is not None:
-                equations.append((self.symmetry.orbits[~allowed] @ span.T).toarray())
+                equations.append((self.symmetry.orbits(~allowed) @ span.T).toarray())
         elif support is None:
             return None
         if problem.restrictions.residuals is not None:
@@ -199,6 +236,10 @@ class Space:
             blocks.append(sandwich(columns, left[k], None if right is None else right[k]).T)
         stack = sparse.block_diag if self.span is None else sparse.vstack
         return sparse.csr_array(stack(blocks))
+
+
+def _product(first: Array, second: Array) -> Array:
+    return second if is_identity(first) else first if is_identity(second) else first @ second
 
 
 def range_basis(projector: Array) -> Array:

@@ -4,15 +4,16 @@ import contextlib
 import ctypes
 import importlib.util
 import os
-import signal
+import threading
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import TimeoutError as Expired
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_choice
+from conicvar._solvers.isolation import allowed_threads, isolated
 
 SOLVERS = ("clarabel", "scs", "sdpa")
 #: The outcomes of `run` that leave an answer to check.
@@ -28,6 +29,7 @@ _STATUS = {
     "unbounded": "unbounded",
 }
 _SCS_INTERRUPTED = -5
+_STARTUP_SECONDS = 3.0
 
 
 def installed() -> list[str]:
@@ -35,8 +37,8 @@ def installed() -> list[str]:
 
 
 def as_solver(name: Any) -> str:
-    solver = as_choice(str(name).lower(), "solver", SOLVERS)
-    if solver not in installed():
+    solver = as_choice(str(name).lower(), "solver", [*SOLVERS, "splitting"])
+    if solver == "sdpa" and solver not in installed():
         raise ConicVarError("SDPA is not installed; install conicvar with its 'sdpa' extra")
     return solver
 
@@ -53,44 +55,50 @@ def run(
     """Solve `problem` in place, within `seconds` if given.
 
     Returns "optimal" or "inaccurate" when the variables have values, and otherwise "infeasible",
-    "unbounded", "out of time" or "failed".
+    "unbounded", "out of time", or "failed" with its cause.
     """
     options = _options(solver, accuracy, seconds) | (tuning or {})
-    isolate = predicted > ISOLATE_AFTER or (solver == "sdpa" and seconds is not None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Accuracy is measured afterwards, not taken on report.
-        data, chain, inverse = problem.get_problem_data(solver.upper(), solver_opts=options)
+    # SDPA has no clock, and prints; only the main thread may borrow standard output to mute it.
+    unruly = seconds is not None or threading.current_thread() is not threading.main_thread()
+    isolate = predicted > ISOLATE_AFTER or (solver == "sdpa" and unruly)
+    try:
+        data, chain, inverse = problem.get_problem_data(
+            solver.upper(), solver_opts=options, canon_backend="SCIPY"
+        )
         data = {key: value for key, value in data.items() if key != "param_prob"}
-        try:
-            if isolate:
-                raw = _solve_in_child(type(chain.solver), data, options, seconds)
-            else:
-                raw = _solve(type(chain.solver), data, options)
-            problem.unpack_results(raw, chain, inverse)
-        except Expired:
-            return "out of time"
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException:  # A Rust panic in Clarabel is not an Exception.
-            return "failed"
-    return _STATUS.get(problem.status, "failed")
+        work = partial(_solve, type(chain.solver), data, options)
+        solution = chain.invert(isolated(work, deadline(seconds)) if isolate else work(), inverse)
+        if solution.status not in _STATUS:
+            return f"failed ({solution.status.replace('_', ' ')})"
+        problem.unpack(solution)  # Unlike `unpack_results`, this has no opinion of its accuracy.
+    except TimeoutError:
+        return "out of time"
+    except (KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:  # A Rust panic in Clarabel is not an Exception.
+        return f"failed ({str(error).strip() or type(error).__name__})"
+    return _STATUS[solution.status]
+
+
+def deadline(seconds: float | None) -> float | None:
+    """When to stop a child. It has to start, and solvers see the clock only between iterations."""
+    return None if seconds is None else 1.1 * seconds + _STARTUP_SECONDS
 
 
 def _options(solver: str, accuracy: float, seconds: float | None) -> dict[str, Any]:
     if solver == "clarabel":
         tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
         # Cliques are split by the cones themselves; Clarabel's own split spoils the multipliers.
-        fixed = {"chordal_decomposition_enable": False}
+        fixed = {"chordal_decomposition_enable": False, "max_threads": allowed_threads()}
         return tolerances | fixed | ({} if seconds is None else {"time_limit": seconds})
     if solver == "scs":
         limit = {} if seconds is None else {"time_limit_secs": seconds}
         return {"eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 20_000} | limit
-    return {"epsilonStar": accuracy, "epsilonDash": accuracy, "numThreads": os.cpu_count() or 1}
+    return {"epsilonStar": accuracy, "epsilonDash": accuracy, "numThreads": allowed_threads()}
 
 
 def _solve(interface: Any, data: dict[str, Any], options: dict[str, Any]) -> Any:
-    with _silenced(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _silenced() if interface.__name__ == "SDPA" else contextlib.nullcontext():
         raw = interface().solve_via_data(data, False, False, dict(options))
     if isinstance(raw, dict):
         if raw.get("info", {}).get("status_val") == _SCS_INTERRUPTED:
@@ -103,28 +111,13 @@ def _solve(interface: Any, data: dict[str, Any], options: dict[str, Any]) -> Any
     return SimpleNamespace(status=status, **plain)
 
 
-def _solve_in_child(
-    interface: Any, data: dict[str, Any], options: dict[str, Any], seconds: float | None
-) -> Any:
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    pool = ProcessPoolExecutor(
-        1, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)
-    )
-    try:
-        # Solvers look at the clock only between iterations, so they get a moment to finish one.
-        timeout = None if seconds is None else 1.1 * seconds + 3
-        return pool.submit(_solve, interface, data, options).result(timeout)
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
-    """Discard what solvers print to standard output, from Python or from C."""
+    """Discard what SDPA prints and warns of, from Python or from C."""
     print(end="", flush=True)
     saved = os.dup(1)
-    with open(os.devnull, "w") as null, contextlib.redirect_stdout(null):
+    with open(os.devnull, "w") as null, contextlib.redirect_stdout(null), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         os.dup2(null.fileno(), 1)
         try:
             yield

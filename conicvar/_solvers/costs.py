@@ -1,6 +1,6 @@
-"""Predicts the time and memory that each solver needs, before anything is built.
+"""Predicts the time and memory that each method needs, before anything is built.
 
-The constants were fitted on two cores. Only their ratios and orders of magnitude matter.
+The rates were fitted on two cores. Only their ratios and orders of magnitude matter.
 """
 
 from dataclasses import dataclass
@@ -9,13 +9,45 @@ import numpy as np
 
 from conicvar._inputs import Array
 
-#: The default ceiling on a solver's predicted memory, in gigabytes.
+#: The default ceiling on a method's predicted memory, in gigabytes.
 MEMORY_LIMIT = 8.0
+
+# cvxpy, whichever solver it calls: it builds each PSD constraint, and copies the data many times.
+CVXPY_SECONDS_PER_CONSTRAINT = 2e-3
+CVXPY_BYTES_PER_NONZERO = 300
+CVXPY_BYTES_PER_PSD_ENTRY = 3000
+
+# Clarabel factorises, for each PSD constraint, a dense matrix with a row for each packed entry.
+CLARABEL_SECONDS_PER_ENTRY = 8e-7
+CLARABEL_CUBIC_FROM = 20_000  # rows, from which the factorisation outweighs the assembly
+CLARABEL_COUPLED_FILL = 3.5  # the extra fill when several large blocks share their variables
+CLARABEL_SECONDS_PER_NONZERO = 3e-6
+CLARABEL_BYTES_PER_ENTRY = 60
+
+# SCS takes a sparse solve and an eigendecomposition of each constraint in each iteration.
+SCS_SETUP_SECONDS = 0.1
+SCS_SECONDS_PER_NONZERO = 1e-8
+SCS_EIGH_SECONDS = (5e-5, 1.1e-7, 2e-10)  # fixed, per squared size and per cubed size
+
+# SDPA factorises one dense Schur complement with a row for each variable.
+SDPA_SETUP_SECONDS = 0.15
+SDPA_SCHUR_SECONDS = (3e-6, 2e-10)  # per squared and per cubed number of variables
+SDPA_SECONDS_PER_CUBE = 6e-8
+SDPA_SECONDS_PER_NONZERO = 1e-5  # in passing the data over, which large blocks come to hide
+SDPA_HIDDEN_FROM = 1e6  # the sum of the cubed sizes from which they do
+SDPA_BYTES_PER_ENTRY = 24
+
+# Splitting takes one `eigh` of each block for each matrix unknown, and products besides.
+EIGH_SECONDS = (3e-5, 8e-8, 3e-11)  # for one block: fixed, per squared size and per cubed size
+EIGHS_PER_STEP = 2.5
+STEP_OVERHEAD_SECONDS = 2e-4
+ARRAYS_FOR_THE_PROBLEM = 45  # of the size of A: the data, the best answer, and its verification
+ARRAYS_PER_UNKNOWN = 27  # Anderson's memory, in single precision, and the iterates
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What decides the cost of a conic program."""
+    """What decides the cost of a conic program in cvxpy."""
 
     blocks: Array  # the sizes of the PSD constraints
     variables: float
@@ -25,22 +57,39 @@ class Shape:
 
     def seconds(self, solver: str) -> float:
         sizes = self.blocks.astype(float)
-        packed, cubes = sizes * (sizes + 1) / 2, np.sum(sizes**3)
-        if solver == "clarabel":  # factorises a dense matrix for each PSD constraint
-            dense = np.sum(packed**2 * (1 + packed / 20_000)) * (3.5 if self.coupled else 1)
-            time = 8e-7 * dense + 3e-6 * self.nonzeros
-        elif solver == "scs":  # an eigendecomposition for each constraint in each iteration
-            step = 5e-5 + 1.1e-7 * np.sum(sizes**2) + 2e-10 * cubes + 1e-8 * self.nonzeros
-            time = 0.1 + self.iterations * step
-        else:  # factorises one dense matrix with a row for each variable
-            schur = self.variables**2 * (3e-6 + 2e-10 * self.variables)
-            time = 0.15 + schur + 6e-8 * cubes + 1e-5 * self.nonzeros / max(1, cubes / 1e6)
-        return float(time + 2e-3 * np.count_nonzero(sizes > 1))
+        packed, squares, cubes = sizes * (sizes + 1) / 2, np.sum(sizes**2), np.sum(sizes**3)
+        if solver == "clarabel":
+            entries = np.sum(packed**2 * (1 + packed / CLARABEL_CUBIC_FROM))
+            entries *= CLARABEL_COUPLED_FILL if self.coupled else 1
+            time = CLARABEL_SECONDS_PER_ENTRY * entries
+            time += CLARABEL_SECONDS_PER_NONZERO * self.nonzeros
+        elif solver == "scs":
+            step = np.dot(SCS_EIGH_SECONDS, [1, squares, cubes])
+            step += SCS_SECONDS_PER_NONZERO * self.nonzeros
+            time = SCS_SETUP_SECONDS + self.iterations * step
+        else:
+            time = SDPA_SETUP_SECONDS + SDPA_SECONDS_PER_CUBE * cubes
+            time += np.dot(SDPA_SCHUR_SECONDS, [self.variables**2, self.variables**3])
+            time += SDPA_SECONDS_PER_NONZERO * self.nonzeros / max(1, cubes / SDPA_HIDDEN_FROM)
+        return float(time + CVXPY_SECONDS_PER_CONSTRAINT * np.count_nonzero(sizes > 1))
 
     def gigabytes(self, solver: str) -> float:
         sizes = self.blocks.astype(float)
         dense = {
-            "clarabel": 60 * np.sum((sizes * (sizes + 1) / 2) ** 2),
-            "sdpa": 24 * self.variables**2,
+            "clarabel": CLARABEL_BYTES_PER_ENTRY * np.sum((sizes * (sizes + 1) / 2) ** 2),
+            "sdpa": SDPA_BYTES_PER_ENTRY * self.variables**2,
         }
-        return float(dense.get(solver, 0) + 300 * self.nonzeros + 3000 * np.sum(sizes**2)) / 1e9
+        data = CVXPY_BYTES_PER_NONZERO * self.nonzeros
+        data += CVXPY_BYTES_PER_PSD_ENTRY * np.sum(sizes**2)
+        return float(dense.get(solver, 0) + data) / 1e9
+
+
+def splitting_step_seconds(sizes: Array, unknowns: int = 1) -> float:
+    sizes = sizes.astype(float)
+    eigh = np.dot(EIGH_SECONDS, [len(sizes), np.sum(sizes**2), np.sum(sizes**3)])
+    return float(STEP_OVERHEAD_SECONDS + unknowns * EIGHS_PER_STEP * eigh)
+
+
+def splitting_gigabytes(sizes: Array, unknowns: int = 1) -> float:
+    arrays = ARRAYS_FOR_THE_PROBLEM + unknowns * ARRAYS_PER_UNKNOWN
+    return float(8 * arrays * np.sum(sizes.astype(float) ** 2) / 1e9)

@@ -23,6 +23,7 @@ from conicvar._linalg import (
     TOLERANCE,
     Packing,
     eigenvalues,
+    is_identity,
     spectral_map,
     symmetrize,
 )
@@ -123,6 +124,27 @@ class Symmetry:
         blocks = zip(self.packing.unpack(vector), self.multiplicities, strict=True)
         return Blocks(self, tuple(block / np.sqrt(m) for block, m in blocks))
 
+    def unflatten(self, vector: Array) -> "Blocks":
+        """The inverse of `Blocks.flat`. Without a symmetry, the block is a view of `vector`."""
+        blocks, start = [], 0
+        for size, m in zip(self.packing.sizes.tolist(), self.multiplicities.tolist(), strict=True):
+            block = vector[start : start + size * size].reshape(size, size)
+            blocks.append(block if m == 1 else block / m**0.5)
+            start += size * size
+        return Blocks(self, tuple(blocks))
+
+    def flattened(self, rows: Sparse) -> Sparse:
+        """Rewrite rows that are `Blocks.vector`s as `Blocks.flat`s."""
+        entries, packing = sparse.coo_array(rows), self.packing
+        sector = np.searchsorted(packing.starts, entries.col, side="right") - 1
+        index, size = entries.col - packing.starts[sector], packing.sizes[sector]
+        a = ((np.sqrt(8.0 * index + 1) - 1) // 2).astype(np.int64)
+        b, starts = index - a * (a + 1) // 2, np.cumsum([0, *packing.sizes**2])
+        columns = np.tile(starts[sector], 2) + np.concatenate([a * size + b, b * size + a])
+        values = np.tile(entries.data * np.where(a == b, 0.5, 0.5**0.5), 2)
+        shape = (rows.shape[0], starts[-1])
+        return sparse.csr_array((values, (np.tile(entries.row, 2), columns)), shape=shape)
+
     def only(self, sector: int, block: Array) -> "Blocks":
         """The matrix that is `block` in one sector and zero in the others."""
         sizes = enumerate(self.packing.sizes)
@@ -155,10 +177,9 @@ class Symmetry:
         first, second = zip(*(grid.pairs() for grid in self.grids), strict=True)
         return np.concatenate(first), np.concatenate(second)
 
-    @cached_property
-    def orbits(self) -> Sparse:
-        """An orthogonal matrix whose rows are the scaled indicators of the classes in `pairs`."""
-        rows = self.entry_rows(*self.pairs)
+    def orbits(self, chosen: Array) -> Sparse:
+        """Orthonormal rows: the scaled indicators of the `chosen` classes in `pairs`."""
+        rows = self.entry_rows(*(index[chosen] for index in self.pairs))
         return sparse.csr_array(sparse.diags_array(rows.power(2).sum(axis=1) ** -0.5) @ rows)
 
     def locate(self, i: Array, j: Array) -> Iterator[tuple[int, Array, Array, Array, Array]]:
@@ -212,7 +233,7 @@ class Blocks(Operator):
         return self.map(lambda a: factor * a)
 
     def compress(self, projector: "Blocks") -> "Blocks":
-        return self.map(lambda a, p: symmetrize(p @ a @ p), projector)
+        return self.map(lambda a, p: a if is_identity(p) else symmetrize(p @ a @ p), projector)
 
     def spectral_map(self, function: Callable[[Array], Array]) -> "Blocks":
         return self.map(lambda a: spectral_map(a, function))
@@ -253,6 +274,12 @@ class Blocks(Operator):
         """Coordinates in which the trace inner product is the dot product."""
         scaled = zip(self.blocks, self.symmetry.multiplicities, strict=True)
         return self.symmetry.packing.pack([np.sqrt(m) * block for block, m in scaled])
+
+    def flat(self) -> Array:
+        """Like `vector`, but with both triangles, which is quicker to read and write."""
+        scaled = zip(self.blocks, self.symmetry.multiplicities.tolist(), strict=True)
+        parts = [block.ravel() if m == 1 else m**0.5 * block.ravel() for block, m in scaled]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _apply(self, y: Array) -> Array:
         result, blocks = np.empty(y.shape), iter(self.blocks)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import reference as ref
 
 import conicvar as cv
 
@@ -140,18 +141,25 @@ assert "cvxpy" not in sys.modules
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_long_solve_shows_life_and_stops_on_ctrl_c(tmp_path):
-    text = (PROBLEMS / "chs.toml").read_text().replace("periods = 6", "periods = 90")
+    unit, time = ref.holes(30, 18)
+    rows = f"unit = {unit.tolist()}, time = {time.tolist()}"
+    text = (PROBLEMS / "chs.toml").read_text().replace("units = 3, periods = 6", rows)
     (tmp_path / "long.toml").write_text(text)
     script = """
 import signal
 from conicvar._cli import main, output
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
-output._HEARTBEAT_SECONDS = 6
+output._HEARTBEAT_SECONDS = 1
 raise SystemExit(main.main())
 """
-    command = [sys.executable, "-c", script, "solve", tmp_path / "long.toml"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        assert "still solving" in process.stderr.readline()
+    command = [sys.executable, "-c", script, "solve", tmp_path / "long.toml", "--json"]
+    command += ["--tolerance", "1e-12", "--save", tmp_path / "best.npz"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        assert "still solving" in next(line for line in process.stderr if "gap" in line)
         process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=60)[1].strip() == "conicvar: interrupted"
-    assert process.returncode == 130
+        out, err = process.communicate(timeout=60)
+    assert (process.returncode, err.splitlines()[-1]) == (130, "conicvar: interrupted")
+    best = cv.load_solution(tmp_path / "best.npz")
+    assert best.lower_bound < best.value == json.loads(out)["value"] < best.et_value

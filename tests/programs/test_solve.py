@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from reference import CRITERIA, UNIT_PRIOR
 
 import conicvar as cv
-from conicvar._programs import solve as solve_module
+from conicvar._programs import plans, solve as solve_module
 from conicvar._programs.closed_forms import ClosedForm
 from conicvar._solvers import backend
 
@@ -269,8 +269,10 @@ def test_a_bad_solver_is_replaced_and_reported(monkeypatch, fault):
     monkeypatch.setattr(backend, "_solve", unreliable)
     _, design, prior = ref.band_problem(20)
     solution = cv.solve(design, "mse", prior, solver="clarabel")
-    assert (solution.solver, solution.value) == ("scs", close(2136.4564))
-    assert "clarabel" in solution.notes[0]
+    assert (solution.solver, solution.value) == ("splitting", close(2136.4564))
+    assert (
+        "clarabel failed (Rust panicked)" if fault == "panic" else "clarabel"
+    ) in solution.notes[0]
 
 
 def test_a_solver_in_a_child_process_gives_the_same_answer(monkeypatch):
@@ -373,7 +375,7 @@ BAND = cv.Design(cv.means.SumZero(4), cv.cones.Band(4, bandwidth=1), np.eye(4))
         (lambda: cv.solve(BAND, "mse", UNIT_PRIOR, time_limit=-1), "positive"),
         (lambda: cv.priors.Mixture([UNIT_PRIOR] * 2, probabilities=[0.5, 0.6]), "sum to 1"),
         (lambda: cv.priors.Point(sigma=np.nan), "NaN"),
-        (lambda: cv.solve(ref.two_way_design(30, 40), "mse", UNIT_PRIOR, route="sdp"), "GB.*Try"),
+        (lambda: cv.solve(ref.two_way_design(80, 70), "mse", UNIT_PRIOR, route="sdp"), "GB.*Try"),
         (
             lambda: cv.solve(ref.two_way_design(300, 400), "mse", UNIT_PRIOR, route="sdp"),
             "memory_limit",
@@ -402,6 +404,8 @@ def test_one_huge_variance_does_not_hide_a_correlation():
 
 def test_when_every_solver_fails_et_is_returned_uncertified(monkeypatch):
     monkeypatch.setattr(backend, "run", lambda *_, **__: "failed")
+    monkeypatch.setattr(backend, "ISOLATE_AFTER", np.inf)
+    monkeypatch.setattr(plans, "unsupported", lambda _: "anything")
     design = ref.two_way_design(3, 4)
     with pytest.warns(cv.ConicVarWarning, match="gap"):
         solution = cv.solve(design, "mse", UNIT_PRIOR)

@@ -40,6 +40,15 @@ class PlainTerm(Term):
         return context.weights if self.kind == "plug_in" else truncate(context.weights)
 
 
+class ResidualTerm(Term):
+    kind: Literal["hc0", "hc2", "hc3", "cr0", "cr2", "cr3", "leave_out"]
+
+    def _matrix(self, context: Context) -> Any:
+        if context.estimate is None:
+            raise ConicVarError(f"{self.kind!r} needs a [regression] table")
+        return context.estimate.estimator(self.kind)
+
+
 class Grouped(Table):
     """Groups are the units, the periods, or labels of their own."""
 
@@ -110,7 +119,9 @@ def _terms(data: Any) -> Any:
     return [_terms(term)[0] for term in data] if isinstance(data, list) else data
 
 
-AnyTerm = Annotated[PlainTerm | ClusterTerm | LagTerm | ValuesTerm, Field(discriminator="kind")]
+AnyTerm = Annotated[
+    PlainTerm | ResidualTerm | ClusterTerm | LagTerm | ValuesTerm, Field(discriminator="kind")
+]
 Matrix = Annotated[list[AnyTerm], BeforeValidator(_terms), Field(min_length=1)]
 
 

@@ -1,16 +1,27 @@
 """The whole file."""
 
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
+from conicvar._errors import ConicVarError
 from conicvar._files.schema.design import AnyCone, PlainMeans, SpanMeans
 from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.priors import AnyPrior
+from conicvar._files.schema.regression import RegressionTable
 from conicvar._files.schema.rows import Context, Rows, Table, Values, kinded
+from conicvar._inputs import as_columns
+from conicvar._problems.regression import LinearEstimate
 
 FORMAT = 1
+
+Means = Annotated[PlainMeans | SpanMeans, Field(discriminator="kind"), BeforeValidator(kinded)]
+Cones = Annotated[
+    list[AnyCone], BeforeValidator(lambda c: c if isinstance(c, list) else [c]), Field(min_length=1)
+]
 
 
 class Constraints(Table):
@@ -21,9 +32,13 @@ class Constraints(Table):
     def build(self, context: Context) -> dict[str, Any]:
         x = self.annihilate
         ones = x is not None and x.file == "ones"
+        columns = np.ones(context.n) if ones else x and x.load(context.folder)
+        if context.estimate is not None:
+            given = [] if columns is None else [as_columns(columns, "annihilate", context.n)]
+            columns = np.hstack([context.estimate.span._basis, *given])
         return {
             "spectral": self.spectral,
-            "annihilate": np.ones(context.n) if ones else x and x.load(context.folder),
+            "annihilate": columns,
             "support": self.support and build_matrix(self.support, context),
         }
 
@@ -32,15 +47,32 @@ class ProblemFile(Table):
     format: int
     title: str = ""
     criterion: str | None = None
-    rows: Rows
-    means: Annotated[PlainMeans | SpanMeans, Field(discriminator="kind"), BeforeValidator(kinded)]
-    cone: Annotated[
-        list[AnyCone],
-        BeforeValidator(lambda c: c if isinstance(c, list) else [c]),
-        Field(min_length=1),
-    ]
-    weights: Matrix
+    rows: Rows | None = None
+    means: Means | None = None
+    cone: Cones = Field(default_factory=list)
+    weights: Matrix = Field(default_factory=list)
+    regression: RegressionTable | None = None
     prior: AnyPrior | None = None
     constraints: Constraints = Constraints()
     estimators: dict[str, Matrix] = Field(default_factory=dict)
     theory: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_design(self) -> "ProblemFile":
+        for key in ("rows", "means", "cone", "weights"):
+            if self.regression is None and key not in self.model_fields_set:
+                raise ValueError(f"the key {key!r} is missing")
+            if self.regression is not None and key in self.model_fields_set - {"rows"}:
+                raise ValueError(f"[regression] already settles {key!r}; remove one of them")
+        return self
+
+    def context(self, folder: Path, estimate: LinearEstimate | None) -> Context:
+        """The rows. In a regression the clusters are the units, unless `rows` names others."""
+        if self.rows is None:
+            assert estimate is not None
+            ids = {"unit": estimate.clusters.codes, "time": None}
+            return Context(folder, len(estimate.clusters), ids, estimate=estimate)
+        context = self.rows.build(folder)
+        if estimate is not None and len(estimate.clusters) != context.n:
+            raise ConicVarError(f"there are {context.n}, but x has {len(estimate.clusters)}")
+        return replace(context, estimate=estimate)

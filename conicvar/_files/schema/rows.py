@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._inputs import ROW_LIMIT, Array, as_array, preview, suggest
 from conicvar._operators.base import Operator
+from conicvar._problems.regression import LinearEstimate
 
 
 class Table(BaseModel):
@@ -41,6 +42,7 @@ class Source(Table):
     values: Any = None
     file: str | None = None
     column: str | None = None
+    columns: list[str] | None = None
     decimal: Literal[".", ","] | None = None
 
     def load(self, folder: Path) -> Any:
@@ -50,9 +52,11 @@ class Source(Table):
             return self.values
         from conicvar._files.data import DataFile, read_matrix
 
-        if self.column is None:
+        if self.column is None and self.columns is None:
             return read_matrix(folder / self.file, decimal=self.decimal)
         table = DataFile.open(folder / self.file, decimal=self.decimal)
+        if self.column is None:
+            return table.frame(self.columns or [])
         return table.frame([self.column], ids=[self.column])[self.column]
 
     def vector(self, folder: Path, name: str) -> Array:
@@ -71,6 +75,7 @@ class Context:
     n: int
     ids: dict[str, Any]
     weights: Operator | None = None
+    estimate: LinearEstimate | None = None
 
     def labels(self, name: str) -> Any:
         if self.ids.get(name) is None:

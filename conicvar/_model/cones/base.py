@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._errors import ConicVarError, SolverError
-from conicvar._inputs import as_array, frozen
+from conicvar._inputs import as_array, frozen, precision_of
 from conicvar._linalg import TOLERANCE, Packing, require_dense
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
@@ -197,10 +197,13 @@ class Aligned(Cone):
         q, n = as_array(basis, "basis"), self.size
         if q.shape != (n, n):
             raise ConicVarError(f"basis has shape {q.shape} but weights is {n} x {n}")
-        if np.abs(q.T @ q - np.eye(n)).max() > TOLERANCE:
+        tolerance = max(TOLERANCE, precision_of(basis), precision_of(self._weights))
+        if np.abs(q.T @ q - np.eye(n)).max() > tolerance:
             raise ConicVarError("the columns of basis are not orthonormal")
+        if precision_of(basis):
+            q = q @ (3 * np.eye(n) - q.T @ q) / 2  # A Newton step doubles the orthogonal digits.
         eigenbasis = Eigenbasis.of(frozen(q))
-        if not eigenbasis.diagonalizes(eigenbasis.symmetry.read(self._weights), TOLERANCE):
+        if not eigenbasis.diagonalizes(eigenbasis.symmetry.read(self._weights), tolerance):
             raise ConicVarError("the columns of basis are not eigenvectors of weights")
         return eigenbasis
 

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from conicvar._errors import ConicVarError
-from conicvar._inputs import as_count
+from conicvar._inputs import as_count, precision_of
+from conicvar._linalg import positive_part
 from conicvar._model.cones.base import Cone, as_operators, reduce_all
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.cones.pieces import Piece, Rays
-from conicvar._operators.base import Identity, Operator
+from conicvar._operators.base import Explicit, Identity, Operator
 from conicvar._symmetry.symmetry import Symmetry
 
 
@@ -21,7 +24,12 @@ class Generated(Cone):
     def __init__(self, matrices: Any) -> None:
         self._generators = as_operators(matrices, "matrices")
         for k, matrix in enumerate(self._generators):
-            if not (matrix._is_psd() or PSD(matrix.size).contains(matrix)):
+            if matrix._is_psd() or PSD(matrix.size).contains(matrix):
+                continue
+            values = np.linalg.eigvalsh(matrix._dense()) if precision_of(matrix) else [-1.0]
+            if values[0] >= -precision_of(matrix) * abs(values[-1]):
+                self._generators[k] = Explicit(positive_part(matrix._dense()))
+            else:
                 raise ConicVarError(f"matrices[{k}] is not PSD, so it is not a covariance")
 
     @property

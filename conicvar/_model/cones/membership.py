@@ -1,16 +1,19 @@
 """Membership of a cone and of its dual. A solver may propose an answer; NumPy confirms it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from conicvar._errors import SolverError
+from conicvar._inputs import Array
 from conicvar._linalg import ROUNDING, TOLERANCE
-from conicvar._model.cones.pieces import Margin, Piece, Posed, Proof
+from conicvar._model.cones.first_order import margin_iterates
+from conicvar._model.cones.pieces import Completion, Margin, Piece, Posed
 from conicvar._solvers.backend import SOLVED, installed, run
 from conicvar._solvers.constraints import Affine
-from conicvar._solvers.costs import MEMORY_LIMIT, Shape
+from conicvar._solvers.costs import MEMORY_LIMIT, Shape, splitting_step_seconds
 from conicvar._symmetry.symmetry import Blocks
 
 #: How near a sum of cones a matrix must be to count as a member; a solver has to split it.
@@ -19,6 +22,10 @@ SUM_TOLERANCE = 1e-7
 VERDICT_TOLERANCE = 1e-8
 #: A solver that is predicted to need more seconds than this is not tried.
 PATIENCE = 300.0
+#: The same, where the verdict is settled and only the margin could be sharpened.
+QUICK = 1.0
+#: Where every solver needs more seconds than this, splitting goes first, for so many steps.
+SMALL, MARGIN_STEPS = 3.0, 2000
 
 
 def verdict(margin: Margin, scale: float, tolerance: float = VERDICT_TOLERANCE) -> bool | None:
@@ -30,9 +37,14 @@ def verdict(margin: Margin, scale: float, tolerance: float = VERDICT_TOLERANCE) 
     return None
 
 
-def dual_margin(pieces: Sequence[Piece], b: Blocks, scale: float) -> Margin:
-    """The margin of `b` on a sum of pieces, with bounds that meet where a solver allows."""
-    return least([_piece_margin(piece, b, scale) for piece in pieces])
+def dual_margin(
+    pieces: Sequence[Piece], b: Blocks, scale: float, evidence: Sequence[Completion] = ()
+) -> Margin:
+    """The margin of `b` on a sum of pieces, with bounds that meet where a solver allows.
+
+    No solver is run for a piece on which some of the `evidence` shows `b` to be in the dual.
+    """
+    return least([_piece_margin(piece, b, scale, evidence) for piece in pieces])
 
 
 def least(margins: Sequence[Margin]) -> Margin:
@@ -80,15 +92,37 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
     )
 
 
-def _piece_margin(piece: Piece, b: Blocks, scale: float) -> Margin:
+def _piece_margin(piece: Piece, b: Blocks, scale: float, evidence: Sequence[Completion]) -> Margin:
     best = piece.margin(b)
     if best.lower == best.upper:
         return best
     # With P = 0 as its proof, B is judged by the part of it that the cone can see.
-    nothing = Proof(np.zeros(b.symmetry.packing.length), np.zeros(len(piece.inequalities)))
+    nothing = Completion(b.times(0), np.zeros(len(piece.inequalities)))
     best = _tighten(best, piece.margin(b, nothing).lower, piece, piece.centre(), b)
-    if best.upper - best.lower <= ROUNDING * scale:
+    for proof in (proof for proof in evidence if len(proof.prices) == len(piece.inequalities)):
+        read = Completion(b.symmetry.read(proof.psd), proof.prices)
+        best = replace(best, lower=max(best.lower, piece.margin(b, read).lower))
+    proved = best.lower >= -ROUNDING * scale
+    if best.upper - best.lower <= ROUNDING * scale or (proved and evidence):
         return best
+    identity = b.symmetry.identity()
+    traces, pairings = piece.coordinates(identity), piece.coordinates(b)
+    # A bound that already settles the verdict is sharpened only if that is quick.
+    for x, proof, exact in _margin_guesses(piece, b, QUICK if proved else PATIENCE):
+        # The solver's P certifies B less a multiple of I, so that multiple is put back.
+        missing = pairings - piece.pairings(proof.psd) - piece.inequalities.T @ proof.prices
+        psd = proof.psd.plus(identity, (missing @ traces) / (traces @ traces))
+        best = _tighten(best, piece.margin(b, Completion(psd, proof.prices)).lower, piece, x, b)
+        sharp = not exact or best.upper - best.lower <= 1e-6 * scale
+        if sharp and verdict(best, scale) is not None:
+            break
+    return best
+
+
+def _margin_guesses(
+    piece: Piece, b: Blocks, patience: float
+) -> Iterator[tuple[Array, Completion, bool]]:
+    """Σ's coordinates and a proof, and whether they come from a solver that runs to the end."""
     identity, size = b.symmetry.identity(), b.frobenius()
     traces, pairings = piece.coordinates(identity), piece.coordinates(b)
 
@@ -96,19 +130,21 @@ def _piece_margin(piece: Piece, b: Blocks, scale: float) -> Margin:
         (x,) = unknowns
         return x.dot(pairings / size), [x.dot(traces / identity.frobenius()) == 1]
 
-    # A bound that already settles the verdict is sharpened only if that is quick.
-    patience = 1.0 if best.lower >= -ROUNDING * scale else PATIENCE
+    small = min(map(_shape([piece]).seconds, installed())) <= SMALL
+    if patience > QUICK and not small and not len(piece.inequalities):
+        affordable = patience / splitting_step_seconds(b.symmetry.packing.sizes)
+        for x, proof in margin_iterates(piece, b, int(min(affordable, MARGIN_STEPS))):
+            yield x, proof, False
     for (posed,) in _minimise(pairing, [piece], linear=True, patience=patience):
-        proof = posed.proof()
-        assert proof is not None
-        # The solver's P certifies B less a multiple of I, so that multiple is put back.
-        missing = pairings / size - piece.basis @ proof.psd - piece.inequalities.T @ proof.prices
-        psd = proof.psd + identity.vector() * (missing @ traces) / (traces @ traces)
-        lower = piece.margin(b, Proof(size * psd, size * proof.prices)).lower
-        best = _tighten(best, lower, piece, posed.coordinates(), b)
-        if verdict(best, scale) is not None and best.upper - best.lower <= 1e-6 * scale:
-            break
-    return best
+        found = posed.proof()
+        assert found is not None
+        yield posed.coordinates(), found.times(size), True
+
+
+def _shape(pieces: Sequence[Piece]) -> Shape:
+    blocks = np.concatenate([piece.footprint(dual=False)[0] for piece in pieces])
+    variables = sum(piece.dimension for piece in pieces)
+    return Shape(blocks, variables, 2 * pieces[0].symmetry.packing.length, iterations=2000)
 
 
 def _tighten(best: Margin, lower: float, piece: Piece, x: Any, b: Blocks) -> Margin:
@@ -131,9 +167,7 @@ def _minimise(
 
     `goal` gives the objective and any further constraints. Each answer is yielded to be checked.
     """
-    blocks = np.concatenate([piece.footprint(dual=False)[0] for piece in pieces])
-    variables = sum(piece.dimension for piece in pieces)
-    shape = Shape(blocks, variables, 2 * pieces[0].symmetry.packing.length, iterations=2000)
+    shape = _shape(pieces)
     for solver in sorted(installed(), key=shape.seconds):
         affordable = shape.gigabytes(solver) <= MEMORY_LIMIT and shape.seconds(solver) <= patience
         if not affordable or (solver == "sdpa" and not linear):

@@ -37,11 +37,21 @@ class Margin:
 
 
 @dataclass(frozen=True)
-class Proof:
-    """A solver's evidence that B is in a dual cone. It is checked before it is believed."""
+class Completion:
+    """Evidence that B is in a dual cone. It is checked before it is believed."""
 
-    psd: Array  # a PSD matrix that the cone cannot tell from B, once the inequalities are paid
+    psd: Blocks  # a PSD matrix that the cone cannot tell from B, once the inequalities are paid
     prices: Array  # of the inequalities
+
+    def times(self, factor: float) -> "Completion":
+        return Completion(self.psd.times(factor), factor * self.prices)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covered(Blocks):
+    """An estimator that carries the evidence for its (C1)."""
+
+    completions: tuple[Completion, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ class Posed:
 
     constraints: list[Any]
     coordinates: Callable[[], Array]
-    proof: Callable[[], Proof | None] = lambda: None
+    proof: Callable[[], Completion | None] = lambda: None
 
 
 class Piece(ABC):
@@ -84,7 +94,7 @@ class Piece(ABC):
         """Coordinates well inside the piece."""
 
     @abstractmethod
-    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+    def margin(self, b: Blocks, proof: Completion | None = None) -> Margin:
         """Bounds on the margin of `b` that need no solver."""
 
     @abstractmethod
@@ -105,14 +115,27 @@ class Piece(ABC):
         return np.ones(self.dimension), self.dimension
 
     def member(self, x: Array) -> Blocks:
-        return self.symmetry.unpack(self.basis.T @ x)
+        return self.symmetry.unflatten(self._flat_columns @ x)
+
+    def pairings(self, b: Blocks) -> Array:
+        """The inner products of the basis with `b`, or with its symmetric part."""
+        return np.asarray(self.flat_basis @ b.flat())
+
+    @cached_property
+    def flat_basis(self) -> Sparse:
+        """The basis, with each row as a `Blocks.flat`."""
+        return self.symmetry.flattened(self.basis)
+
+    @cached_property
+    def _flat_columns(self) -> Sparse:
+        return self.flat_basis.T
 
     def contains(self, sigma: Blocks) -> bool:
         x = self.coordinates(sigma)
         missed = sigma.plus(self.member(x), -1).frobenius()
         return missed <= TOLERANCE * sigma.frobenius() and self.admits(x, TOLERANCE)
 
-    def shortfall(self, b: Blocks, proof: Proof | None) -> Blocks:
+    def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         """A small PSD matrix whose addition moves `b` towards the dual cone; possibly zero."""
         return b.times(0)
 
@@ -132,9 +155,6 @@ class Rays(Piece):
     def dimension(self) -> int:
         return len(self.generators)
 
-    def pairings(self, b: Blocks) -> Array:
-        return np.asarray(self.basis @ b.vector())
-
     def coordinates(self, sigma: Blocks) -> Array:
         from scipy.optimize import nnls
 
@@ -151,10 +171,14 @@ class Rays(Piece):
     def centre(self) -> Array:
         return np.ones(self.dimension)
 
-    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+    def margin(self, b: Blocks, proof: Completion | None = None) -> Margin:
         ratios = self.pairings(b) / self._traces
         worst = (np.arange(self.dimension) == ratios.argmin()) / self._traces
         return Margin(float(ratios.min()), float(ratios.min()), self.member(worst))
+
+    def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
+        # The generators have unit norm, and no two have a negative inner product.
+        return self.member(np.maximum(-self.pairings(b), 0))
 
     def primal(self, x: Affine) -> Posed:
         return Posed(nonnegative(x).constraints, x.value)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, Sparse
-from conicvar._linalg import ROUNDING, TOLERANCE, Packing, column_space, least_step
-from conicvar._model.cones.pieces import Margin, Pairing, Piece, Posed, Proof
+from conicvar._linalg import ROUNDING, TOLERANCE, Packing, column_space, is_diagonal, least_step
+from conicvar._model.cones.pieces import Completion, Margin, Pairing, Piece, Posed
 from conicvar._operators.base import Gram, Operator
 from conicvar._solvers.backend import SOLVED, run
 from conicvar._solvers.constraints import Affine, Semidefinite, nonnegative
@@ -27,7 +27,7 @@ class Section(Piece):
     """
 
     def coordinates(self, sigma: Blocks) -> Array:
-        return np.asarray(self.basis @ sigma.vector())
+        return self.pairings(sigma)
 
     def admits(self, x: Array, tolerance: float) -> bool:
         sigma = self.member(x)
@@ -36,19 +36,23 @@ class Section(Piece):
 
     def mend(self, x: Array, towards: Array) -> Array:
         towards = towards * (np.linalg.norm(x) / (np.linalg.norm(towards) or 1.0))
+        if not len(self.inequalities):
+            step = step_into_psd(self.member(x), self.member(towards))
+            if step is not None and self.admits(x + step * towards, 1e-14):
+                return np.asarray(x + step * towards)
         step = least_step(lambda t: self.admits(x + t * towards, 1e-14), 1e-15, 1e3)
         return np.zeros(len(x)) if step is None else x + step * towards
 
     def centre(self) -> Array:
         return self.coordinates(self.symmetry.identity())
 
-    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+    def margin(self, b: Blocks, proof: Completion | None = None) -> Margin:
         if self.is_full:
             return lowest_direction(b)
-        return Margin(self._psd_part(b, proof).lowest(), np.inf)
+        return Margin(self.psd_part(b, proof).lowest(), np.inf)
 
-    def shortfall(self, b: Blocks, proof: Proof | None) -> Blocks:
-        return (b if self.is_full else self._psd_part(b, proof)).negative_part()
+    def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
+        return (b if self.is_full else self.psd_part(b, proof)).negative_part()
 
     def footprint(self, *, dual: bool) -> tuple[Array, int]:
         return self.symmetry.packing.sizes, self.dimension
@@ -59,7 +63,7 @@ class Section(Piece):
         return Posed(
             psd.constraints + signs.constraints,
             x.value,
-            lambda: Proof(psd.multiplier(), signs.multiplier()),
+            lambda: Completion(self.symmetry.unpack(psd.multiplier()), signs.multiplier()),
         )
 
     def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
@@ -73,16 +77,16 @@ class Section(Piece):
         return Posed(
             psd.constraints + nonnegative(prices).constraints + equations,
             lambda: self.basis @ psd.multiplier(),
-            lambda: Proof(p.value(), prices.value()),
+            lambda: Completion(self.symmetry.unpack(p.value()), prices.value()),
         )
 
-    def _psd_part(self, b: Blocks, proof: Proof | None) -> Blocks:
+    def psd_part(self, b: Blocks, proof: Completion | None) -> Blocks:
         """The proof's P, corrected so that the decomposition of `b` holds exactly."""
         if proof is None:
             return b
-        missing = self.basis @ (b.vector() - proof.psd)
+        missing = self.pairings(b.plus(proof.psd, -1))
         missing -= self.inequalities.T @ np.maximum(proof.prices, 0)
-        return self.symmetry.unpack(proof.psd + self.basis.T @ missing)
+        return proof.psd.plus(self.member(missing))
 
 
 class SpanSection(Section):
@@ -137,9 +141,9 @@ class PatternSection(Section):
 
     @cached_property
     def basis(self) -> Sparse:
-        if self.is_full:
+        if self.is_full or self._allowed is None:
             return sparse.eye_array(self.symmetry.packing.length, format="csr")
-        return self.symmetry.orbits[self._allowed]
+        return self.symmetry.orbits(self._allowed)
 
     @property
     def dimension(self) -> int:
@@ -166,10 +170,10 @@ class PatternSection(Section):
                 return False
         return sigma.lowest() >= -TOLERANCE * sigma.norm()
 
-    def margin(self, b: Blocks, proof: Proof | None = None) -> Margin:
+    def margin(self, b: Blocks, proof: Completion | None = None) -> Margin:
         return super().margin(b, proof) if self.cliques is None else clique_margin(b, self.cliques)
 
-    def shortfall(self, b: Blocks, proof: Proof | None) -> Blocks:
+    def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         return super().shortfall(b, proof) if self.cliques is None else b.times(0)
 
     def footprint(self, *, dual: bool) -> tuple[Array, int]:
@@ -193,7 +197,7 @@ class PatternSection(Section):
             return super().dual(pairing)
         p = pairing(sparse.eye_array(self.symmetry.packing.length, format="csr"))
         if self._allowed is not None and not self.is_full:
-            unseen = self.symmetry.orbits[~self._allowed]
+            unseen = self.symmetry.orbits(~self._allowed)
             p += Affine.variable(unseen.shape[0]).then(unseen.T)
         return self._pose(p, Affine.variable(0), [])
 
@@ -211,6 +215,21 @@ class PatternSection(Section):
         values = values.reshape(len(cliques), -1)
         values = np.where(values[:, :1] <= values[:, -1:], values, values[:, ::-1])
         return np.asarray(cliques[np.unique(values, axis=0, return_index=True)[1]])
+
+
+def step_into_psd(matrix: Blocks, direction: Blocks) -> float | None:
+    """The least t ≥ 0 with matrix + t · direction ⪰ 0, if `direction` is positive definite."""
+
+    def whitened(a: Array, d: Array) -> Array:
+        if is_diagonal(d) and d.diagonal().min() > 0:
+            return np.asarray(a / np.sqrt(np.outer(d.diagonal(), d.diagonal())))
+        inverse = np.linalg.inv(np.linalg.cholesky(d))
+        return np.asarray(inverse @ a @ inverse.T)
+
+    try:
+        return max(-matrix.map(whitened, direction).lowest(), 0.0)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def lowest_direction(b: Blocks) -> Margin:

@@ -1,0 +1,61 @@
+"""Proof that no conservative A meets the side constraints.
+
+For Σ in S and Ω ⪰ 0 on M, a conservative A has tr(A(Σ + Ω)) ≥ tr(WΣ). If the target is positive
+while no admissible A can tell Σ + Ω from zero, there is no such A (Farkas' lemma).
+"""
+
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from conicvar._certificates.duality import DualPoint
+from conicvar._certificates.faces import on_faces
+from conicvar._linalg import ROUNDING, TOLERANCE
+from conicvar._reduced.space import Space
+from conicvar._symmetry.symmetry import Blocks
+
+#: Rounding leaves a little of Σ + Ω in sight, so what is proved is that A would have to be at
+#: least this many times as large as W. No such A could be verified in double precision.
+BEYOND_REACH = 1e10
+#: A point that proves less than this at the outset is not worth polishing.
+PROMISING = 1e4
+ROWS_TRIED = 10
+
+
+def proves_infeasible(space: Space, point: DualPoint) -> bool:
+    """Whether `point`, or a polished form of it, is a proof."""
+    if _least_size(space, point) < PROMISING:
+        return False
+    for found in chain([point], on_faces(space, point.omega.times(0), point)):
+        found = replace(found, omega=found.omega.compress(space.mean_projector))
+        inside = found.is_feasible(found.sigma.norm() + found.omega.norm())
+        if inside and _least_size(space, found) >= BEYOND_REACH:
+            return True
+    return False
+
+
+def _least_size(space: Space, point: DualPoint) -> float:
+    """The lower bound that the point puts on ‖A‖ / ‖W‖."""
+    weights, total = space.problem.weights, point.sigma.plus(point.omega)
+    seen = space.project(total).frobenius() + ROUNDING / 1000 * total.frobenius()
+    return weights.inner(point.sigma) / (seen * weights.frobenius() or np.inf)
+
+
+def hidden_ray(space: Space) -> bool:
+    """Whether some v in the span of X has vv' in the cone and v'Wv > 0, although Av = 0.
+
+    That is the usual cause at sizes beyond a solver's certificate: X fits a row or a group exactly.
+    """
+    problem, basis = space.problem, space.problem.annihilated[0]
+    if not problem.symmetry.is_trivial or not basis.size:
+        return False
+    # A column of the projector on X lies within a group if the group's indicator is in its span.
+    order = np.argsort(-np.sum(basis**2, axis=1))
+    for v in (basis @ basis[row] for row in order[:: 1 + len(order) // ROWS_TRIED]):
+        ray = Blocks(problem.symmetry, (np.outer(v, v),))
+        if ray.inner(problem.weights) > TOLERANCE * (v @ v) * problem.weights.frobenius() and any(
+            piece.contains(ray) for piece in problem.pieces
+        ):
+            return True
+    return False

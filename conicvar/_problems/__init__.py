@@ -1,0 +1,1 @@
+"""A design together with its prior, side constraints and rival estimators."""

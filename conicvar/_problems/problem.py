@@ -1,0 +1,47 @@
+"""Everything that a solve or a comparison needs, in one object."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from conicvar._claims.optimality import Comparison, compare
+from conicvar._errors import ConicVarError
+from conicvar._model.design import Design
+from conicvar._model.priors import Prior
+from conicvar._operators.base import Operator
+from conicvar._programs.solution import Solution
+from conicvar._programs.solve import solve
+from conicvar._reduced.criteria import CRITERIA
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The contents of a problem file, or a design from `regression_design`."""
+
+    title: str
+    design: Design
+    #: None if the file names no criterion.
+    criterion: str | None
+    prior: Prior | None
+    #: The `spectral`, `annihilate` and `support` arguments of `solve` and `compare`.
+    constraints: Mapping[str, Any]
+    #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
+    estimators: Mapping[str, Operator]
+    #: What the file says that theory predicts. It has no effect on any result.
+    theory: Mapping[str, Any]
+
+    def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
+        """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
+        if (criterion := criterion or self.criterion) is None:
+            raise ConicVarError(
+                f"the problem names no criterion; choose from {', '.join(CRITERIA)}"
+            )
+        return solve(self.design, criterion, self.prior, **{**self.constraints, **options})
+
+    def compare(self, **options: Any) -> Comparison:
+        """Set the estimators against the optimum by the problem's own criterion, if it has one.
+
+        `options` go to `conicvar.compare`.
+        """
+        options = {"criteria": self.criterion, **self.constraints, **options}
+        return compare(self.design, self.estimators, self.prior, **options)

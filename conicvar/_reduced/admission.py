@@ -1,0 +1,115 @@
+"""Checks that a prior lies in M × S, and removes what rounding or a side constraint hides."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._linalg import TOLERANCE, positive_part
+from conicvar._model.cones import membership
+from conicvar._model.priors import Component
+from conicvar._operators.base import Combination, Gram, Operator
+from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._symmetry.symmetry import Blocks
+
+#: Projecting a matrix leaves errors of about this share of its norm.
+PROJECTION_ERROR = 1e-14
+
+
+def require_psd(problem: Reduced, components: Sequence[Component]) -> None:
+    for moments, declared in zip(problem.prior, components, strict=True):
+        for name in ("sigma", "mean_cov"):
+            matrix, tolerance = getattr(moments, name), max(TOLERANCE, declared.precision)
+            if (
+                not getattr(declared, name)._is_psd()
+                and matrix.lowest() < -tolerance * matrix.norm()
+            ):
+                raise ConicVarError(
+                    f"the prior's {name} is not PSD: its least eigenvalue is {matrix.lowest():.3g}"
+                )
+
+
+def admissible(problem: Reduced, components: Sequence[Component]) -> Reduced:
+    """Refuse a prior outside M × S. One that is outside only by its own precision is moved in."""
+    require_psd(problem, components)
+    prior = []
+    for k, (moments, declared) in enumerate(zip(problem.prior, components, strict=True)):
+        if declared.precision:
+            moments = _rounded_in(problem, moments, declared.precision)
+        if fault := _fault(problem, moments, declared):
+            name = "the prior" if len(components) == 1 else f"component {k} of the prior"
+            raise ConicVarError(
+                f"in {name}, {fault}. A prior must lie in M × S, or the program can be "
+                "unbounded; change the prior or widen the design"
+            )
+        prior.append(moments)
+    return replace(problem, prior=prior)
+
+
+def as_seen(problem: Reduced) -> Reduced:
+    """The same problem without the part of the means that AX = 0 hides, however large it is."""
+    if (residuals := problem.restrictions.residuals) is None:
+        return problem
+
+    def seen(c: Moments) -> Moments:
+        noise, mean_cov = PROJECTION_ERROR * c.mean_cov.frobenius(), c.mean_cov
+        if not problem.any_mean or _is_diffuse(c):
+            mean_cov = mean_cov.compress(problem.residual_projector)
+            mean_cov = mean_cov.spectral_map(lambda values: values * (values > noise))
+        mean = residuals.projector @ c.mean
+        mean *= np.linalg.norm(mean) > 100 * PROJECTION_ERROR * np.linalg.norm(c.mean)
+        square = problem.symmetry.read(Gram(mean[:, None])) if c.mean.any() else c.mean_square
+        return replace(c, mean=mean, mean_cov=mean_cov, mean_square=square)
+
+    return replace(problem, prior=[seen(component) for component in problem.prior])
+
+
+def _is_diffuse(c: Moments) -> bool:
+    """Whether rounding in the means' covariance could be seen beside the noise."""
+    return PROJECTION_ERROR * c.mean_cov.frobenius() > TOLERANCE / 100 * c.sigma.frobenius()
+
+
+def _fault(problem: Reduced, moments: Moments, declared: Component) -> str | None:
+    design, outside = problem.design, moments.mean_cov.plus(problem.on_means(moments.mean_cov), -1)
+    if not _in_cone(problem, moments.sigma, declared.sigma):
+        return f"sigma is outside the cone {design.cone!r}"
+    if moments.mean.any() and not design.means.contains(moments.mean):
+        return f"mean is outside the mean space {design.means!r}"
+    if outside.frobenius() > TOLERANCE * moments.mean_cov.frobenius():
+        return f"mean_cov reaches outside the mean space {design.means!r}"
+    return None
+
+
+def _in_cone(problem: Reduced, sigma: Blocks, declared: Operator) -> bool:
+    """Splitting Σ among several pieces needs a solver, unless it was declared in such parts."""
+    if len(problem.pieces) > 1 and isinstance(declared, Combination):
+        parts = (problem.symmetry.reduce(c * term) for c, term in declared.terms)
+        if all(x is not None and any(p.contains(x) for p in problem.pieces) for x in parts):
+            return True
+    return membership.contains(problem.pieces, sigma)
+
+
+def _rounded_in(problem: Reduced, c: Moments, precision: float) -> Moments:
+    def nearest(given: Blocks, options: list[Blocks]) -> Blocks:
+        near = (x for x in options if x.plus(given, -1).norm() <= precision * given.frobenius())
+        return next(near, given)
+
+    # Eigenvalues that are rounding alone become zeros, so that a singular matrix stays singular.
+    floor = precision / 10 * c.sigma.norm()
+    starts = [c.sigma.spectral_map(lambda values: values * (values > floor)), c.sigma]
+    members = [
+        piece.member(piece.mend(piece.coordinates(start), piece.centre()))
+        for start in starts
+        for piece in problem.pieces
+    ]
+    mean = problem.design.means.projector @ c.mean
+    if np.linalg.norm(mean - c.mean) > precision * np.linalg.norm(c.mean):
+        mean = c.mean
+    return replace(
+        c,
+        sigma=nearest(c.sigma, members),
+        mean_cov=nearest(c.mean_cov, [problem.on_means(c.mean_cov).map(positive_part)]),
+        mean=mean,
+        mean_square=problem.symmetry.read(Gram(mean[:, None])),
+    )

@@ -1,0 +1,86 @@
+"""The MSE under Gaussian noise, as a quadratic in the whitened Z that needs only products.
+
+With Γ, m and θ for a component's covariance of Y, its mean and its target, all whitened,
+
+    MSE(Z) = Σ p · [(tr(Z(Γ + mm')) - θ)² + 2 tr(ZΓZΓ) + 4 m'ZΓZm]
+           = ½ ⟨Z, hessian(Z)⟩ - ⟨linear, Z⟩ + constant.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from conicvar._inputs import Array
+from conicvar._linalg import conjugate_gradients, symmetrize
+from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._reduced.whitening import Whitening
+from conicvar._symmetry.symmetry import Blocks
+
+#: How near the whitened moments must be to I for a method to take them for it. Bounds never do.
+SPECTRAL_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class _Term:
+    probability: float
+    target: float
+    spread: Blocks  # Γ
+    second: Blocks  # Γ + mm'
+    widened: Blocks  # Γ + 2mm', with which the variance is 2 tr(ZΓZ · widened)
+
+
+class Quadratic:
+    def __init__(self, problem: Reduced, whitening: Whitening) -> None:
+        self.symmetry, self._inside = problem.symmetry, whitening.projector
+
+        def term(c: Moments) -> _Term:
+            pairs = zip(whitening.frame.factors, c.spread_factors, strict=True)
+            halves = [frame.dense @ factor for frame, factor in pairs]
+            spread = Blocks(self.symmetry, tuple(half @ half.T for half in halves))
+            target = problem.weights.inner(c.sigma)
+            if not c.mean.any():
+                return _Term(c.probability, target, spread, spread, spread)
+            square = whitening.frame(c.mean_square)
+            return _Term(c.probability, target, spread, spread.plus(square), spread.plus(square, 2))
+
+        self._terms = [term(component) for component in problem.prior]
+        self.constant = sum(t.probability * t.target**2 for t in self._terms)
+        parts = (t.second.times(2 * t.probability * t.target) for t in self._terms)
+        self.linear = reduce(Blocks.plus, parts)
+
+    @cached_property
+    def is_spectral(self) -> bool:
+        """Whether the MSE is (tr Z - θ)² + 2‖Z‖² and a constant, to the accuracy of a method."""
+        return all(
+            np.abs(x.plus(self._inside, -1).flat()).max() <= SPECTRAL_TOLERANCE
+            for t in self._terms
+            for x in (t.spread, t.second)
+        )
+
+    @cached_property
+    def curvature(self) -> float:
+        """A lower bound on the Hessian's eigenvalues, among the Z that annihilate X."""
+        outside = self.symmetry.identity().plus(self._inside, -1)
+        least = (max(t.spread.plus(outside).lowest(), 0.0) for t in self._terms)
+        return sum(4 * t.probability * x**2 for t, x in zip(self._terms, least, strict=True))
+
+    def hessian(self, z: Array) -> Array:
+        """The product with Z, both as `Blocks.flat`s."""
+        matrix, total = self.symmetry.unflatten(z), np.zeros(len(z))
+        for t in self._terms:
+            variance = matrix.map(lambda x, a, b: symmetrize(a @ x @ b), t.spread, t.widened)
+            second = t.second.flat()
+            total += t.probability * (4 * variance.flat() + 2 * (second @ z) * second)
+        return total
+
+    def least(self, tilt: Blocks) -> float | None:
+        """A lower bound on the minimum of MSE(Z) - ⟨tilt, Z⟩, or None if there may be none."""
+        right = self.linear.plus(tilt).flat()
+        z, _ = conjugate_gradients(self.hessian, right, 1e-13, limit=500)
+        image = self.hessian(z)
+        value, slope = self.constant + z @ (image / 2 - right), np.linalg.norm(image - right)
+        if slope <= 1e-12 * np.linalg.norm(right):
+            return float(value)
+        # A strongly convex function cannot fall further than its slope and curvature allow.
+        return float(value - slope**2 / (2 * self.curvature)) if self.curvature > 0 else None
