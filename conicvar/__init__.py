@@ -35,7 +35,7 @@ _EXPORTS = {
     "_programs.solve": ("solve",),
     "_regression.ols": ("regress",),
     "_regression.results": ("Regression",),
-    "_regression.sandwich": ("meat",),
+    "_regression.meat": ("meat",),
     "_regression.vcov": ("vcov",),
     "_simulation.monte_carlo": ("Simulation", "simulate"),
     "_simulation.scenarios": ("FixedMeansScenario", "PanelScenario"),
@@ -88,9 +88,9 @@ if TYPE_CHECKING:
     from conicvar._programs.compiled import Program as Program, compile as compile
     from conicvar._programs.solution import Solution as Solution
     from conicvar._programs.solve import solve as solve
+    from conicvar._regression.meat import meat as meat
     from conicvar._regression.ols import regress as regress
     from conicvar._regression.results import Regression as Regression
-    from conicvar._regression.sandwich import meat as meat
     from conicvar._regression.vcov import vcov as vcov
     from conicvar._simulation.monte_carlo import Simulation as Simulation, simulate as simulate
     from conicvar._simulation.scenarios import (

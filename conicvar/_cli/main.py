@@ -89,14 +89,16 @@ def _add_check(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_regress(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, metavar="DATA", help="CSV, TSV, .dta, .parquet or .xlsx")
-    parser.add_argument("--formula", required=True, help='such as "y ~ x + log(z)"')
+    parser.add_argument("data", type=Path, metavar="DATA", help="a table, or - for standard input")
+    parser.add_argument("--formula", required=True, help='such as "y ~ x + lag(z) | firm"')
     parser.add_argument("--unit", metavar="COLUMN")
     parser.add_argument("--time", metavar="COLUMN")
     parser.add_argument(
         "--absorb", nargs="+", action="extend", metavar="COLUMN", help="fixed effects"
     )
-    parser.add_argument("--weights", metavar="COLUMN")
+    parser.add_argument("--drop-singletons", action="store_true", help="of the fixed effects")
+    parser.add_argument("--weights", metavar="COLUMN", help="analytic weights")
+    parser.add_argument("--frequency-weights", metavar="COLUMN", help="counts of identical rows")
     parser.add_argument("--method", default="et", help="et (default), cgm, chs, cluster_unit, ...")
     parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
     parser.add_argument("--kernel", default="bartlett")
@@ -112,6 +114,7 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--separator")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     reading.add_argument("--sheet")
+    reading.add_argument("--date-format", metavar="FORMAT", help="of the periods, as %%d/%%m/%%Y")
     reading.add_argument("--missing", nargs="*", metavar="MARK", help="marks of a missing value")
 
 

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,13 +37,23 @@ def readable(path: str | os.PathLike[str], limit: int = FILE_LIMIT) -> Path:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
+    return decoded(read_bytes(path), path, encoding)
+
+
+def read_bytes(path: Path) -> bytes:
     try:
-        raw = readable(path).read_bytes()
+        return readable(path).read_bytes()
+    except OSError as error:
+        raise ConicVarError(f"cannot read {path}: {error}") from None
+
+
+def decoded(raw: bytes, path: Path, encoding: str | None = None) -> str:
+    try:
         text = raw.decode(encoding or _encoding(raw, path))
-    except (OSError, LookupError, UnicodeError) as error:
+    except (LookupError, UnicodeError) as error:
         raise ConicVarError(f"cannot read {path}: {error}") from None
     if "\0" in text.rstrip("\0"):
-        raise ConicVarError(f"{path} is not a text file; if it is compressed, unpack it first")
+        raise ConicVarError(f"{path} is not a text file, nor of a format that is read")
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -61,10 +72,17 @@ def _encoding(raw: bytes, path: Path) -> str:
         return "utf-8"
     if b"\0" in raw:
         return "latin-1"  # It is not text, as the caller will say.
-    if not raw.decode("utf-8", "ignore").isascii():
+    lines = [line for line in raw.splitlines() if not line.isascii()]
+    # In a two-byte code page a few pairs pass for UTF-8 by chance, but hardly ever most lines.
+    if 2 * sum("\ufffd" not in line.decode("utf-8", "replace") for line in lines) >= len(lines):
         raise ConicVarError(
             f"{path}, line {line}: this is not UTF-8, though other parts are. Mend the line, save "
             "the file as UTF-8, or name its encoding"
+        )
+    if not raw.decode("utf-8", "ignore").isascii():
+        raise ConicVarError(
+            f"{path}, line {line}: the encoding is unknown, and is not UTF-8. Name it with "
+            "--encoding (such as gbk or shift_jis), or save the file as UTF-8"
         )
     # Any one-byte code page keeps digits and keeps labels distinct, so only names can suffer.
     encoding = "latin-1" if "\ufffd" in raw.decode("cp1252", "replace") else "cp1252"
@@ -79,6 +97,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())

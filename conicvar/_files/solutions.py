@@ -3,7 +3,6 @@
 import json
 import os
 import zipfile
-import zlib
 from dataclasses import fields
 from typing import Any
 
@@ -71,6 +70,8 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > ARCHIVE_LIMIT:
                 raise TooLargeError(f"{path} unpacks to more than {ARCHIVE_LIMIT // 2**30} GB")
+            if damaged := archive.testzip():
+                raise ValueError(f"the checksum of {damaged} is wrong")
         with np.load(path, allow_pickle=False) as arrays:
             description = json.loads(str(arrays["description"]))
             if description["format"] not in range(1, FORMAT + 1):
@@ -82,16 +83,10 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
                 **{k: _decode(v, arrays) for k, v in description["solution"].items()}
             )
         solution.matrix.estimate(np.zeros(solution.matrix.size))  # Fails if the parts do not fit.
-    except (
-        OSError,
-        zipfile.BadZipFile,
-        zlib.error,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        MemoryError,
-    ) as error:
+        repr(solution), solution.to_dict()  # These fail if a field has the wrong type.
+    except ConicVarError:
+        raise
+    except Exception as error:  # Damage can surface in any layer: zip, NumPy, JSON or the tree.
         raise ConicVarError(f"{path} is not a saved solution, or is damaged: {error}") from None
     return solution
 

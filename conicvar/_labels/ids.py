@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array, Sparse, preview
 
 
@@ -29,7 +29,7 @@ class Ids:
         return len(self.sizes)
 
     @cached_property
-    def _indicators(self) -> Sparse:
+    def indicators(self) -> Sparse:
         # Narrow integers halve the memory that a long column of ids has to touch.
         n, index = len(self), np.int32 if len(self) < 2**31 - 1 else np.int64
         layout = (np.ones(n), self.codes.astype(index), np.arange(n + 1, dtype=index))
@@ -37,7 +37,7 @@ class Ids:
 
     def sums(self, y: Array, weights: Array | None = None) -> Array:
         """Sum the rows of `y` within each group, each times its weight if there are any."""
-        matrix = self._indicators
+        matrix = self.indicators
         if weights is not None:
             matrix = sparse.csc_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)
         return np.asarray(matrix @ y)
@@ -60,6 +60,10 @@ class Ids:
             rows[starts[self.sizes == size][:, None] + np.arange(size)]
             for size in np.unique(self.sizes)
         ]
+
+    def take(self, rows: Array) -> "Ids":
+        """The same groups on some of the rows."""
+        return Ids(rank_integers(self.codes[rows])[0])
 
     def within(self, other: "Ids") -> bool:
         """Whether each group lies inside one group of `other`."""
@@ -127,13 +131,17 @@ def as_column(values: Any, name: str) -> Any:
     if isinstance(values, pd.MultiIndex):
         values = values.to_frame()
     elif type(values).__module__.startswith("polars"):
-        values = values.to_pandas()
+        values = from_polars(values)
     elif isinstance(values, np.ndarray) and values.ndim != 1:
         if values.ndim != 2:
             raise ConicVarError(f"{name} has shape {values.shape}; give one label for each row")
         values = pd.DataFrame(values)
     elif isinstance(values, list | tuple) and values and isinstance(values[0], list | tuple):
         values = pd.DataFrame(list(values), dtype=object)
+    elif isinstance(values, list | tuple) and pd.api.types.infer_dtype(values).startswith(
+        "integer"
+    ):
+        values = pd.Series(values, dtype=object if pd.isna(values).any() else None)
     if isinstance(values, pd.DataFrame):
         if values.shape[1] > 1:
             rows = pd.Series(list(values.itertuples(index=False, name=None)), dtype=object)
@@ -142,6 +150,19 @@ def as_column(values: Any, name: str) -> Any:
     column = pd.Series(values).reset_index(drop=True)
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
     return column.to_numpy() if plain else column
+
+
+def from_polars(data: Any) -> Any:
+    """A polars frame or series in pandas. Integers with nulls stay integers, so none merge."""
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if not hasattr(data, "columns"):
+        return from_polars(data.to_frame()).iloc[:, 0]
+    frame = data.to_pandas()
+    for column in data:
+        if column.dtype.is_integer() and column.null_count():
+            frame[column.name] = column.to_pandas(use_pyarrow_extension_array=True)
+    return frame
 
 
 def is_missing(column: Any) -> Array:
@@ -168,6 +189,13 @@ def factorize(values: Any, name: str) -> tuple[Array, Any]:
             "a missing id is not a cluster, so drop or label those rows"
         )
     codes, labels = column.factorize()
+    if column.dtype.kind == "f":
+        precision = np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype))
+        if (largest := abs(labels).max()) >= 2.0 ** (precision.nmant + 1):
+            warn(
+                f"{name} holds floats as large as {largest:.3g}, which cannot tell neighbouring "
+                "integers apart, so ids may have merged; store them as integers or text."
+            )
     try:
         order = np.asarray(labels.argsort())
     except TypeError:  # Labels of mixed types have no order of their own.

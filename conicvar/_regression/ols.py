@@ -6,10 +6,14 @@ import numpy as np
 
 from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array, preview
-from conicvar._labels.ids import Ids, as_ids
-from conicvar._regression.frames import usable_rows
+from conicvar._labels.ids import as_ids
+from conicvar._regression.covariance.options import Options
+from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.effects import demean
+from conicvar._regression.fit import Fit, rounding_of
+from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
+from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.results import Regression
-from conicvar._regression.sandwich import Options, Sample
 
 #: A column is collinear when less than this share of its length is new.
 COLLINEAR = 1e-9
@@ -23,6 +27,8 @@ def regress(
     time: Any = None,
     absorb: Any = None,
     weights: Any = None,
+    frequency_weights: Any = None,
+    drop_singletons: bool = False,
     method: Any = "et",
     lags: int | str = "auto",
     kernel: str = "bartlett",
@@ -33,26 +39,51 @@ def regress(
     """Fit a linear model, with standard errors that allow for dependence and unequal means.
 
     Args:
-        formula: A formulaic formula such as "y ~ log(x) + C(group)". It is Python code.
+        formula: A formulaic formula such as "y ~ log(x) + lag(z) | firm + industry^year", with
+            any absorbed effects after the bar. It is Python code.
         data: A pandas or polars frame.
         unit: The column of unit ids, a list of columns, or the ids themselves.
         time: Likewise for the periods.
         absorb: A column, or a list of columns, whose fixed effects are removed.
         weights: A column of analytic weights, or the weights themselves.
+        frequency_weights: Likewise for the number of observations that each row stands for.
+        drop_singletons: Leave out the rows that are alone in a level of an absorbed effect.
 
     The other options are those of `meat`. Rows with a missing value in any of these are dropped
     and counted. An operator given as `method` must match the rows that remain.
     """
     options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction)
-    rows = usable_rows(formula, data, unit, time, absorb, weights)
-    effects = [as_ids(labels, "absorb") for labels in rows.absorb]
+    frame = as_frame(data)
+    parsed = parse(formula, list(frame.columns))
+    for caution in parsed.cautions:
+        warn(caution)
+    keys = {"unit": unit, "time": time, "weights": weights, "frequency_weights": frequency_weights}
+    rows = usable_rows(parsed, frame, keys, absorb, drop_singletons)
+    fit, collinear = _fitted(rows)
+    notes = [*parsed.cautions, *rows.notes]
+    if collinear:
+        notes.append(f"collinear terms were dropped: {preview(collinear, 10)}.")
+        warn(notes[-1])
+    sample = Sample(fit, rows.labels.get("unit"), rows.labels.get("time"))
+    covariance = sample.announced(options)
+    return Regression(formula, rows.dropped, collinear, sample, options, covariance, tuple(notes))
+
+
+def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
+    """The fit, and the terms that it left out as collinear."""
+    effects = {name: as_ids(labels, "absorb") for name, labels in rows.effects.items()}
     wanted = [k for k, name in enumerate(rows.names) if not (effects and name == "Intercept")]
-    columns = np.column_stack([rows.y, rows.x[:, wanted]])
-    roots = 1.0 if rows.weights is None else np.sqrt(rows.weights)[:, None]
-    lengths = np.linalg.norm(columns * roots, axis=0)
+    columns, counts = (
+        np.column_stack([rows.y, rows.x[:, wanted]]),
+        rows.labels.get("frequency_weights"),
+    )
+    given = [w for w in (rows.labels.get("weights"), counts) if w is not None]
+    weights = np.prod(given, axis=0) if given else None
+    roots = np.ones(len(columns)) if weights is None else np.sqrt(weights)
+    lengths = np.linalg.norm(columns * roots[:, None], axis=0)
     if effects:
-        columns = _demean(columns, effects, rows.weights)
-    columns *= roots
+        columns = demean(columns, list(effects.values()), weights)
+    columns *= roots[:, None]
     kept = _independent(columns[:, 1:], lengths[1:])
     names = [rows.names[k] for k in wanted]
     collinear = tuple(name for k, name in enumerate(names) if k not in kept)
@@ -61,23 +92,23 @@ def regress(
             f"there is nothing to estimate: {len(columns)} rows and {len(kept)} usable terms"
             + (f" ({preview(collinear)} are collinear or absorbed)" if collinear else "")
         )
-    coefficients, scores, bread = least_squares(columns[:, 1:][:, kept], columns[:, 0])
-    absorbed = _effect_count(effects, rows.unit, rows.time) if options.small_sample != "none" else 0
-    sample = Sample(scores, rows.unit, rows.time, bread, tuple(names[k] for k in kept), absorbed)
-    if collinear:
-        rows.notes.append(f"collinear terms were dropped: {preview(collinear, 10)}.")
-        warn(rows.notes[-1])
-    covariance = sample.announced(options)
-    return Regression(
-        formula,
-        rows.dropped,
-        collinear,
-        coefficients,
-        sample,
-        options,
-        covariance,
-        tuple(rows.notes),
+    x, y = columns[:, 1:][:, kept], columns[:, 0]
+    params, scores, bread = least_squares(x, y)
+    centre = np.average(rows.y, weights=weights) if effects or "Intercept" in names else 0.0
+    total, rounding = np.sum((roots * (rows.y - centre)) ** 2), rounding_of(roots * rows.y)
+    varies = total > len(y) * rounding**2
+    fit = Fit(
+        scores=scores,
+        bread=bread,
+        params=params,
+        names=tuple(names[k] for k in kept),
+        effects=effects,
+        frequencies=counts,
+        rounding=rounding,
+        outcome=rows.outcome,
+        r_squared=float(1 - np.sum((y - x @ params) ** 2) / total) if varies else None,
     )
+    return fit, collinear
 
 
 def least_squares(x: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -86,27 +117,6 @@ def least_squares(x: Array, y: Array) -> tuple[Array, Array, Array]:
     inverse = np.linalg.inv(r)
     coefficients = inverse @ (q.T @ y)
     return coefficients, x * (y - x @ coefficients)[:, None], inverse @ inverse.T
-
-
-def _demean(columns: Array, effects: list[Ids], weights: Array | None) -> Array:
-    import pyhdfe
-
-    codes = np.column_stack([ids.codes for ids in effects if ids.count > 1] or [effects[0].codes])
-    # The library's tolerance is absolute, so it works on columns of unit size.
-    columns = columns - np.average(columns, axis=0, weights=weights)
-    scale = np.abs(columns).max(axis=0)
-    scale[scale == 0] = 1
-    if not codes.any():
-        return np.asarray(columns)
-    options = {} if codes.shape[1] == 1 else {"options": {"tol": 1e-13, "iteration_limit": 100_000}}
-    try:
-        algorithm = pyhdfe.create(codes, drop_singletons=False, compute_degrees=False, **options)
-        demeaned = algorithm.residualize(
-            columns / scale, None if weights is None else weights[:, None]
-        )
-    except RuntimeError as error:
-        raise ConicVarError(f"the fixed effects could not be absorbed: {error}") from None
-    return np.asarray(demeaned * scale)
 
 
 def _independent(x: Array, lengths: Array) -> list[int]:
@@ -120,10 +130,3 @@ def _independent(x: Array, lengths: Array) -> list[int]:
             basis = np.column_stack([basis, column / length])
             kept.append(k)
     return kept
-
-
-def _effect_count(effects: list[Ids], unit: Any, time: Any) -> int:
-    """Absorbed parameters for small-sample factors; effects nested in a cluster count as none."""
-    clusters = [as_ids(labels, "ids") for labels in (unit, time) if labels is not None]
-    free = [ids.count - 1 for ids in effects if not any(ids.within(c) for c in clusters)]
-    return 1 + sum(free) if effects else 0

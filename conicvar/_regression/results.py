@@ -10,8 +10,9 @@ from scipy import special
 
 from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array, as_array
-from conicvar._regression.methods import METHODS
-from conicvar._regression.sandwich import Covariance, Options, Sample
+from conicvar._regression.covariance.methods import METHODS
+from conicvar._regression.covariance.options import Options
+from conicvar._regression.covariance.sandwich import Covariance, Sample
 from conicvar._tables import Report, Table
 
 #: The columns of the paper's Table 2, with both variants of CHS.
@@ -36,11 +37,10 @@ class Regression(Report):
     """A least-squares fit. Tests and intervals use the normal distribution, as the paper does."""
 
     formula: str
-    #: The number of rows that were left out for a missing value or a zero weight.
+    #: The number of rows that were left out for a missing value, a zero weight, or as singletons.
     dropped: int
     #: Terms that were left out because they are collinear with earlier or absorbed ones.
     collinear: tuple[str, ...]
-    _coefficients: Array
     _sample: Sample
     _options: Options
     _covariance: Covariance
@@ -49,13 +49,13 @@ class Regression(Report):
     @property
     def params(self) -> Any:
         """The estimates, as a pandas Series labelled by term."""
-        return self._series(self._coefficients, "estimate")
+        return self._series(self._sample.fit.params, "estimate")
 
     @property
     def cov(self) -> Any:
         """The covariance of the estimates, as a DataFrame."""
-        names = list(self._sample.names)
-        return pd.DataFrame(self._covariance.matrix, index=names, columns=names, copy=True)
+        names = list(self._sample.fit.names)
+        return pd.DataFrame(self._covariance.reported, index=names, columns=names, copy=True)
 
     @property
     def std_errors(self) -> Any:
@@ -74,8 +74,8 @@ class Regression(Report):
 
     @property
     def nobs(self) -> int:
-        """The number of rows that were used."""
-        return len(self._sample.scores)
+        """The number of rows that were used, each counted by its frequency weight."""
+        return self._sample.fit.observations
 
     @property
     def method(self) -> str:
@@ -95,7 +95,9 @@ class Regression(Report):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the result should know."""
-        return self._remarks + self._covariance.notes
+        alone = self._covariance.counts.singletons
+        singles = f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
+        return (*self._remarks, *[singles] * bool(alone), *self._covariance.notes)
 
     def conf_int(self, *, level: float = 0.95) -> Any:
         """Confidence intervals, as a DataFrame with the columns "lower" and "upper"."""
@@ -105,14 +107,18 @@ class Regression(Report):
     def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
         """Test Rβ = r. Give text such as "x1 = x2, x3 = 0", a list of such, or R with `values`."""
         matrix, values = self._restrictions(restrictions, values)
-        variance = matrix @ self._covariance.matrix @ matrix.T
+        variance, noise = (
+            matrix @ x @ matrix.T for x in (self._covariance.raw, self._covariance.noise)
+        )
         spread = np.sqrt(np.abs(np.diag(variance)))
-        if not spread.all() or np.linalg.eigvalsh(variance / np.outer(spread, spread))[0] < 1e-10:
+        void = matrix[:, self._covariance.void].any() or not spread.all()
+        if void or np.linalg.eigvalsh((variance - noise) / np.outer(spread, spread))[0] < 1e-10:
             raise ConicVarError(
                 "the restrictions' covariance is not positive definite: they are redundant, or "
-                "more than the clusters can support, or the method is a plug-in (try 'et')"
+                "more than the clusters can support, or their variance is zero by construction, "
+                "or the method is a plug-in (try 'et')"
             )
-        gap = matrix @ self._coefficients - values
+        gap = matrix @ self._sample.fit.params - values
         statistic = float(gap @ np.linalg.solve(variance, gap))
         return WaldTest(statistic, len(gap), float(special.chdtrc(len(gap), statistic)))
 
@@ -137,7 +143,7 @@ class Regression(Report):
                 if note not in self.notes and "clusters;" not in note:
                     warn(f"{name}: {note}")
             columns[name] = _roots(result)
-        return pd.DataFrame(columns, index=list(self._sample.names))
+        return pd.DataFrame(columns, index=list(self._sample.fit.names))
 
     def to_frame(self, *, level: float = 0.95) -> Any:
         """Estimates, standard errors, tests and intervals in one DataFrame."""
@@ -164,10 +170,10 @@ class Regression(Report):
         return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)
 
     def _series(self, values: Array, name: str) -> Any:
-        return pd.Series(values, index=list(self._sample.names), name=name, copy=True)
+        return pd.Series(values, index=list(self._sample.fit.names), name=name, copy=True)
 
     def _restrictions(self, restrictions: Any, values: Any) -> tuple[Array, Array]:
-        names = list(self._sample.names)
+        names = list(self._sample.fit.names)
         texts = [restrictions] if isinstance(restrictions, str) else restrictions
         if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
             from formulaic.utils.constraints import LinearConstraints
@@ -200,5 +206,5 @@ def critical_value(level: float) -> float:
 
 
 def _roots(covariance: Covariance) -> Array:
-    variances = np.diag(covariance.matrix)
+    variances = np.diag(covariance.reported)
     return np.sqrt(np.where(variances >= 0, variances, np.nan))

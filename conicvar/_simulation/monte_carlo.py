@@ -9,9 +9,9 @@ import pandas as pd
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import Array, as_choice, as_count
-from conicvar._regression.methods import METHODS
+from conicvar._regression.covariance.methods import METHODS
+from conicvar._regression.covariance.options import Options
 from conicvar._regression.results import COMPARED, critical_value
-from conicvar._regression.sandwich import Options
 from conicvar._simulation.scenarios import TABLE_1, Scenario
 from conicvar._tables import Report, Table
 
@@ -117,5 +117,5 @@ def _replicate(scenario: Scenario, methods: tuple[str, ...], seed: int, batch: r
     for replication in batch:
         error, sample = scenario._draw(np.random.default_rng([seed, replication]))
         covariances = (sample.covariance(Options(method, scenario.lags)) for method in methods)
-        rows.append([error, *(covariance.matrix[-1, -1] for covariance in covariances)])
+        rows.append([error, *(covariance.raw[-1, -1] for covariance in covariances)])
     return np.array(rows)

@@ -14,9 +14,10 @@ from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Identity
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import cluster
-from conicvar._regression.methods import METHODS, Layout
+from conicvar._regression.covariance.methods import METHODS, Layout
+from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.fit import Fit
 from conicvar._regression.ols import least_squares
-from conicvar._regression.sandwich import Sample
 from conicvar._symmetry.layouts import candidates
 
 #: The paper's loadings on the unit, period and idiosyncratic components.
@@ -100,7 +101,7 @@ class PanelScenario(Scenario):
     def _draw(self, rng: np.random.Generator) -> tuple[float, Sample]:
         y, x = self._data(rng)
         coefficients, scores, bread = least_squares(np.column_stack([np.ones(len(x)), x]), y)
-        return coefficients[1] - BETA, Sample(scores, *self._ids, bread)
+        return coefficients[1] - BETA, Sample(Fit(scores=scores, bread=bread), *self._ids)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +128,7 @@ class FixedMeansScenario(Scenario):
 
     def _draw(self, rng: np.random.Generator) -> tuple[float, Sample]:
         y = self._mean + self._components(rng, 0.0)
-        return float(y.sum()), Sample(y[:, None], *self._ids)
+        return float(y.sum()), Sample(Fit(scores=y[:, None]), *self._ids)
 
     def _estimands(self, methods: tuple[str, ...]) -> tuple[float, list[float]]:
         (unit, time), n = self._ids, self.units * self.periods

@@ -85,7 +85,7 @@ def test_binary_formats(cli, tmp_path):
     [
         ("a.csv", "", "empty"),
         ("a.csv", "firm,year,y,x\n", "no rows"),
-        ("a.csv", CLEAN.replace("year", "Year"), "Did you mean 'Year'"),
+        ("a.csv", CLEAN.replace("year", "yaer"), "Did you mean 'yaer'"),
         ("a.csv", CLEAN.replace("Société 3,4,", "Société 3,4,9,"), "line 27"),
         ("a.csv", CLEAN.replace("Société 3,4,", '"Société 3,4,'), "line 27"),
         ("a.csv", CLEAN + CLEAN, "header is repeated"),
@@ -94,7 +94,7 @@ def test_binary_formats(cli, tmp_path):
         (
             "a.csv",
             b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x02\xff\x93\x11\x22\x33\x44\x55\x66",
-            "not a text file",
+            "cannot unpack",
         ),
         (
             "a.csv",

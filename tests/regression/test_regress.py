@@ -280,7 +280,7 @@ def test_displays_and_exports_keep_users_text_as_text():
         ({"unit": "frim"}, "Did you mean 'firm'"),
         ({"formula": "y ~ xx"}, "not a column"),
         ({"formula": "y ~ x +"}, "cannot read the formula"),
-        ({"formula": "y ~ x | firm"}, "absorb"),
+        ({"formula": "y ~ 1 | firm | x ~ z"}, "instruments"),
         ({"formula": "y + z ~ x"}, "one numeric column"),
         ({"formula": "y ~ log(year)"}, "infinite"),
         ({"formula": "y ~ firm", "absorb": "firm"}, "nothing to estimate"),

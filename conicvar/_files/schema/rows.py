@@ -27,7 +27,7 @@ class Table(BaseModel):
 
 def kinded(data: Any) -> Any:
     """A bare word stands for a table with that kind and nothing else."""
-    return {"kind": data} if isinstance(data, str) else data
+    return {"kind": data.lower()} if isinstance(data, str) else data
 
 
 def _sourced(data: Any) -> Any:
@@ -44,20 +44,22 @@ class Source(Table):
     column: str | None = None
     columns: list[str] | None = None
     decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    missing: list[str] | None = None
 
     def load(self, folder: Path) -> Any:
         if (self.values is None) == (self.file is None):
             raise ConicVarError("give either values or a file")
         if self.file is None:
             return self.values
-        from conicvar._files.data import DataFile, read_matrix
+        from conicvar._files.tables.data import DataFile, read_matrix
 
         if self.column is None and self.columns is None:
             return read_matrix(folder / self.file, decimal=self.decimal)
-        table = DataFile.open(folder / self.file, decimal=self.decimal)
+        table = DataFile.open(folder / self.file, decimal=self.decimal, missing=self.missing)
         if self.column is None:
             return table.frame(self.columns or [])
-        return table.frame([self.column], ids=[self.column])[self.column]
+        return table.labels(self.column, self.date_format)
 
     def vector(self, folder: Path, name: str) -> Array:
         return as_array(self.load(folder), name).squeeze()

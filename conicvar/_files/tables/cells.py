@@ -9,13 +9,15 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from conicvar._errors import ConicVarError, warn
-from conicvar._files.disk import read_text, readable
-from conicvar._inputs import preview, suggest
+from conicvar._files.disk import decoded
+from conicvar._files.tables.sheets import WORKBOOKS, read_sheet
+from conicvar._files.tables.sources import Source
+from conicvar._inputs import preview
 
-EXCEL = (".xlsx", ".xlsm")
 # In order of preference: a comma is also a decimal mark, and a space is also part of a name.
 _SEPARATORS = "\t;|, "
 _SPACES = "[ \t\n\xa0\u2000-\u200a\u202f\u3000]+"
@@ -28,19 +30,24 @@ class Cells:
 
     grid: Any
     separator: str | None
+    #: For a workbook, the cells that are numbers already, and NaN for the rest.
+    numbers: Any = None
 
 
 def read_cells(
-    path: Path,
+    source: Source,
     *,
     encoding: str | None = None,
     separator: str | None = None,
     sheet: str | None = None,
 ) -> Cells:
-    if path.suffix.lower() in EXCEL:
-        grid = _sheet(path, sheet)
+    path, numbers = source.path, None
+    if source.kind in WORKBOOKS:
+        cells = read_sheet(source, sheet)
+        numbers = cells.map(lambda x: x if type(x) in (int, float) else np.nan).astype(float)
+        grid = cells.map(str).astype("string")
     else:
-        text = read_text(path, encoding)
+        text = decoded(source.content, path, encoding)
         if declared := re.match(r'"?sep=(.)"?(?=\n)', text):  # Excel's hint
             separator, text = separator or declared[1], text[declared.end() :]
         separator = separator or _separator(text)
@@ -50,7 +57,7 @@ def read_cells(
     grid = grid.loc[filled.any(axis=1), filled.any(axis=0)]
     if grid.empty:
         raise ConicVarError(f"{path} is empty")
-    return Cells(grid, separator)
+    return Cells(grid, separator, numbers)
 
 
 def without_margins(cells: Cells, path: Path, *, header: bool) -> Any:
@@ -72,6 +79,7 @@ def without_margins(cells: Cells, path: Path, *, header: bool) -> Any:
     table = grid.loc[first:last]
     table = table[~(comment & (filled < usual)).loc[first:last]]
     table = table.loc[:, (table.notna() & (table != "")).any(axis=0)]
+    _require_one_table(table, filled.loc[table.index], path)
     counts = table.notna().sum(axis=1)
     usual_count = counts.mode().iloc[0]
     odd = counts[counts != usual_count]
@@ -84,6 +92,21 @@ def without_margins(cells: Cells, path: Path, *, header: bool) -> Any:
             f"{usual_count}; look for a missing value, a stray separator or a stray quote"
         )
     return table
+
+
+def _require_one_table(table: Any, filled: Any, path: Path) -> None:
+    """A second table shows as the header again, or as a title with a line of words beneath."""
+    header = table.iloc[0].fillna("")
+    alike = table[table.iloc[:, -1].fillna("") == header.iloc[-1]].iloc[1:]
+    again = [line for line, cells in alike.iterrows() if list(cells.fillna("")) == list(header)]
+    titled = table[(filled.shift() == 1) & (filled > 1)].iterrows()
+    starts = again + [line for line, cells in titled if not cells.str.contains(r"^[-+]?\d").any()]
+    if starts and not header.str.fullmatch(r"[-+\d.,eE]*").all():
+        repeated = ", where the header is repeated" if min(starts) in again else ""
+        raise ConicVarError(
+            f"{path} holds several tables, stacked: another starts at line {min(starts)}"
+            f"{repeated}. Save the one that you want by itself"
+        )
 
 
 def _tidied(column: Any) -> Any:
@@ -129,20 +152,3 @@ def _delimited(text: str, separator: str, path: Path) -> Any:
     except csv.Error as error:
         raise ConicVarError(f"{path}, line {lines[-1] + 1 if lines else 1}: {error}") from None
     return pd.DataFrame(rows, index=lines, dtype="string")
-
-
-def _sheet(path: Path, name: str | None) -> Any:
-    readable(path)
-    try:
-        sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
-    except Exception as error:
-        raise ConicVarError(f"cannot read {path} as an Excel workbook: {error}") from None
-    used = {key: sheet for key, sheet in sheets.items() if not sheet.empty} or sheets
-    # Beside a table, a sheet with a single row or column holds notes.
-    used = {key: sheet for key, sheet in used.items() if min(sheet.shape) > 1} or used
-    if name is None and len(used) > 1:
-        raise ConicVarError(f"{path} has several sheets ({preview(used)}); name one as the sheet")
-    if name is not None and name not in sheets:
-        raise ConicVarError(f"{path} has no sheet {name!r}. {suggest(name, sheets)}")
-    sheet = next(iter(used.values())) if name is None else sheets[name]
-    return sheet.map(str).astype("string").set_axis(sheet.index + 1)

@@ -1,0 +1,1 @@
+"""Tables and matrices, from files as people save them."""

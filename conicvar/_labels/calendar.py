@@ -1,0 +1,216 @@
+"""Places period labels on a time axis, and refuses labels whose order is in doubt."""
+
+import re
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, preview
+
+_PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
+_YEAR, _JOIN = r"(?:FY|CY)? ?'?(?P<year>\d{4}|\d\d)", "[-_ :/]?"
+_PART = r"(?P<unit>[hsqmw])(?P<part>\d{1,2})"
+#: As in FY2000 Q3, Q3-2000 and 3Q00.
+_PARTS_OF_YEARS = [
+    re.compile(pattern, re.I)
+    for pattern in (
+        _YEAR + _JOIN + _PART,
+        _PART + r"(?:[-_ /]|(?=[FC']))" + _YEAR,
+        r"(?P<part>\d)(?P<unit>[hq])" + _JOIN + _YEAR,
+    )
+]
+#: A month or a quarter and a year, which a number's decimal point could also separate.
+DOTTED = re.compile(r"\d{1,2}\.\d{4}|\d{4}\.\d{1,2}")
+#: The years that a plain number is taken to hold.
+_YEARS = (1700, 2200)
+_NUMBERED = re.compile(r"(?P<before>\D*)(?P<number>\d+)(?P<after>\D*)")
+_REMEDY = "Give numbers, ISO dates (2000-01-31) or an ordered categorical"
+
+
+def positions_of(labels: Any) -> Array:
+    """Place distinct labels on a time axis: numbers as they are, dates in calendar steps."""
+    if isinstance(labels, np.ndarray):
+        return _numbers(labels)
+    import pandas as pd
+
+    if isinstance(labels, pd.CategoricalIndex):
+        if labels.ordered and labels.categories.dtype.kind not in "iufM":
+            return np.asarray(labels.codes, dtype=float)
+        labels = pd.Index(list(labels))
+    if isinstance(labels, pd.PeriodIndex):
+        return np.asarray(labels.asi8, dtype=float)
+    kind = pd.api.types.infer_dtype(labels)
+    if kind in ("datetime64", "datetime", "date"):
+        return _calendar_steps(pd.to_datetime(labels))
+    if kind in ("timedelta64", "timedelta"):
+        return _in_smallest_gaps(np.asarray(pd.to_timedelta(labels).total_seconds()))
+    if kind != "string" and not kind.startswith("mixed"):
+        return _numbers(np.asarray(labels, dtype=np.int64 if kind == "integer" else float))
+    return _parse([str(label).strip() for label in labels])
+
+
+def _numbers(values: Array) -> Array:
+    """Numbers are their own positions, unless they spell a calendar, as 200012 and 200101 do."""
+    if values.dtype.kind == "f" and np.any(values % 1):
+        texts = [f"{value:.10g}" for value in values]
+        months = [f"{value:.4f}" for value in values]
+        if all(map(DOTTED.fullmatch, months)) and (found := _dotted_months(months)) is not None:
+            return found if np.allclose(values, np.array(months, dtype=float), 0, 1e-9) else values
+        parts = {text.partition(".")[2] for text in texts}
+        if all(map(DOTTED.fullmatch, texts)) and {"9", "11"} <= parts <= set(map(str, range(13))):
+            raise ConicVarError(
+                f"time labels such as {texts[0]} look like a year and a month, but as numbers "
+                f"October has become January. {_REMEDY}"
+            )
+        padded = [f"{value:.2f}" for value in values]
+        exact = np.allclose(values, np.array(padded, dtype=float), 0, 1e-9)
+        found = _dotted_months(padded) if exact and len(set(values // 1)) > 1 else None
+        return values if found is None else found
+    whole = values.astype(np.int64) if np.abs(values).max() < 2**62 else values
+    for base, parts_per_year in ((100, 12), (10, 4)):
+        years, parts_of = np.divmod(whole, base)
+        spelled = _are_years(years) and np.all((parts_of >= 1) & (parts_of <= parts_per_year))
+        if spelled and (base == 100 or len(values) > parts_per_year):
+            return np.asarray(parts_per_year * years + parts_of, dtype=float)
+    if _are_years(whole // 10_000):
+        import pandas as pd
+
+        dates = pd.to_datetime(whole.astype(str), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            return _calendar_steps(dates)
+    # Long integers, such as nanoseconds, would round before they were differenced.
+    return np.asarray(values - values.min() if np.abs(values).max() >= 2**53 else values, float)
+
+
+def _are_years(values: Array) -> bool:
+    return bool(_YEARS[0] <= values.min() and values.max() <= _YEARS[1])
+
+
+def _dotted_months(texts: list[str]) -> Array | None:
+    """Read 09.2000 or 2000.9 as a part of a year, if every label can be."""
+    pairs = np.array([sorted(map(int, text.split("."))) for text in texts])
+    parts, years = pairs.T
+    if not (_are_years(years) and parts.min() >= 1 and parts.max() <= 12):
+        return None
+    return np.asarray(next(k for k in (2, 4, 12) if parts.max() <= k) * years + parts, dtype=float)
+
+
+def _is_even(positions: Array) -> bool:
+    gaps = np.diff(np.sort(positions))
+    return bool(gaps.min() > 0 and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
+
+
+def _full_years(texts: list[str]) -> Array:
+    """Two-digit years continue across the century, wherever their widest gap is."""
+    years = np.array(texts, dtype=float)
+    if all(len(text) == 4 for text in texts):
+        return years
+    seen = np.unique(years % 100)
+    first = seen[np.diff(seen, prepend=seen[-1] - 100).argmax()]
+    return np.asarray((years - first) % 100)
+
+
+def _parse(texts: list[str]) -> Array:
+    try:
+        numbers = np.array(texts, dtype=float)
+    except ValueError:
+        pass
+    else:
+        if not any(map(DOTTED.fullmatch, texts)):
+            return _numbers(numbers)
+        months = _dotted_months(texts) if all(map(DOTTED.fullmatch, texts)) else None
+        if months is None and len(set(numbers)) == len(numbers):
+            return numbers
+        if months is not None and (_is_even(months) or len(set(numbers)) == len(numbers)):
+            same_order = np.array_equal(np.argsort(months), np.argsort(numbers))
+            year_last = len(texts[0].partition(".")[2]) == 4
+            if len(texts) > 2 and (same_order or year_last or _is_even(months)):
+                return numbers if _is_even(numbers) and same_order else months
+        raise ConicVarError(
+            f"time labels such as {texts[0]!r} could be decimals or months. {_REMEDY}"
+        )
+    for pattern in _PARTS_OF_YEARS:
+        found = [match for text in texts if (match := pattern.fullmatch(text))]
+        if len(found) == len(texts) and len({match["unit"].lower() for match in found}) == 1:
+            parts = np.array([int(match["part"]) for match in found])
+            per_year = max(_PER_YEAR[found[0]["unit"].lower()], parts.max())
+            return np.asarray(per_year * _full_years([m["year"] for m in found]) + parts)
+    if (dates := _parse_dates(texts)) is not None:
+        return _calendar_steps(dates)
+    found = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
+    if len(found) == len(texts) and len({(m["before"], m["after"]) for m in found}) == 1:
+        return np.array([float(match["number"]) for match in found])
+    raise ConicVarError(
+        f"cannot put the time labels ({preview(texts)}) in time order. {_REMEDY}; "
+        "or set lags to 0 if this dimension is not time"
+    )
+
+
+def _date_formats() -> Iterator[str]:
+    """Formats for text whose separators have all become single spaces."""
+    for year, month in product(["%Y", "%y"], ["%m", "%b", "%B"]):
+        dates = [f"%d {month} {year}", f"{month} %d {year}", f"{year} {month} %d"]
+        for date, clock in product(dates, ["", " %H:%M", " %H:%M:%S", " %I:%M:%S %p"]):
+            yield date + clock
+        if (year, month) != ("%y", "%m"):
+            yield from (f"{month} {year}", f"{year} {month}")
+        if month != "%m":
+            yield from (f"%d{month}{year}", f"{month}{year}", f"{year}{month}", month)
+
+
+def _parse_dates(texts: list[str]) -> Any:
+    """The one reading of `texts` as dates, or None if there is none."""
+    import pandas as pd
+
+    if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
+        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+        return None if dates.hasnans else dates
+    spaced = [re.sub(r"[-/.,_ ]+", " ", text) for text in texts]
+    readings: dict[str, Any] = {}
+    for form in _date_formats():
+        if pd.isna(pd.to_datetime(spaced[0], format=form, errors="coerce")):
+            continue
+        dates = pd.to_datetime(spaced, format=form, errors="coerce")
+        if not dates.hasnans and dates.year.min() >= 1000:
+            readings[form] = dates
+    if not readings:
+        return None
+    # Nobody samples the first twelve days of each January, but many the first of each month.
+    even = {form: d for form, d in readings.items() if _is_even(_calendar_steps(d))}
+    (form, dates), *others = (even if len(texts) > 2 and even else readings).items()
+    for _, other in others:
+        if len(differ := np.flatnonzero(dates != other)):
+            k = differ[0]
+            raise ConicVarError(
+                f"ambiguous dates: {texts[k]!r} could be {dates[k]:%Y-%m-%d} or "
+                f"{other[k]:%Y-%m-%d}. {_REMEDY}; for a file, give the date format"
+            )
+    if "%y" in form and np.ptp(dates.year) > 60:
+        raise ConicVarError(f"ambiguous dates: the century of {texts[0]!r} is unclear. {_REMEDY}")
+    return dates
+
+
+def _calendar_steps(dates: Any) -> Array:
+    # Months differ in length, so monthly and slower data are measured in months.
+    months = np.asarray(12 * dates.year + dates.month, dtype=float)
+    weekly = np.ptp(dates.day_of_week) == 0 and np.ptp(dates.day) > 6
+    if len(np.unique(months)) == len(months) and not weekly:
+        return _in_smallest_gaps(months)
+    if dates.tz is not None and len(set(dates.time)) == 1:
+        dates = dates.tz_localize(None)  # A change of clocks does not shorten a daily step.
+    seconds = np.asarray((dates - dates.min()).total_seconds())
+    daily = (
+        not np.any(seconds % 86_400) and np.diff(np.unique(seconds)).min(initial=np.inf) == 86_400
+    )
+    if daily and dates.day_of_week.max() < 5:  # Weekends are no gap in the working week.
+        days = dates.to_numpy().astype("datetime64[D]")
+        return np.asarray(np.busday_count(days.min(), days), dtype=float)
+    return _in_smallest_gaps(seconds)
+
+
+def _in_smallest_gaps(positions: Array) -> Array:
+    gaps = np.diff(np.unique(positions))
+    return np.asarray((positions - positions.min()) / (gaps.min() if len(gaps) else 1))

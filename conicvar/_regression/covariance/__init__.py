@@ -1,0 +1,1 @@
+"""From scores and ids to a covariance matrix."""

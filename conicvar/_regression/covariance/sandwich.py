@@ -1,0 +1,233 @@
+"""From scores and ids to a covariance matrix: the one path that every way in shares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError, TooLargeError, warn
+from conicvar._inputs import ROW_LIMIT, Array, preview
+from conicvar._labels.ids import Ids, as_ids, singletons
+from conicvar._labels.periods import Periods, as_periods, consecutive
+from conicvar._linalg import positive_part, symmetrize
+from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.kernels import Kernel
+from conicvar._regression.covariance.bandwidth import automatic_lags
+from conicvar._regression.covariance.factors import Counts
+from conicvar._regression.covariance.methods import METHODS, Layout
+from conicvar._regression.covariance.options import Options
+from conicvar._regression.fit import Fit
+from conicvar._truncation.truncation import Truncation
+
+#: Fewer clusters than this draw a warning.
+FEW_CLUSTERS = 10
+#: A variance below this share of the one that ignores all dependence is zero by construction. It
+#: allows for effects that another package absorbed to about six digits.
+VANISHING = 1e-9
+
+
+@dataclass(frozen=True)
+class Covariance:
+    #: As computed. `reported` hides the variances that mean nothing.
+    raw: Array
+    #: A covariance of the size below which a variance is only rounding error.
+    noise: Array
+    lags: int
+    #: The estimated relative error of an approximate truncation; zero if it is exact.
+    error: float
+    counts: Counts
+    notes: tuple[str, ...]
+    #: The terms that have no variance to report.
+    void: tuple[int, ...] = ()
+
+    @property
+    def reported(self) -> Array:
+        matrix = self.raw.copy()
+        matrix[self.void, :] = matrix[:, self.void] = np.nan
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A fit with its rows' labels. The covariance is bread · (scores' A scores) · bread'."""
+
+    fit: Fit
+    unit: Any = None
+    time: Any = None
+
+    @property
+    def scores(self) -> Array:
+        return self.fit.scores
+
+    @cached_property
+    def influence(self) -> Array:
+        """With the bread applied first, an ill-conditioned one cannot magnify an error."""
+        return self.scores if self.fit.bread is None else self.scores @ self.fit.bread.T
+
+    @cached_property
+    def units(self) -> Ids | None:
+        return None if self.unit is None else as_ids(self.unit, "unit")
+
+    @cached_property
+    def periods(self) -> Periods:
+        """The periods in time order; without labels, the rows in the order given."""
+        if self.time is None:
+            return consecutive(singletons(len(self.scores)))
+        return as_periods(self.time, spacing="real")
+
+    def covariance(self, options: Options) -> Covariance:
+        notes: list[str] = []
+        if isinstance(options.method, str):
+            method, layout = METHODS[options.method], self._layout(options, notes)
+            operator, lags = method.build(layout), layout.kernel.lags
+            clusters = {d: ids for d in method.uses if (ids := getattr(layout, d)) is not None}
+        else:
+            operator, lags, clusters = (
+                as_operator(options.method, "method", len(self.scores)),
+                0,
+                {},
+            )
+            notes += _leaning(operator)
+        if self.fit.frequencies is not None and isinstance(operator, Truncation):
+            # Unlike a plug-in, a truncation depends on how many rows each cell has.
+            return self._repeated.covariance(options)
+        counts = Counts(self.fit, clusters, list(clusters.values()))
+        notes += self._remarks(counts)
+        operator = counts.adjusted(operator, options.small_sample)
+        y = self.scores if options.eigenvalue_correction else self.influence
+        if self.fit.frequencies is not None and not clusters and isinstance(options.method, str):
+            y = y / np.sqrt(self.fit.frequencies)[:, None]  # The copies of a row are independent.
+        matrix, error = operator._form(y)
+        if options.eigenvalue_correction:
+            bread, matrix = self.fit.bread, positive_part(symmetrize(matrix))
+            matrix = matrix if bread is None else bread @ matrix @ bread.T
+        matrix = symmetrize(matrix)
+        if operator._is_psd() or options.eigenvalue_correction:
+            np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0))  # Rounding alone is left.
+        return self._vetted(Covariance(matrix, self._noise, lags, error, counts, tuple(notes)))
+
+    def announced(self, options: Options) -> Covariance:
+        """`covariance`, with each note also issued as a warning."""
+        result = self.covariance(options)
+        for note in result.notes:
+            warn(note)
+        return result
+
+    @cached_property
+    def _noise(self) -> Array:
+        rounding = 0.0 if self.fit.bread is None else self.fit.rounding**2 * self.fit.bread
+        return np.asarray(VANISHING * (self.influence.T @ self.influence) + rounding)
+
+    @cached_property
+    def _repeated(self) -> "Sample":
+        """The sample with each row written out as often as its frequency says."""
+        fit, counts = self.fit, self.fit.frequencies
+        assert counts is not None
+        if np.any(counts % 1):
+            raise ConicVarError("ET needs frequency weights that are whole numbers")
+        if counts.sum() > ROW_LIMIT:
+            raise TooLargeError(f"for ET the frequency weights may sum to at most {ROW_LIMIT:,}")
+        rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+        effects = {name: ids.take(rows) for name, ids in fit.effects.items()}
+        scores = (fit.scores / counts[:, None])[rows]
+        ids = (v if v is None else getattr(v, "iloc", v)[rows] for v in (self.unit, self.time))
+        return Sample(replace(fit, scores=scores, effects=effects, frequencies=None), *ids)
+
+    def _remarks(self, counts: Counts) -> list[str]:
+        notes = [
+            f"{name} has only {ids.count} clusters; with so few, these standard errors are noisy "
+            "and tend to be too small."
+            for name, ids in counts.clusters.items()
+            if ids.count < FEW_CLUSTERS
+        ]
+        for name in counts.clusters:
+            labels = getattr(self, name)
+            if counts.clusters[name].count == counts.observations and _are_tuples(labels):
+                notes.append(
+                    f"the columns of {name} are combined, which leaves one row in each cluster. "
+                    "To cluster on each of them, use dependence.Multiway."
+                )
+        return notes
+
+    def _vetted(self, result: Covariance) -> Covariance:
+        """Say which variances are no estimate of anything."""
+        fit, variances, notes = self.fit, np.diag(result.raw), list(result.notes)
+
+        def listed(terms: Any) -> str:
+            return preview(fit.names[k] if fit.names else f"column {k}" for k in terms)
+
+        vanishing = np.abs(variances) <= np.diag(result.noise)
+        zero = [k for k in np.flatnonzero(vanishing & bool(fit.names)) if k not in fit.unidentified]
+        if fit.unidentified:
+            notes.append(f"{listed(fit.unidentified)} are collinear, so their variances are NaN.")
+        if zero:
+            notes.append(
+                f"the variance of {listed(zero)} is zero by construction, and is given as NaN. "
+                "Either the fit is perfect or constrained, or the scores sum to zero within every "
+                "cluster, as when a term varies only with the clusters and their effects."
+            )
+        if len(negative := np.flatnonzero((variances < 0) & ~vanishing)):
+            notes.append(
+                f"the variance estimate is negative for {listed(negative)}, because these weights "
+                "are not PSD; method='et' cannot be negative and is conservative."
+            )
+        return replace(result, notes=tuple(notes), void=(*map(int, zero), *fit.unidentified))
+
+    def _layout(self, options: Options, notes: list[str]) -> Layout:
+        name, n = options.method, len(self.scores)
+        method = METHODS[name]
+        if absent := [ids for ids in method.needs if getattr(self, ids) is None]:
+            raise ConicVarError(f"method {name!r} needs {' and '.join(absent)} ids")
+        unit = self.units if "unit" in method.uses or name == "newey_west" else None
+        series = name == "newey_west" and self.time is None
+        if series and unit is not None:
+            raise ConicVarError("newey_west within units needs time ids")
+        if name == "newey_west" and self.fit.frequencies is not None and unit is None:
+            raise ConicVarError("newey_west needs one row in each period, so no frequency weights")
+        if method.has_lags and self.time is None and not series and options.lags not in (0, "auto"):
+            raise ConicVarError(f"{options.lags} lags were asked for, but there are no time ids")
+        if "time" not in method.uses or (self.time is None and not series):
+            return Layout(n, unit, None, Kernel(options.kernel, 0))
+        if not method.has_lags or options.lags == 0:
+            time = self.periods if series else as_periods(self.time, ordered=False)
+            return Layout(n, unit, time, Kernel(options.kernel, 0))
+        lags = options.lags
+        if isinstance(lags, str):
+            lags, caveats = automatic_lags(self.scores, self.periods)
+            notes += caveats
+            if options.spacing == "real" and lags:  # The rule counts periods, not distance.
+                lags = int(np.ceil(lags * np.median(np.diff(self.periods.positions))))
+        if lags and options.spacing == "observed" and not self.periods.evenly_spaced:
+            notes.append(
+                "the periods are unevenly spaced, and lags count observed periods; "
+                "spacing='real' measures their real distance."
+            )
+        if options.spacing == "observed" and lags >= self.periods.count > 1:
+            notes.append(f"{lags} lags reach across all {self.periods.count} periods.")
+        time = self.periods if options.spacing == "real" else self.periods.counted()
+        return Layout(n, unit, time, Kernel(options.kernel, lags))
+
+
+def _are_tuples(labels: Any) -> bool:
+    return hasattr(labels, "iloc") and isinstance(labels.iloc[0], tuple)
+
+
+def _leaning(operator: Operator) -> list[str]:
+    """Scores sum to zero, so whatever weight A puts on the constant vector is lost on them."""
+    n = operator.size
+    ones = np.full((n, 1), n**-0.5)
+    on_constant = float(operator._form(ones)[0][0, 0])
+    if n <= 500:
+        trace = float(np.trace(operator._dense()))
+    else:
+        probes = np.random.default_rng(0).standard_normal((n, 8))
+        probes -= probes.mean(axis=0)
+        trace = on_constant + float(np.trace(operator._form(probes)[0])) / 8
+    if trace <= 0 or on_constant <= 0.25 * trace:
+        return []
+    return [
+        f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of the "
+        "scores, which is zero in a regression, so it may understate the variance; solve with "
+        "annihilate set to a vector of ones."
+    ]

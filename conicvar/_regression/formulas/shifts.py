@@ -1,0 +1,65 @@
+"""`lag`, `lead` and `diff`: within units, by period, and missing across a gap."""
+
+import numbers
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicvar._errors import ConicVarError, warn
+from conicvar._inputs import Array
+from conicvar._labels.ids import as_ids, is_missing
+from conicvar._labels.periods import as_periods
+
+
+class Shifts:
+    """The functions for one frame of `count` rows, before any row has been dropped."""
+
+    def __init__(self, count: int, unit: Any, time: Any) -> None:
+        self._count, self._unit, self._time = count, unit, time
+        self.notes: list[str] = []
+
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        return {
+            "lag": self._lag,
+            "lead": lambda values, k=1: self._lag(values, -k),
+            "diff": lambda values, k=1: values - self._lag(values, k),
+        }
+
+    def _lag(self, values: Any, k: Any = 1, *, offset: Any = None) -> Any:
+        k = k if offset is None else offset  # formulaic's name for it
+        if not isinstance(k, numbers.Integral):
+            raise ConicVarError(f"a lag must be a whole number of periods, not {k!r}")
+        rows, units, steps = self._places
+        known = pd.MultiIndex.from_arrays([units, np.round(steps, 6)])
+        found = known.get_indexer(pd.MultiIndex.from_arrays([units, np.round(steps - int(k), 6)]))
+        source = np.full(self._count, -1)
+        source[rows] = np.where(found >= 0, rows[found], -1)
+        return pd.Series(values).reset_index(drop=True).reindex(source).reset_index(drop=True)
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array, Array]:
+        """The rows that have their ids, with their units, and their periods in steps."""
+        rows = np.arange(self._count)
+        if self._time is None and self._unit is not None:
+            raise ConicVarError("lag, lead and diff need time ids to go with the unit")
+        if self._time is None:
+            warn("with no time ids, lag, lead and diff follow the order of the rows.")
+            return rows, 0 * rows, 1.0 * rows
+        given = [ids for ids in (self._unit, self._time) if ids is not None]
+        rows = rows[~np.any([is_missing(ids) for ids in given], axis=0)]
+        periods = as_periods(self._time[rows], spacing="real")
+        cells = periods if self._unit is None else as_ids(self._unit[rows], "unit").cross(periods)
+        if cells.count < len(rows):
+            twice = rows[cells.codes == cells.sizes.argmax()]
+            raise ConicVarError(
+                f"lag, lead and diff need one row for each unit and period, but rows {twice[0]} "
+                f"and {twice[1]} share theirs. Give the panel's own unit, or make the column first"
+            )
+        if not periods.evenly_spaced:
+            self.notes.append("some periods occur in no row; a lag across such a gap is missing.")
+        step = np.diff(periods.positions).min(initial=np.inf)
+        units = 0 * rows if self._unit is None else as_ids(self._unit[rows], "unit").codes
+        return rows, units, (periods.positions - periods.positions[0])[periods.codes] / step

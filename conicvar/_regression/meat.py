@@ -1,0 +1,45 @@
+"""The variance of a sum of scores, for any model at all."""
+
+from typing import Any
+
+from conicvar._inputs import Array, as_columns
+from conicvar._labels.matching import Rows
+from conicvar._regression.covariance.options import Options
+from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.fit import Fit
+
+
+def meat(
+    scores: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    method: Any = "et",
+    lags: int | str = "auto",
+    kernel: str = "bartlett",
+    spacing: str = "observed",
+    small_sample: str | bool = "none",
+    eigenvalue_correction: bool = False,
+) -> Array:
+    """Estimate the variance of the sum of the scores, as a k x k array.
+
+    Args:
+        scores: An array of shape (n,) or (n, k).
+        unit: A label for each row.
+        time: A period for each row. With lags, the labels must have an order in time.
+        method: "et", "ehw", "cluster_unit", "cluster_time", "newey_west", "driscoll_kraay",
+            "cgm", "cgm2", "chs", "chs_xtregtwo" or "c2nw"; or any n x n operator or solution.
+        lags: A whole number, or "auto" for Andrews' rule.
+        kernel: As in `conicvar.weights`.
+        spacing: "observed" counts lags in observed periods, "real" in the labels' own distance.
+        small_sample: "none"; "residual" for n/(n-k); "per_term" (or True) for G/(G-1) ·
+            (n-1)/(n-k) with each term's own G; or "min_clusters" for the least G throughout.
+        eigenvalue_correction: Set the negative eigenvalues of the k x k result to zero.
+    """
+    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction)
+    columns = as_columns(scores, "scores")
+    # If the scores have no index, ids that have one must at least agree with each other.
+    indexed = [x for x in (scores, unit, time) if hasattr(x, "iloc") and len(x) == len(columns)]
+    rows = Rows(len(columns), index=indexed[0].index if indexed else None)
+    ids = rows.labels(unit, "unit"), rows.labels(time, "time")
+    return Sample(Fit(scores=columns), *ids).announced(options).raw

@@ -1,0 +1,105 @@
+"""linearmodels: panel estimators, two-stage least squares and absorbing least squares."""
+
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array
+from conicvar._labels.matching import Rows
+from conicvar._regression.models.reading import Reading
+
+_PANELS = ("PanelOLS", "PooledOLS", "RandomEffects", "FirstDifferenceOLS")
+SUPPORTED = ", ".join([*_PANELS, "IV2SLS", "AbsorbingLS"])
+_OWN = {"unadjusted": "bread", "homoskedastic": "bread", "robust": "ehw", "heteroskedastic": "ehw"}
+
+
+def read(result: Any) -> Reading | None:
+    kind = type(result.model).__name__
+    if kind in _PANELS:
+        return _panel(result)
+    return {"IV2SLS": _two_stage, "AbsorbingLS": _absorbing}.get(kind, lambda _: None)(result)
+
+
+def _panel(result: Any) -> Reading:
+    # The covariance estimator holds the transformed data, which already carry √w.
+    model, estimator = result.model, result._deferred_cov.__self__
+    index, given = result.resids.index, model._original_index
+    levels, effects = index.to_frame(), {}
+    for k, name in enumerate(["entity_effects", "time_effects"]):
+        if getattr(model, name, False):
+            effects[str(levels.columns[k])] = index.codes[k]
+    if getattr(model, "other_effects", False):
+        others = model._other_effect_cats
+        effects |= dict(zip(map(str, others.vars), others.values2d.T, strict=True))
+    positions = given.get_indexer(index) if given.is_unique else np.flatnonzero(model.not_null)
+    positions = positions if len(positions) == len(index) and positions.min() >= 0 else None
+    labelled = index if hasattr(model.dependent._original, "index") else None
+    return _linear(
+        result,
+        estimator._x,
+        estimator._x,
+        estimator._y,
+        estimator.name,
+        rows=Rows(len(index), positions, len(given), labelled, False, list(levels), levels.get),
+        outcome=model.dependent.values2d,
+        outcome_name=str(model.dependent.vars[0]),
+        effects=effects,
+        has_constant=bool(model.has_constant),
+        panel=(levels.iloc[:, 0], levels.iloc[:, 1]),
+        r_squared=float(result.rsquared_inclusive if effects else result.rsquared),
+    )
+
+
+def _two_stage(result: Any) -> Reading:
+    model = result.model
+    fitted = model._wz @ np.linalg.lstsq(model._wz, model._wx, rcond=None)[0]
+    facts = _cross_section(result, model.notnull)
+    return _linear(result, fitted, model._wx, model._wy, result.cov_type, **facts)
+
+
+def _absorbing(result: Any) -> Reading:
+    model = result.model
+    if model._interaction_list or model._absorb_inter.cont.shape[1]:
+        effects = {}  # Slopes within groups are not counted as effects.
+    else:
+        effects = {str(k): v.cat.codes for k, v in model._absorb_inter.cat.items()}
+    x, y = model.absorbed_exog.to_numpy(), model.absorbed_dependent.to_numpy()
+    if x.shape[1] != len(result.params):
+        raise ConicVarError("some regressors were absorbed; fit the model again without them")
+    facts = _cross_section(result, ~model._drop_locs)
+    constant = bool(model._has_constant_exog)
+    return _linear(
+        result, x, x, y, result.cov_type, effects=effects, has_constant=constant, **facts
+    )
+
+
+def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
+    dependent, known = result.model.dependent, dict[str, Any]()
+    if hasattr(dependent.original, "index"):  # For arrays, the package makes an index up.
+        levels = dependent.pandas.index.to_frame()
+        names = [name for name in dependent.pandas.index.names if name is not None]
+        known = {"index": dependent.pandas.index, "names": names, "column": levels.get}
+    return {
+        "rows": Rows(int(kept.sum()), np.flatnonzero(kept), len(kept), **known),
+        "outcome": dependent.ndarray,
+        "outcome_name": str(dependent.cols[0]),
+        "r_squared": float(result.rsquared),
+    }
+
+
+def _linear(result: Any, fitted: Array, x: Array, y: Array, cov_type: str, **facts: Any) -> Reading:
+    return Reading(
+        scores=fitted * (y - x @ result.params.to_numpy()[:, None]),
+        params=result.params,
+        information=fitted,
+        own=_own(result, _OWN.get(cov_type.lower())),
+        **facts,
+    )
+
+
+def _own(result: Any, kind: str | None) -> tuple[str, Array] | None:
+    try:
+        return None if kind is None else (kind, result.cov.to_numpy())
+    except np.linalg.LinAlgError:  # It has none for a collinear fit.
+        return None

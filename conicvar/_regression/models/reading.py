@@ -1,0 +1,116 @@
+"""What an adapter reads off a model, and the checks that turn it into a `Fit`.
+
+Adapters read private attributes, which a new release of their package may change. So the scores
+must sum to zero, and where the model holds a covariance that we can rebuild, it must come out.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from conicvar._inputs import Array, as_columns
+from conicvar._labels.ids import as_ids
+from conicvar._labels.matching import Rows
+from conicvar._linalg import null_space
+from conicvar._regression.fit import Fit, rounding_of
+
+#: A Newton step from the estimates may be this many of their standard errors, and no more.
+STEP_LIMIT = 0.1
+#: How closely the model's own covariance must be reproduced, up to its small-sample factor.
+AGREEMENT = 1e-3
+#: Below this ratio of eigenvalues, the information is factorised from its root and not directly.
+ILL_CONDITIONED = 1e-8
+#: Below this ratio of singular values, the regressors are collinear.
+COLLINEAR = 1e-11
+
+
+class Mismatch(Exception):
+    """What was read does not behave as a fitted model's parts do."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    scores: Array
+    params: Any  # a pandas Series
+    rows: Rows
+    #: The inverse of the bread; or, if it has a row for each score, a root of that.
+    information: Array
+    is_root: bool = True
+    #: The outcome on the scale of the residuals.
+    outcome: Array
+    outcome_name: str
+    #: The model's own covariance, if it is a multiple of the "bread" or of "ehw".
+    own: tuple[str, Array] | None = None
+    #: The rows R of any constraints Rβ = r.
+    constraints: Array | None = None
+    weights: Array | None = None
+    frequencies: Array | None = None
+    effects: dict[str, Any] = field(default_factory=dict)
+    has_constant: bool = False
+    r_squared: float | None = None
+    #: The unit and time ids, if the model was declared on a panel.
+    panel: tuple[Any, Any] = (None, None)
+
+    @property
+    def used(self) -> Array | slice:
+        """Rows of zero weight are no part of the sample."""
+        zero = [w == 0 for w in (self.weights, self.frequencies) if w is not None and not w.all()]
+        return ~np.any(zero, axis=0) if zero else slice(None)
+
+    def verified(self) -> Fit:
+        scores, used = as_columns(self.scores, "the model's scores"), self.used
+        if scores.shape != (self.rows.count, len(self.params)):
+            raise Mismatch(f"its scores have shape {scores.shape}")
+        (bread, unidentified), rounding = self._bread(), rounding_of(self.outcome)
+        ehw = bread @ (scores.T @ scores) @ bread
+        noise = rounding**2 * len(scores) * np.diag(bread)
+        step = bread @ (np.ones(len(scores)) @ scores)
+        if np.any(step**2 > STEP_LIMIT**2 * np.abs(np.diag(ehw)) + np.abs(noise)):
+            raise Mismatch("its scores do not sum to zero, as they would if the fit had converged")
+        if self.own is not None and not unidentified and np.all(np.diag(ehw) > noise):
+            _require_proportional({"bread": bread, "ehw": ehw}[self.own[0]], self.own[1])
+        return Fit(
+            scores=scores[used],
+            bread=bread,
+            params=self.params.to_numpy(dtype=float),
+            names=tuple(self.params.index),
+            effects={name: as_ids(np.asarray(v)[used], name) for name, v in self.effects.items()},
+            has_constant=self.has_constant,
+            frequencies=None if self.frequencies is None else self.frequencies[used],
+            rounding=rounding,
+            unidentified=unidentified,
+            outcome=self.outcome_name,
+            r_squared=self.r_squared,
+        )
+
+    def _bread(self) -> tuple[Array, tuple[int, ...]]:
+        """The inverse of the information where the estimates may move, and the terms left open."""
+        given = self.information
+        square = given.T @ given if self.is_root else given
+        if not np.isfinite(square).all():
+            raise Mismatch("its Hessian is not finite")
+        lengths = np.sqrt(np.abs(np.diag(square)))
+        lengths[lengths == 0] = 1
+        free = np.eye(len(lengths))
+        if self.constraints is not None:
+            scaled = self.constraints / lengths
+            free = null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
+        frame = free / lengths[:, None]
+        values, vectors = np.linalg.eigh(frame.T @ square @ frame)
+        regular = np.abs(values) > 1e-13 * values.max(initial=0)
+        if self.is_root and len(values) and values[0] < ILL_CONDITIONED * values[-1]:
+            _, singular, right = np.linalg.svd(np.linalg.qr(given @ frame, mode="r"))
+            values, vectors, regular = singular**2, right.T, singular > COLLINEAR * singular[0]
+        half, flat = frame @ vectors[:, regular], free @ vectors[:, ~regular]
+        open_terms = np.flatnonzero(np.linalg.norm(flat, axis=1) > 1e-6)
+        return half / values[regular] @ half.T, tuple(open_terms.tolist())
+
+
+def _require_proportional(ours: Array, theirs: Array) -> None:
+    spreads = np.sqrt(np.diag(ours))
+    ours, theirs = (np.asarray(x) / np.outer(spreads, spreads) for x in (ours, theirs))
+    if np.isfinite(theirs).all() and np.linalg.cond(ours) < 1 / ILL_CONDITIONED:
+        factor = np.trace(theirs) / len(theirs)
+        if not np.abs(theirs - factor * ours).max() <= AGREEMENT * factor:
+            raise Mismatch("its scores and bread do not reproduce its own covariance")
