@@ -23,6 +23,7 @@ _EXPORTS = {
     ),
     "_claims.validity": ("Validity", "check"),
     "_errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
+    "_files.export": ("export_matrix",),
     "_files.problems": ("load_problem",),
     "_problems.problem": ("Problem",),
     "_problems.regression": ("regression_design",),
@@ -33,6 +34,8 @@ _EXPORTS = {
     "_programs.compiled": ("Program", "compile"),
     "_programs.solution": ("Solution",),
     "_programs.solve": ("solve",),
+    "_proofs.optimum": ("prove",),
+    "_proofs.proof": ("Proof",),
     "_regression.ols": ("regress",),
     "_regression.results": ("Regression",),
     "_regression.meat": ("meat",),
@@ -76,6 +79,7 @@ if TYPE_CHECKING:
         SolverError as SolverError,
         TooLargeError as TooLargeError,
     )
+    from conicvar._files.export import export_matrix as export_matrix
     from conicvar._files.problems import load_problem as load_problem
     from conicvar._files.solutions import (
         load_solution as load_solution,
@@ -88,6 +92,8 @@ if TYPE_CHECKING:
     from conicvar._programs.compiled import Program as Program, compile as compile
     from conicvar._programs.solution import Solution as Solution
     from conicvar._programs.solve import solve as solve
+    from conicvar._proofs.optimum import prove as prove
+    from conicvar._proofs.proof import Proof as Proof
     from conicvar._regression.meat import meat as meat
     from conicvar._regression.ols import regress as regress
     from conicvar._regression.results import Regression as Regression

@@ -1,6 +1,7 @@
 """Tables for terminals, notebooks and LaTeX. Users' text stays text in each."""
 
 import html
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from textwrap import fill
@@ -36,20 +37,15 @@ class Table:
         else:
             width = max(len(label) for label, _ in self.rows) + 4
             body = "\n".join(
-                fill(
-                    self._cell(value),
-                    100,
-                    initial_indent=f"  {label}".ljust(width),
-                    subsequent_indent=" " * width,
-                )
-                for label, value in self.rows
+                _beside(f"  {label}".ljust(width), self._cell(value)) for label, value in self.rows
             )
         notes = (fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes)
         return "\n".join([self.title, body, *notes])
 
     def html(self) -> str:
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
-        return f"<p><strong>{html.escape(self.title)}</strong></p>{self._render('html')}{notes}"
+        body = re.sub(r"(<td[^>]*>)([^<]*\n[^<]*)", r"\1<pre>\2</pre>", self._render("html"))
+        return f"<p><strong>{html.escape(self.title)}</strong></p>{body}{notes}"
 
     def latex(self) -> str:
         head, *body = (
@@ -68,6 +64,20 @@ class Table:
         cells = [[self._cell(cell) for cell in row] for row in self.rows]
         align = ["left", *["right"] * (len(self.headers) - 1)] if self.headers else ["left"] * 2
         return str(tabulate(cells, self.headers, style, disable_numparse=True, colalign=align))
+
+
+def _beside(label: str, text: str) -> str:
+    """Text that has lines of its own, such as a matrix, keeps them."""
+    margin = " " * len(label)
+    if "\n" in text:
+        return label + text.replace("\n", f"\n{margin}")
+    return fill(text, 100, initial_indent=label, subsequent_indent=margin)
+
+
+def matrix_text(cells: Sequence[Sequence[str]]) -> str:
+    """Rows of text, in columns that are aligned on the right."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
 class Report:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._claims.validity import VERDICTS, check, presentable
+from conicvar._claims.validity import check, presentable
 from conicvar._errors import ConicVarError, SolverError
 from conicvar._inputs import Array
 from conicvar._linalg import TOLERANCE, require_dense
@@ -45,7 +45,12 @@ class Containment(Report):
         return None if self._projector is None else presentable(self._projector)
 
     def _table(self) -> Table:
-        return Table(f"Containment {VERDICTS[self.holds]}", [("reason", self.reason)])
+        title, meaning = {
+            True: ("holds", "the cone is rich enough for Theorem 3 on when ET is optimal"),
+            False: ("does not hold", "this is no error: the SDP may do better than ET here"),
+            None: ("is undecided", "only the SDP can say whether ET is optimal"),
+        }[self.holds]
+        return Table(f"Containment {title}", [("reason", self.reason), ("meaning", meaning)])
 
 
 @dataclass(frozen=True, repr=False, eq=False)

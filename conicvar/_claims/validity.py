@@ -1,12 +1,12 @@
 """Theorem 2: is an estimator conservative, and if not, where does it fall short?"""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError, within_memory
+from conicvar._errors import ConicVarError, TooLargeError, warn, within_memory
 from conicvar._inputs import Array, precision_of
 from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone
@@ -16,6 +16,9 @@ from conicvar._model.cones.pieces import Margin
 from conicvar._model.cones.sections import clique_margin, lowest_direction
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._proofs.proof import Proof
+from conicvar._proofs.statement import require_provable
+from conicvar._proofs.validity import prove_validity
 from conicvar._reduced.criteria import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._tables import Report, Table
@@ -54,7 +57,11 @@ class Condition:
     upper: float
 
     def __str__(self) -> str:
-        low, high = (f"{x + 0.0:.6g}" for x in (self.lower, self.upper))
+        return self._text(0.0)
+
+    def _text(self, noise: float) -> str:
+        """A bound within `noise` of zero is shown as zero."""
+        low, high = (f"{0 if abs(x) <= noise else x:.6g}" for x in (self.lower, self.upper))
         if self.lower == np.inf:
             return "holds vacuously"
         margin = (
@@ -79,30 +86,44 @@ class Validity(Report):
     witness: Witness | None
     #: The absolute tolerance on the margins.
     tolerance: float
+    #: With `exact`, the proof of validity or the counterexample; None if that is undecided.
+    proof: Proof | None = None
 
     def __bool__(self) -> bool:
         return self.conservative is True
 
     def _table(self) -> Table:
-        rows = [("C1: A - W in S*", str(self.c1)), ("C2: A PSD on M", str(self.c2))]
-        rows.append(("tolerance", f"{self.tolerance:.1e}"))
+        c1, c2 = (c._text(self.tolerance * bool(c.holds)) for c in (self.c1, self.c2))
+        rows = [("C1: A - W in S*", c1), ("C2: A PSD on M", c2)]
+        rows += [("tolerance", f"{self.tolerance:.1e}")] * (self.proof is None)
         if self.witness is not None:
             kind = "a mean, with Σ = 0" if self.witness.mean.any() else "a covariance, with μ = 0"
             rows.append(("witness", f"{kind}; its bias is {self.witness.bias:.8g}"))
+        if self.proof is not None:
+            rows += [(label, text) for label, text in self.proof._table().rows]
         titles = {True: "Conservative", False: "Not conservative", None: "Undecided"}
         close = ["a margin is too close to call, or its bounds do not meet."]
         return Table(titles[self.conservative], rows, notes=close * (self.conservative is None))
 
 
 @within_memory()
-def check(design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLERANCE) -> Validity:
+def check(
+    design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLERANCE, exact: bool = False
+) -> Validity:
     """Test whether E[Y'AY] ≥ tr(WΣ) for every μ in M and Σ in S.
 
     `a` is a matrix, an operator or a solution. With s the larger spectral norm of A and W, a
     condition fails if a witness has a margin below -`tolerance` · s. It holds if the margin is
     proved to be above that and no witness is below -1e-12 · s. Otherwise it is undecided.
+
+    With `exact`, the verdict is instead proved in rational arithmetic with no tolerance, for up to
+    60 rows. Each float is read as the simplest fraction that rounds to it.
     """
     n = as_design(design).size
+    if exact:
+        require_provable(design)
+        proof = prove_validity(design, a, as_operator(a, "the estimator", n))
+        return _proved(check(design, a, tolerance=tolerance), proof)
     a = as_operator(a, "the estimator", n)
     if not 1e-12 <= tolerance < 1:
         raise ConicVarError(f"tolerance must be between 1e-12 and 1, not {tolerance!r}")
@@ -133,6 +154,21 @@ def check(design: Design, a: Any, *, tolerance: float = membership.VERDICT_TOLER
         witness = Witness(np.zeros(n), presentable(c1.witness), c1.upper)
     conservative = False if witness else first.holds and second.holds
     return Validity(conservative, first, second, witness, tolerance * scale)
+
+
+def _proved(numerical: Validity, proof: Proof | None) -> Validity:
+    if proof is None:
+        return replace(numerical, conservative=None, witness=None)
+    if proof.kind == "conservative":
+        c1, c2 = (replace(c, holds=True) for c in (numerical.c1, numerical.c2))
+        return Validity(True, c1, c2, None, 0.0, proof)
+    mean, sigma = (part.astype(float) for part in proof._counterexample())
+    witness = Witness(mean, sigma, float(proof._claimed("bias") or 0))
+    if numerical.conservative:
+        warn("this matrix fails only by rounding error; `prove` gives one that is exactly valid.")
+    c1, c2 = numerical.c1, numerical.c2
+    c1, c2 = (c1, replace(c2, holds=False)) if mean.any() else (replace(c1, holds=False), c2)
+    return Validity(False, c1, c2, witness, 0.0, proof)
 
 
 def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:

@@ -9,21 +9,22 @@ import numpy as np
 
 from conicvar._claims.containment import containment, undercut
 from conicvar._claims.identification import impossibility, unbiased
-from conicvar._claims.optimality import Contest, enlargement_cost
+from conicvar._claims.optimality import Contest, Risk, enlargement_cost
 from conicvar._claims.validity import Validity, check
-from conicvar._cli.output import Canvas, Output, alive
+from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
+from conicvar._cli.theory import claims_table, judged
 from conicvar._errors import SolverError, TooLargeError, warn
-from conicvar._files.problems import load_problem
+from conicvar._files.problems import load_problem, require_prior
 from conicvar._inputs import as_choice
+from conicvar._linalg import ROUNDING
+from conicvar._operators.display import PRINT_LIMIT, described, formula_of
 from conicvar._problems.problem import Problem
 from conicvar._reduced.criteria import CRITERIA
 from conicvar._tables import Table
+from conicvar._truncation.truncation import truncate
 
 EXIT_CODES = {True: 0, False: 1, None: 3}
-#: Up to this many rows, the JSON object lists matrices.
-MATRIX_LIMIT = 200
-#: Up to this many rows, the readable report prints a witness in full.
-PRINT_LIMIT = 12
+FALSE_CLAIM = 4
 
 
 @dataclass
@@ -44,11 +45,17 @@ def run(options: Namespace, output: Output) -> int:
     problem = load_problem(options.problem)
     if options.criterion is not None:
         as_choice(options.criterion, "criterion", CRITERIA)
-    known = problem.estimators
+    require_prior(problem, options.criterion or "minimal_correction")
+    w = problem.design.weights
+    usual = {"et": truncate(w), "plug_in": w} if options.estimator else {}
+    known = {**usual, **problem.estimators}
     names = [as_choice(name, "estimator", known) for name in options.estimator or known]
     problem = replace(problem, estimators={name: known[name] for name in names})
     with alive("checking"):
-        verdicts = {name: check(problem.design, a) for name, a in problem.estimators.items()}
+        verdicts = {
+            name: check(problem.design, a, exact=options.exact)
+            for name, a in problem.estimators.items()
+        }
         found = {verdict.conservative for verdict in verdicts.values()}
         conservative = False if False in found else None if None in found else True
         records = {name: _validity_record(verdict) for name, verdict in verdicts.items()}
@@ -63,12 +70,17 @@ def run(options: Namespace, output: Output) -> int:
                 step(problem, options, findings)
             except (TooLargeError, SolverError) as error:
                 warn(f"part of the report is left out: {error}")
+    if claims := list(judged(problem.theory, findings.record)):
+        findings.add(claims_table(claims).text(), theory=[asdict(claim) for claim in claims])
     if options.json:
         output.json(findings.record)
     else:
         output.text(*findings.sections)
     if canvas:
         _draw(canvas, problem, verdicts)
+    if options.strict:
+        outcomes = {claim.holds for claim in claims}
+        return FALSE_CLAIM if False in outcomes else EXIT_CODES[None if None in outcomes else True]
     return EXIT_CODES[conservative]
 
 
@@ -80,7 +92,7 @@ def _validity_record(verdict: Validity) -> dict[str, Any]:
     }
     witness = verdict.witness and {
         "mean": verdict.witness.mean,
-        "sigma": _listed(verdict.witness.sigma),
+        "sigma": listed(verdict.witness.sigma),
         "bias": verdict.witness.bias,
     }
     return record | {"tolerance": verdict.tolerance, "witness": witness}
@@ -88,7 +100,7 @@ def _validity_record(verdict: Validity) -> dict[str, Any]:
 
 def _validity_text(name: str, verdict: Validity) -> str:
     lines, witness = [f"{name}: {verdict!r}"], verdict.witness
-    if witness is not None and len(witness.mean) <= PRINT_LIMIT:
+    if witness is not None and verdict.proof is None and len(witness.mean) <= PRINT_LIMIT:
         label, values = ("μ", witness.mean) if witness.mean.any() else ("Σ", witness.sigma)
         start = f"  {label} = "
         lines.append(start + np.array2string(values, 100, 4, suppress_small=True, prefix=start))
@@ -100,18 +112,24 @@ def _add_optimality(problem: Problem, options: Namespace, findings: Findings) ->
     contest = Contest(design, estimators, problem.prior, problem.constraints)
     if problem.prior is not None:
         risks = contest.risks()
-        rows = [(name, r.target, r.bias, r.variance, r.mse) for name, r in risks.items()]
+        rows = [(name, r.target, _shown_bias(r), r.variance, r.mse) for name, r in risks.items()]
         headers = ["estimator", "target", "bias", "variance", "mse"]
         findings.add(Table("Under the prior", rows, headers, digits=6).text())
         for name, r in risks.items():
             records[name] |= {"bias": r.bias, "variance": r.variance}
+    if problem.safeguard:
+        warn("the optima of this report ignore the safeguards, which apply to conicvar solve.")
     limits = options.time_limit, options.tolerance
     result = contest.comparison(findings.verdicts, options.criterion, *limits)
-    optima = {c: s.to_dict() | {"matrix": _listed(s.matrix)} for c, s in result.optima.items()}
+    optima = {c: s.to_dict() | {"matrix": listed(s.matrix)} for c, s in result.optima.items()}
     findings.add(result, optima=optima, loewner=result.loewner)
     for name, standings in result.standings.items():
         for criterion, s in standings.items():
             records[name][criterion] = {"value": s.value, "gap": s.gap, "optimal": s.optimal}
+
+
+def _shown_bias(risk: Risk) -> float:
+    return 0.0 if abs(risk.bias) <= ROUNDING * abs(risk.target) else risk.bias
 
 
 def _add_containment(problem: Problem, options: Namespace, findings: Findings) -> None:
@@ -124,7 +142,7 @@ def _add_containment(problem: Problem, options: Namespace, findings: Findings) -
         return
     if small and (rival := undercut(design)):
         levels = {"level": rival.level, "et_level": rival.et_level, "direction": rival.direction}
-        findings.add(rival, undercut=levels | {"matrix": _listed(rival.matrix)})
+        findings.add(rival, undercut=levels | {"matrix": listed(rival.matrix)})
     criterion = options.criterion or problem.criterion
     if problem.prior is not None and criterion in ("level", "mse"):
         cost = enlargement_cost(design, criterion, problem.prior, time_limit=options.time_limit)
@@ -135,13 +153,12 @@ def _add_containment(problem: Problem, options: Namespace, findings: Findings) -
 def _add_impossibility(problem: Problem, options: Namespace, findings: Findings) -> None:
     verdict = impossibility(problem.design)
     record = {"holds": verdict.holds, "reason": verdict.reason, "bias_bound": verdict.bias_bound}
-    findings.add(verdict, impossibility=record | {"v": verdict.v, "sigma": _listed(verdict.sigma)})
+    findings.add(verdict, impossibility=record | {"v": verdict.v, "sigma": listed(verdict.sigma)})
     if verdict.holds is False:
-        findings.record["unbiased"] = _listed(unbiased(problem.design))
-
-
-def _listed(matrix: Any) -> Any:
-    return None if matrix is None or matrix.shape[0] > MATRIX_LIMIT else np.asarray(matrix)
+        findings.record["unbiased"] = listed(estimator := unbiased(problem.design))
+        rows = estimator and described(estimator, formula_of(estimator, problem.design.weights))
+        if rows:
+            findings.add(Table("The unbiased estimator of least norm", rows).text())
 
 
 def _draw(canvas: Canvas, problem: Problem, verdicts: Mapping[str, Validity]) -> None:

@@ -53,6 +53,9 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_solve(command("solve", "find the optimal conservative estimator for a problem file"))
     _add_check(command("check", "test estimators; exits 1 if one is invalid, 3 if undecided"))
+    verify = command("verify", "check a proof; exits 1 if it does not hold", reports=False)
+    verify.add_argument("proof", nargs="?", type=Path, metavar="PROOF.json")
+    verify.add_argument("--print-checker", action="store_true", help="print a stand-alone checker")
     example = command("example", "list the example problems, or print one", reports=False)
     example.add_argument("name", nargs="?", metavar="NAME")
     _add_regress(command("regress", "fit a regression with ET or other standard errors"))
@@ -72,6 +75,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
 def _add_solve(parser: argparse.ArgumentParser) -> None:
     _add_problem(parser)
     parser.add_argument("--save", type=Path, metavar="FILE", help="save the solution (.npz)")
+    parser.add_argument("--export", type=Path, metavar="FILE", help="write A (.csv or .tex)")
+    parser.add_argument("--proof", type=Path, metavar="FILE", help="write an exact proof (JSON)")
     parser.add_argument("--route", default="auto", help="auto, or sdp for the unreduced SDP")
     parser.add_argument("--solver", help="clarabel, scs, sdpa or splitting (default: the quickest)")
     parser.add_argument("--memory-limit", type=float, metavar="GB", help="default: 8")
@@ -84,7 +89,15 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
 
 def _add_check(parser: argparse.ArgumentParser) -> None:
     _add_problem(parser)
-    parser.add_argument("--estimator", action="append", metavar="NAME", help="check only this one")
+    parser.add_argument(
+        "--estimator", action="append", metavar="NAME", help="one of the file's, et or plug_in"
+    )
+    parser.add_argument("--exact", action="store_true", help="prove each verdict on validity")
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="exit by the claims under [theory] instead: 4 if one is false, 3 if undecided",
+    )
     parser.add_argument("--validity-only", action="store_true", help="skip everything else")
 
 

@@ -17,6 +17,8 @@ from conicvar._errors import ConicVarError, ConicVarWarning
 from conicvar._progress import WATCHER, Watcher
 
 _HEARTBEAT_SECONDS = 10
+#: Up to this many rows, a JSON object lists matrices.
+MATRIX_LIMIT = 200
 
 
 class Output:
@@ -102,7 +104,7 @@ class Canvas:
     def __init__(self, path: Path) -> None:
         from matplotlib.figure import Figure
 
-        from conicvar._files.disk import writable
+        from conicvar._disk import writable
 
         self.path, self.format = writable(path), path.suffix[1:].lower()
         self.figure = Figure(layout="constrained")
@@ -116,10 +118,17 @@ class Canvas:
         return list(self.figure.subplots(1, count, squeeze=False)[0])
 
     def save(self) -> None:
-        from conicvar._files.disk import atomic_write
+        from conicvar._disk import atomic_write
 
         with atomic_write(self.path) as file:
             self.figure.savefig(file, format=self.format, dpi=150)
+
+
+def listed(matrix: Any) -> Any:
+    """A matrix or an operator for a JSON object; None if it is too large."""
+    if matrix is None or matrix.shape[0] > MATRIX_LIMIT:
+        return None
+    return matrix.__array__()
 
 
 def _plain(value: Any) -> Any:

@@ -2,10 +2,15 @@
 
 from argparse import Namespace
 
-from conicvar._cli.output import Canvas, Output, alive
-from conicvar._files.disk import writable
-from conicvar._files.problems import load_problem
+from conicvar._cli.output import Canvas, Output, alive, listed
+from conicvar._disk import writable
+from conicvar._errors import ConicVarError
+from conicvar._files.export import export_matrix, exportable
+from conicvar._files.problems import load_problem, require_prior
 from conicvar._files.solutions import save_solution
+from conicvar._problems.problem import Problem
+from conicvar._proofs.optimum import prove
+from conicvar._proofs.proof import Proof
 
 #: Up to this many rows, closed forms are checked against the SDP unless that is turned off.
 CROSS_CHECK_LIMIT = 60
@@ -13,9 +18,13 @@ CROSS_CHECK_LIMIT = 60
 
 def run(options: Namespace, output: Output) -> int:
     canvas = options.plot and Canvas(options.plot)
-    if options.save:
-        writable(options.save)
+    for path in filter(None, (options.save, options.proof)):
+        writable(path)
     problem = load_problem(options.problem)
+    require_prior(problem, options.criterion)
+    if options.export:
+        exportable(options.export, problem.design.size)
+    proof = _proved(problem, options.criterion) if options.proof else None
     small = problem.design.size <= CROSS_CHECK_LIMIT
     names = ("criterion", "route", "solver", "tolerance", "time_limit", "memory_limit")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
@@ -24,9 +33,15 @@ def run(options: Namespace, output: Output) -> int:
             cross_check=small if options.cross_check is None else options.cross_check, **given
         )
     if options.json:
-        output.json(solution.to_dict())
+        shown = {"matrix": listed(solution.matrix)}
+        bounds = proof and {"lower": str(proof.lower), "upper": str(proof.upper)}
+        output.json(solution.to_dict() | shown | ({"proof": bounds} if proof else {}))
     else:
-        output.text(problem.title, solution)
+        output.text(problem.title, solution, *filter(None, [proof]))
+    if proof:
+        proof.save(options.proof)
+    if options.export:
+        export_matrix(solution, options.export)
     if options.save:
         save_solution(solution, options.save)
     if canvas:
@@ -37,3 +52,11 @@ def run(options: Namespace, output: Output) -> int:
     if watcher.interrupted:
         raise KeyboardInterrupt  # The answer is out; the exit code still says what happened.
     return 0
+
+
+def _proved(problem: Problem, criterion: str | None) -> Proof:
+    sides = dict(problem.constraints)
+    if sides.pop("spectral") or problem.safeguard:
+        raise ConicVarError("exact proofs cover neither the spectral class nor safeguards")
+    with alive("proving"):
+        return prove(problem.design, problem._criterion(criterion), problem.prior, **sides)

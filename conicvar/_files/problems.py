@@ -1,6 +1,7 @@
 """Problem files: TOML in, a design with its prior and options out."""
 
 import contextlib
+import json
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -12,8 +13,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from conicvar._disk import read_text
 from conicvar._errors import ConicVarError
-from conicvar._files.disk import read_text
 from conicvar._files.schema.matrices import build_matrix
 from conicvar._files.schema.problem import FORMAT, ProblemFile
 from conicvar._inputs import as_choice, suggest
@@ -21,6 +22,18 @@ from conicvar._model.design import Design
 from conicvar._model.priors import Point
 from conicvar._problems.problem import Problem
 from conicvar._reduced.criteria import CRITERIA
+
+_EXPECTED = {
+    "int_type": "it must be a whole number, without quotes",
+    "float_type": "it must be a number, without quotes",
+    "string_type": "it must be text in quotes",
+    "bool_type": "it must be true or false",
+    "list_type": "it must be an array, such as [a, b] or several [[tables]]",
+    **dict.fromkeys(
+        ("dict_type", "model_type", "model_attributes_type"),
+        'it must be a table, such as { kind = "..." }',
+    ),
+}
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -57,6 +70,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         criterion = spec.criterion and as_choice(spec.criterion.lower(), "criterion", CRITERIA)
     with table("prior"):
         prior = None if spec.prior is None else spec.prior.build(context)
+    with table("safeguard"):
+        safeguard = tuple(guard.build(context) for guard in spec.safeguard)
     with table("constraints"):
         constraints = spec.constraints.build(context)
     estimators = {}
@@ -67,9 +82,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         criterion, prior = criterion or "mse", prior or Point(sigma=1.0)
         estimators = estimators or estimate.usual_estimators()
     estimators = estimators or {"plug_in": design.weights}
-    return Problem(
-        spec.title or path.stem, design, criterion, prior, constraints, estimators, spec.theory
-    )
+    title = spec.title or path.stem
+    return Problem(title, design, criterion, prior, constraints, estimators, spec.theory, safeguard)
 
 
 def _validated(path: Path) -> ProblemFile:
@@ -114,5 +128,24 @@ def _describe(fault: Mapping[str, Any], document: Any) -> str:
             else "the key 'kind' is missing"
         )
     else:
-        message = str(details.get("error", f"{fault['msg']}, not {fault['input']!r:.60}"))
+        expected = _EXPECTED.get(fault["type"], fault["msg"].replace("Input should", "it must"))
+        message = str(details.get("error", f"{expected}, not {_in_toml(fault['input']):.60}"))
     return f"{'.'.join(keys)}: {message}" if keys else message
+
+
+def _in_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_in_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_in_toml, value[:20]))}]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
+
+
+def require_prior(problem: Problem, criterion: str | None) -> None:
+    """Say in the file's own terms what `solve` would say in Python's."""
+    kind = CRITERIA.get(criterion or problem.criterion or "")
+    if kind is not None and kind.needs_prior and problem.prior is None:
+        raise ConicVarError(
+            f"the {kind.name} criterion needs a prior. Add a line above the file's first [table], "
+            'such as prior = { kind = "gaussian", sigma = 1.0, mean_cov = 1.0 }'
+        )

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._disk import atomic_write, readable
 from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._files.disk import atomic_write, readable
 from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods

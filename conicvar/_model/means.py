@@ -14,6 +14,7 @@ class MeanSpace:
 
     def __init__(self, x: Array, *, complement: bool, precision: float = 0.0) -> None:
         self._basis, self._complement = frozen(_orthonormal(x, precision)), complement
+        self._given = frozen(x)  # Exact proofs need the vectors before any rounding.
 
     @property
     def size(self) -> int:

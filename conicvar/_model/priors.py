@@ -25,6 +25,8 @@ class Component:
     noise: Noise | None
     #: The relative rounding error of moments that were given in single precision.
     precision: float = 0.0
+    #: If `mean_cov` was given as a multiple of the projector on M, that multiple.
+    mean_variance: float | None = None
 
     @property
     def mean_square(self) -> Operator:
@@ -67,7 +69,10 @@ class Gaussian(Prior):
             raise ConicVarError(f"the prior's mean has shape {mean.shape} but must be a vector")
         sigma = expand(self._sigma, Identity(n), "the prior's sigma")
         mean_cov = expand(self._mean_cov, mean_space.projector, "the prior's mean_cov")
-        return [Component(1.0, columns[:, 0], sigma, mean_cov, self._noise, self._precision)]
+        multiple = self._mean_cov if isinstance(self._mean_cov, float) else None
+        return [
+            Component(1.0, columns[:, 0], sigma, mean_cov, self._noise, self._precision, multiple)
+        ]
 
 
 class Point(Gaussian):

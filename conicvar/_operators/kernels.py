@@ -20,14 +20,16 @@ def _quadratic_spectral(x: Array) -> Array:
     return np.where(x == 0, 1, 3 * spherical_jn(1, z) / z)
 
 
-_WINDOWS: dict[str, Callable[[Array], Array]] = {
+WINDOWS: dict[str, Callable[[Array], Array]] = {
     "uniform": np.ones_like,
     "bartlett": lambda x: 1 - x,
     "parzen": _parzen,
     "tukey_hanning": lambda x: (1 + np.cos(np.pi * x)) / 2,
     "quadratic_spectral": _quadratic_spectral,
 }
-KERNELS = tuple(_WINDOWS)
+KERNELS = tuple(WINDOWS)
+#: These windows are polynomials, and take fractions to fractions.
+RATIONAL_KERNELS = ("uniform", "bartlett", "parzen")
 
 
 @dataclass(frozen=True)
@@ -55,4 +57,4 @@ class Kernel:
 
     def __call__(self, distance: Array) -> Array:
         distance = np.abs(distance).astype(float)
-        return np.where(distance <= self.reach, _WINDOWS[self.name](distance / (self.lags + 1)), 0)
+        return np.where(distance <= self.reach, WINDOWS[self.name](distance / (self.lags + 1)), 0)

@@ -27,16 +27,15 @@ class Problem:
     constraints: Mapping[str, Any]
     #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
     estimators: Mapping[str, Operator]
-    #: What the file says that theory predicts. It has no effect on any result.
+    #: The claims that ``conicvar check`` reports on. They have no effect on any result.
     theory: Mapping[str, Any]
+    #: The priors under which `solve` must do no worse than ET.
+    safeguard: tuple[Prior, ...] = ()
 
     def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
         """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
-        if (criterion := criterion or self.criterion) is None:
-            raise ConicVarError(
-                f"the problem names no criterion; choose from {', '.join(CRITERIA)}"
-            )
-        return solve(self.design, criterion, self.prior, **{**self.constraints, **options})
+        options = {"safeguard": self.safeguard, **self.constraints, **options}
+        return solve(self.design, self._criterion(criterion), self.prior, **options)
 
     def compare(self, **options: Any) -> Comparison:
         """Set the estimators against the optimum by the problem's own criterion, if it has one.
@@ -45,3 +44,11 @@ class Problem:
         """
         options = {"criteria": self.criterion, **self.constraints, **options}
         return compare(self.design, self.estimators, self.prior, **options)
+
+    def _criterion(self, given: str | None) -> str:
+        if (criterion := given or self.criterion) is None:
+            raise ConicVarError(
+                'the problem names no criterion; add a line such as criterion = "mse". Choose '
+                f"from {', '.join(CRITERIA)}"
+            )
+        return criterion

@@ -94,7 +94,7 @@ def regression_design(
     """
     estimate = LinearEstimate.of(x, coefficient, contrast, clusters)
     title = "The variance of a regression " + ("coefficient" if contrast is None else "contrast")
-    sides = {"spectral": False, "annihilate": estimate.span._basis, "support": None}
+    sides = {"spectral": False, "annihilate": estimate.span._given, "support": None}
     prior = Point(sigma=1.0) if prior is None else prior
     return Problem(
         title, estimate.design(means), "mse", prior, sides, estimate.usual_estimators(), {}

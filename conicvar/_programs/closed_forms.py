@@ -70,7 +70,7 @@ def _theorem_3(criterion: Criterion, contained: bool) -> tuple[bool, str]:
     ):
         return (
             False,
-            f"containment fails: W's eigenspace for {found[0]:.6g} has no basis in the cone",
+            f"containment does not hold: W's eigenspace for {found[0]:.6g} has no basis in S",
         )
     if criterion.name == "level":
         if spectral is not None and contained:

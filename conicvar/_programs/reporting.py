@@ -5,6 +5,7 @@ from typing import Any
 
 from conicvar._errors import ConicVarError, SolverError, warn
 from conicvar._operators.base import Operator
+from conicvar._operators.display import formula_of
 from conicvar._programs import alignment
 from conicvar._programs.budget import Budget
 from conicvar._programs.closed_forms import ClosedForm
@@ -97,6 +98,7 @@ def _solution(
         et_feasible=et_allowed and problem.et_feasible,
         degrees_of_freedom=freedom,
         reduction=None if problem.symmetry.is_trivial else problem.symmetry.describe(),
+        formula=formula_of(blocks, problem.design.weights),
         notes=tuple(notes),
         **facts,
     )

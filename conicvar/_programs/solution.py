@@ -5,6 +5,7 @@ from typing import Any
 
 from conicvar._linalg import ROUNDING
 from conicvar._operators.base import Operator
+from conicvar._operators.display import described
 from conicvar._tables import Report, Table
 
 #: A solution whose relative gap is larger is not called optimal.
@@ -49,6 +50,10 @@ class Solution(Report):
     dual_sigma: Operator | None = None
     #: The SDP's value when it was run beside a closed form.
     cross_check_value: float | None = None
+    #: The MSE over ET's, under each safeguard. None is above one.
+    safeguards: tuple[float, ...] = ()
+    #: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
+    formula: str | None = None
     #: Anything else that a reader of the result should know.
     notes: tuple[str, ...] = ()
 
@@ -66,24 +71,28 @@ class Solution(Report):
         """Everything but the matrices, as plain values."""
         names = [f.name for f in fields(self) if f.name not in ("matrix", "dual_sigma")]
         plain = {name: getattr(self, name) for name in [*names, "certified", "gain"]}
-        return plain | {"notes": list(self.notes), "n": self.matrix.size}
+        lists = {"notes": list(self.notes), "safeguards": list(self.safeguards)}
+        return plain | lists | {"n": self.matrix.size}
 
     def _table(self) -> Table:
         bound: Any = "none could be verified" if self.lower_bound is None else self.lower_bound
         verdict = "certified optimal" if self.certified else "not certified optimal"
         gain = "" if self.gain is None else f" (gain over ET {self.gain + 1e-12:.1%})"
         et = f"{self.et_value + 0.0:.8g}{gain}" + ("" if self.et_feasible else "; ET is infeasible")
+        ratios = ", ".join(f"{ratio:.4g}" for ratio in self.safeguards)
         rows = [
             ("value", self.value),
             ("lower bound", bound),
             ("gap", verdict if self.gap is None else f"{self.gap:.1e}, {verdict}"),
             ("ET's value", et),
+            ("safeguards", f"{ratios} times ET's MSE" if ratios else None),
             ("effective dof", f"{self.degrees_of_freedom:.4g}"),
             ("route", _ROUTES[self.route] + (f", by {self.solver}" if self.solver else "")),
             ("reason", self.reason),
             ("symmetry", self.reduction),
             ("repair", f"{self.repair:.1e}" if self.solver else None),
             ("SDP cross-check", self.cross_check_value),
+            *described(self.matrix, self.formula),
         ]
         title = (
             f"Conservative estimator by {CRITERION_TITLES[self.criterion]}, n = {self.matrix.size}"

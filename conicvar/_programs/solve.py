@@ -12,6 +12,7 @@ from conicvar._programs.closed_forms import closed_form
 from conicvar._programs.clusters import by_clusters
 from conicvar._programs.plans import require_room
 from conicvar._programs.reporting import cross_checked, report_closed_form, report_search
+from conicvar._programs.safeguards import solve_safeguarded
 from conicvar._programs.solution import Solution
 from conicvar._programs.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
@@ -29,6 +30,7 @@ def solve(
     spectral: bool = False,
     annihilate: Any = None,
     support: Any = None,
+    safeguard: Any = None,
     route: str = "auto",
     cross_check: bool = False,
     solver: str | None = None,
@@ -45,6 +47,7 @@ def solve(
         spectral: Search only among matrices that share W's eigenvectors.
         annihilate: A vector or n x k matrix X for which AX = 0 is required.
         support: A symmetric mask; A must vanish wherever it is zero.
+        safeguard: A list of priors. Under each, the MSE must be no worse than ET's.
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
             unreduced SDP.
         cross_check: Run the SDP beside a closed form, and raise if they disagree.
@@ -60,6 +63,9 @@ def solve(
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
     sides = spectral, annihilate, support
+    if safeguard:
+        task = Task.of(design, criterion, prior, *sides, unreduced=unreduced, budget=budget)
+        return solve_safeguarded(task, safeguard, budget, unreduced)
     if not unreduced and (
         found := by_clusters(as_design(design), criterion, prior, budget, *sides)
     ):

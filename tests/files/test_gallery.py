@@ -28,6 +28,7 @@ def test_theory_holds(path, cli, tmp_path):
     status, out, _ = cli("check", copy, "--json")
     assert_matches(json.loads(out), theory, path.stem)
     assert status == (0 if all(e["conservative"] for e in theory["estimators"].values()) else 1)
+    assert cli("check", copy, "--strict")[0] == 0
     status, out, _ = cli("solve", copy, "--json")
     assert (status, json.loads(out)["certified"]) == (0, True)
 

@@ -35,7 +35,7 @@ class Constraints(Table):
         columns = np.ones(context.n) if ones else x and x.load(context.folder)
         if context.estimate is not None:
             given = [] if columns is None else [as_columns(columns, "annihilate", context.n)]
-            columns = np.hstack([context.estimate.span._basis, *given])
+            columns = np.hstack([context.estimate.span._given, *given])
         return {
             "spectral": self.spectral,
             "annihilate": columns,
@@ -53,6 +53,7 @@ class ProblemFile(Table):
     weights: Matrix = Field(default_factory=list)
     regression: RegressionTable | None = None
     prior: AnyPrior | None = None
+    safeguard: list[AnyPrior] = Field(default_factory=list)
     constraints: Constraints = Constraints()
     estimators: dict[str, Matrix] = Field(default_factory=dict)
     theory: dict[str, Any] = Field(default_factory=dict)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conicvar._disk import decoded
 from conicvar._errors import ConicVarError, warn
-from conicvar._files.disk import decoded
 from conicvar._files.tables.sheets import WORKBOOKS, read_sheet
 from conicvar._files.tables.sources import Source
 from conicvar._inputs import preview

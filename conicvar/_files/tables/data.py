@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conicvar._disk import readable
 from conicvar._errors import ConicVarError, warn
-from conicvar._files.disk import readable
 from conicvar._files.tables import numbers, oddities
 from conicvar._files.tables.cells import read_cells, without_margins
 from conicvar._files.tables.sources import open_source

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from conicvar._disk import FILE_LIMIT, read_bytes
 from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._files.disk import FILE_LIMIT, read_bytes
 from conicvar._inputs import preview
 
 STANDARD_INPUT = Path("-")

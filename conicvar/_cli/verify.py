@@ -1,0 +1,17 @@
+"""``conicvar verify``."""
+
+from argparse import Namespace
+from importlib import resources
+
+from conicvar._cli.output import Output
+from conicvar._errors import ConicVarError
+from conicvar._proofs import checker
+
+
+def run(options: Namespace, output: Output) -> int:
+    if options.print_checker == (options.proof is not None):
+        raise ConicVarError("give either a proof file or --print-checker")
+    if options.print_checker:
+        print(resources.files("conicvar._proofs").joinpath("checker.py").read_text(), end="")
+        return 0
+    return checker.main(str(options.proof))

@@ -1,0 +1,47 @@
+"""Writes a matrix for other programs to read."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from conicvar._disk import atomic_write, writable
+from conicvar._errors import ConicVarError
+from conicvar._linalg import require_dense
+from conicvar._operators.base import as_operator
+from conicvar._operators.display import cells
+
+#: The most rows for each format.
+LIMITS = {".csv": 10_000, ".tex": 500}
+
+
+def export_matrix(a: Any, path: str | os.PathLike[str]) -> None:
+    """Write a matrix, an operator or a solution's A, in the format that `path` ends with.
+
+    A ``.csv`` file has every digit. A ``.tex`` file holds an array in brackets for math mode, in
+    fractions where the entries are such to six digits, and otherwise in six digits.
+    """
+    operator = as_operator(a, "the matrix")
+    path = exportable(path, operator.size)
+    with atomic_write(path) as file:
+        if path.suffix.lower() == ".csv":
+            np.savetxt(file, operator._dense(), fmt="%.17g", delimiter=",")
+        else:
+            file.write(_latex(cells(operator._dense())).encode())
+
+
+def exportable(path: str | os.PathLike[str], rows: int) -> Path:
+    if (suffix := Path(path).suffix.lower()) not in LIMITS:
+        raise ConicVarError(f"cannot tell the matrix's format from {path}; use .csv or .tex")
+    require_dense(rows, f"a matrix in a {suffix} file", LIMITS[suffix])
+    return writable(Path(path))
+
+
+def _latex(rows: list[list[str]]) -> str:
+    def number(text: str) -> str:
+        digits, _, power = text.partition("e")
+        return rf"{digits} \times 10^{{{int(power)}}}" if power else text
+
+    body = " \\\\\n".join(" & ".join(map(number, row)) for row in rows)
+    return f"\\left[\\begin{{array}}{{{'r' * len(rows)}}}\n{body}\n\\end{{array}}\\right]\n"

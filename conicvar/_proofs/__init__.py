@@ -1,0 +1,1 @@
+"""Exact proofs. The search may guess as it likes, because `checker` has the last word."""

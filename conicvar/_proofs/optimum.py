@@ -1,0 +1,163 @@
+"""`prove`: solve in floats, round the estimator and the dual point, and have both checked."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from fractions import Fraction
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+
+from conicvar import _progress
+from conicvar._errors import ConicVarError, SolverError, warn, within_memory
+from conicvar._inputs import Array
+from conicvar._model.design import Design, as_design
+from conicvar._model.priors import Prior
+from conicvar._programs.solution import GAP_TOLERANCE
+from conicvar._programs.solve import solve
+from conicvar._programs.task import Task
+from conicvar._proofs import conditions, rationals
+from conicvar._proofs.proof import Proof, checked
+from conicvar._proofs.rationals import written
+from conicvar._proofs.rounding import from_inside, in_small_fractions
+from conicvar._proofs.statement import Statement, require_provable
+from conicvar._proofs.systems import System, Values, linearized
+
+
+@within_memory()
+def prove(
+    design: Design,
+    criterion: str,
+    prior: Prior | None = None,
+    *,
+    annihilate: Any = None,
+    support: Any = None,
+) -> Proof:
+    """Prove in rational arithmetic that `lower` ≤ optimum ≤ `upper`, for up to 60 rows.
+
+    The arguments are those of `solve`. Each float is read as the simplest fraction that rounds to
+    it. The bounds are equal where small fractions close the gap, and otherwise within a relative
+    1e-5; a wider proof still holds, and comes with a warning.
+    """
+    require_provable(as_design(design))
+    task = Task.of(design, criterion, prior, False, annihilate, support)
+    components = task.components if task.criterion.needs_prior else []
+    if not components and not design.means.dimension:
+        raise ConicVarError("with M = {0} the correction is zero by convention: nothing to prove")
+    problem = Statement.of(design, task.criterion.name, components, task.problem.restrictions)
+    if (proof := next(filter(None, _attempts(problem)), None)) is None:
+        solve(design, criterion, prior, annihilate=annihilate, support=support)  # It may know why.
+        raise SolverError(
+            "undecided: no rounding of the numerical optimum could be proved. That can happen when "
+            "the constraints leave no room and the data are not short fractions"
+        )
+    assert proof.lower is not None
+    assert proof.upper is not None
+    if proof.upper - proof.lower > GAP_TOLERANCE * max(abs(proof.lower), abs(proof.upper)):
+        warn("the proof holds, but its bounds are more than a relative 1e-5 apart.")
+    return proof
+
+
+def _attempts(problem: Statement) -> Iterator[Proof | None]:
+    primal = System(problem, conditions.primal_unknowns(problem), conditions.conservative)
+    dual = System(problem, conditions.dual_unknowns(problem), conditions.dual_feasible)
+    _progress.report("solving in floats")
+    if (found := _numerical_optimum(primal, dual)) is None:
+        return
+    _progress.report("looking for small fractions")
+    both = System(problem, {**primal.unknowns, **dual.unknowns}, conditions.optimal)
+    for point in in_small_fractions(both, both.packed(found)):
+        proof = _proof(problem, point, point, [Fraction(0)] * len(problem.prior))
+        yield proof if proof and proof.lower == proof.upper else None
+    _progress.report("rounding from inside")
+    if any(floors := _floors(problem)):  # Then the curvature pays for what does not add up.
+        dual = replace(dual, equations=conditions.in_cones)
+    estimators, points = (list(islice(_rounded(system, found), 1)) for system in (primal, dual))
+    for estimator, point in product(estimators, points):
+        yield _proof(problem, estimator, point, floors)
+
+
+def _numerical_optimum(primal: System, dual: System) -> Values | None:
+    problem, unit = primal.statement.rough, float(primal.unknowns["a"].unit)
+    scale = unit * float(dual.unknowns["prices"].unit)
+
+    def slope(x: Array) -> Array:
+        if problem.criterion == "minimal_correction":
+            return primal.packed({"correction": np.array(unit)})
+        gradient = problem.gradient(x[primal.places["a"]] * unit) * unit / scale
+        return np.bincount(primal.places["a"].ravel(), gradient.ravel(), primal.length)
+
+    curvature = linearized(slope, primal.length)[0] if problem.criterion == "mse" else None
+    if (answer := primal.solved(slope(np.zeros(primal.length)), curvature)) is None:
+        return None
+    found = {name: np.zeros(places.shape) for name, places in dual.places.items()}
+    found |= primal.values(answer[0]) | {f"dual {k}": scale * z for k, z in answer[1].items()}
+    if len(prices := dual.places["prices"].ravel()):
+        (matrix, target), x = dual.linear, dual.packed(found)
+        x[prices] = np.linalg.lstsq(matrix[:, prices].toarray(), target - matrix @ x)[0]
+        found["prices"] = dual.values(x)["prices"]
+    return found
+
+
+def _rounded(system: System, found: Values) -> Iterator[Values]:
+    x = system.packed(found)
+    if system.equations is conditions.in_cones:
+        identities = {name: np.eye(system.unknowns[name].size) for name in system.blocks}
+        yield from from_inside(system, x, x + (system.packed(identities) != 0))
+    elif (inside := system.solved()) is not None:
+        yield from from_inside(system, x, inside[0])
+
+
+def _floors(problem: Statement) -> list[Fraction]:
+    """For the MSE, a number below the least eigenvalue of each component's covariance."""
+    spectra = [np.linalg.eigvalsh(c.spread) for c in problem.rough.prior]
+    curved = problem.criterion == "mse"
+    return [Fraction(f"{0.9 * v[0]:.2g}") * int(curved and v[0] > 1e-10 * v[-1]) for v in spectra]
+
+
+def _proof(
+    problem: Statement, primal: Values, dual: Values, floors: list[Fraction]
+) -> Proof | None:
+    a, kinds = primal["a"], [kind for kind, _ in problem.parts]
+    terms = [dual[f"dual part {k}"] for k in range(len(kinds))]
+    evidence = {
+        "completions": [
+            written(primal[f"part {k}"]) if kind == "pattern" else None
+            for k, kind in enumerate(kinds)
+        ],
+        "covariance": [
+            written(term if kind == "pattern" else term[0, 0])
+            for kind, term in zip(kinds, terms, strict=True)
+        ],
+        "mean_square": written(conditions.mean_square(problem, dual)),
+        "prices": written(_declared_prices(problem, dual["prices"])),
+    }
+    gradient = conditions.gradient(problem, dual)
+    lower = np.sum(problem.weights * conditions.covariance(problem, dual))
+    if problem.criterion == "minimal_correction":
+        lower, upper = lower - np.sum(problem.weights * gradient), primal["correction"][0, 0]
+        evidence |= {"tilt": written(gradient), "correction": written(upper)}
+    else:
+        upper = problem.value(a)
+    if problem.criterion == "mse":
+        b, rest = dual["a"], conditions.remainder(problem, dual) * problem.support
+        lower += problem.value(b) + np.sum((rest - gradient) * b)
+        if any(floors):
+            pairs = zip(problem.prior, floors, strict=True)
+            lower -= np.sum(rest * rest) / (8 * sum(c.probability * f**2 for c, f in pairs))
+        evidence |= {"tangent": written(b), "floors": written(floors)}
+    if lower != upper:
+        lower, upper = (
+            Fraction(Context(12, direction).divide(bound.numerator, bound.denominator))
+            for bound, direction in ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
+        )
+    claim = {"kind": "optimum", "lower": written(lower), "upper": written(upper)}
+    return checked(problem, a, claim, evidence)
+
+
+def _declared_prices(problem: Statement, prices: Array) -> Array:
+    """The multipliers of AX = 0 for X as it was given, and not for its better basis."""
+    x = problem.declared[2]
+    columns = x[:, rationals.echelon(x)[1]]  # X is these columns times the better basis.
+    return rationals.product(columns, rationals.solved(columns.T @ columns, prices))

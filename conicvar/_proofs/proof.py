@@ -1,0 +1,101 @@
+"""A proof as users hold it."""
+
+import json
+import os
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from conicvar._disk import atomic_write
+from conicvar._errors import TooLargeError
+from conicvar._inputs import Array
+from conicvar._operators.display import PRINT_LIMIT
+from conicvar._proofs import checker
+from conicvar._proofs.rationals import written
+from conicvar._proofs.statement import Statement
+from conicvar._tables import Report, Table, matrix_text
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Proof(Report):
+    """A theorem about one design, with evidence that the independent checker has accepted."""
+
+    #: What was proved, in the checker's words.
+    statement: str
+    _record: dict[str, Any]
+
+    @property
+    def kind(self) -> str:
+        """The claim: "optimum", "conservative" or "counterexample"."""
+        return str(self._record["claim"]["kind"])
+
+    @property
+    def lower(self) -> Fraction | None:
+        """No admissible estimator does better. None unless the claim is about an optimum."""
+        return self._claimed("lower")
+
+    @property
+    def upper(self) -> Fraction | None:
+        """`matrix` does this well. It equals `lower` if the optimum is known exactly."""
+        return self._claimed("upper")
+
+    @property
+    def matrix(self) -> Array:
+        """The estimator A, as an array of fractions."""
+        return np.array(checker.matrix(rows := self._record["estimator"], len(rows)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON file that ``conicvar verify`` reads."""
+        with atomic_write(path) as file:
+            file.write(_laid_out(self._record).encode() + b"\n")
+
+    def _claimed(self, name: str) -> Fraction | None:
+        return None if (text := self._record["claim"].get(name)) is None else Fraction(text)
+
+    def _counterexample(self) -> tuple[Array, Array]:
+        design, evidence = checker.Design(self._record["problem"]), self._record["evidence"]
+        mean = np.array([Fraction(x) for x in evidence["mean"]])
+        return mean, np.array(design.covariance(evidence["covariance"]))
+
+    def _table(self) -> Table:
+        rows = [("proved", self.statement.partition("Proved: ")[2])]
+        if self.lower is not None and self.upper is not None and self.lower != self.upper:
+            rows.append(("in decimals", f"{float(self.lower):.12g} to {float(self.upper):.12g}"))
+        elif self.kind == "optimum" and len(self._record["estimator"]) <= PRINT_LIMIT:
+            rows.append(("A, exactly", matrix_text(self._record["estimator"])))
+        if self.kind == "counterexample":
+            mean, sigma = self._counterexample()
+            if mean.any():
+                rows.append(("at Σ = 0 and μ", " ".join(written(mean))))
+            elif len(sigma) <= PRINT_LIMIT:
+                rows.append(("at μ = 0 and Σ", matrix_text(written(sigma))))
+        return Table("Exact proof", rows)
+
+
+def checked(
+    statement: Statement, a: Array, claim: dict[str, str], evidence: dict[str, Any]
+) -> Proof | None:
+    """The proof, if the checker accepts it."""
+    record = {"format": checker.FORMAT, "claim": claim, "problem": statement.record()}
+    record |= {"estimator": written(a), "evidence": evidence}
+    try:
+        checker.require(len(_laid_out(record)) < checker.MAX_BYTES, "too long", checker.Unreadable)
+        return Proof(checker.verify(record), record)
+    except checker.Rejected:
+        return None
+    except checker.Unreadable as error:
+        raise TooLargeError(f"the proof is past the checker's limits: {error}") from None
+
+
+def _laid_out(value: Any, indent: str = "") -> str:
+    """JSON with each row of a matrix on a line of its own."""
+    inner = indent + " "
+    if isinstance(value, dict):
+        lines, ends = [f"{json.dumps(k)}: {_laid_out(v, inner)}" for k, v in value.items()], "{}"
+    elif isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
+        lines, ends = [_laid_out(item, inner) for item in value], "[]"
+    else:
+        return json.dumps(value)
+    return f"{ends[0]}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{ends[1]}"

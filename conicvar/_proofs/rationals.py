@@ -1,0 +1,137 @@
+"""Arrays of fractions: getting them from floats, and linear algebra on them."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import TooLargeError
+from conicvar._inputs import Array
+
+
+def simplest_between(low: Fraction, high: Fraction) -> Fraction:
+    """The fraction of least denominator in [low, high], by continued fractions."""
+    if low <= 0 <= high:
+        return Fraction(0)
+    if high < 0:
+        return -simplest_between(-high, -low)
+    if (whole := math.ceil(low)) <= high:
+        return Fraction(whole)
+    return whole - 1 + 1 / simplest_between(1 / (high - whole + 1), 1 / (low - whole + 1))
+
+
+def simplest(x: Any) -> Fraction:
+    """The simplest fraction that rounds to the float `x`; a whole number is itself."""
+    if isinstance(x, Fraction | int) or float(x).is_integer():
+        return x if isinstance(x, Fraction) else Fraction(int(x))
+    x = float(x)
+    ends = ((Fraction(x) + Fraction(math.nextafter(x, to))) / 2 for to in (-math.inf, math.inf))
+    return simplest_between(*ends)
+
+
+def exact(values: Any) -> Array:
+    """An array of fractions, each float read by `simplest`."""
+    return _mapped(simplest, values)
+
+
+def near(values: Any, tolerance: float) -> Array:
+    """The simplest fractions within `tolerance` of the values."""
+    slack = Fraction(tolerance)
+    return _mapped(lambda x: simplest_between(Fraction(x) - slack, Fraction(x) + slack), values)
+
+
+def _mapped(read: Any, values: Any) -> Array:
+    array = np.asarray(values)
+    items = array.ravel().tolist()
+    known = {item: read(item) for item in set(items)}
+    return np.array([known[item] for item in items], dtype=object).reshape(array.shape)
+
+
+def largest_denominator(values: Array) -> int:
+    return max((x.denominator for x in values.flat), default=1)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b, skipping the zeros of `a` when the entries are slow objects."""
+    if a.dtype != object:
+        return np.asarray(a @ b)
+    result = np.full((len(a), b.shape[1]), Fraction(0))
+    for i, row in enumerate(a):
+        if len(used := np.flatnonzero(row)):
+            result[i] = row[used] @ b[used]
+    return result
+
+
+def congruent(frame: Array, a: Array) -> Array:
+    """frame @ a @ frame.T, for a symmetric `a`."""
+    return product(frame, product(frame, a).T)
+
+
+def echelon(rows: Array) -> tuple[Array, list[int]]:
+    """A well-conditioned basis of the rows' span, and the columns where it is the identity."""
+    rows, done, pivots = rows.copy(), list[int](), list[int]()
+    for i in range(len(rows)):
+        if rows[i].any():
+            pivots.append(j := int(np.abs(rows[i]).argmax()))
+            done.append(i)
+            rows[i] = rows[i] / rows[i, j]
+            for other in np.flatnonzero(rows[:, j]):
+                if other != i:
+                    rows[other] = rows[other] - rows[other, j] * rows[i]
+    return rows[done], pivots
+
+
+def solved(definite: Array, right: Array) -> Array:
+    """The solution of a positive definite system, which needs no pivoting."""
+    rows = np.hstack([definite, right])
+    for i in range(len(rows)):
+        pivot = rows[i] / rows[i, i]
+        rows = rows - np.outer(rows[:, i], pivot)
+        rows[i] = pivot
+    return rows[:, len(rows) :]
+
+
+def orthogonal_complement(rows: Array) -> Array:
+    basis, pivots = echelon(rows)
+    free = np.delete(np.arange(rows.shape[1]), pivots)
+    result = exact(np.eye(rows.shape[1])[free])
+    result[:, pivots] = -basis[:, free].T
+    return result
+
+
+def projector(rows: Array) -> Array:
+    """The orthogonal projector on the rows' span, by Gram and Schmidt."""
+    result = exact(np.zeros((rows.shape[1],) * 2))
+    for row in rows:
+        if (new := row - result @ row).any():
+            result = result + np.outer(new, new) / (new @ new)
+    return result
+
+
+def negative_direction(a: Array) -> Array | None:
+    """A vector with v'Av < 0, or None if A is PSD. It diagonalises A by congruence."""
+    a, frame = a.copy(), exact(np.eye(len(a)))
+    for i in range(len(a)):
+        if a[i, i] < 0:
+            return np.asarray(frame[i])
+        for j in i + 1 + np.flatnonzero(a[i, i + 1 :]):
+            if a[i, i] == 0:
+                return np.asarray(frame[j] - frame[i] * (abs(a[j, j]) + 1) / a[i, j])
+            ratio = a[i, j] / a[i, i]
+            a[j, j:], frame[j] = a[j, j:] - ratio * a[i, j:], frame[j] - ratio * frame[i]
+    return None
+
+
+def primitive(values: Array) -> Array:
+    """The smallest whole numbers in the same proportions."""
+    whole = values * math.lcm(*(x.denominator for x in values.flat))
+    return np.asarray(whole / Fraction(math.gcd(*map(int, whole.flat)) or 1))
+
+
+def written(values: Any) -> Any:
+    """Fractions as the strings of a proof file."""
+    array = np.asarray(values, dtype=object)
+    if any(max(abs(x.numerator), x.denominator).bit_length() > 6600 for x in array.flat):
+        raise TooLargeError("the proof's fractions are too long; round the problem's data")
+    return np.array([str(x) for x in array.flat], dtype=object).reshape(array.shape).tolist()

@@ -1,0 +1,105 @@
+"""The exact meaning of a design, read from its structure and not from rounded entries."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array
+from conicvar._model.cones.base import Aligned, Cone
+from conicvar._model.cones.generated import Generated
+from conicvar._model.cones.patterns import PSD, MaskCone
+from conicvar._model.means import MeanSpace
+from conicvar._operators.base import Combination, Gram, Operator
+from conicvar._operators.kernels import RATIONAL_KERNELS, WINDOWS
+from conicvar._operators.panel import Lagged, Panel
+from conicvar._proofs import rationals
+from conicvar._proofs.rationals import exact, near, negative_direction, simplest
+from conicvar._truncation.truncation import Truncation
+
+
+def entries(operator: Operator) -> Array:
+    """The matrix in fractions. A Bartlett weight is 2/3, though 1 - 1/3 does not round to that."""
+    if isinstance(operator, Combination):
+        zero = exact(np.zeros(operator.shape))
+        return sum((simplest(c) * entries(term) for c, term in operator.terms), zero)
+    if isinstance(operator, Gram):
+        return rationals.product(factor := exact(operator.factor), factor.T)
+    if isinstance(operator, Truncation):
+        return _positive_part(operator)
+    rounded = operator._dense()
+    if not isinstance(operator, Lagged | Panel) or not operator.kernel.lags:
+        return exact(rounded)
+    kernel, positions = operator.kernel, exact(operator.time.positions[operator.time.codes])
+    if kernel.name not in RATIONAL_KERNELS:
+        raise ConicVarError(f"no exact proof: the {kernel.name} kernel has irrational weights")
+    weights = WINDOWS[kernel.name](np.abs(positions[:, None] - positions) / (kernel.lags + 1))
+    return exact(np.where(np.isin(rounded, (0, 1)), exact(rounded), weights))
+
+
+def _positive_part(truncation: Truncation) -> Array:
+    """W⁺ is the one PSD matrix A for which A - W is PSD and A(A - W) = 0."""
+    w = entries(truncation.weights)
+    size = np.abs(w).max() or Fraction(1)
+    a = near(truncation._dense() / float(size), 1e-12) * size
+    if rationals.largest_denominator(a / size) > 10**5 or (a @ (a - w)).any():
+        raise ConicVarError(
+            "no exact proof: this W⁺ has irrational entries, or very long fractions. It is "
+            "conservative all the same, since W⁺ and W⁺ - W are PSD"
+        )
+    covariance(a, "W⁺"), covariance(a - w, "W⁺ - W")
+    return np.asarray(a)
+
+
+def covariance(matrix: Array, name: str) -> Array:
+    if np.linalg.eigvalsh(rough := matrix.astype(float))[0] > 1e-10 * np.abs(rough).max():
+        return matrix
+    if negative_direction(matrix) is not None:
+        raise ConicVarError(
+            f"no exact proof: {name} is PSD only up to rounding. Give entries that are short "
+            "fractions, or add a little to its diagonal"
+        )
+    return matrix
+
+
+def vectors(space: MeanSpace, name: str) -> Array:
+    """The vectors that the space was declared with, as rows."""
+    rows = exact(space._given.T)
+    if len(rationals.echelon(rows)[1]) != space._basis.shape[1]:
+        raise ConicVarError(
+            f"no exact proof: the columns of {name} are collinear only up to rounding; drop the "
+            "redundant ones"
+        )
+    return rows
+
+
+def cone_parts(cone: Cone) -> list[tuple[str, Array]]:
+    """Each summand as a "pattern", or as one "generator" after another."""
+    parts: list[tuple[str, Any]] = []
+    for summand in cone._summands():
+        if isinstance(summand, PSD):
+            parts.append(("pattern", exact(np.ones((cone.size, cone.size)))))
+        elif isinstance(summand, MaskCone):
+            parts.append(("pattern", exact(1 * (summand._mask._dense() != 0))))
+        elif isinstance(summand, Generated):
+            matrices = (covariance(entries(g), "a generator") for g in summand._generators)
+            parts += [("generator", matrix) for matrix in matrices]
+        elif isinstance(summand, Aligned):
+            parts += [("generator", np.outer(q, q)) for q in _eigenvectors(summand)]
+        else:
+            raise ConicVarError(
+                f"no exact proof: {summand!r} is neither a zero pattern nor finitely generated"
+            )
+    return parts
+
+
+def _eigenvectors(cone: Aligned) -> Array:
+    rows = near((cone.basis / np.abs(cone.basis).max(axis=0)).T, 1e-11)
+    if rationals.largest_denominator(rows) <= 10**4:
+        products = rows @ rows.T, rationals.congruent(rows, entries(cone._weights))
+        if not any(np.triu(matrix, 1).any() for matrix in products):
+            return np.array([rationals.primitive(row) for row in rows])
+    raise ConicVarError(
+        "no exact proof: the aligned cone is made from eigenvectors of W that are irrational"
+    )

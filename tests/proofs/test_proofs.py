@@ -1,0 +1,168 @@
+"""Proofs hold, agree with the solver, and stop holding when they are tampered with."""
+
+import ast
+import copy
+import json
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given, strategies as st
+
+import conicvar as cv
+from conicvar._proofs import checker
+from conicvar._proofs.rationals import simplest
+
+PRIOR = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
+GALLERY = Path(__file__).parents[2] / "problems"
+
+
+@given(st.integers(-(10**6), 10**6), st.integers(1, 10**6), st.floats(-1e9, 1e9))
+def test_a_float_is_the_simplest_fraction_that_rounds_to_it(p, q, x):
+    assert simplest(p / q) == Fraction(p, q)
+    assert float(simplest(x)) == x
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (3, 4), (2, 5), (4, 5)])
+def test_balanced_two_way_levels_are_exact(shape):
+    proof = cv.prove(ref.two_way_design(*shape, seed=1), "level", PRIOR)
+    assert proof.lower == proof.upper == 2 * shape[0] * shape[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("two_way", "7128/7"), ("neyman", "8"), ("unaligned_prior", "3/5")]
+)
+def test_known_optima_from_the_command_line(cli, tmp_path, name, value):
+    path = tmp_path / "proof.json"
+    _, out, _ = cli("solve", GALLERY / f"{name}.toml", "--proof", path, "--json")
+    assert json.loads(out)["proof"] == {"lower": value, "upper": value}
+    status, out, _ = cli("verify", path)
+    assert (status, out.split()[-1]) == (0, f"{value}.")
+
+
+def random_problem(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 7))
+    w, x = rng.standard_normal((n, n)).round(rng.choice([0, 2, 17])), rng.integers(1, 9, (n, 1)) / 7
+    means = [cv.means.Unrestricted(n), cv.means.Span(x), cv.means.Complement(x)][rng.integers(3)]
+    mask, f = np.triu(rng.random((n, n)) < 0.5), rng.integers(-2, 3, (n, 1))
+    pattern, rays = cv.cones.Pattern(mask + mask.T), cv.cones.Generated([np.eye(n), f @ f.T])
+    cone = [pattern, rays, pattern + rays, cv.cones.PSD(n)][rng.integers(4)]
+    other = cv.priors.Point(sigma=0.3, mean=0.0 if means.dimension < n else x[:, 0])
+    prior = [PRIOR, cv.priors.Mixture([PRIOR, other], probabilities=[1 / 3, 2 / 3])][
+        rng.integers(2)
+    ]
+    sides = [{}, {"support": cv.weights.hac(n, lags=1)}, {"annihilate": x}][rng.integers(3)]
+    return cv.Design(means, cone, w + w.T + 2 * np.eye(n)), prior, sides
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["minimal_correction", "level", "mse"]))
+def test_proofs_bracket_the_numerical_optimum(seed, criterion):
+    design, prior, sides = random_problem(seed)
+    try:
+        best = cv.solve(design, criterion, prior, **sides)
+    except cv.ConicVarError:
+        with pytest.raises(cv.ConicVarError):
+            cv.prove(design, criterion, prior, **sides)
+        return
+    proof = cv.prove(design, criterion, prior, **sides)
+    slack = 1e-7 * (1 + abs(best.value))
+    assert proof.lower - slack <= best.value
+    assert best.lower_bound <= proof.upper + slack
+    assert proof.upper - proof.lower <= 1e-5 * abs(proof.upper) + 1e-7
+
+
+def leaves(node, path=()):
+    if isinstance(node, dict | list):
+        for key in node if isinstance(node, dict) else range(len(node)):
+            yield from leaves(node[key], (*path, key))
+    elif isinstance(node, str) and node[-1].isdigit():
+        yield path
+
+
+@pytest.mark.parametrize("criterion", ["minimal_correction", "level", "mse"])
+def test_changing_any_claim_or_evidence_is_rejected(criterion):
+    w = np.array([[1, 0.7, 0.2], [0.7, -1, 0.9], [0.2, 0.9, 0.3]])
+    design = cv.Design(cv.means.Unrestricted(3), cv.cones.Band(3, bandwidth=1) + cv.cones.IID(3), w)
+    record = cv.prove(design, criterion, PRIOR)._record
+    for part in ("claim", "estimator", "evidence"):
+        for *path, last in leaves(record[part], (part,)):
+            node = changed = copy.deepcopy(record)
+            for key in path:
+                node = node[key]
+            node[last] = str(Fraction(node[last]) + 1)
+            with pytest.raises(checker.Rejected):
+                checker.verify(changed)
+
+
+@given(st.lists(st.integers(-2, 2), min_size=12, max_size=12), st.integers(-1, 1))
+def test_the_checkers_psd_test_against_eigenvalues(entries, shift):
+    f = np.reshape(entries, (4, 3))
+    a = f @ f.T + shift * np.eye(4, dtype=int)[::-1]
+    rows = [[Fraction(int(x)) for x in row] for row in a]
+    assert checker.is_psd(rows) == (np.linalg.eigvalsh(a)[0] > -1e-9)
+
+
+def test_the_printed_checker_stands_alone_and_reads_format_1(cli, tmp_path):
+    (tmp_path / "checker.py").write_text(source := cli("verify", "--print-checker")[1])
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert getattr(node, "module", node.names[0].name) in sys.stdlib_module_names
+    saved = Path(__file__).parents[1] / "formats" / "proof-1.json"
+    run = subprocess.run(
+        [sys.executable, "-IS", tmp_path / "checker.py", saved], capture_output=True
+    )
+    assert (run.returncode, run.stdout.split()[-1]) == (0, b"7128/7.")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:-40],
+        lambda text: "[" * 10**6,
+        lambda text: text + " " * checker.MAX_BYTES,
+        lambda text: text.replace('"format": 1', '"format": 2'),
+        lambda text: text.replace('"7128/7"', '"1e999999999"'),
+        lambda text: text.replace('"7128/7"', '"1/0"'),
+        lambda text: text.replace('"evidence"', '"claim"'),
+    ],
+)
+def test_malformed_files_are_unreadable(cli, tmp_path, damage):
+    text = (Path(__file__).parents[1] / "formats" / "proof-1.json").read_text()
+    (tmp_path / "proof.json").write_text(damage(text))
+    assert cli("verify", tmp_path / "proof.json")[0] == 2
+
+
+def test_exact_validity_and_small_counterexamples():
+    design = ref.two_way_design(3, 4)
+    assert cv.check(design, cv.truncate(design.weights), exact=True).proof.kind == "conservative"
+    assert cv.check(design, cv.prove(design, "mse", PRIOR).matrix, exact=True).conservative
+    witness = cv.check(design, design.weights, exact=True).witness
+    assert np.abs(witness.mean).max() == 1
+    assert witness.mean @ np.asarray(design.weights) @ witness.mean == witness.bias < 0
+
+
+def test_a_counterexample_that_no_clique_shows():
+    cycle = np.roll(np.eye(4), 1, axis=0)
+    a = np.eye(4) + (edges := cycle * [1, 1, 1, -1]) + edges.T
+    design = cv.Design(cv.means.Zero(4), cv.cones.Pattern(cycle + cycle.T), np.zeros((4, 4)))
+    sigma = cv.check(design, a, exact=True).witness.sigma
+    assert np.sum(a * sigma) < 0 <= np.linalg.eigvalsh(sigma)[0]
+    assert np.abs(sigma).max() <= 3
+
+
+def test_exactness_sees_what_the_tolerance_hides():
+    design = cv.Design(cv.means.Zero(2), cv.cones.Diagonal(2), np.eye(2))
+    assert cv.check(design, np.diag([1, 1 - 1e-14]), exact=True).conservative is False
+
+
+def test_irrational_and_large_problems_are_refused():
+    w = cv.weights.hac(7, lags=1)
+    with pytest.raises(cv.ConicVarError, match="irrational"):
+        cv.prove(cv.Design(cv.means.Unrestricted(7), cv.cones.Aligned(w), w), "level", PRIOR)
+    with pytest.raises(cv.TooLargeError, match="60 rows"):
+        cv.prove(ref.two_way_design(9, 9), "level", PRIOR)
