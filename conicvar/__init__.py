@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("cones", "means", "plots", "priors", "weights")
+_MODULES = ("cones", "dependence", "means", "plots", "priors", "weights")
 _EXPORTS = {
     "_claims.containment": ("Containment", "Undercut", "containment", "undercut"),
     "_claims.identification": ("Impossibility", "impossibility", "unbiased"),
@@ -39,7 +39,8 @@ _EXPORTS = {
     "_regression.ols": ("regress",),
     "_regression.results": ("Regression",),
     "_regression.meat": ("meat",),
-    "_regression.vcov": ("vcov",),
+    "_regression.vcov": ("infer", "vcov"),
+    "_regression.concentration": ("concentration",),
     "_simulation.monte_carlo": ("Simulation", "simulate"),
     "_simulation.scenarios": ("FixedMeansScenario", "PanelScenario"),
 }
@@ -48,6 +49,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 if TYPE_CHECKING:
     from conicvar import (
         cones as cones,
+        dependence as dependence,
         means as means,
         plots as plots,
         priors as priors,
@@ -94,10 +96,11 @@ if TYPE_CHECKING:
     from conicvar._programs.solve import solve as solve
     from conicvar._proofs.optimum import prove as prove
     from conicvar._proofs.proof import Proof as Proof
+    from conicvar._regression.concentration import concentration as concentration
     from conicvar._regression.meat import meat as meat
     from conicvar._regression.ols import regress as regress
     from conicvar._regression.results import Regression as Regression
-    from conicvar._regression.vcov import vcov as vcov
+    from conicvar._regression.vcov import infer as infer, vcov as vcov
     from conicvar._simulation.monte_carlo import Simulation as Simulation, simulate as simulate
     from conicvar._simulation.scenarios import (
         FixedMeansScenario as FixedMeansScenario,

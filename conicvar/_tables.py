@@ -30,6 +30,8 @@ class Table:
     headers: Sequence[str] = ()
     notes: Sequence[str] = ()
     digits: int = 8
+    #: A line that belongs under the table in every format.
+    caption: str = ""
 
     def text(self) -> str:
         if self.headers:
@@ -40,20 +42,23 @@ class Table:
                 _beside(f"  {label}".ljust(width), self._cell(value)) for label, value in self.rows
             )
         notes = (fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes)
-        return "\n".join([self.title, body, *notes])
+        return "\n".join([self.title, body, *filter(None, [fill(self.caption, 100)]), *notes])
 
     def html(self) -> str:
-        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        lines = filter(None, [self.caption, *self.notes])
+        notes = "".join(f"<p><small>{html.escape(line)}</small></p>" for line in lines)
         body = re.sub(r"(<td[^>]*>)([^<]*\n[^<]*)", r"\1<pre>\2</pre>", self._render("html"))
         return f"<p><strong>{html.escape(self.title)}</strong></p>{body}{notes}"
 
     def latex(self) -> str:
         head, *body = (
-            " & ".join(self._cell(cell).translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
+            " & ".join(in_latex(self._cell(cell)) for cell in row) + r" \\"
             for row in [self.headers, *self.rows]
         )
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self.headers) - 1)}}}"
-        return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])
+        caption = rf"\multicolumn{{{len(self.headers)}}}{{l}}{{{in_latex(self.caption)}}}"
+        foot = [r"\hline", *[caption] * bool(self.caption), r"\end{tabular}"]
+        return "\n".join([begin, r"\hline", head, r"\hline", *body, *foot])
 
     def _cell(self, value: Any) -> str:
         return f"{value + 0.0:.{self.digits}g}" if isinstance(value, float) else str(value)
@@ -64,6 +69,10 @@ class Table:
         cells = [[self._cell(cell) for cell in row] for row in self.rows]
         align = ["left", *["right"] * (len(self.headers) - 1)] if self.headers else ["left"] * 2
         return str(tabulate(cells, self.headers, style, disable_numparse=True, colalign=align))
+
+
+def in_latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
 
 
 def _beside(label: str, text: str) -> str:

@@ -8,15 +8,29 @@ and with ``spacing="real"`` it is the distance between their labels.
 
 from typing import Any
 
+import numpy as np
+
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_count
 from conicvar._labels.ids import as_ids, singletons
-from conicvar._labels.periods import as_periods, consecutive
-from conicvar._operators import panel as _panel
+from conicvar._labels.periods import Periods, as_periods, consecutive
+from conicvar._operators import linked as _linked, links as _links, panel as _panel
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
 
-__all__ = ["c2nw", "cgm2", "chs", "cluster", "hac", "identity", "two_way"]
+__all__ = [
+    "c2nw",
+    "cgm2",
+    "chs",
+    "cluster",
+    "dyadic",
+    "hac",
+    "identity",
+    "multiway",
+    "network",
+    "spatial",
+    "two_way",
+]
 
 
 def identity(n: int) -> Operator:
@@ -39,10 +53,7 @@ def hac(
     n, window = as_count(n, "n", 1), Kernel(kernel, lags)
     if time is None:
         return _panel.lagged(consecutive(singletons(n)), window)
-    periods = as_periods(time, ordered=window.lags > 0, spacing=spacing)
-    if len(periods) != n:
-        raise ConicVarError(f"time has {len(periods)} labels but n is {n}")
-    return _panel.lagged(periods, window)
+    return _panel.lagged(_periods(time, window, spacing, n), window)
 
 
 def two_way(unit: Any, time: Any) -> Operator:
@@ -71,3 +82,69 @@ def c2nw(
     kernel is `lags` itself.
     """
     return _panel.c2nw(_panel.panel(unit, time, Kernel(kernel, lags), spacing))
+
+
+def multiway(
+    *ids: Any, time: Any = None, lags: int = 0, kernel: str = "bartlett", spacing: str = "observed"
+) -> Operator:
+    """One where two rows share a cluster in any of the dimensions `ids`.
+
+    `time` is one more dimension. With `lags`, rows that share no cluster get its kernel weight.
+    """
+    groups = [as_ids(values, f"dimension {k + 1}") for k, values in enumerate(ids)]
+    if len(lengths := {len(group) for group in groups}) != 1:
+        raise ConicVarError(f"give dimensions of one length, not of {sorted(lengths) or 'none'}")
+    window = Kernel(kernel, lags)
+    return _linked.multiway(groups, _optional_periods(time, window, spacing, *lengths), window)
+
+
+def spatial(
+    latitude: Any,
+    longitude: Any,
+    *,
+    cutoff: float,
+    kernel: str = "uniform",
+    distance: str = "great_circle",
+    time: Any = None,
+    lags: int = 0,
+    lag_kernel: str = "bartlett",
+    spacing: str = "observed",
+) -> Operator:
+    """Conley: k(d / cutoff) for rows up to `cutoff` apart, and with `time` times the lag's weight.
+
+    Coordinates are degrees and `cutoff` is in km, unless `distance` is "planar". `kernel` is
+    "uniform", "bartlett" (or "triangular"), "epanechnikov", "parzen" or "tukey_hanning".
+    """
+    places, links = _links.by_distance(latitude, longitude, cutoff, kernel, distance)
+    window = Kernel(lag_kernel, lags)
+    periods = _optional_periods(time, window, spacing, len(places))
+    return _linked.Neighbours(places, links, periods, window)
+
+
+def dyadic(first: Any, second: Any) -> Operator:
+    """One where two rows share an agent, in either role. Pairs may repeat, in either direction."""
+    return _linked.dyads(first, second)
+
+
+def network(adjacency: Any, *, hops: int = 1) -> Operator:
+    """One where a path of at most `hops` links joins two rows.
+
+    `adjacency` is a square array, a sparse matrix or a networkx graph, with a node for each row.
+    Any entry other than zero is a link, in both directions.
+    """
+    step, _ = _links.as_adjacency(adjacency)
+    nodes, links = _links.by_hops(step, hops, np.arange(step.shape[0]))
+    return _linked.Neighbours(nodes, links, None, Kernel("bartlett", 0))
+
+
+def _periods(time: Any, window: Kernel, spacing: str, n: int) -> Periods:
+    periods = as_periods(time, ordered=window.lags > 0, spacing=spacing)
+    if len(periods) != n:
+        raise ConicVarError(f"time has {len(periods)} labels but n is {n}")
+    return periods
+
+
+def _optional_periods(time: Any, window: Kernel, spacing: str, n: int) -> Periods | None:
+    if time is None and window.lags:
+        raise ConicVarError(f"{window.lags} lags were asked for, but there are no time ids")
+    return None if time is None else _periods(time, window, spacing, n)

@@ -103,7 +103,12 @@ def _add_check(parser: argparse.ArgumentParser) -> None:
 
 def _add_regress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help="a table, or - for standard input")
-    parser.add_argument("--formula", required=True, help='such as "y ~ x + lag(z) | firm"')
+    parser.add_argument(
+        "--formula",
+        required=True,
+        action="append",
+        help='such as "y ~ x + lag(z) | firm"; repeat it for a table of several models',
+    )
     parser.add_argument("--unit", metavar="COLUMN")
     parser.add_argument("--time", metavar="COLUMN")
     parser.add_argument(
@@ -112,16 +117,35 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--drop-singletons", action="store_true", help="of the fixed effects")
     parser.add_argument("--weights", metavar="COLUMN", help="analytic weights")
     parser.add_argument("--frequency-weights", metavar="COLUMN", help="counts of identical rows")
-    parser.add_argument("--method", default="et", help="et (default), cgm, chs, cluster_unit, ...")
+    parser.add_argument(
+        "--method", default="et", help="et (default), plug_in, cgm, chs, cluster_unit, ..."
+    )
     parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
-    parser.add_argument("--kernel", default="bartlett")
+    parser.add_argument("--kernel", help="of the lags (default: bartlett)")
     parser.add_argument("--spacing", default="observed", help="lags count observed or real periods")
     parser.add_argument("--small-sample", default="none", help="residual, per_term or min_clusters")
     parser.add_argument("--eigenvalue-correction", action="store_true")
     parser.add_argument(
         "--compare", action="store_true", help="show every method's standard errors"
     )
+    parser.add_argument("--inference", default="normal", help="normal, t or satterthwaite")
+    parser.add_argument("--accuracy", type=float, help="of an iterative ET (default: 1e-4)")
     parser.add_argument("--latex", action="store_true", help="print a LaTeX table")
+    parser.add_argument(
+        "--table", type=Path, metavar="FILE", help="save a table (.txt, .tex, .html or .docx)"
+    )
+    other = parser.add_argument_group("other kinds of dependence, in place of --unit")
+    kinds = other.add_mutually_exclusive_group()
+    kinds.add_argument("--cluster", nargs="+", action="extend", metavar="COLUMN")
+    kinds.add_argument("--coordinates", nargs=2, metavar=("LATITUDE", "LONGITUDE"))
+    kinds.add_argument("--dyad", nargs=2, metavar=("FIRST", "SECOND"))
+    kinds.add_argument("--network", type=Path, metavar="FILE", help="an adjacency matrix")
+    other.add_argument("--cutoff", type=float, metavar="KM", help="for --coordinates")
+    other.add_argument(
+        "--spatial-kernel", metavar="KERNEL", help="uniform (default), bartlett, ..."
+    )
+    other.add_argument("--planar", action="store_true", help="the coordinates are x and y")
+    other.add_argument("--hops", type=int, help="for --network (default: 1)")
     reading = parser.add_argument_group("reading the file (each is detected unless given)")
     reading.add_argument("--encoding")
     reading.add_argument("--separator")

@@ -17,6 +17,7 @@ from conicvar._labels.periods import Periods
 from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
+from conicvar._operators.linked import Dyads, Multiway, Neighbours
 from conicvar._operators.panel import Cluster, Lagged, Panel
 from conicvar._programs.solution import Solution
 from conicvar._symmetry.grids import Grid
@@ -38,6 +39,9 @@ _NODES: dict[str, tuple[type, tuple[str, ...]]] = {
     "cluster": (Cluster, ("ids",)),
     "lagged": (Lagged, ("time", "kernel", "unit")),
     "panel": (Panel, ("unit", "time", "kernel")),
+    "multiway": (Multiway, ("groups", "time", "kernel")),
+    "dyads": (Dyads, ("first", "second")),
+    "neighbours": (Neighbours, ("places", "links", "time", "kernel")),
     "truncation": (Truncation, ("weights",)),
     "covered": (Covered, ("symmetry", "blocks", "completions")),
     "completion": (Completion, ("psd", "prices")),

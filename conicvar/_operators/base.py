@@ -137,6 +137,9 @@ class Identity(Operator):
     def _entries(self, i: Array, j: Array) -> Array:
         return np.asarray(i == j, dtype=float)
 
+    def _form(self, y: Array) -> tuple[Array, float]:
+        return y.T @ y, 0.0
+
     def _components(self) -> Ids:
         return singletons(self.n)
 

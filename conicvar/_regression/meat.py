@@ -4,9 +4,11 @@ from typing import Any
 
 from conicvar._inputs import Array, as_columns
 from conicvar._labels.matching import Rows
+from conicvar._regression.covariance.dependence import keys_of
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.covariance.sandwich import Sample
 from conicvar._regression.fit import Fit
+from conicvar._truncation.quadrature import ACCURACY
 
 
 def meat(
@@ -14,12 +16,14 @@ def meat(
     *,
     unit: Any = None,
     time: Any = None,
+    dependence: Any = None,
     method: Any = "et",
     lags: int | str = "auto",
     kernel: str = "bartlett",
     spacing: str = "observed",
     small_sample: str | bool = "none",
     eigenvalue_correction: bool = False,
+    accuracy: float = ACCURACY,
 ) -> Array:
     """Estimate the variance of the sum of the scores, as a k x k array.
 
@@ -27,19 +31,23 @@ def meat(
         scores: An array of shape (n,) or (n, k).
         unit: A label for each row.
         time: A period for each row. With lags, the labels must have an order in time.
-        method: "et", "ehw", "cluster_unit", "cluster_time", "newey_west", "driscoll_kraay",
-            "cgm", "cgm2", "chs", "chs_xtregtwo" or "c2nw"; or any n x n operator or solution.
+        dependence: A declaration from `conicvar.dependence`, in place of `unit`.
+        method: "et", "plug_in" (W itself), "ehw", "cluster_unit", "cluster_time", "newey_west",
+            "driscoll_kraay", "cgm", "cgm2", "chs", "chs_xtregtwo" or "c2nw"; or any n x n operator
+            or solution.
         lags: A whole number, or "auto" for Andrews' rule.
         kernel: As in `conicvar.weights`.
         spacing: "observed" counts lags in observed periods, "real" in the labels' own distance.
         small_sample: "none"; "residual" for n/(n-k); "per_term" (or True) for G/(G-1) ·
             (n-1)/(n-k) with each term's own G; or "min_clusters" for the least G throughout.
         eigenvalue_correction: Set the negative eigenvalues of the k x k result to zero.
+        accuracy: Where ET needs an iteration, the most by which a variance may be too large.
     """
-    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction)
+    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
     columns = as_columns(scores, "scores")
+    keys = keys_of(dependence, Rows(len(columns)), unit, time, shifts=False)
     # If the scores have no index, ids that have one must at least agree with each other.
-    indexed = [x for x in (scores, unit, time) if hasattr(x, "iloc") and len(x) == len(columns)]
+    indexed = [x for x in (scores, *keys.values()) if hasattr(x, "iloc") and len(x) == len(columns)]
     rows = Rows(len(columns), index=indexed[0].index if indexed else None)
-    ids = rows.labels(unit, "unit"), rows.labels(time, "time")
-    return Sample(Fit(scores=columns), *ids).announced(options).raw
+    labels = {role: rows.labels(key, role) for role, key in keys.items()}
+    return Sample.of(Fit(scores=columns), keys, labels, dependence).announced(options).raw

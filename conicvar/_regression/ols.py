@@ -7,6 +7,8 @@ import numpy as np
 from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array, preview
 from conicvar._labels.ids import as_ids
+from conicvar._labels.matching import Rows
+from conicvar._regression.covariance.dependence import keys_of
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.covariance.sandwich import Sample
 from conicvar._regression.effects import demean
@@ -14,6 +16,7 @@ from conicvar._regression.fit import Fit, rounding_of
 from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
 from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.results import Regression
+from conicvar._truncation.quadrature import ACCURACY
 
 #: A column is collinear when less than this share of its length is new.
 COLLINEAR = 1e-9
@@ -25,6 +28,7 @@ def regress(
     *,
     unit: Any = None,
     time: Any = None,
+    dependence: Any = None,
     absorb: Any = None,
     weights: Any = None,
     frequency_weights: Any = None,
@@ -35,6 +39,8 @@ def regress(
     spacing: str = "observed",
     small_sample: str | bool = "none",
     eigenvalue_correction: bool = False,
+    accuracy: float = ACCURACY,
+    inference: str = "normal",
 ) -> Regression:
     """Fit a linear model, with standard errors that allow for dependence and unequal means.
 
@@ -48,23 +54,28 @@ def regress(
         weights: A column of analytic weights, or the weights themselves.
         frequency_weights: Likewise for the number of observations that each row stands for.
         drop_singletons: Leave out the rows that are alone in a level of an absorbed effect.
+        inference: "normal"; "t", with one degree of freedom less than the fewest clusters; or
+            "satterthwaite". The last two also scale the standard errors.
 
     The other options are those of `meat`. Rows with a missing value in any of these are dropped
     and counted. An operator given as `method` must match the rows that remain.
     """
-    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction)
+    options = Options(
+        method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy, inference
+    )
     frame = as_frame(data)
     parsed = parse(formula, list(frame.columns))
     for caution in parsed.cautions:
         warn(caution)
-    keys = {"unit": unit, "time": time, "weights": weights, "frequency_weights": frequency_weights}
+    ids = keys_of(dependence, Rows.of(frame), unit, time, shifts=bool(parsed.shifts))
+    keys = ids | {"weights": weights, "frequency_weights": frequency_weights}
     rows = usable_rows(parsed, frame, keys, absorb, drop_singletons)
     fit, collinear = _fitted(rows)
     notes = [*parsed.cautions, *rows.notes]
     if collinear:
         notes.append(f"collinear terms were dropped: {preview(collinear, 10)}.")
         warn(notes[-1])
-    sample = Sample(fit, rows.labels.get("unit"), rows.labels.get("time"))
+    sample = Sample.of(fit, ids, rows.labels, dependence)
     covariance = sample.announced(options)
     return Regression(formula, rows.dropped, collinear, sample, options, covariance, tuple(notes))
 

@@ -1,12 +1,15 @@
-"""Covariances for models that were fitted by other packages."""
+"""Covariances and tests for models that were fitted by other packages."""
 
 from typing import Any
 
 import pandas as pd
 
+from conicvar._regression.covariance.dependence import keys_of
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.covariance.sandwich import Sample
 from conicvar._regression.models.registry import read_model
+from conicvar._regression.results import Regression
+from conicvar._truncation.quadrature import ACCURACY
 
 
 def vcov(
@@ -14,13 +17,15 @@ def vcov(
     *,
     unit: Any = None,
     time: Any = None,
+    dependence: Any = None,
     method: Any = "et",
     lags: int | str = "auto",
     kernel: str = "bartlett",
     spacing: str = "observed",
     small_sample: str | bool = "none",
     eigenvalue_correction: bool = False,
-) -> Any:
+    accuracy: float = ACCURACY,
+) -> pd.DataFrame:
     """The covariance of a fitted model's coefficients, as a labelled k x k DataFrame.
 
     `model` is a fitted statsmodels, linearmodels or pyfixest result. `unit` and `time` are column
@@ -29,16 +34,51 @@ def vcov(
 
     The result's ``attrs`` hold the "lags" that were used and the "approximation_error".
     """
-    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction)
-    sample = sample_of(model, unit, time)
+    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
+    sample = _sample(model, unit, time, dependence)[0]
     result, names = sample.announced(options), list(sample.fit.names)
     frame = pd.DataFrame(result.reported, index=names, columns=names)
     frame.attrs = {"lags": result.lags, "approximation_error": result.error}
     return frame
 
 
-def sample_of(model: Any, unit: Any, time: Any) -> Sample:
+def infer(
+    model: Any,
+    *,
+    unit: Any = None,
+    time: Any = None,
+    dependence: Any = None,
+    method: Any = "et",
+    lags: int | str = "auto",
+    kernel: str = "bartlett",
+    spacing: str = "observed",
+    small_sample: str | bool = "none",
+    eigenvalue_correction: bool = False,
+    accuracy: float = ACCURACY,
+    inference: str = "normal",
+) -> Regression:
+    """The result that `regress` gives, for a model that another package fitted.
+
+    The arguments are those of `vcov`, and `inference` is as in `regress`.
+    """
+    options = Options(
+        method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy, inference
+    )
+    sample, dropped = _sample(model, unit, time, dependence)
+    fit = sample.fit
+    terms = " + ".join(str(name) for name in fit.names if name != "Intercept") or "1"
+    formula = f"{fit.outcome} ~ {terms}" + f" | {' + '.join(fit.effects)}" * bool(fit.effects)
+    return Regression(formula, dropped, (), sample, options, sample.announced(options), ())
+
+
+def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, int]:
+    """The sample, and how many of the model's rows are not in it."""
     reading, fit = read_model(model)
-    unit, time = reading.panel if unit is None and time is None else (unit, time)
-    ids = reading.rows.labels(unit, "unit"), reading.rows.labels(time, "time")
-    return Sample(fit, *(labels if labels is None else labels[reading.used] for labels in ids))
+    if unit is None and time is None and dependence is None:
+        unit, time = reading.panel
+    rows = reading.rows
+    keys = keys_of(dependence, rows, unit, time, shifts=False)
+    labels = {
+        role: rows.labels(key, role)[reading.used] for role, key in keys.items() if key is not None
+    }
+    return Sample.of(fit, keys, labels, dependence), (rows.given or rows.count) - len(fit.scores)

@@ -13,7 +13,8 @@ from typing import Any
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_choice
-from conicvar._solvers.isolation import allowed_threads, isolated
+from conicvar._solvers.isolation import isolated
+from conicvar._threads import allowed_threads
 
 SOLVERS = ("clarabel", "scs", "sdpa")
 #: The outcomes of `run` that leave an answer to check.

@@ -13,20 +13,13 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from conicvar._errors import SolverError
+from conicvar._threads import allowed_threads
 
 Result = TypeVar("Result")
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "RAYON")
 #: How the kernel ends a process for want of memory: SIGKILL.
 _KILLED = -9
-
-
-def allowed_threads() -> int:
-    """The threads that NumPy may use now, which reflects the environment and `threadpoolctl`."""
-    import numpy  # noqa: F401  (Its thread pool is the one to ask.)
-    from threadpoolctl import threadpool_info
-
-    return min((pool["num_threads"] for pool in threadpool_info()), default=os.cpu_count() or 1)
 
 
 def isolated(work: Callable[[], Result], seconds: float | None) -> Result:

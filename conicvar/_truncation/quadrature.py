@@ -6,8 +6,8 @@ import numpy as np
 
 from conicvar._inputs import Array
 
-#: An approximate truncation aims for this relative error, and warns if it falls short.
-ACCURACY = 1e-6
+#: By default, an iterative truncation stops at this relative error.
+ACCURACY = 1e-4
 
 
 @dataclass(frozen=True)

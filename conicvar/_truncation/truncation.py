@@ -1,5 +1,6 @@
 """Eigenvalue truncation, W⁺, by the cheapest accurate method that W's structure allows."""
 
+import numbers
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import warn
+from conicvar._errors import ConicVarError, warn
 from conicvar._inputs import Array
-from conicvar._labels.ids import Ids
+from conicvar._labels.ids import Ids, rank_integers
 from conicvar._labels.periods import Periods, consecutive
 from conicvar._linalg import positive_part, require_dense
 from conicvar._operators.base import Combination, Explicit, Operator, as_operator, zero
+from conicvar._operators.linked import Linked
 from conicvar._operators.panel import Lagged, Panel
 from conicvar._symmetry.layouts import reduce_alone
-from conicvar._truncation.lanczos import Lanczos, TwoWayLanczos
+from conicvar._truncation import pooling
+from conicvar._truncation.lanczos import Lanczos
+from conicvar._truncation.products import Product, scaled_product
 from conicvar._truncation.quadrature import (
     ACCURACY,
     Rule,
@@ -25,24 +29,39 @@ from conicvar._truncation.quadrature import (
 )
 from conicvar._truncation.unbalanced import UnbalancedPanel
 
+#: Up to this many cells, `eigh` is quicker than an iteration.
+DENSE_CELLS = 1500
+#: Up to this many periods, a panel can use resolvents; up to the second number, pooled ones.
+FEW_PERIODS, POOLED_PERIODS = 1000, 200
 
-def truncate(weights: Any) -> Operator:
+
+def truncate(weights: Any, *, accuracy: float = ACCURACY) -> Operator:
     """Return W⁺, the matrix `weights` with its negative eigenvalues set to zero.
 
     The result is conservative for every mean space and covariance cone. Nothing n x n is formed
-    for the panel and HAC operators, whatever the order of their rows.
+    for the operators of `conicvar.weights`, whatever the order of their rows. Where W⁺ needs an
+    iteration, an estimate is too large by at most the relative `accuracy`, and never too small.
     """
-    w = as_operator(weights, "weights")
+    w, accuracy = as_operator(weights, "weights"), as_accuracy(accuracy)
     if isinstance(w, Combination) and len(w.terms) == 1 and w.terms[0][0] > 0:
-        return w.terms[0][0] * truncate(w.terms[0][1])
+        return w.terms[0][0] * truncate(w.terms[0][1], accuracy=accuracy)
     if w._is_psd():
         return w
     if isinstance(w, Panel):
         balanced = w.cells.count == w.unit.count * w.time.count and not np.ptp(w.cells.sizes)
-        return BalancedTruncation(w) if balanced and w.kernel.is_psd else PanelTruncation(w)
-    if isinstance(w, Lagged) and w.size > 1500:
-        return BandedTruncation(w)
-    return zero(w.size) if (-w)._is_psd() else GeneralTruncation(w)
+        kind = BalancedTruncation if balanced and w.kernel.is_psd else PanelTruncation
+        return kind(w, accuracy)
+    if isinstance(w, Linked):
+        return LinkedTruncation(w, accuracy)
+    if isinstance(w, Lagged) and w.size > DENSE_CELLS:
+        return BandedTruncation(w, accuracy)
+    return zero(w.size) if (-w)._is_psd() else GeneralTruncation(w, accuracy)
+
+
+def as_accuracy(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 1e-8 <= float(value) <= 0.1:
+        raise ConicVarError(f"accuracy must be between 1e-8 and 0.1, not {value!r}")
+    return float(value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +69,7 @@ class Truncation(Operator):
     """W⁺. Subclasses differ in how they multiply by it; its entries always come from `eigh`."""
 
     weights: Operator
+    accuracy: float
 
     @property
     def size(self) -> int:
@@ -78,6 +98,11 @@ class Truncation(Operator):
     def _same(self, other: Operator) -> bool:
         return isinstance(other, Truncation) and self.weights._same(other.weights)
 
+    def _vetted(self, result: Array, error: float) -> tuple[Array, float]:
+        if error > self.accuracy:
+            warn(f"the eigenvalue truncation is approximate, with a relative error of {error:.0e}")
+        return result, float(error)
+
 
 class GeneralTruncation(Truncation):
     """Eigendecompositions of W's blocks, or Lanczos where those are too large."""
@@ -85,12 +110,12 @@ class GeneralTruncation(Truncation):
     def _apply(self, y: Array) -> Array:
         if self._exact is not None:
             return self._exact._apply(y)
-        return _vetted(*Lanczos(self.weights._apply).apply(y))[0]
+        return self._vetted(*Lanczos(Product(self.weights._apply), self.accuracy).apply(y))[0]
 
     def _form(self, y: Array) -> tuple[Array, float]:
         if self._exact is not None:
             return self._exact._form(y)
-        return _vetted(*Lanczos(self.weights._apply).form(y))
+        return self._vetted(*Lanczos(Product(self.weights._apply), self.accuracy).form(y))
 
 
 class BalancedTruncation(Truncation):
@@ -142,7 +167,7 @@ class BalancedTruncation(Truncation):
 class _CellTruncation(Truncation):
     """Truncates on the cells. With counts N, that is N^½ W_cell N^½ on the cell sums / √N."""
 
-    weights: Panel | Lagged
+    weights: Panel | Lagged | Linked
 
     @abstractmethod
     def _apply_cells(self, y: Array) -> Array: ...
@@ -156,7 +181,14 @@ class _CellTruncation(Truncation):
         return np.sqrt(self._cells.sizes)
 
     def _collapse(self, y: Array) -> Array:
-        return np.asarray(self._cells.sums(y) / self._roots[:, None])
+        sums = self._cells.sums(y)
+        return sums if self._cells.count == self.size else np.asarray(sums / self._roots[:, None])
+
+    def _general(self, cells: Operator, dense_limit: int) -> Operator | Lanczos:
+        """For weights that offer nothing but their entries and products."""
+        if cells.size <= dense_limit:
+            return Explicit(positive_part(self._roots[:, None] * cells._dense() * self._roots))
+        return Lanczos(scaled_product(cells, self._roots), self.accuracy)
 
     def _apply(self, y: Array) -> Array:
         image = self._apply_cells(self._collapse(y)) / self._roots[:, None]
@@ -185,7 +217,28 @@ class BandedTruncation(_CellTruncation):
 
     def _form(self, y: Array) -> tuple[Array, float]:
         y = self._collapse(y)
-        return _by_rule(y.T @ self._apply_cells(y), y, self._rule)
+        return self._vetted(*_by_rule(y.T @ self._apply_cells(y), y, self._rule.error))
+
+
+class LinkedTruncation(_CellTruncation):
+    """Multiway, dyadic and neighbour weights: `eigh` on few cells, and Lanczos otherwise."""
+
+    weights: Linked
+
+    @cached_property
+    def _method(self) -> Operator | Lanczos:
+        cells = self.weights.on_rows(self._cells.first(np.arange(self.size)))
+        return self._general(cells, DENSE_CELLS)
+
+    def _apply_cells(self, y: Array) -> Array:
+        method = self._method
+        return (
+            self._vetted(*method.apply(y))[0] if isinstance(method, Lanczos) else method._apply(y)
+        )
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        y, method = self._collapse(y), self._method
+        return self._vetted(*method.form(y)) if isinstance(method, Lanczos) else method._form(y)
 
 
 class PanelTruncation(_CellTruncation):
@@ -195,10 +248,13 @@ class PanelTruncation(_CellTruncation):
 
     @cached_property
     def _oriented(self) -> Panel:
-        # With no lags the two dimensions are alike, and the shorter is cheaper as time.
         w = self.weights
-        swap = w.kernel.lags == 0 and w.time.count > w.unit.count
-        return Panel(Ids(w.time.codes), consecutive(w.unit), w.kernel) if swap else w
+        if w.kernel.lags:
+            return w
+        # With no lags the two dimensions are alike, and the shorter is cheaper as time.
+        if w.time.count > w.unit.count:
+            w = Panel(Ids(w.time.codes), consecutive(w.unit), w.kernel)
+        return w if w.time.count <= FEW_PERIODS else _with_stayers_merged(w)
 
     @property
     def _cells(self) -> Ids:
@@ -211,54 +267,65 @@ class PanelTruncation(_CellTruncation):
         return Panel(Ids(first(w.unit.codes)), time, w.kernel)
 
     @cached_property
-    def _method(self) -> Operator | UnbalancedPanel | Lanczos:
-        w, cells = self._oriented, self._cell_panel
-        if cells.size > 300 and w.time.count <= 1000:
-            # No eigenvalue exceeds the largest row sum of |W|.
-            lag_matrix = w.kernel(w.time.positions[:, None] - w.time.positions)
-            top = w.unit.sizes.max() + (np.abs(lag_matrix) @ w.time.sizes).max()
-            rule = absolute_value_rule(2 * top)
-            method = UnbalancedPanel(cells, self._roots, rule)
-            # Lanczos converges quickly without lags and slowly with them.
-            if method.flops <= min(3e12 if w.kernel.lags else 1e12, 10.0 * cells.size**3):
-                return method
-        if cells.size <= 4000:
-            dense = self._roots[:, None] * cells._dense() * self._roots
-            return Explicit(positive_part(dense))
-        if w.kernel.lags:
-            return Lanczos(self._product)
-        return TwoWayLanczos(self._product, cells, self._roots)
+    def _lag_matrix(self) -> Array:
+        positions = self._oriented.time.positions
+        return self.weights.kernel(positions[:, None] - positions)
 
-    def _product(self, y: Array) -> Array:
-        if self._cells.count == self.size:
-            return self._cell_panel._apply(y)
-        roots = self._roots[:, None]
-        return np.asarray(roots * self._cell_panel._apply(roots * y))
+    @cached_property
+    def _rule(self) -> Rule:
+        w = self._oriented  # No eigenvalue exceeds the largest row sum of |W|.
+        top = w.unit.sizes.max() + (np.abs(self._lag_matrix) @ w.time.sizes).max()
+        return absolute_value_rule(2 * top)
+
+    @property
+    def _has_few_periods(self) -> bool:
+        return self._cells.count > 300 and self._oriented.time.count <= FEW_PERIODS
+
+    @cached_property
+    def _method(self) -> Operator | UnbalancedPanel | Lanczos:
+        cells = self._cell_panel
+        if self._has_few_periods:
+            method = UnbalancedPanel(cells, self._roots, self._rule)
+            # Lanczos converges quickly without lags and slowly with them.
+            if method.flops <= min(3e12 if cells.kernel.lags else 1e12, 10.0 * cells.size**3):
+                return method
+        return self._general(cells, 4000)
 
     def _apply_cells(self, y: Array) -> Array:
         method = self._method
         if isinstance(method, Lanczos):
-            return _vetted(*method.apply(y))[0]
+            return self._vetted(*method.apply(y))[0]
         return method._apply(y) if isinstance(method, Operator) else method.apply(y)
 
     def _form(self, y: Array) -> tuple[Array, float]:
-        y, method = self._collapse(y), self._method
+        w = self._oriented
+        few = self._has_few_periods and w.time.count <= POOLED_PERIODS
+        if few and not w.kernel.lags and self._cells.count == self.size:
+            pooled = pooling.by_count(w, y, self._rule)
+            form = pooled.form(self._lag_matrix, w.time.sums(y), self._rule)
+            return self._vetted(*_by_rule(form, y, self._rule.error))
+        y, method, cells = self._collapse(y), self._method, self._cell_panel
         if isinstance(method, Lanczos):
-            return _vetted(*method.form(y))
+            return self._vetted(*method.form(y))
         if isinstance(method, Operator):
             return method._form(y)
-        return _by_rule(method.form(y), y, method.rule)
+        if few and method.flops > 1e9 + 4 * len(pooling.POINTS) * cells.size * w.time.count**2 / 10:
+            pooled = pooling.by_eigenvalue(cells, self._roots, y, self._lag_matrix, self._rule)
+            form = pooled.form(self._lag_matrix, cells.time.sums(y, self._roots), self._rule)
+            return self._vetted(*_by_rule(form, y, self._rule.error + pooling.INTERPOLATION_ERROR))
+        return self._vetted(*_by_rule(method.form(y), y, self._rule.error))
 
 
-def _by_rule(form: Array, y: Array, rule: Rule) -> tuple[Array, float]:
-    """Turn the rule's error on each eigenvalue into a relative error of the form's diagonal."""
+def _with_stayers_merged(w: Panel) -> Panel:
+    """Units that are seen in one period alone have the same links, and may as well be one unit."""
+    stays = np.bincount(w.cells.first(w.unit.codes)) == 1
+    labels = np.where(stays[w.unit.codes], w.unit.count + w.time.codes, w.unit.codes)
+    return Panel(Ids(rank_integers(labels)[0]), w.time, w.kernel)
+
+
+def _by_rule(form: Array, y: Array, error: float) -> tuple[Array, float]:
+    """Turn a rule's error on each eigenvalue into a relative error of the form's diagonal."""
     squares = np.einsum("ij,ij->j", y, y)
     used = squares > 0
-    ratios = squares[used] / np.maximum(np.diag(form)[used], rule.error * squares[used])
-    return _vetted(form, 2 * rule.error * (1 + ratios.max(initial=0)))
-
-
-def _vetted(result: Array, error: float) -> tuple[Array, float]:
-    if error > ACCURACY:
-        warn(f"the eigenvalue truncation is approximate, with a relative error near {error:.0e}")
-    return result, float(error)
+    ratios = squares[used] / np.maximum(np.diag(form)[used], error * squares[used])
+    return form, 2 * error * (1 + ratios.max(initial=0))

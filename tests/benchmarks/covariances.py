@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import reference as ref
-from measuring import report, timed
+from measuring import in_own_process, report, timed
 
 import conicvar as cv
 
@@ -87,26 +87,104 @@ def covariance():
         )
 
 
-def irregular():
-    """Panels with no pattern to share. These have no target."""
+def first_call():
     from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
-    rng = np.random.default_rng(0)
-    holes = np.divmod(np.flatnonzero(rng.random(60_000 * 60) < 0.28), 60)
-    # 200,000 workers over 5 years, who move with probability 0.15 among 20,000 unequal firms.
-    sizes, moves = rng.pareto(1.2, 20_000) + 1, rng.random(10**6) < 0.15
+    ids = ref.balanced(10_000, 100)
+    fit = fitted(*ids, np.random.default_rng(0))
+    _, seconds = timed(lambda: cv.vcov(fit, unit=ids[0], time=ids[1], lags=4))
+    return seconds, timed(partial(cov_cluster_2groups, fit, *ids))[1]
+
+
+def with_gaps(scale, rng):
+    unit, period = ragged(int(52_000 * scale), rng)
+    kept = rng.random(len(unit)) > 0.1
+    return unit[kept], period[kept]
+
+
+def with_holes(scale, rng):
+    return ref.holes(int(18_500 * scale), 60, share=0.1)
+
+
+def workers_in_firms(scale, rng):
+    """200,000 workers over 5 years, who move with probability 0.15 among 20,000 unequal firms."""
+    n = int(10**6 * scale)
+    sizes, moves = rng.pareto(1.2, n // 50) + 1, rng.random(n) < 0.15
     moves[::5] = True
     firm = rng.choice(len(sizes), moves.sum(), p=sizes / sizes.sum())[np.cumsum(moves) - 1]
-    cases = [
-        ("random holes", holes, 0),
-        ("random holes", holes, 4),
-        ("firms by workers", (np.arange(10**6) // 5, firm), 0),
-    ]
-    for name, ids, lags in cases:
-        fit = fitted(*ids, rng)
-        _, base = timed(partial(cov_cluster_2groups, fit, *ids))
-        cov, seconds = timed(partial(cv.vcov, fit, unit=ids[0], time=ids[1], lags=lags))
-        error = cov.attrs["approximation_error"]
-        report(
-            f"ET, {name}, {lags} lags", seconds, base, np.inf, f"error {error:.0e}", error <= 1e-6
-        )
+    return np.arange(n) // 5, firm
+
+
+def irregular():
+    """Panels with no pattern to share, against statsmodels' two-way covariance."""
+    from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
+
+    report("ET, balanced, first call", *in_own_process(first_call), 1 / 5)
+    rng = np.random.default_rng(0)
+    cases = [(with_gaps, 0, 0.5), (with_holes, 0, 0.5), (with_gaps, 4, 5), (with_holes, 4, 5)]
+    for layout, lags, limit in [*cases, (workers_in_firms, 0, 8)]:
+
+        def work(scale, layout=layout, lags=lags):
+            fit = fitted(*(ids := layout(scale, rng)), rng)
+            et = partial(cv.vcov, fit, unit=ids[0], time=ids[1], lags=lags)
+            return lambda: et().attrs["approximation_error"], partial(
+                cov_cluster_2groups, fit, *ids
+            )
+
+        measure(f"ET, {layout.__name__}, {lags} lags", work, limit)
+
+
+def three_way(sizes, unequal, scale, rng):
+    shares = [rng.lognormal(sigma=unequal, size=size) for size in sizes]
+    ids = [rng.choice(len(p), int(10**6 * scale), p=p / p.sum()) for p in shares]
+    return partial(cv.weights.multiway, *ids)
+
+
+def dyads(scale, rng):
+    """Directed pairs of 1,000 agents, some of whom are far more active than others."""
+    activity = rng.random(agents := int(1000 * scale**0.5)) ** 0.3
+    linked = (rng.random((agents, agents)) < np.outer(activity, activity)) & ~np.eye(
+        agents, dtype=bool
+    )
+    return partial(cv.weights.dyadic, *np.nonzero(linked))
+
+
+def conley(scale, rng):
+    """50,000 points with 50 neighbours each."""
+    points = rng.random((2, n := int(50_000 * scale)))
+    return partial(cv.weights.spatial, *points, cutoff=(50 / n / np.pi) ** 0.5, distance="planar")
+
+
+def dependence():
+    """From the raw ids to ET, against one product with a W that is already built."""
+    rng = np.random.default_rng(0)
+    cases = {
+        "three-way, 100 x 100 x 100": (partial(three_way, (100, 100, 100), 0), 100),
+        "three-way, 1,000 x 1,000 x 1,000": (partial(three_way, (1000, 1000, 1000), 0), 100),
+        "three-way, 2,000 x 300 x 50, unequal": (partial(three_way, (2000, 300, 50), 1), 100),
+        "dyadic": (dyads, 100),
+        "Conley": (conley, 1000),
+    }
+    for name, (layout, limit) in cases.items():
+
+        def work(scale, layout=layout):
+            w = (build := layout(scale, rng))()
+            w @ (y := rng.standard_normal((w.size, 5)))
+            return lambda: cv.truncate(build())._form(y)[1], lambda: w @ y
+
+        measure(f"ET, {name}", work, limit)
+
+
+def measure(name, work, limit):
+    """At full size against the baseline, and for growth against a tenth of that size."""
+    seconds, peaks = [], []
+    for scale in (0.1, 1):
+        ours, baseline = work(scale)
+        tracemalloc.start()
+        error, time = timed(ours)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        seconds.append(time if time > 20 else timed(ours)[1])
+    report(name, seconds[1], timed(baseline, 3)[1], limit, f"error {error:.0e}", error <= 1e-4)
+    growth = peaks[1] / peaks[0]
+    report(f"{name}, ten times the rows", *seconds[::-1], 12, f"memory {growth:.1f}x", growth <= 12)

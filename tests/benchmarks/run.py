@@ -1,8 +1,8 @@
 """Times conicvar and a baseline in one run, and checks that their answers agree.
 
-    python tests/benchmarks/run.py [solver | no_symmetry | covariance | irregular ...]
+    python tests/benchmarks/run.py [solver | no_symmetry | covariance | irregular | dependence]
 
-It needs the test and sdpa extras, takes about twenty minutes, and exits 1 if a target is missed.
+It needs the test and sdpa extras, takes about half an hour, and exits 1 if a target is missed.
 """
 
 import sys
@@ -11,12 +11,14 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from covariances import covariance, irregular
+from covariances import covariance, dependence, irregular
 from measuring import MISSED
 from no_symmetry import no_symmetry
 from solving import solver
 
-GROUPS = {group.__name__: group for group in (solver, no_symmetry, covariance, irregular)}
+GROUPS = {
+    group.__name__: group for group in (solver, no_symmetry, covariance, irregular, dependence)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import conicvar as cv
-from conicvar._truncation import lanczos
+from conicvar._truncation import lanczos, pooling
 
 w = cv.weights
 KERNELS = ["uniform", "bartlett", "parzen", "tukey_hanning", "quadratic_spectral"]
@@ -56,6 +56,19 @@ def test_truncation_on_unbalanced_panels_matches_eigh(seed, lags, kernel, repeat
     assert_allclose(et @ y, dense @ y, atol=1e-6)
 
 
+@pytest.mark.parametrize("kernel", ["bartlett", "uniform"])
+def test_pooling_by_eigenvalue_matches_eigh(kernel):
+    rng = np.random.default_rng(7)
+    unit, time = np.divmod(rng.choice(40 * 60, 2200), 60)  # holes, and cells with several rows
+    weights, y = w.chs(unit, time, lags=4, kernel=kernel), rng.standard_normal((2200, 2))
+    et = cv.truncate(weights)
+    cells, sums = et._cell_panel, et._collapse(y)
+    pooled = pooling.by_eigenvalue(cells, et._roots, sums, et._lag_matrix, et._rule)
+    form = pooled.form(et._lag_matrix, cells.time.sums(sums, et._roots), et._rule)
+    expected = y.T @ ref.positive_part(np.asarray(weights)) @ y
+    assert_allclose(form, expected, atol=1e-7 * expected.max())
+
+
 def test_firms_by_workers_matches_the_closed_form_in_the_indicators():
     rng = np.random.default_rng(3)
     worker, firm = np.divmod(rng.choice(1300 * 1200, 4200, replace=False), 1200)
@@ -63,9 +76,10 @@ def test_firms_by_workers_matches_the_closed_form_in_the_indicators():
     values, vectors = np.linalg.eigh(z.T @ z)
     y = rng.standard_normal((4200, 2))
     half = np.sqrt(1 - 1 / np.maximum(values, 1))[:, None] * (vectors.T @ (z.T @ y))
-    form, error = cv.truncate(w.two_way(worker, firm))._form(y)
+    form, error = cv.truncate(w.two_way(worker, firm), accuracy=1e-6)._form(y)
     assert 0 < error <= 1e-6
     assert_allclose(form, half.T @ half, atol=1e-6 * form.max())
+    assert np.linalg.eigvalsh(form - half.T @ half)[0] > 0
 
 
 def test_long_series_under_an_indefinite_kernel():
@@ -83,9 +97,9 @@ def test_large_sparse_weights_fall_back_on_lanczos_and_report_a_shortfall(monkey
     ring = sparse.csr_array((np.ones(n), (order, np.roll(order, 1))))
     window = np.maximum(1 + 2 * np.cos(2 * np.pi * np.arange(n) / n), 0)
     expected = window @ np.abs(np.fft.fft(y[order])) ** 2 / n
-    et = cv.truncate(sparse.eye_array(n) + ring + ring.T)
+    et = cv.truncate(sparse.eye_array(n) + ring + ring.T, accuracy=2e-6)
     assert et.estimate(y) == pytest.approx(expected, rel=2e-6)
-    monkeypatch.setattr(lanczos, "MAX_WORK", 1)
+    monkeypatch.setattr(lanczos, "MAX_STEPS", 20)
     with pytest.warns(cv.ConicVarWarning, match="approximate"):
         et.estimate(y)
 

@@ -83,6 +83,67 @@ class LagTerm(Term):
         return getattr(weights, self.kind)(*context.panel(), **options)
 
 
+class Timed(Table):
+    """If `lags` is given, even as zero, the rows' periods are one more dimension."""
+
+    lags: int | None = None
+    spacing: str = "observed"
+
+    def in_time(self, context: Context) -> dict[str, Any]:
+        if self.lags is None:
+            return {}
+        return {"time": context.labels("time"), "lags": self.lags, "spacing": self.spacing}
+
+
+class MultiwayTerm(Term, Timed):
+    kind: Literal["multiway"]
+    ids: list[Values]
+    kernel: str = "bartlett"
+
+    def _matrix(self, context: Context) -> Any:
+        ids = [source.load(context.folder) for source in self.ids]
+        return weights.multiway(*ids, kernel=self.kernel, **self.in_time(context))
+
+
+class SpatialTerm(Term, Timed):
+    kind: Literal["spatial"]
+    latitude: Values | None = None
+    longitude: Values | None = None
+    x: Values | None = None
+    y: Values | None = None
+    cutoff: float
+    kernel: str = "uniform"
+    lag_kernel: str = "bartlett"
+
+    def _matrix(self, context: Context) -> Any:
+        given = [name for name in ("latitude", "longitude", "x", "y") if getattr(self, name)]
+        if given not in (["latitude", "longitude"], ["x", "y"]):
+            raise ConicVarError("give either latitude and longitude, or planar x and y")
+        first, second = (getattr(self, name).vector(context.folder, name) for name in given)
+        options = self.in_time(context)
+        options.update(kernel=self.kernel, lag_kernel=self.lag_kernel)
+        distance = "planar" if self.x else "great_circle"
+        return weights.spatial(first, second, cutoff=self.cutoff, distance=distance, **options)
+
+
+class DyadicTerm(Term):
+    kind: Literal["dyadic"]
+    first: Values
+    second: Values
+
+    def _matrix(self, context: Context) -> Any:
+        return weights.dyadic(self.first.load(context.folder), self.second.load(context.folder))
+
+
+class NetworkTerm(Term):
+    kind: Literal["network"]
+    adjacency: Values
+    hops: int = 1
+
+    def _matrix(self, context: Context) -> Any:
+        return weights.network(self.adjacency.load(context.folder), hops=self.hops)
+
+
 class ValuesTerm(Term, Source):
     """A full matrix, a diagonal, a Toeplitz matrix by its first bands, or FF' for columns F."""
 
@@ -120,7 +181,16 @@ def _terms(data: Any) -> Any:
 
 
 AnyTerm = Annotated[
-    PlainTerm | ResidualTerm | ClusterTerm | LagTerm | ValuesTerm, Field(discriminator="kind")
+    PlainTerm
+    | ResidualTerm
+    | ClusterTerm
+    | LagTerm
+    | MultiwayTerm
+    | SpatialTerm
+    | DyadicTerm
+    | NetworkTerm
+    | ValuesTerm,
+    Field(discriminator="kind"),
 ]
 Matrix = Annotated[list[AnyTerm], BeforeValidator(_terms), Field(min_length=1)]
 

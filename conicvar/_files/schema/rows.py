@@ -62,7 +62,8 @@ class Source(Table):
         return table.labels(self.column, self.date_format)
 
     def vector(self, folder: Path, name: str) -> Array:
-        return as_array(self.load(folder), name).squeeze()
+        numbers = self.model_copy(update={"column": None, "columns": [self.column]})
+        return as_array((self if self.column is None else numbers).load(folder), name).squeeze()
 
 
 Values = Annotated[Source, BeforeValidator(_sourced)]

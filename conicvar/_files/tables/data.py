@@ -91,6 +91,16 @@ class DataFile:
         oddities.warn_of_labels(column, self._where(found))
         return self._without_marks(column).rename(name)
 
+    def shared_labels(self, first: str, second: str) -> tuple[Any, Any]:
+        """Two columns that name the same things, so that both are numbers or both are text."""
+        columns = self.labels(first), self.labels(second)
+        if not self.is_text or len({column.dtype.kind in "iuf" for column in columns}) == 1:
+            return columns
+        one, other = (
+            self._present(self._find(c.name)).reindex(c.index).rename(c.name) for c in columns
+        )
+        return one, other
+
     def _find(self, name: str) -> str:
         """The column of that name, or else the only one that differs from it just in case."""
         alike = [column for column in self.columns if column.casefold() == name.casefold()]

@@ -17,8 +17,8 @@ from conicvar._regression.fit import Fit
 class Counts:
     """Where a method clusters, singletons are left out of every count: their scores are zero."""
 
-    def __init__(self, fit: Fit, clusters: Mapping[str, Ids], nesting: list[Ids]) -> None:
-        self._fit, self._nesting, effects = fit, nesting, list(fit.effects.values())
+    def __init__(self, fit: Fit, clusters: Mapping[str, Ids], agents: int | None = None) -> None:
+        self._fit, self.agents, effects = fit, agents, list(fit.effects.values())
         alone = np.zeros(0, dtype=bool)
         if effects and clusters:
             alone = singleton_rows(effects, fit.frequencies)
@@ -34,14 +34,28 @@ class Counts:
     def parameters(self) -> int:
         """The terms, and the absorbed effects that are not nested in a cluster."""
         fit, effects = self._fit, list(map(self.informative, self._fit.effects.values()))
-        nesting = list(map(self.informative, self._nesting))
+        nesting = list(self.clusters.values())
         absorbed = parameter_count(effects, nesting) - fit.has_constant if effects else 0
         terms = fit.scores.shape[1] if fit.bread is None else _rank(fit.bread)
         return terms + absorbed
 
     @property
     def fewest_clusters(self) -> int:
-        return min((ids.count for ids in self.clusters.values()), default=self.observations)
+        return min(self.by_name.values(), default=self.observations)
+
+    @property
+    def by_name(self) -> dict[str, int]:
+        """The number of clusters in each dimension."""
+        counts = {name: ids.count for name, ids in self.clusters.items()}
+        return counts if self.agents is None else counts | {"agents": self.agents}
+
+    @cached_property
+    def row_weights(self) -> Array | None:
+        """How many observations each row stands for; None if each is one."""
+        if self._rows is None:
+            return self._fit.frequencies
+        kept = np.bincount(self._rows, minlength=len(self._fit.scores)).astype(float)
+        return kept if self._fit.frequencies is None else kept * self._fit.frequencies
 
     def adjusted(self, operator: Operator, small_sample: str | bool) -> Operator:
         if small_sample == "none":

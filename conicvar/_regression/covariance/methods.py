@@ -10,6 +10,7 @@ from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Panel, c2nw, cluster, lagged
+from conicvar._truncation.quadrature import ACCURACY
 from conicvar._truncation.truncation import truncate
 
 
@@ -21,6 +22,7 @@ class Layout:
     unit: Ids | None
     time: Periods | None
     kernel: Kernel
+    accuracy: float = ACCURACY
 
     @cached_property
     def panel(self) -> Panel:
@@ -64,7 +66,7 @@ def _et(layout: Layout) -> Operator:
     if layout.time is None:
         return cluster(layout.panel.unit)
     nested = layout.panel.cells.count == layout.panel.unit.count
-    return truncate(_driscoll_kraay(layout) if nested else layout.panel)
+    return truncate(_driscoll_kraay(layout) if nested else layout.panel, accuracy=layout.accuracy)
 
 
 _BOTH = ("unit", "time")
@@ -79,5 +81,6 @@ METHODS = {
     "chs": Method(lambda layout: layout.panel, _BOTH, _BOTH, has_lags=True),
     "chs_xtregtwo": Method(_chs_xtregtwo, _BOTH, _BOTH, has_lags=True),
     "c2nw": Method(lambda layout: c2nw(layout.panel), _BOTH, _BOTH, has_lags=True),
+    "plug_in": Method(lambda layout: layout.panel, (), _BOTH, has_lags=True),
     "et": Method(_et, (), _BOTH, has_lags=True),
 }

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from conicvar._errors import ConicVarError
 from conicvar._inputs import as_choice, as_count
 from conicvar._labels.periods import SPACINGS
 from conicvar._operators.kernels import Kernel
+from conicvar._regression.covariance.freedom import INFERENCES
 from conicvar._regression.covariance.methods import METHODS
+from conicvar._truncation.quadrature import ACCURACY
+from conicvar._truncation.truncation import as_accuracy
 
 SMALL_SAMPLE = ("none", "residual", "per_term", "min_clusters")
 
@@ -21,6 +25,8 @@ class Options:
     spacing: str = "observed"
     small_sample: str | bool = "none"
     eigenvalue_correction: bool = False
+    accuracy: float = ACCURACY
+    inference: str = "normal"
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
@@ -32,3 +38,7 @@ class Options:
         Kernel(self.kernel, 0)
         as_choice(self.spacing, "spacing", SPACINGS)
         as_choice(self.small_sample, "small_sample", SMALL_SAMPLE)
+        as_accuracy(self.accuracy)
+        as_choice(self.inference, "inference", INFERENCES)
+        if self.inference == "satterthwaite" and self.small_sample != "none":
+            raise ConicVarError("inference='satterthwaite' has its own factors; drop small_sample")

@@ -1,7 +1,8 @@
 """From scores and ids to a covariance matrix: the one path that every way in shares."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,23 @@ from conicvar._inputs import ROW_LIMIT, Array, preview
 from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
 from conicvar._linalg import positive_part, symmetrize
-from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.base import Combination, Identity, Operator, as_operator
 from conicvar._operators.kernels import Kernel
 from conicvar._regression.covariance.bandwidth import automatic_lags
+from conicvar._regression.covariance.dependence import Declared, Dependence, name_of
 from conicvar._regression.covariance.factors import Counts
+from conicvar._regression.covariance.freedom import Parts
 from conicvar._regression.covariance.methods import METHODS, Layout
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.fit import Fit
-from conicvar._truncation.truncation import Truncation
+from conicvar._truncation.truncation import BalancedTruncation, Truncation, truncate
 
 #: Fewer clusters than this draw a warning.
 FEW_CLUSTERS = 10
 #: A variance below this share of the one that ignores all dependence is zero by construction. It
 #: allows for effects that another package absorbed to about six digits.
 VANISHING = 1e-9
+WITH_DEPENDENCE = ("ehw", "plug_in", "et")
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,12 @@ class Covariance:
     error: float
     counts: Counts
     notes: tuple[str, ...]
+    #: The weights on the scores, before any factor.
+    operator: Operator
+    #: The degrees of freedom of each term.
+    df: Array
+    #: What Satterthwaite's rule was applied to, if it was.
+    parts: Parts | None = None
     #: The terms that have no variance to report.
     void: tuple[int, ...] = ()
 
@@ -55,6 +65,21 @@ class Sample:
     fit: Fit
     unit: Any = None
     time: Any = None
+    dependence: Dependence | None = None
+    #: The labels that `dependence` needs, by role.
+    linked: Mapping[str, Any] = field(default_factory=dict)
+    #: What to call the unit and the time in a report.
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    @staticmethod
+    def of(
+        fit: Fit, keys: Mapping[str, Any], labels: Mapping[str, Any], dependence: Any
+    ) -> "Sample":
+        """`keys` are the ids as the user gave them, and `labels` those of the fit's rows."""
+        names = {role: name_of(keys[role], role) for role in ("unit", "time")}
+        names = {} if names["unit"] == names["time"] else names
+        linked = {role: labels[role] for role in keys if role not in ("unit", "time")}
+        return Sample(fit, labels.get("unit"), labels.get("time"), dependence, linked, names)
 
     @property
     def scores(self) -> Array:
@@ -78,34 +103,105 @@ class Sample:
 
     def covariance(self, options: Options) -> Covariance:
         notes: list[str] = []
-        if isinstance(options.method, str):
-            method, layout = METHODS[options.method], self._layout(options, notes)
-            operator, lags = method.build(layout), layout.kernel.lags
-            clusters = {d: ids for d in method.uses if (ids := getattr(layout, d)) is not None}
-        else:
-            operator, lags, clusters = (
-                as_operator(options.method, "method", len(self.scores)),
-                0,
-                {},
-            )
-            notes += _leaning(operator)
-        if self.fit.frequencies is not None and isinstance(operator, Truncation):
+        declared, lags = self._estimator(options, notes)
+        if self.fit.frequencies is not None and isinstance(declared.weights, Truncation):
             # Unlike a plug-in, a truncation depends on how many rows each cell has.
             return self._repeated.covariance(options)
-        counts = Counts(self.fit, clusters, list(clusters.values()))
+        counts = Counts(self.fit, declared.clusters, declared.agents)
         notes += self._remarks(counts)
-        operator = counts.adjusted(operator, options.small_sample)
-        y = self.scores if options.eigenvalue_correction else self.influence
-        if self.fit.frequencies is not None and not clusters and isinstance(options.method, str):
-            y = y / np.sqrt(self.fit.frequencies)[:, None]  # The copies of a row are independent.
-        matrix, error = operator._form(y)
-        if options.eigenvalue_correction:
-            bread, matrix = self.fit.bread, positive_part(symmetrize(matrix))
-            matrix = matrix if bread is None else bread @ matrix @ bread.T
-        matrix = symmetrize(matrix)
+        df, factor = self._freedom(options, counts)
+        operator = counts.adjusted(declared.weights, options.small_sample) * factor
+        # Where rows are independent, so are the copies of one row.
+        named = isinstance(options.method, str) and (options.method == "ehw" or not self.dependence)
+        copies = self.fit.frequencies if named and not declared.clusters else None
+        matrix, error = self._sandwich(operator, copies, options.eigenvalue_correction)
         if operator._is_psd() or options.eigenvalue_correction:
             np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0))  # Rounding alone is left.
-        return self._vetted(Covariance(matrix, self._noise, lags, error, counts, tuple(notes)))
+        result = Covariance(
+            matrix,
+            self._noise,
+            lags,
+            error,
+            counts,
+            tuple(notes),
+            declared.weights,
+            np.full(len(matrix), df),
+        )
+        result = self._vetted(result)
+        return self.by_satterthwaite(result) if np.isnan(df) else result
+
+    def by_satterthwaite(self, plain: Covariance) -> Covariance:
+        """Each variance gets its own factor, and the correlations stay."""
+        parts = Parts.of(plain.operator, plain.raw, self.influence, plain.counts.row_weights)
+        factors, df = np.transpose([parts.along(term) for term in np.eye(len(plain.raw))])
+        return replace(
+            plain, raw=plain.raw * np.sqrt(np.outer(factors, factors)), df=df, parts=parts
+        )
+
+    def _estimator(self, options: Options, notes: list[str]) -> tuple[Declared, int]:
+        """The matrix A with the clusters that it uses, and its lags."""
+        name, dependence = options.method, self.dependence
+        if dependence is not None and not (isinstance(name, str) and name in WITH_DEPENDENCE):
+            raise ConicVarError(f"with a dependence, method is one of {', '.join(WITH_DEPENDENCE)}")
+        if not isinstance(name, str):
+            notes += _leaning(operator := as_operator(name, "method", len(self.scores)))
+            return Declared(operator), 0
+        if dependence is None or name == "ehw":
+            method, layout = METHODS[name], self._layout(options, notes)
+            clusters = {d: ids for d in method.uses if (ids := getattr(layout, d)) is not None}
+            return Declared(method.build(layout), clusters), layout.kernel.lags
+        timed = self if dependence._takes_time else replace(self, time=None)
+        layout = timed._layout(options, notes)
+        declared = dependence._declared(self.linked, layout.time, layout.kernel)
+        if layout.time is not None and declared.clusters:
+            declared.clusters.setdefault(self.names.get("time", "time"), layout.time)
+        if name == "et":
+            declared = replace(
+                declared, weights=truncate(declared.weights, accuracy=options.accuracy)
+            )
+        return declared, layout.kernel.lags
+
+    def _freedom(self, options: Options, counts: Counts) -> tuple[float, float]:
+        """The degrees of freedom, or NaN if they differ by term, and the factor that they bring."""
+        if options.inference == "normal":
+            return np.inf, 1.0
+        if counts.by_name:
+            size, df = counts.fewest_clusters, counts.fewest_clusters - 1
+        elif isinstance(options.method, str) and (options.method == "ehw" or not self.dependence):
+            size, df = counts.observations, counts.observations - counts.parameters
+        else:
+            raise ConicVarError(
+                f"inference={options.inference!r} counts clusters, and spatial, network and custom "
+                "weights have none; use 'normal'"
+            )
+        if df < 1:
+            raise ConicVarError(f"inference={options.inference!r} has no degrees of freedom here")
+        if options.inference == "satterthwaite" and counts.by_name:
+            return np.nan, 1.0
+        return df, size / df if options.small_sample == "none" else 1.0
+
+    def _sandwich(
+        self, operator: Operator, copies: Array | None = None, corrected: bool = False
+    ) -> tuple[Array, float]:
+        """bread · (scores' A scores) · bread', and the relative error of its diagonal."""
+        exact = not any(
+            isinstance(term, Truncation) and not isinstance(term, BalancedTruncation)
+            for _, term in (
+                operator.terms if isinstance(operator, Combination) else [(1, operator)]
+            )
+        )
+        bread = self.fit.bread if corrected or (exact and self._is_well_conditioned) else None
+        y = self.influence if bread is None else self.scores
+        matrix, error = operator._form(y if copies is None else y / np.sqrt(copies)[:, None])
+        matrix = positive_part(symmetrize(matrix)) if corrected else matrix
+        return symmetrize(matrix if bread is None else bread @ matrix @ bread.T), error
+
+    @cached_property
+    def _is_well_conditioned(self) -> bool:
+        """Whether the bread can wait until the end, which saves a pass over the rows."""
+        if (bread := self.fit.bread) is None or not np.all(np.diag(bread) > 0):
+            return False
+        return bool(np.linalg.cond(bread / np.sqrt(np.outer(*[np.diag(bread)] * 2))) < 100)
 
     def announced(self, options: Options) -> Covariance:
         """`covariance`, with each note also issued as a warning."""
@@ -117,7 +213,8 @@ class Sample:
     @cached_property
     def _noise(self) -> Array:
         rounding = 0.0 if self.fit.bread is None else self.fit.rounding**2 * self.fit.bread
-        return np.asarray(VANISHING * (self.influence.T @ self.influence) + rounding)
+        ehw = self._sandwich(Identity(len(self.scores)))[0]
+        return np.asarray(VANISHING * ehw + rounding)
 
     @cached_property
     def _repeated(self) -> "Sample":
@@ -131,17 +228,22 @@ class Sample:
         rows = np.repeat(np.arange(len(counts)), counts.astype(np.int64))
         effects = {name: ids.take(rows) for name, ids in fit.effects.items()}
         scores = (fit.scores / counts[:, None])[rows]
-        ids = (v if v is None else getattr(v, "iloc", v)[rows] for v in (self.unit, self.time))
-        return Sample(replace(fit, scores=scores, effects=effects, frequencies=None), *ids)
+        unit, time, *others = (
+            labels if labels is None else getattr(labels, "iloc", labels)[rows]
+            for labels in (self.unit, self.time, *self.linked.values())
+        )
+        fit = replace(fit, scores=scores, effects=effects, frequencies=None)
+        linked = dict(zip(self.linked, others, strict=True))
+        return replace(self, fit=fit, unit=unit, time=time, linked=linked)
 
     def _remarks(self, counts: Counts) -> list[str]:
         notes = [
-            f"{name} has only {ids.count} clusters; with so few, these standard errors are noisy "
+            f"{name} has only {count} clusters; with so few, these standard errors are noisy "
             "and tend to be too small."
-            for name, ids in counts.clusters.items()
-            if ids.count < FEW_CLUSTERS
+            for name, count in counts.by_name.items()
+            if count < FEW_CLUSTERS
         ]
-        for name in counts.clusters:
+        for name in () if self.dependence else counts.clusters:
             labels = getattr(self, name)
             if counts.clusters[name].count == counts.observations and _are_tuples(labels):
                 notes.append(
@@ -176,10 +278,11 @@ class Sample:
 
     def _layout(self, options: Options, notes: list[str]) -> Layout:
         name, n = options.method, len(self.scores)
-        method = METHODS[name]
+        method, layout = METHODS[name], partial(Layout, n, accuracy=options.accuracy)
         if absent := [ids for ids in method.needs if getattr(self, ids) is None]:
             raise ConicVarError(f"method {name!r} needs {' and '.join(absent)} ids")
-        unit = self.units if "unit" in method.uses or name == "newey_west" else None
+        by_unit = ("unit" in method.uses or name == "newey_west") and self.dependence is None
+        unit = self.units if by_unit else None
         series = name == "newey_west" and self.time is None
         if series and unit is not None:
             raise ConicVarError("newey_west within units needs time ids")
@@ -188,10 +291,10 @@ class Sample:
         if method.has_lags and self.time is None and not series and options.lags not in (0, "auto"):
             raise ConicVarError(f"{options.lags} lags were asked for, but there are no time ids")
         if "time" not in method.uses or (self.time is None and not series):
-            return Layout(n, unit, None, Kernel(options.kernel, 0))
+            return layout(unit, None, Kernel(options.kernel, 0))
         if not method.has_lags or options.lags == 0:
             time = self.periods if series else as_periods(self.time, ordered=False)
-            return Layout(n, unit, time, Kernel(options.kernel, 0))
+            return layout(unit, time, Kernel(options.kernel, 0))
         lags = options.lags
         if isinstance(lags, str):
             lags, caveats = automatic_lags(self.scores, self.periods)
@@ -206,7 +309,7 @@ class Sample:
         if options.spacing == "observed" and lags >= self.periods.count > 1:
             notes.append(f"{lags} lags reach across all {self.periods.count} periods.")
         time = self.periods if options.spacing == "real" else self.periods.counted()
-        return Layout(n, unit, time, Kernel(options.kernel, lags))
+        return layout(unit, time, Kernel(options.kernel, lags))
 
 
 def _are_tuples(labels: Any) -> bool:

@@ -1,0 +1,139 @@
+"""Which places are neighbours: by distance, or by hops in a network."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._errors import ConicVarError, TooLargeError, warn
+from conicvar._inputs import Array, Sparse, as_array, as_choice, as_count
+from conicvar._labels.ids import Ids
+from conicvar._operators.kernels import WINDOWS
+
+#: The mean radius of the Earth, in km.
+RADIUS = 6371.0088
+#: The most pairs of distinct places that may be linked. They take about 3 GB to find.
+PAIR_LIMIT = 40_000_000
+DISTANCES = ("great_circle", "planar")
+SPATIAL_KERNELS: dict[str, Callable[[Array], Array]] = {
+    **{name: WINDOWS[name] for name in ("uniform", "bartlett", "parzen", "tukey_hanning")},
+    "triangular": WINDOWS["bartlett"],
+    "epanechnikov": lambda x: 1 - x**2,
+}
+
+
+def require_reach(cutoff: Any, kernel: str, distance: str) -> None:
+    as_choice(kernel, "kernel", SPATIAL_KERNELS), as_choice(distance, "distance", DISTANCES)
+    if isinstance(cutoff, bool | str) or np.ndim(cutoff) or as_array(cutoff, "cutoff") <= 0:
+        raise ConicVarError(f"cutoff must be a positive number, not {cutoff!r}")
+
+
+def by_distance(
+    first: Any, second: Any, cutoff: float, kernel: str, distance: str
+) -> tuple[Ids, Sparse]:
+    """The rows' places, numbered so that neighbours are close in memory, and their weights."""
+    from scipy.spatial import KDTree
+
+    require_reach(cutoff, kernel, distance)
+    on_sphere = distance == "great_circle"
+    x, y = _coordinates(first, second, on_sphere)
+    distinct, codes = np.unique(x + 1j * y, return_inverse=True)
+    points, reach = np.column_stack([distinct.real, distinct.imag]), float(cutoff)
+    if on_sphere:  # The chord grows with the arc, so a tree in three dimensions finds both.
+        lat, lon = np.radians(points.T)
+        points = np.column_stack(
+            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        )
+        reach = 2 * np.sin(min(cutoff / RADIUS, np.pi) / 2)
+    order, reach = KDTree(points).indices, reach * (1 + 1e-12)
+    tree = KDTree(points := points[order])
+    sample = points[:: max(1, len(points) // 200)]
+    neighbours = tree.query_ball_point(sample, reach, return_length=True).mean() - 1
+    _require_few(len(points) * neighbours / 2, f"a cutoff of {cutoff:g}")
+    i, j = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
+    weights = np.ones(len(i))
+    if kernel != "uniform":
+        apart = np.sqrt(sum((axis[i] - axis[j]) ** 2 for axis in points.T))
+        apart = 2 * RADIUS * np.arcsin(np.minimum(apart / 2, 1)) if on_sphere else apart
+        weights = SPATIAL_KERNELS[kernel](np.minimum(apart / cutoff, 1))
+    if len(points) > 1 and len(i) in (0, len(points) * (len(points) - 1) // 2):
+        unit = "km" if on_sphere else "the coordinates' own units"
+        warn(
+            f"the cutoff, {cutoff:g} in {unit}, links {'every' if len(i) else 'no'} pair of places."
+        )
+    upper = sparse.csr_array((weights, (i, j)), shape=(len(points),) * 2)
+    return Ids(np.argsort(order)[codes]), upper + upper.T + sparse.eye_array(
+        len(points), format="csr"
+    )
+
+
+def _coordinates(first: Any, second: Any, on_sphere: bool) -> tuple[Array, Array]:
+    names = ("latitude", "longitude") if on_sphere else ("x", "y")
+    x, y = (as_array(values, name) for values, name in zip((first, second), names, strict=True))
+    if x.ndim != 1 or x.shape != y.shape or not len(x):
+        raise ConicVarError(
+            f"{names[0]} has shape {x.shape} and {names[1]} {y.shape}; give one each for every row"
+        )
+    planar = "For projected coordinates, set distance to 'planar'"
+    if on_sphere and (extreme := np.abs(x).max()) > 90:
+        cause = "Are the two swapped? Latitude comes first" if np.abs(y).max() <= 90 else planar
+        raise ConicVarError(
+            f"latitude reaches {extreme:g}, but must be within ±90 degrees. {cause}"
+        )
+    if on_sphere and (extreme := np.abs(y).max()) > 360:
+        raise ConicVarError(f"longitude reaches {extreme:g}, but must be within ±360. {planar}")
+    if on_sphere:
+        require_latitude_first(getattr(first, "name", None), getattr(second, "name", None))
+    return x, y
+
+
+def require_latitude_first(first: Any, second: Any) -> None:
+    """Swapped coordinates can both be in range, and then only their names tell."""
+    first, second = (name.lower() if isinstance(name, str) else "" for name in (first, second))
+    if ("lon" in first or "lng" in first) and "lat" in second and "lat" not in first:
+        raise ConicVarError(f"{first!r} and {second!r} look swapped: latitude comes first")
+
+
+def as_adjacency(adjacency: Any) -> tuple[Sparse, Any]:
+    """Who is linked to whom, in either direction, and the nodes' labels if they have any."""
+    labels = None
+    if type(adjacency).__module__.startswith("networkx"):
+        import networkx as nx
+
+        labels, adjacency = list(adjacency), nx.to_scipy_sparse_array(adjacency, weight=None)
+    elif hasattr(adjacency, "iloc") and adjacency.ndim == 2:
+        labels = adjacency.index
+        if labels.is_unique and set(labels) == set(adjacency.columns):
+            adjacency = adjacency[labels]
+    if sparse.issparse(adjacency):
+        as_array(sparse.coo_array(adjacency).data, "adjacency")
+    else:
+        adjacency = as_array(adjacency, "adjacency")
+    if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1] or not adjacency.shape[0]:
+        raise ConicVarError(f"adjacency has shape {adjacency.shape} but must be a square matrix")
+    linked = sparse.csr_array(adjacency) != 0
+    return linked + linked.T + sparse.eye_array(linked.shape[0], dtype=bool, format="csr"), labels
+
+
+def by_hops(step: Sparse, hops: int, nodes: Array) -> tuple[Ids, Sparse]:
+    """Paths may pass through nodes that are not among the rows' `nodes`."""
+    used, codes = np.unique(nodes, return_inverse=True)
+    reached, sample = step[used], step[used[:: max(1, len(used) // 200)]]
+    for _ in range(as_count(hops, "hops", 1) - 1):
+        sample, before = sample @ step, reached.nnz
+        _require_few(sample.nnz / sample.shape[0] * len(used) / 2, f"{hops} hops")
+        if (reached := reached @ step).nnz == before:
+            break
+    links = sparse.csr_array(reached[:, used], dtype=float)
+    if links.nnz == len(used) ** 2 > 1:
+        warn(f"with hops = {hops}, the network links every pair of nodes.")
+    return Ids(codes), links
+
+
+def _require_few(pairs: float, cause: str) -> None:
+    if pairs > PAIR_LIMIT:
+        raise TooLargeError(
+            f"{cause} would link about {pairs:.2g} pairs, and the limit is {PAIR_LIMIT:,}. Reach "
+            "less far, or merge places that are close"
+        )

@@ -1,0 +1,51 @@
+"""The paper's measures of how concentrated a panel's rows are."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import Array, as_array, as_count
+from conicvar._operators.kernels import Kernel
+from conicvar._operators.panel import panel
+
+
+def concentration(unit: Any, time: Any, *, lags: int = 0, power: float = 1.0) -> pd.DataFrame:
+    """δ(s; k), Δ(s, m; k) and c(s, m; k) of the paper's dependence framework, for s = 0 to m.
+
+    Here m is `lags`, in observed periods, and k is `power`. The columns are "delta", the mean k-th
+    power of the number of rows s periods from a row; "Delta", the same for s to m periods; and "c",
+    Hölder's bound on the mean of their product.
+    """
+    ids = panel(unit, time, Kernel("uniform", as_count(lags, "lags")))
+    if as_array(power, "power").ndim or power <= 0:
+        raise ConicVarError(f"power must be a positive number, not {power!r}")
+    period, weights = ids.cells.first(ids.time.codes), ids.cells.sizes / ids.size
+    sizes, rows = np.pad(ids.time.sizes, lags).astype(float), {}
+    between = np.zeros(len(period))
+    for s in range(lags, -1, -1):
+        at = sizes[period + lags + s] + sizes[period + lags - s]
+        if s == 0:
+            at += ids.unit.sizes[ids.cells.first(ids.unit.codes)] - sizes[period + lags]
+        between += at
+        spread = between**power
+        rows[s] = weights @ at**power, weights @ spread, _holder(spread, at, weights)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["delta", "Delta", "c"])
+    return table.sort_index().rename_axis("s")
+
+
+def _holder(first: Array, second: Array, weights: Array) -> float:
+    """The least ‖first‖_α ‖second‖_β over 1/α + 1/β = 1. Its logarithm is convex in 1/α."""
+    from scipy.optimize import minimize_scalar
+
+    def norm(x: Array, inverse: float) -> float:
+        top = float(x.max())
+        if not (inverse and top):
+            return top
+        return top * float((weights @ (x / top) ** (1 / inverse)) ** inverse)
+
+    def bound(share: float) -> float:
+        return norm(first, share) * norm(second, 1 - share)
+
+    return float(min(minimize_scalar(bound, bounds=(0, 1)).fun, bound(0), bound(1)))

@@ -1,0 +1,187 @@
+"""Declarations of dependence: which columns they need, and the weights that those give."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicvar._errors import ConicVarError
+from conicvar._inputs import as_count
+from conicvar._labels.ids import Ids, as_ids
+from conicvar._labels.matching import Rows
+from conicvar._labels.periods import Periods
+from conicvar._operators import linked, links
+from conicvar._operators.base import Operator
+from conicvar._operators.kernels import Kernel
+
+
+@dataclass(frozen=True)
+class Declared:
+    weights: Operator
+    #: The partitions that are clustered on, by name.
+    clusters: dict[str, Ids] = field(default_factory=dict)
+    #: The number of agents, which takes the place of a number of clusters.
+    agents: int | None = None
+
+
+class Dependence(ABC):
+    _takes_time = True
+
+    @abstractmethod
+    def _keys(self, rows: Rows) -> dict[str, Any]:
+        """The names or values of its columns, by role."""
+
+    @abstractmethod
+    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+        """`labels` has the rows that were used, by the same roles."""
+
+
+class Multiway(Dependence):
+    """Any dependence between rows that share a cluster in one of the `dimensions`."""
+
+    def __init__(self, *dimensions: Any) -> None:
+        if not dimensions:
+            raise ConicVarError("Multiway needs at least one dimension")
+        self._dimensions = {f"dimension {k + 1}": key for k, key in enumerate(dimensions)}
+
+    def _keys(self, rows: Rows) -> dict[str, Any]:
+        return self._dimensions
+
+    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+        groups: dict[str, Ids] = {}
+        for role, key in self._dimensions.items():
+            name, ids = name_of(key, role), as_ids(labels[role], role)
+            if ids.count == len(ids) > 1 and isinstance(key, list | tuple) and len(key) < len(ids):
+                raise ConicVarError(f"give each dimension by itself: Multiway(*{list(key)})")
+            groups[role if name in groups else name] = ids
+        return Declared(linked.multiway(list(groups.values()), time, lags), groups)
+
+    def __repr__(self) -> str:
+        return f"Multiway({', '.join(name_of(k, role) for role, k in self._dimensions.items())})"
+
+
+class Spatial(Dependence):
+    """Conley: dependence between rows up to `cutoff` km apart, as in `weights.spatial`.
+
+    Without `time`, all the periods of two such places are linked.
+    """
+
+    def __init__(
+        self,
+        latitude: Any,
+        longitude: Any,
+        *,
+        cutoff: float,
+        kernel: str = "uniform",
+        distance: str = "great_circle",
+    ) -> None:
+        links.require_reach(cutoff, kernel, distance)
+        self._coordinates = {"latitude": latitude, "longitude": longitude}
+        self._reach = cutoff, kernel, distance
+        if distance == "great_circle":
+            links.require_latitude_first(name_of(latitude, ""), name_of(longitude, ""))
+
+    def _keys(self, rows: Rows) -> dict[str, Any]:
+        return self._coordinates
+
+    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+        coordinates = (np.asarray(labels[role]) for role in ("latitude", "longitude"))
+        places, weights = links.by_distance(next(coordinates), next(coordinates), *self._reach)
+        return _neighbours(linked.Neighbours(places, weights, time, lags), "the cutoff")
+
+    def __repr__(self) -> str:
+        cutoff, kernel, distance = self._reach
+        return f"Spatial({kernel} to {cutoff:g}{' km' * (distance == 'great_circle')})"
+
+
+class Dyadic(Dependence):
+    """Any dependence between rows that share an agent, whether as `first` or as `second`."""
+
+    _takes_time = False
+
+    def __init__(self, first: Any, second: Any) -> None:
+        self._agents = {"the first agent": first, "the second agent": second}
+
+    def _keys(self, rows: Rows) -> dict[str, Any]:
+        return self._agents
+
+    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+        weights = linked.dyads(*(labels[role] for role in self._agents))
+        return Declared(weights, agents=weights.members.shape[0])
+
+    def __repr__(self) -> str:
+        return f"Dyadic({', '.join(name_of(key, role) for role, key in self._agents.items())})"
+
+
+class Network(Dependence):
+    """Dependence between rows that are at most `hops` links apart, as in `weights.network`.
+
+    `adjacency` has a node for each row of the data. Otherwise `nodes` gives each row's node, by
+    its label in a DataFrame or a networkx graph, or else by its position from zero.
+    """
+
+    def __init__(self, adjacency: Any, *, hops: int = 1, nodes: Any = None) -> None:
+        self._step, labels = links.as_adjacency(adjacency)
+        self._hops, self._nodes = as_count(hops, "hops", 1), nodes
+        self._labels = None if labels is None else pd.Index(labels)
+
+    def _keys(self, rows: Rows) -> dict[str, Any]:
+        if self._nodes is not None:
+            return {"the node": self._nodes}
+        if (size := self._step.shape[0]) not in (rows.count, rows.given):
+            raise ConicVarError(
+                f"adjacency is {size} x {size}, but the data have {rows.given or rows.count} "
+                "rows; give a node for each row, or say with `nodes` which node each row has"
+            )
+        places = np.arange(size)
+        return {"the node": places if self._labels is None else pd.Series(places, self._labels)}
+
+    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+        nodes = np.asarray(labels["the node"])
+        if self._nodes is not None:
+            known = pd.RangeIndex(self._step.shape[0]) if self._labels is None else self._labels
+            if not known.is_unique or (found := known.get_indexer(nodes)).min() < 0:
+                odd = [*known[known.duplicated()], *nodes[~pd.Index(nodes).isin(known)]][0]
+                raise ConicVarError(f"the node {odd} does not occur exactly once in adjacency")
+            nodes = found
+        places, weights = links.by_hops(self._step, self._hops, nodes)
+        return _neighbours(linked.Neighbours(places, weights, time, lags), "the network")
+
+    def __repr__(self) -> str:
+        return f"Network({self._hops} hop{'s' * (self._hops > 1)})"
+
+
+def _neighbours(weights: linked.Neighbours, cause: str) -> Declared:
+    links = weights.links
+    if weights.time is None and links.nnz == links.shape[0] ** 2 and links.data.min() == 1:
+        raise ConicVarError(
+            f"{cause} links every row to every other, which makes one cluster and leaves no way "
+            "to estimate a variance; reach less far"
+        )
+    return Declared(weights)
+
+
+def keys_of(dependence: Any, rows: Rows, unit: Any, time: Any, shifts: bool) -> dict[str, Any]:
+    """Every id that a covariance needs, by role. Lags in a formula may need more than it does."""
+    keys = {"unit": unit, "time": time}
+    if dependence is None:
+        return keys
+    if not isinstance(dependence, Dependence):
+        raise ConicVarError(
+            f"dependence must come from conicvar.dependence, not be {dependence!r:.40}"
+        )
+    for role in ["unit"] if dependence._takes_time else keys:
+        if keys[role] is not None and not shifts:
+            raise ConicVarError(
+                f"{dependence!r} says which rows are linked, so {role} would be ignored; drop one "
+                "of the two, or list every dimension in dependence.Multiway"
+            )
+    return keys | dependence._keys(rows)
+
+
+def name_of(key: Any, default: str) -> str:
+    name = key if isinstance(key, str) else getattr(key, "name", None)
+    return name if isinstance(name, str) and name else default

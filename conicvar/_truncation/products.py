@@ -1,0 +1,95 @@
+"""Products with N^½ W N^½ on the cells, in strips of rows that fit in cache."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from conicvar._inputs import Array, Sparse
+from conicvar._operators.base import Identity, Operator
+from conicvar._operators.linked import Dyads, Neighbours
+from conicvar._operators.panel import Cluster
+
+STRIP = 2**13
+#: Clusters of up to this many cells are cheaper entry by entry than through their sums.
+SMALL_CLUSTER = 3
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+
+def strips(count: int) -> list[slice]:
+    return [slice(start, start + STRIP) for start in range(0, count, STRIP)]
+
+
+class Product:
+    """Any symmetric product, which is made whole and handed out in strips."""
+
+    def __init__(self, whole: Callable[[Array], Array]) -> None:
+        self._whole = whole
+
+    def of(self, y: Array, each: Mapper) -> Callable[[slice], Array]:
+        """A function that gives each strip of WY once. `each` maps work over the threads."""
+        return self._whole(y).__getitem__
+
+
+class SparseProduct(Product):
+    """W = direct + sums' · diag(signs) · sums."""
+
+    def __init__(self, direct: Sparse, sums: Sparse, signs: Array) -> None:
+        n, spread = direct.shape[0], _compact(sums.T @ sparse.diags_array(signs))
+        direct, sums = _compact(direct), sparse.csc_array(sums)
+        self._strips = {rows.start: (direct[rows], spread[rows]) for rows in strips(n)}
+        # Reading Y in order and scattering into the sums is quicker than gathering from Y.
+        self._halves = [(sums[:, rows], rows) for rows in (slice(n // 2), slice(n // 2, n))]
+
+    def of(self, y: Array, each: Mapper) -> Callable[[slice], Array]:
+        sums, rest = each(lambda half: half[0] @ y[half[1]], self._halves)
+        sums += rest
+
+        def strip(rows: slice) -> Array:
+            direct, spread = self._strips[rows.start]
+            return np.asarray(direct @ y + spread @ sums if len(sums) else direct @ y)
+
+        return strip
+
+
+def scaled_product(cells: Operator, roots: Array) -> Product:
+    """`cells` has one row for each cell, and `roots` are those of the cells' counts."""
+    direct, sums, signs = (
+        sparse.csr_array(cells.shape),
+        [sparse.csr_array((0, cells.size))],
+        [np.zeros(0)],
+    )
+    if isinstance(cells, Neighbours) and cells.time is None:
+        direct = cells.links
+    elif isinstance(cells, Dyads):
+        direct = sparse.diags_array(-1.0 * cells.counted_twice)
+        sums, signs = [cells.members], [np.ones(cells.members.shape[0])]
+    elif all(isinstance(term, Cluster | Identity) for _, term in cells._terms()):
+        for sign, term in cells._terms():
+            if not isinstance(term, Cluster):
+                direct += sign * sparse.eye_array(cells.size, format="csr")
+                continue
+            members, is_small = (
+                sparse.csr_array(term.ids.indicators),
+                term.ids.sizes <= SMALL_CLUSTER,
+            )
+            small = members[np.flatnonzero(is_small)]
+            direct += sign * sparse.csr_array(small.T @ small)
+            sums.append(members[np.flatnonzero(~is_small)])
+            signs.append(np.full(sums[-1].shape[0], sign))
+    else:
+        return Product(lambda y: roots[:, None] * cells._apply(roots[:, None] * y))
+    scale = sparse.diags_array(roots, format="csr")
+    return SparseProduct(scale @ direct @ scale, sparse.vstack(sums) @ scale, np.concatenate(signs))
+
+
+def _compact(matrix: Sparse) -> Sparse:
+    matrix = sparse.csr_array(matrix)
+    matrix.sort_indices()
+    if matrix.nnz < 2**31:
+        matrix.indices, matrix.indptr = (
+            x.astype(np.int32) for x in (matrix.indices, matrix.indptr)
+        )
+    return matrix

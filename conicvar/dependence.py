@@ -1,0 +1,9 @@
+"""Kinds of dependence beyond units and periods, for `regress`, `vcov`, `meat` and `infer`.
+
+Each takes columns by name, or their values. The usual `time`, `lags`, `kernel` and `spacing`
+options add a time dimension to any but `Dyadic`.
+"""
+
+from conicvar._regression.covariance.dependence import Dyadic, Multiway, Network, Spatial
+
+__all__ = ["Dyadic", "Multiway", "Network", "Spatial"]
