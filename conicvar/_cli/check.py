@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from conicvar._inputs import as_choice
 from conicvar._linalg import ROUNDING
 from conicvar._operators.display import PRINT_LIMIT, described, formula_of
 from conicvar._problems.problem import Problem
+from conicvar._programs.solution import CRITERION_TITLES, Solution
 from conicvar._reduced.criteria import CRITERIA
 from conicvar._tables import Table
 from conicvar._truncation.truncation import truncate
@@ -34,6 +35,7 @@ class Findings:
     sections: list[Any]
     record: dict[str, Any]
     verdicts: Mapping[str, Validity]
+    optima: Mapping[str, Solution] = field(default_factory=dict)
 
     def add(self, section: Any, **entries: Any) -> None:
         self.sections.append(section)
@@ -77,7 +79,7 @@ def run(options: Namespace, output: Output) -> int:
     else:
         output.text(*findings.sections)
     if canvas:
-        _draw(canvas, problem, verdicts)
+        _draw(canvas, problem, findings)
     if options.strict:
         outcomes = {claim.holds for claim in claims}
         return FALSE_CLAIM if False in outcomes else EXIT_CODES[None if None in outcomes else True]
@@ -122,6 +124,7 @@ def _add_optimality(problem: Problem, options: Namespace, findings: Findings) ->
     limits = options.time_limit, options.tolerance
     result = contest.comparison(findings.verdicts, options.criterion, *limits)
     optima = {c: s.to_dict() | {"matrix": listed(s.matrix)} for c, s in result.optima.items()}
+    findings.optima = result.optima
     findings.add(result, optima=optima, loewner=result.loewner)
     for name, standings in result.standings.items():
         for criterion, s in standings.items():
@@ -161,11 +164,13 @@ def _add_impossibility(problem: Problem, options: Namespace, findings: Findings)
             findings.add(Table("The unbiased estimator of least norm", rows).text())
 
 
-def _draw(canvas: Canvas, problem: Problem, verdicts: Mapping[str, Validity]) -> None:
+def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
     from conicvar import plots
 
-    witnesses = [(name, v.witness) for name, v in verdicts.items() if v.witness is not None]
-    axes = iter(canvas.axes(1 + bool(witnesses) + (problem.prior is not None), 4.8, 3.8))
+    witnesses = [
+        (name, v.witness) for name, v in findings.verdicts.items() if v.witness is not None
+    ]
+    axes = iter(canvas.axes(1 + bool(witnesses) + (problem.prior is not None), 4.8, 4.8))
     plots.spectrum(problem.design.weights, ax=next(axes))
     if witnesses:
         name, witness = witnesses[0]
@@ -176,7 +181,12 @@ def _draw(canvas: Canvas, problem: Problem, verdicts: Mapping[str, Validity]) ->
             ax = plots.heatmap(witness.sigma, ax=next(axes))
         ax.set_title(f"Witness against {name}: bias {witness.bias:.3g}", parse_math=False)
     if problem.prior is not None:
+        optima = {
+            f"least {CRITERION_TITLES[c]}": s
+            for c, s in findings.optima.items()
+            if c != "minimal_correction"
+        }
         plots.bias_against_deviation(
-            problem.design, problem.estimators, problem.prior, ax=next(axes)
+            problem.design, {**problem.estimators, **optima}, problem.prior, ax=next(axes)
         )
     canvas.save()

@@ -47,7 +47,9 @@ def run(options: Namespace, output: Output) -> int:
     if canvas:
         from conicvar import plots
 
-        plots.correction(problem.design.weights, solution, axes=canvas.axes(3, 4.0, 3.6))
+        plots.correction(
+            problem.design.weights, solution, axes=canvas.axes(3, 4.6, 3.9), **problem._ids
+        )
         canvas.save()
     if watcher.interrupted:
         raise KeyboardInterrupt  # The answer is out; the exit code still says what happened.

@@ -83,7 +83,17 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         estimators = estimators or estimate.usual_estimators()
     estimators = estimators or {"plug_in": design.weights}
     title = spec.title or path.stem
-    return Problem(title, design, criterion, prior, constraints, estimators, spec.theory, safeguard)
+    return Problem(
+        title,
+        design,
+        criterion,
+        prior,
+        constraints,
+        estimators,
+        spec.theory,
+        safeguard,
+        context.ids,
+    )
 
 
 def _validated(path: Path) -> ProblemFile:

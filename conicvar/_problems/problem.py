@@ -1,7 +1,7 @@
 """Everything that a solve or a comparison needs, in one object."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from conicvar._claims.optimality import Comparison, compare
@@ -31,6 +31,8 @@ class Problem:
     theory: Mapping[str, Any]
     #: The priors under which `solve` must do no worse than ET.
     safeguard: tuple[Prior, ...] = ()
+    #: The rows' "unit" and "time" labels, for figures.
+    _ids: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
         """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""

@@ -219,6 +219,16 @@ class Regression(Report):
         table = self._comparison() if compare else self._table()
         return replace(table, caption=self._setting()).latex()
 
+    def _half_width(self, method: str, term: str, level: float) -> float:
+        """Of another method's interval; under t inference where Satterthwaite's is not defined."""
+        options = replace(self._options, method=method)
+        try:
+            covariance = self._sample.covariance(options)
+        except ConicVarError:
+            covariance = self._sample.covariance(options := replace(options, inference="t"))
+        ends = replace(self, _options=options, _covariance=covariance).conf_int(level=level)
+        return float(ends.upper[term] - ends.lower[term]) / 2
+
     def _table(self) -> Table:
         rows = list(self.to_frame().itertuples(name=None))
         tests = ["z", "p-value"] if self.inference == "normal" else ["t", "p-value", "df"]

@@ -30,12 +30,14 @@ def intervals(
 
     term = as_choice(term or fit.params.index[-1], "term", fit.params.index)
     errors, estimate = fit.compare(methods).loc[term], fit.params[term]
+    halves = critical_value(level) * errors
+    if fit.inference != "normal":
+        for method in errors.index:
+            halves[method] = fit._half_width(method, term, level)
     ax = style.axes(ax, height=3.4)
     for row, (method, error) in enumerate(errors.items()):
         colour = style.RED if method == "et" else style.BLUE
-        ax.errorbar(
-            estimate, row, xerr=critical_value(level) * error, fmt="o", color=colour, capsize=3
-        )
+        ax.errorbar(estimate, row, xerr=halves[method], fmt="o", color=colour, capsize=3)
         if np.isnan(error):
             ax.annotate("  negative variance", (estimate, row), va="center", color=style.GREY)
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
@@ -90,7 +92,7 @@ def bias_against_deviation(
     design: Design, estimators: Mapping[str, Any], prior: Prior, *, ax: Any = None
 ) -> Any:
     """Each named estimator's bias and standard deviation; hollow if it is not conservative."""
-    ax, angles = style.axes(ax), np.linspace(0, np.pi, 200)
+    ax, angles = style.axes(ax, height=4.8), np.linspace(0, np.pi, 200)
     risks = {name: risk(design, a, prior) for name, a in estimators.items()}
     for k, (name, r) in enumerate(risks.items()):
         colour, radius = style.COLOURS[k % 8], np.sqrt(r.mse)
@@ -107,5 +109,5 @@ def bias_against_deviation(
     ax.axvspan(left, 0, color=style.RED, alpha=0.1, linewidth=0, label="falls short of the target")
     ax.set(xlim=(left, 1.1 * reach), ylim=(0, 1.1 * reach))
     ax.set(xlabel="bias", ylabel="standard deviation", title="Bias and noise; arcs have equal MSE")
-    ax.legend(loc="best", fontsize="small")
+    ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize="small")
     return ax

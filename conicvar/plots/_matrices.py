@@ -7,7 +7,7 @@ import numpy as np
 
 from conicvar._errors import ConicVarError
 from conicvar._inputs import as_columns
-from conicvar._labels.ids import Ids, as_ids
+from conicvar._labels.ids import Ids, as_column, as_ids
 from conicvar._labels.periods import as_periods
 from conicvar._linalg import TOLERANCE, require_dense
 from conicvar._operators.base import Operator, as_operator
@@ -74,8 +74,13 @@ def heatmap(matrix: Any, *, title: str = "", ax: Any = None) -> Any:
     return _heatmap(as_operator(matrix, "matrix"), style.literal(title), ax)
 
 
-def correction(weights: Any, a: Any, *, axes: Sequence[Any] | None = None) -> Any:
-    """Heat maps of W, A and A - W, on three axes and one colour scale."""
+def correction(
+    weights: Any, a: Any, *, unit: Any = None, time: Any = None, axes: Sequence[Any] | None = None
+) -> Any:
+    """Heat maps of W, A and A - W, on three axes and one colour scale.
+
+    With `unit` or `time` ids, the rows are sorted and labelled by them.
+    """
     w = as_operator(weights, "weights")
     a = as_operator(a, "the estimator", w.size)
     if axes is None:
@@ -84,10 +89,34 @@ def correction(weights: Any, a: Any, *, axes: Sequence[Any] | None = None) -> An
         _, axes = plt.subplots(1, 3, figsize=(11.5, 3.3), layout="constrained")
     assert axes is not None
     titles = ("weights W", "estimator A", "correction A − W")
-    top = max(np.abs(_corner(matrix)).max() for matrix in (w, a, a - w))
+    given = {name: ids for name, ids in (("unit", unit), ("period", time)) if ids is not None}
+    labels = {name: np.asarray(as_column(ids, name)) for name, ids in given.items()}
+    if any(len(values) != w.size for values in labels.values()):
+        raise ConicVarError("unit and time must have one entry for each row")
+    keys = [_periods(ids).codes for ids in reversed(given.values())]
+    rows = np.lexsort([np.arange(w.size), *keys])[:HEATMAP_LIMIT]
+    top = max(np.abs(matrix._entries(rows[:, None], rows)).max() for matrix in (w, a, a - w))
     for ax, matrix, title in zip(axes, (w, a, a - w), titles, strict=True):
-        _heatmap(matrix, title, ax, top)
+        _heatmap(matrix, title, ax, top, rows)
+        if labels:
+            _label_rows(ax, {name: values[rows] for name, values in labels.items()})
     return axes
+
+
+def _label_rows(ax: Any, labels: dict[str, Any]) -> None:
+    """Columns get the outer id at the middle of each group. Rows get every id, where that fits."""
+    (outer, groups), *_ = labels.items()
+    edges = np.flatnonzero(np.r_[True, groups[1:] != groups[:-1], True])
+    shown = slice(None, None, -(-len(edges) // 12))
+    middles, names = (edges[:-1] + edges[1:] - 1) / 2, list(map(style.literal, groups[edges[:-1]]))
+    ax.set_xticks(middles[shown], names[shown], rotation=90 * (max(map(len, names)) > 2))
+    for edge in edges[1:-1] if len(edges) <= 25 else ():
+        ax.axvline(edge - 0.5, color="white", linewidth=0.8)
+        ax.axhline(edge - 0.5, color="white", linewidth=0.8)
+    step = -(-len(groups) // 24)
+    rows = [style.literal(", ".join(map(str, ids))) for ids in zip(*labels.values(), strict=True)]
+    ax.set_yticks(range(0, len(rows), step), rows[::step], fontsize="x-small")
+    ax.set(xlabel=outer, ylabel=", ".join(labels))
 
 
 def witness(mean: Any, *, unit: Any = None, time: Any = None, ax: Any = None) -> Any:
@@ -117,16 +146,12 @@ def _periods(time: Any) -> Ids:
         return as_ids(time, "time")
 
 
-def _heatmap(operator: Operator, title: str, ax: Any, top: float = 0.0) -> Any:
-    ax = _image(_corner(operator), style.axes(ax, width=4.4), top)
+def _heatmap(operator: Operator, title: str, ax: Any, top: float = 0.0, rows: Any = None) -> Any:
+    rows = np.arange(min(operator.size, HEATMAP_LIMIT)) if rows is None else rows
+    ax = _image(operator._entries(rows[:, None], rows), style.axes(ax, width=4.4), top)
     cut = f" (first {HEATMAP_LIMIT} rows)" * (operator.size > HEATMAP_LIMIT)
     ax.set(title=title + cut, xlabel="column", ylabel="row")
     return ax
-
-
-def _corner(operator: Operator) -> Any:
-    index = np.arange(min(operator.size, HEATMAP_LIMIT))
-    return operator._entries(index[:, None], index)
 
 
 def _image(values: Any, ax: Any, top: float = 0.0) -> Any:

@@ -37,11 +37,15 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run_and_are_stored_with_their_figures(path, tmp_path, monkeypatch):
+def test_notebooks_and_their_solutions_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    exercises = notebook.cells[-1].source
+    solutions = [code for _, code in BLOCK.findall(exercises)]
+    assert len(solutions) == exercises.count("<details>") == exercises.count("**Exercise") > 0
+    notebook.cells += map(nbformat.v4.new_code_cell, solutions)
     nbclient.execute(notebook, cwd=tmp_path, timeout=200)
 
 

@@ -7,6 +7,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import conicvar as cv
+from conicvar._shapes import FeasibleSet
 
 DESIGN = ref.two_way_design(3, 4, seed=0)
 TINY = cv.Design(cv.means.Unrestricted(2), cv.cones.PSD(2), np.diag([1.0, -1]))
@@ -41,14 +42,22 @@ def test_three_dimensions_need_the_right_cone_and_axes(ax):
         cv.plots.cone_slice(DESIGN.cone, ax=ax)
 
 
-def test_the_feasible_set_keeps_distances(ax):
+def test_the_feasible_set_shows_entries_and_the_optimum_on_the_lowest_contour(ax):
     prior = cv.priors.Point(sigma=[[1, 0.8], [0.8, 1]])
     marks = lines(cv.plots.feasible_set(TINY, criterion="level", prior=prior, ax=ax))
-    correction = np.asarray(cv.solve(TINY, "level", prior).matrix - TINY.weights)
-    assert_allclose([marks["W"][0], marks["ET"][0]], [[0, 0], [0, 0.5**0.5]], atol=1e-12)
-    assert np.linalg.norm(marks["optimum (level)"]) == pytest.approx(
-        np.linalg.norm(correction) / 2**0.5
-    )
+    best = np.asarray(cv.solve(TINY, "level", prior).matrix)
+    places = [marks[name][0] for name in ("W", "ET", "optimum (level)")]
+    assert_allclose(places, [[0, -1], [0, 0], best[1]], atol=1e-12)
+    plane = FeasibleSet(TINY, "level", prior).section()
+    assert 0.6 - 1e-3 <= plane.values[np.minimum(plane.c1, plane.c2) >= 0].min() < 0.65
+
+
+def test_heat_maps_are_sorted_and_labelled_by_their_ids():
+    unit, time = ref.balanced(3, 4, seed=0)
+    w = DESIGN.weights
+    ax = cv.plots.correction(w, w, unit=np.array(list("abc"))[unit], time=time + 2000)[0]
+    assert_allclose(ax.images[0].get_array(), ref.chs(*ref.balanced(3, 4), 0))
+    assert ax.get_yticklabels()[5].get_text() == "b, 2001"
 
 
 def test_the_spectrum_counts_multiplicities(ax):

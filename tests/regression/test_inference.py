@@ -102,7 +102,7 @@ def test_several_formulas_make_one_table_whose_text_stays_text(cli, tmp_path):
     for suffix in ("tex", "html", "docx"):
         status, out, err = cli("regress", path, *formulas, "--table", tmp_path / f"t.{suffix}")
         assert status == 0, err
-    assert all(text in out for text in ("(2)", "<b>R&D_%", "Observations", "R²", "year (11)"))
+    assert all(text in out for text in ("(2)", "<b>R&D_%", "Observations", "R²", "Absorbed"))
     assert r"\textless{}b\textgreater{}R\&D\_\%" in (tmp_path / "t.tex").read_text()
     assert "&lt;b&gt;R&amp;D_%" in (tmp_path / "t.html").read_text(encoding="utf-8")
     words = pd.Series(

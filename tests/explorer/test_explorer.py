@@ -1,0 +1,57 @@
+"""The explorer in a real browser, with no network."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+GALLERY = Path(__file__).parents[2] / "problems"
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+FLAGS = ["--disable-quic", "--disable-background-networking", "--enable-unsafe-swiftshader"]
+
+
+@pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
+def test_every_control_changes_its_picture(cli, tmp_path):
+    text = (GALLERY / "unaligned_prior.toml").read_text("utf-8")
+    (tmp_path / "own.toml").write_text(text.replace('title = "', 'title = "</script><i>'), "utf-8")
+    assert cli("explore", tmp_path / "page.html", "--problem", tmp_path / "own.toml")[0] == 0
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=BROWSER, args=FLAGS).new_page(offline=True)
+        messages, requests = [], []
+        page.on("console", lambda message: messages.append(message.text))
+        page.on("pageerror", lambda error: messages.append(str(error)))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "page.html").as_uri())
+        assert page.locator("h2").first.inner_text().startswith("</script><i>")
+
+        def picture(view):
+            page.wait_for_timeout(300)
+            return view.locator("figure").screenshot()
+
+        moved = 0
+        for view in page.locator("section").all():
+            for control in view.locator("input, select").all():
+                before = picture(view)
+                assert picture(view) == before
+                if control.get_attribute("type") == "range":
+                    control.fill("0")
+                else:
+                    control.select_option("1")
+                assert picture(view) != before
+                moved += 1
+        before = picture(solid := page.locator("section").first)
+        solid.locator("figure").hover()
+        page.mouse.down()
+        page.mouse.move(300, 300, steps=5)
+        page.mouse.up()
+        assert picture(solid) != before
+    assert moved == 6
+    # The software renderer comments on the screenshots themselves.
+    assert [message for message in messages if "GL Driver Message" not in message] == []
+    assert [url for url in requests if not url.startswith(("file:", "data:", "blob:"))] == []
+
+
+def test_only_two_rows_can_be_drawn(cli, tmp_path):
+    status, _, err = cli("explore", tmp_path / "page.html", "--problem", GALLERY / "two_way.toml")
+    assert (status, "2 rows" in err, list(tmp_path.iterdir())) == (2, True, [])
