@@ -1,6 +1,5 @@
-"""Several regressions in one table. `maketables` lays it out, and takes all text as markup."""
+"""Several regressions in one table. `maketables` lays it out, and passes LaTeX through."""
 
-import html
 import io
 import re
 from collections.abc import Callable, Sequence
@@ -18,7 +17,7 @@ ESCAPES: dict[str, Callable[[str], str]] = {
     ".txt": str,
     # maketables reads a term's level from its brackets, which only matter to LaTeX at the start.
     ".tex": lambda text: re.sub(r"(?<=.)\{([][])\}", r"\1", in_latex(text)),
-    ".html": html.escape,
+    ".html": str,
     ".docx": str,
 }
 

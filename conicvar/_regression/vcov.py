@@ -1,12 +1,15 @@
 """Covariances and tests for models that were fitted by other packages."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from conicvar._regression.covariance.dependence import keys_of
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.models.reading import Reading
 from conicvar._regression.models.registry import read_model
 from conicvar._regression.results import Regression
 from conicvar._truncation.quadrature import ACCURACY
@@ -64,15 +67,22 @@ def infer(
     options = Options(
         method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy, inference
     )
-    sample, dropped = _sample(model, unit, time, dependence)
-    fit = sample.fit
+    sample, reading = _sample(model, unit, time, dependence)
+    with np.errstate(all="ignore"):  # A constant outcome has no R².
+        share = reading.r_squared()
+    fit = replace(
+        sample.fit, r_squared=None if share is None or not np.isfinite(share) else float(share)
+    )
+    sample, dropped = (
+        replace(sample, fit=fit),
+        (reading.rows.given or reading.rows.count) - len(fit.scores),
+    )
     terms = " + ".join(str(name) for name in fit.names if name != "Intercept") or "1"
     formula = f"{fit.outcome} ~ {terms}" + f" | {' + '.join(fit.effects)}" * bool(fit.effects)
     return Regression(formula, dropped, (), sample, options, sample.announced(options), ())
 
 
-def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, int]:
-    """The sample, and how many of the model's rows are not in it."""
+def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, Reading]:
     reading, fit = read_model(model)
     if unit is None and time is None and dependence is None:
         unit, time = reading.panel
@@ -81,4 +91,4 @@ def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, 
     labels = {
         role: rows.labels(key, role)[reading.used] for role, key in keys.items() if key is not None
     }
-    return Sample.of(fit, keys, labels, dependence), (rows.given or rows.count) - len(fit.scores)
+    return Sample.of(fit, keys, labels, dependence), reading

@@ -1,6 +1,7 @@
 """Products with N^½ W N^½ on the cells, in strips of rows that fit in cache."""
 
 from collections.abc import Callable, Iterable
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from conicvar._operators.base import Identity, Operator
 from conicvar._operators.linked import Dyads, Neighbours
 from conicvar._operators.panel import Cluster
 
-STRIP = 2**13
+STRIP = 2**15
 #: Clusters of up to this many cells are cheaper entry by entry than through their sums.
 SMALL_CLUSTER = 3
 
@@ -19,7 +20,9 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 def strips(count: int) -> list[slice]:
-    return [slice(start, start + STRIP) for start in range(0, count, STRIP)]
+    """Equal strips of at most `STRIP` rows, and an even number of them unless the rows are few."""
+    number = 1 if count < STRIP / 4 else 2 * ceil(count / STRIP / 2)
+    return [slice(count * k // number, count * (k + 1) // number) for k in range(number)]
 
 
 class Product:

@@ -162,14 +162,17 @@ def dependence():
         "three-way, 100 x 100 x 100": (partial(three_way, (100, 100, 100), 0), 100),
         "three-way, 1,000 x 1,000 x 1,000": (partial(three_way, (1000, 1000, 1000), 0), 100),
         "three-way, 2,000 x 300 x 50, unequal": (partial(three_way, (2000, 300, 50), 1), 100),
+        "the same, with cluster effects": (partial(three_way, (2000, 300, 50), 1), 100),
         "dyadic": (dyads, 100),
         "Conley": (conley, 1000),
     }
     for name, (layout, limit) in cases.items():
 
-        def work(scale, layout=layout):
+        def work(scale, layout=layout, name=name):
             w = (build := layout(scale, rng))()
             w @ (y := rng.standard_normal((w.size, 5)))
+            for ids in build.args if "effects" in name else ():
+                y += rng.standard_normal((ids.max() + 1, 5))[ids]
             return lambda: cv.truncate(build())._form(y)[1], lambda: w @ y
 
         measure(f"ET, {name}", work, limit)

@@ -92,6 +92,8 @@ def test_infer_gives_other_packages_our_result():
     fits = [cv.infer(model, lags=1, **IDS) for model in models]
     assert_allclose(fits[0].cov, cv.vcov(models[0], lags=1, **IDS))
     assert "Clusters: firm (14), year (11). Absorbed: firm (14)." in repr(fits[0])
+    pooled = cv.infer(smf.ols("y ~ x", data).fit(), **IDS)
+    assert pooled.r_squared == pytest.approx(cv.regress("y ~ x", data).r_squared)
     cells = maketables.ETable(fits).df
     assert f"({fits[1].std_errors['z']:.3f})" in cells.iloc[1, 1]
 

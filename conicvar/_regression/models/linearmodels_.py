@@ -47,7 +47,7 @@ def _panel(result: Any) -> Reading:
         effects=effects,
         has_constant=bool(model.has_constant),
         panel=(levels.iloc[:, 0], levels.iloc[:, 1]),
-        r_squared=float(result.rsquared_inclusive if effects else result.rsquared),
+        r_squared=lambda: result.rsquared_inclusive if effects else result.rsquared,
     )
 
 
@@ -84,7 +84,7 @@ def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
         "rows": Rows(int(kept.sum()), np.flatnonzero(kept), len(kept), **known),
         "outcome": dependent.ndarray,
         "outcome_name": str(dependent.cols[0]),
-        "r_squared": float(result.rsquared),
+        "r_squared": lambda: result.rsquared,
     }
 
 

@@ -29,7 +29,6 @@ def read(result: Any) -> Reading | None:
     counted = result._has_weights and result._weights_type == "fweights"
     own = {"iid": "bread", "hetero": "ehw", "HC1": "ehw"}.get(result._vcov_type_detail)
     effects = getattr(result, "_fe", None)
-    r_squared = float(getattr(result, "_r2", np.nan))
     return Reading(
         scores=scores,
         params=pd.Series(result._beta_hat, list(result._coefnames)),
@@ -41,7 +40,7 @@ def read(result: Any) -> Reading | None:
         own=None if own is None or counted else (own, result._vcov),
         frequencies=_frequencies(result) if counted else None,
         effects={} if effects is None else _named(result._fixef, np.asarray(effects)),
-        r_squared=r_squared if np.isfinite(r_squared) else None,
+        r_squared=lambda: getattr(result, "_r2", None),
     )
 
 

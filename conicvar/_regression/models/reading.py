@@ -4,6 +4,7 @@ Adapters read private attributes, which a new release of their package may chang
 must sum to zero, and where the model holds a covariance that we can rebuild, it must come out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,7 +49,8 @@ class Reading:
     frequencies: Array | None = None
     effects: dict[str, Any] = field(default_factory=dict)
     has_constant: bool = False
-    r_squared: float | None = None
+    #: Called only if it is wanted, since it can cost more than the covariance.
+    r_squared: Callable[[], float | None] = lambda: None
     #: The unit and time ids, if the model was declared on a panel.
     panel: tuple[Any, Any] = (None, None)
 
@@ -81,7 +83,6 @@ class Reading:
             rounding=rounding,
             unidentified=unidentified,
             outcome=self.outcome_name,
-            r_squared=self.r_squared,
         )
 
     def _bread(self) -> tuple[Array, tuple[int, ...]]:

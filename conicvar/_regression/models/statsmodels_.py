@@ -32,8 +32,7 @@ def read(result: Any) -> Reading | None:
     if kind in ("OLS", "WLS"):
         scores = model.wexog * np.asarray(result.wresid)[:, None]
         parts = {"information": model.wexog, "outcome": model.wendog}
-        with np.errstate(all="ignore"):  # A constant outcome has no R².
-            parts["r_squared"] = float(result.rsquared)
+        parts["r_squared"] = lambda: result.rsquared
         parts["weights"] = np.asarray(model.weights) if kind == "WLS" else None
     else:
         # The bread is the observed Hessian's inverse; `normalized_cov_params` holds the expected.
