@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,10 +17,32 @@ def allowed_threads() -> int:
     return max(counts, default=os.cpu_count() or 1)
 
 
+class _OneBlasThread:
+    """The limit is the whole process's, so it lasts until the last thread that wants it is done."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(1, "blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()
+
+
 @contextlib.contextmanager
 def own_threads(most: int) -> Iterator[ThreadPoolExecutor]:
     """A pool that takes the place of the BLAS threads, which would compete with it."""
-    from threadpoolctl import threadpool_limits
-
-    with ThreadPoolExecutor(min(allowed_threads(), most)) as pool, threadpool_limits(1, "blas"):
+    with ThreadPoolExecutor(min(allowed_threads(), most)) as pool, ONE_BLAS_THREAD:
         yield pool

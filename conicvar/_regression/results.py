@@ -1,5 +1,6 @@
 """The result of `regress` and `infer`."""
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -136,14 +137,14 @@ class Regression(Report):
 
     @cached_property
     def _few_df(self) -> list[str]:
-        counts, df = self._covariance.counts, np.inf
+        counts = self._covariance.counts
         if self.inference != "normal" or not counts.by_name:
             return []
-        try:
-            df = np.fmin.reduce(self._sample.by_satterthwaite(self._covariance).df)
-            better = "satterthwaite" if self._options.small_sample == "none" else "t"
-        except ConicVarError:
-            df, better = counts.fewest_clusters - 1, "t"
+        df, better = counts.fewest_clusters - 1, "t"
+        if not self.lags or self._sample.periods.count <= 500:  # Longer ones would slow a report.
+            with contextlib.suppress(ConicVarError):
+                df = np.fmin.reduce(self._sample.by_satterthwaite(self._covariance).df)
+                better = "satterthwaite" if self._options.small_sample == "none" else "t"
         note = (
             f"with as few as {df:.0f} degrees of freedom, normal tests reject too often; "
             f"inference={better!r} allows for that."

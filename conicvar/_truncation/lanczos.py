@@ -1,7 +1,7 @@
 """W⁺ by block Lanczos, for large matrices that offer nothing but products."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
@@ -19,6 +19,8 @@ MAX_STEPS = 20_000
 MAX_WORK = 4e9
 FIRST_STEPS = 8
 
+Steps = Iterator[tuple[Array, Array, Array]]
+
 
 class Lanczos:
     """Approximates W⁺Y in a Krylov space of W. Each result comes with its relative error."""
@@ -28,7 +30,10 @@ class Lanczos:
 
     def form(self, y: Array) -> tuple[Array, float]:
         """An upper bound on Y'W⁺Y, and a bound on how far above it the diagonal is."""
-        steps = self._steps(y)
+        with self._running(y) as each:
+            return self._enclosed(y, self._steps(y, each))
+
+    def _enclosed(self, y: Array, steps: Steps) -> tuple[Array, float]:
         first = list(islice(steps, FIRST_STEPS))
         alphas, betas = [alpha for _, alpha, _ in first], [beta for _, _, beta in first]
         enclosure, taken, due = Enclosure(alphas, betas), len(alphas), FIRST_STEPS
@@ -48,18 +53,27 @@ class Lanczos:
 
     def apply(self, y: Array) -> tuple[Array, float]:
         """W⁺Y, and an estimate of its error. A second pass saves storing the basis."""
-        coefficients, error = self._converge(y)
         result = np.zeros(y.shape)
-        for coefficient, (block, _, _) in zip(coefficients, self._steps(y), strict=False):
-            result += block @ coefficient
+        with self._running(y) as each:
+            coefficients, error = self._converge(y, self._steps(y, each))
+            for coefficient, (block, _, _) in zip(coefficients, self._steps(y, each), strict=False):
+                result += block @ coefficient
         return result, error
+
+    @contextmanager
+    def _running(self, y: Array) -> Iterator[Mapper]:
+        if (count := len(strips(len(y)))) == 1:
+            yield map
+        else:
+            with own_threads(count) as pool:
+                yield pool.map
 
     def _limit(self, y: Array) -> int:
         return min(max(int(MAX_WORK / y.size), 300), MAX_STEPS)
 
-    def _converge(self, y: Array) -> tuple[Array, float]:
+    def _converge(self, y: Array, steps: Steps) -> tuple[Array, float]:
         """Lengthen the recurrence by a third until two changes in a row are small."""
-        steps, alphas, betas = self._steps(y), list[Array](), list[Array]()
+        alphas, betas = list[Array](), list[Array]()
         before, changes, length, rule = None, [np.inf], 18, absolute_value_rule(RANGE)
         while True:
             for _, alpha, beta in islice(steps, length - len(alphas)):
@@ -79,14 +93,13 @@ class Lanczos:
                 return now.reshape(-1, *betas[0].shape), error
             before, length = now, length * 4 // 3
 
-    def _steps(self, y: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def _steps(self, y: Array, each: Mapper) -> Steps:
         """Yield each orthonormal block V, V'WV, and the factor that links V to the one before.
 
         Two buffers take turns, so a block lasts only until the next is asked for.
         """
         lengths, parts = np.linalg.norm(y, axis=0), strips(len(y))
         block, other = np.ascontiguousarray(y / np.where(lengths, lengths, 1)), np.zeros(y.shape)
-        each: Mapper = map
 
         def multiply(rows: slice) -> Array:
             other[rows] = image(rows) - other[rows] @ beta.T
@@ -97,19 +110,17 @@ class Lanczos:
             return np.asarray(other[rows].T @ other[rows])
 
         beta, scale = _orthonormalize(block, block.T @ block, 1.0, each) * lengths, 0.0
-        with own_threads(len(parts)) if len(parts) > 1 else nullcontext() as pool:
-            each = map if pool is None else pool.map
-            while True:
-                image = self.product.of(block, each)
-                alpha = np.sum(list(each(multiply, parts)), axis=0)
-                yield block, symmetrize(alpha), beta
-                # Subtracting the symmetrised alpha would let neighbouring blocks drift together.
-                gram = np.sum(list(each(subtract, parts)), axis=0)
-                scale = max(scale, float(np.vdot(alpha, alpha) + np.trace(gram)))
-                beta = _orthonormalize(other, gram, scale, each)
-                block, other = other, block
-                if not beta.any():
-                    return
+        while True:
+            image = self.product.of(block, each)
+            alpha = np.sum(list(each(multiply, parts)), axis=0)
+            yield block, symmetrize(alpha), beta
+            # Subtracting the symmetrised alpha would let neighbouring blocks drift together.
+            gram = np.sum(list(each(subtract, parts)), axis=0)
+            scale = max(scale, float(np.vdot(alpha, alpha) + np.trace(gram)))
+            beta = _orthonormalize(other, gram, scale, each)
+            block, other = other, block
+            if not beta.any():
+                return
 
 
 def _orthonormalize(block: Array, gram: Array, scale: float, each: Mapper) -> Array:

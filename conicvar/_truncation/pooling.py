@@ -14,7 +14,7 @@ from scipy import sparse
 from conicvar import _progress
 from conicvar._inputs import Array
 from conicvar._operators.panel import Panel
-from conicvar._threads import allowed_threads
+from conicvar._threads import ONE_BLAS_THREAD, allowed_threads
 from conicvar._truncation.quadrature import Rule
 
 #: Eigenvalues share a bin if asinh(λ / FLOOR) is alike to this width.
@@ -92,14 +92,17 @@ def by_eigenvalue(cells: Panel, roots: Array, y: Array, lag_matrix: Array, rule:
     return Pooled(within, _weighted(weights, np.concatenate(list(bins.values()))))
 
 
+def flops(cells: Panel) -> float:
+    """The cost of `by_eigenvalue`, on the scale of `UnbalancedPanel.flops`."""
+    return 1e9 + 0.4 * len(POINTS) * cells.size * cells.time.count**2
+
+
 def _pooled(
     batches: list[tuple[Array, Array, Array]], lag_matrix: Array
 ) -> tuple[Array, dict[int, Array]]:
     """Each batch has the periods, root counts and Y of some units with equally many cells."""
-    from threadpoolctl import threadpool_limits
-
     count, within, bins = len(lag_matrix), np.zeros(()), dict[int, Array]()
-    with threadpool_limits(1, "blas"):
+    with ONE_BLAS_THREAD:
         for done, (periods, roots, y) in enumerate(batches):
             _progress.report(f"ET, {done / len(batches):.0%} of the units")
             units, length, k = y.shape

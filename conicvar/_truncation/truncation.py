@@ -184,12 +184,6 @@ class _CellTruncation(Truncation):
         sums = self._cells.sums(y)
         return sums if self._cells.count == self.size else np.asarray(sums / self._roots[:, None])
 
-    def _general(self, cells: Operator, dense_limit: int) -> Operator | Lanczos:
-        """For weights that offer nothing but their entries and products."""
-        if cells.size <= dense_limit:
-            return Explicit(positive_part(self._roots[:, None] * cells._dense() * self._roots))
-        return Lanczos(scaled_product(cells, self._roots), self.accuracy)
-
     def _apply(self, y: Array) -> Array:
         image = self._apply_cells(self._collapse(y)) / self._roots[:, None]
         return np.asarray(image[self._cells.codes])
@@ -220,31 +214,54 @@ class BandedTruncation(_CellTruncation):
         return self._vetted(*_by_rule(y.T @ self._apply_cells(y), y, self._rule.error))
 
 
-class LinkedTruncation(_CellTruncation):
-    """Multiway, dyadic and neighbour weights: `eigh` on few cells, and Lanczos otherwise."""
+class _IterativeTruncation(_CellTruncation):
+    """For weights that offer nothing but their entries and products: `eigh`, or else Lanczos."""
+
+    _dense_cells = DENSE_CELLS
+
+    @property
+    @abstractmethod
+    def _on_cells(self) -> Operator:
+        """The weights with one row for each cell."""
+
+    @cached_property
+    def _by_eigh(self) -> Operator:
+        return Explicit(positive_part(self._roots[:, None] * self._on_cells._dense() * self._roots))
+
+    @cached_property
+    def _by_lanczos(self) -> Lanczos:
+        return Lanczos(scaled_product(self._on_cells, self._roots), self.accuracy)
+
+    def _prefers_eigh(self, y: Array) -> bool:
+        """A step of Lanczos grows with the cube of the columns."""
+        return len(y) <= max(self._dense_cells, min(100 * y.shape[1], 6000))
+
+    def _apply_cells(self, y: Array) -> Array:
+        if self._prefers_eigh(y):
+            return self._by_eigh._apply(y)
+        return self._vetted(*self._by_lanczos.apply(y))[0]
+
+    def _form(self, y: Array) -> tuple[Array, float]:
+        if self._prefers_eigh(y := self._collapse(y)):
+            return self._by_eigh._form(y)
+        return self._vetted(*self._by_lanczos.form(y))
+
+
+class LinkedTruncation(_IterativeTruncation):
+    """Multiway, dyadic and neighbour weights."""
 
     weights: Linked
 
     @cached_property
-    def _method(self) -> Operator | Lanczos:
-        cells = self.weights.on_rows(self._cells.first(np.arange(self.size)))
-        return self._general(cells, DENSE_CELLS)
-
-    def _apply_cells(self, y: Array) -> Array:
-        method = self._method
-        return (
-            self._vetted(*method.apply(y))[0] if isinstance(method, Lanczos) else method._apply(y)
-        )
-
-    def _form(self, y: Array) -> tuple[Array, float]:
-        y, method = self._collapse(y), self._method
-        return self._vetted(*method.form(y)) if isinstance(method, Lanczos) else method._form(y)
+    def _on_cells(self) -> Operator:
+        return self.weights.on_rows(self._cells.first(np.arange(self.size)))
 
 
-class PanelTruncation(_CellTruncation):
+class PanelTruncation(_IterativeTruncation):
     """Any panel: `eigh` on few cells, resolvents on few periods, and Lanczos otherwise."""
 
     weights: Panel
+    _dense_cells = 4000
 
     @cached_property
     def _oriented(self) -> Panel:
@@ -261,7 +278,7 @@ class PanelTruncation(_CellTruncation):
         return self._oriented.cells
 
     @cached_property
-    def _cell_panel(self) -> Panel:
+    def _on_cells(self) -> Panel:
         w, first = self._oriented, self._cells.first
         time = Periods(first(w.time.codes), w.time.positions)
         return Panel(Ids(first(w.unit.codes)), time, w.kernel)
@@ -282,38 +299,35 @@ class PanelTruncation(_CellTruncation):
         return self._cells.count > 300 and self._oriented.time.count <= FEW_PERIODS
 
     @cached_property
-    def _method(self) -> Operator | UnbalancedPanel | Lanczos:
-        cells = self._cell_panel
-        if self._has_few_periods:
-            method = UnbalancedPanel(cells, self._roots, self._rule)
-            # Lanczos converges quickly without lags and slowly with them.
-            if method.flops <= min(3e12 if cells.kernel.lags else 1e12, 10.0 * cells.size**3):
-                return method
-        return self._general(cells, 4000)
+    def _by_resolvents(self) -> UnbalancedPanel | None:
+        if not self._has_few_periods:
+            return None
+        method = UnbalancedPanel(cells := self._on_cells, self._roots, self._rule)
+        # Lanczos converges quickly without lags and slowly with them.
+        affordable = min(3e12 if cells.kernel.lags else 1e12, 10.0 * cells.size**3)
+        return method if method.flops <= affordable else None
 
     def _apply_cells(self, y: Array) -> Array:
-        method = self._method
-        if isinstance(method, Lanczos):
-            return self._vetted(*method.apply(y))[0]
-        return method._apply(y) if isinstance(method, Operator) else method.apply(y)
+        method = self._by_resolvents
+        return super()._apply_cells(y) if method is None else method.apply(y)
 
     def _form(self, y: Array) -> tuple[Array, float]:
         w = self._oriented
-        few = self._has_few_periods and w.time.count <= POOLED_PERIODS
-        if few and not w.kernel.lags and self._cells.count == self.size:
+        poolable = self._has_few_periods and w.time.count <= POOLED_PERIODS
+        if poolable and not w.kernel.lags and self._cells.count == self.size:
             pooled = pooling.by_count(w, y, self._rule)
             form = pooled.form(self._lag_matrix, w.time.sums(y), self._rule)
             return self._vetted(*_by_rule(form, y, self._rule.error))
-        y, method, cells = self._collapse(y), self._method, self._cell_panel
-        if isinstance(method, Lanczos):
-            return self._vetted(*method.form(y))
-        if isinstance(method, Operator):
-            return method._form(y)
-        if few and method.flops > 1e9 + 4 * len(pooling.POINTS) * cells.size * w.time.count**2 / 10:
+        method, cells = self._by_resolvents, self._on_cells
+        unshared = np.inf if method is None else method.flops
+        if poolable and cells.size > self._dense_cells and unshared > pooling.flops(cells):
+            y = self._collapse(y)
             pooled = pooling.by_eigenvalue(cells, self._roots, y, self._lag_matrix, self._rule)
             form = pooled.form(self._lag_matrix, cells.time.sums(y, self._roots), self._rule)
             return self._vetted(*_by_rule(form, y, self._rule.error + pooling.INTERPOLATION_ERROR))
-        return self._vetted(*_by_rule(method.form(y), y, self._rule.error))
+        if method is None:
+            return super()._form(y)
+        return self._vetted(*_by_rule(method.form(y := self._collapse(y)), y, self._rule.error))
 
 
 def _with_stayers_merged(w: Panel) -> Panel:

@@ -1,5 +1,7 @@
 """Runs the examples in the README and the manual, and the notebooks."""
 
+import contextlib
+import io
 import re
 import shlex
 from pathlib import Path
@@ -57,6 +59,22 @@ def test_the_theory_map_names_tests_that_exist():
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    lines, reference = (
+        (ROOT / "docs" / f"{n}.md").read_text("utf-8") for n in ("api", "docstrings")
+    )
     assert [n for n in cv.__all__ if not re.search(rf":: conicvar\.{n}\b", reference)] == []
     assert all(getattr(cv, name).__doc__ for name in cv.__all__)
+    for name in cv.__all__:
+        members = getattr(getattr(cv, name), "__all__", None)
+        for full in [name] if members is None else (f"{name}.{member}" for member in members):
+            assert f"`{full}`" in lines
+
+
+def test_the_readme_shows_real_output():
+    readme, namespace = (ROOT / "README.md").read_text("utf-8"), {}
+    pairs = re.findall(r"^```python\n([^`]*)```\n\n```text\n([^`]*)```", readme, re.M)
+    assert pairs
+    for code, shown in pairs:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, namespace)
+        assert printed.getvalue().split() == shown.split()

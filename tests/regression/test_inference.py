@@ -41,6 +41,18 @@ def test_satterthwaite_on_a_balanced_panel_by_hand():
     assert any("degrees of freedom" in note for note in plain.notes)
 
 
+@pytest.mark.parametrize("inference", ["normal", "t", "satterthwaite"])
+def test_frequency_weights_give_the_inference_of_repeated_rows(inference):
+    data, options = (
+        DATA.assign(count=1 + DATA.index % 3),
+        {"lags": 1, "inference": inference, **IDS},
+    )
+    repeated = cv.regress("y ~ x", data.loc[data.index.repeat(data["count"])], **options)
+    weighted = cv.regress("y ~ x", data, frequency_weights="count", **options)
+    assert_allclose(weighted.to_frame(), repeated.to_frame())
+    assert weighted.notes == repeated.notes
+
+
 def test_the_working_model_against_dense_matrices():
     sizes, t = np.random.default_rng(0).integers(1, 30, 15).astype(float), np.arange(15)
     gamma, kernel = np.outer(sizes, sizes) * 0.6 ** ref.distance(t), ref.bartlett(t, 3)

@@ -62,7 +62,7 @@ def test_pooling_by_eigenvalue_matches_eigh(kernel):
     unit, time = np.divmod(rng.choice(40 * 60, 2200), 60)  # holes, and cells with several rows
     weights, y = w.chs(unit, time, lags=4, kernel=kernel), rng.standard_normal((2200, 2))
     et = cv.truncate(weights)
-    cells, sums = et._cell_panel, et._collapse(y)
+    cells, sums = et._on_cells, et._collapse(y)
     pooled = pooling.by_eigenvalue(cells, et._roots, sums, et._lag_matrix, et._rule)
     form = pooled.form(et._lag_matrix, cells.time.sums(sums, et._roots), et._rule)
     expected = y.T @ ref.positive_part(np.asarray(weights)) @ y

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._inputs import Array, Sparse
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
@@ -22,6 +22,8 @@ from conicvar._truncation.truncation import Truncation
 INFERENCES = ("normal", "t", "satterthwaite")
 #: The working model's periods are an AR(1) with a coefficient of at most this.
 MAX_PERSISTENCE = 0.9
+#: The most entries that the banded matrices over the periods may have.
+BAND_LIMIT = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,8 @@ class Parts:
     def _kernel(self) -> Sparse:
         bands = {0: np.ones(len(self.sums))}
         for offset, weights in self.periods.bands() if isinstance(self.periods, Lagged) else ():
+            if (len(bands) + 200) * len(self.sums) > BAND_LIMIT:  # The AR(1) has bands too.
+                raise TooLargeError("Satterthwaite's rule cannot take this many periods and lags")
             bands |= {offset: weights, -offset: weights}
         return sparse.diags_array(list(bands.values()), offsets=list(bands), format="csr")
 

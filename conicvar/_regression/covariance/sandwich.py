@@ -132,6 +132,8 @@ class Sample:
 
     def by_satterthwaite(self, plain: Covariance) -> Covariance:
         """Each variance gets its own factor, and the correlations stay."""
+        if plain.operator.size != len(self.scores):
+            return self._repeated.by_satterthwaite(plain)
         parts = Parts.of(plain.operator, plain.raw, self.influence, plain.counts.row_weights)
         factors, df = np.transpose([parts.along(term) for term in np.eye(len(plain.raw))])
         return replace(
