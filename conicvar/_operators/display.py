@@ -52,9 +52,11 @@ def formula_of(matrix: Operator, weights: Operator) -> str | None:
     probes = np.hstack([ids.sums(noise)[ids.codes] for ids in known.values()])
     probes /= np.linalg.norm(probes, axis=0)
     image = matrix._apply(probes)
-    sizes = np.linalg.norm(image, axis=0) + 0.01 * np.linalg.norm(image[:, :2]) + 1e-300
+    if not (top := np.abs(image).max()):
+        return "0"
+    sizes = np.linalg.norm(image / top, axis=0) + 0.01 * np.linalg.norm(image[:, :2] / top)
     pieces = {name: (ids.sums(probes)[ids.codes] / sizes).ravel() for name, ids in known.items()}
-    wanted = (image / sizes).ravel()
+    wanted = (image / top / sizes).ravel()
     products = np.array([[a @ b for b in (*pieces.values(), wanted)] for a in pieces.values()])
     for count in range(1, len(pieces) + 1):
         for chosen in map(list, combinations(range(len(pieces)), count)):
@@ -62,7 +64,7 @@ def formula_of(matrix: Operator, weights: Operator) -> str | None:
             factors = np.linalg.lstsq(products[np.ix_(chosen, chosen)], products[chosen, -1])[0]
             fitted = sum(weight * pieces[name] for weight, name in zip(factors, names, strict=True))
             if np.linalg.norm(fitted - wanted) <= 5 * ACCURACY:
-                return _sum_text(factors, names)
+                return _sum_text(top * factors, names)
     return None
 
 

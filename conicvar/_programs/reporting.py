@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from conicvar._errors import ConicVarError, SolverError, warn
 from conicvar._operators.base import Operator
 from conicvar._operators.display import formula_of
@@ -14,6 +16,7 @@ from conicvar._programs.search import Search
 from conicvar._programs.solution import CRITERION_TITLES, GAP_TOLERANCE, Solution, relative_gap
 from conicvar._programs.task import Task
 from conicvar._reduced.criteria import degrees_of_freedom
+from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._symmetry.symmetry import Blocks
 from conicvar._truncation.truncation import truncate
@@ -38,7 +41,7 @@ def report_search(task: Task, search: Search, reason: str, et_allowed: bool = Tr
         notes.append("the solver did not improve on ET, so ET is returned.")
     else:
         blocks = best.candidate.with_evidence()
-    bound, gap = bracket(value, best.bound.value, best.scale)
+    bound, gap = bracket(value, best.bound.value, best.scale, _blur(problem))
     if not search.extra_constraints:
         notes += gap_notes(gap, search.budget)
     if task.criterion.needs_prior and problem.psi.lowest() <= SINGULAR * problem.psi.norm():
@@ -49,14 +52,26 @@ def report_search(task: Task, search: Search, reason: str, et_allowed: bool = Tr
     return _solution(task, blocks, blocks, value, notes, et_allowed, **facts, **evidence)
 
 
-def bracket(value: float, bound: float, scale: float) -> tuple[float, float]:
-    """The lower bound to report, and the gap."""
+def bracket(value: float, bound: float, scale: float, blur: float = 0.0) -> tuple[float, float]:
+    """The lower bound to report, and the gap. Within `blur`, an overlap counts as a gap."""
+    if CONTRADICTION < relative_gap(bound, value, scale) <= blur:
+        bound = 2 * value - bound
     if relative_gap(bound, value, scale) > CONTRADICTION:
         raise SolverError(
             f"a verified lower bound, {bound!r}, exceeds a verified value, "
             f"{value!r}. The problem is too ill-conditioned to certify; rescale its data"
         )
     return min(bound, value), relative_gap(value, min(bound, value), scale)
+
+
+def _blur(problem: Reduced) -> float:
+    """How much of the prior's noise is lost to rounding when it is added to far larger means."""
+    noise = problem.sigma.frobenius()
+    return (
+        min(float(np.finfo(float).eps) * problem.psi.frobenius() / noise, GAP_TOLERANCE)
+        if noise
+        else 0.0
+    )
 
 
 def gap_notes(gap: float, budget: Budget) -> list[str]:

@@ -21,7 +21,7 @@ from conicvar._model.priors import Prior, components_of
 from conicvar._programs.budget import Budget
 from conicvar._programs.closed_forms import closed_form
 from conicvar._programs.reporting import report_closed_form, report_search
-from conicvar._programs.search import GAP_TARGET, INTERRUPTED, Search
+from conicvar._programs.search import INTERRUPTED, Search
 from conicvar._programs.solution import GAP_TOLERANCE, Solution
 from conicvar._programs.task import Task
 from conicvar._reduced.admission import admissible
@@ -78,8 +78,11 @@ class _Risks:
     def relative(self, a: Blocks) -> Array:
         return np.asarray([criterion.value(a) for criterion in self.criteria] / self.units)
 
-    def lagrangian(self, prices: Array, budget: Budget) -> tuple[Search, float]:
-        """Solve for the least Σ prices · relative MSE. Also returns a verified bound on it."""
+    def lagrangian(self, prices: Array, budget: Budget, gap: float = 0.0) -> tuple[Search, float]:
+        """Solve for the least Σ prices · relative MSE. Also returns a verified bound on it.
+
+        While the whole search still has a wide `gap`, a rough answer is enough.
+        """
         shares = prices / self.units
         prior = [
             replace(moments, probability=moments.probability * share / shares.sum())
@@ -88,7 +91,7 @@ class _Risks:
             if share > 0
         ]
         mixed = replace(self._task, criterion=MeanSquaredError(replace(self.problem, prior=prior)))
-        tolerance = (budget.tolerance or GAP_TOLERANCE) / 10 / prices.sum()
+        tolerance = max((budget.tolerance or GAP_TOLERANCE) / 4, min(gap / 20, 1e-3)) / prices.sum()
         search = mixed.search(replace(budget, tolerance=max(tolerance, 1e-8)))
         return search, search.best.bound.value * shares.sum()
 
@@ -133,8 +136,8 @@ def _search(risks: _Risks, budget: Budget) -> Search:
     outer = Search(risks.criteria[0], budget, problem.et_feasible)
     best, prices, gaps = outer.best, np.eye(len(limits))[0], [np.inf]
     for number in range(1, MAX_ROUNDS + 1):
-        inner, least = risks.lagrangian(prices, budget)
-        bound = Bound(float(least - prices[1:] @ limits[1:]) * risks.units[0])
+        inner, least = risks.lagrangian(prices, budget, best.gap)
+        bound = Bound(float((least - prices[1:] @ limits[1:]) * risks.units[0]))
         best.offer_bounds([bound])
         if (found := inner.best.candidate) is None:
             break
@@ -147,13 +150,13 @@ def _search(risks: _Risks, budget: Budget) -> Search:
         for candidate in (found, average):
             values = risks.relative(candidate.matrix)
             if np.all(values[1:] <= limits[1:]) and values[0] * risks.units[0] < best.value:
-                best.candidate, best.value = candidate, values[0] * risks.units[0]
+                best.candidate, best.value = candidate, float(values[0] * risks.units[0])
                 best.solver, best.repair = inner.best.solver, inner.best.repair
         gaps.append(best.gap)
         _progress.report(f"safeguards, round {number}, gap {best.gap:.1e}")
         outer.notes = [INTERRUPTED] * (INTERRUPTED in inner.notes)
         stalled = number > 2 * PATIENCE and gaps[-1] >= 0.99 * gaps[-PATIENCE]
-        finished = best.gap <= (budget.tolerance or 5 * GAP_TARGET)
+        finished = best.gap <= (budget.tolerance or GAP_TOLERANCE)
         if finished or stalled or outer.notes or budget.remaining == 0:
             break
     if best.candidate is None and not problem.et_feasible:

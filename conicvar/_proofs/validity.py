@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._inputs import Array
+from conicvar._linalg import symmetrize
 from conicvar._model.design import Design
 from conicvar._operators.base import Operator
 from conicvar._proofs import reading
@@ -36,11 +37,12 @@ def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | No
 
     if (mean := _small_direction(a, problem.means)) is not None:
         return refuted(mean, nothing, mean @ a @ mean)
+    hints = [proof.psd._dense() for proof in getattr(operator, "completions", ())]
     completions, decided = [], True
     for k, (kind, part) in enumerate(problem.parts):
         completion, term = None, exact(1) if np.sum(excess * part) < 0 else None
         if kind == "pattern":
-            completion, term = _settle_pattern(problem, excess, part != 0)
+            completion, term = _settle_pattern(problem, excess, part != 0, hints)
             decided &= completion is not None
         if term is not None:
             terms = [*nothing[:k], term, *nothing[k + 1 :]]
@@ -50,11 +52,13 @@ def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | No
     return checked(problem, a, {"kind": "conservative"}, evidence) if decided else None
 
 
-def _settle_pattern(problem: Statement, b: Array, mask: Array) -> tuple[Array | None, Array | None]:
+def _settle_pattern(
+    problem: Statement, b: Array, mask: Array, hints: list[Array]
+) -> tuple[Array | None, Array | None]:
     """A PSD completion of B, or else a covariance on the pattern with tr(BΣ) < 0."""
     import networkx as nx
 
-    for guess in (b, b * mask):
+    for guess in (b, b * mask, *(np.where(mask, b, exact(symmetrize(h))) for h in hints)):
         if negative_direction(guess) is None:
             return guess, None
     cliques = islice(nx.find_cliques(nx.from_numpy_array(np.triu(mask, 1))), CLIQUE_LIMIT)

@@ -201,7 +201,7 @@ def test_the_fast_path_names_its_theorem_and_agrees_with_the_sdp(case, criterion
 @pytest.mark.parametrize(
     ("case", "criterion", "options", "reason"),
     [
-        (spectral_case("diagonal"), "level", {}, "containment fails"),
+        (spectral_case("diagonal"), "level", {}, "containment does not hold"),
         (spectral_case("block", mean=np.arange(6)), "level", {}, "Ψ is not diagonal"),
         (spectral_case("block", mean=1.0), "mse", {}, "spectral class only"),
         (

@@ -137,6 +137,7 @@ def test_nodes_by_label_and_frequency_weights():
         (lambda d: Network(np.eye(5)), "5 x 5, but the data have 70"),
         (lambda d: Network(np.eye(5), nodes="d"), "does not occur"),
         (lambda d: Multiway("a", "bb"), "not a column"),
+        (lambda d: Multiway(["a", "b"]), "each dimension by itself"),
         (lambda d: "a", "must come from"),
     ],
 )

@@ -48,14 +48,17 @@ class Multiway(Dependence):
         self._dimensions = {f"dimension {k + 1}": key for k, key in enumerate(dimensions)}
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
+        first, *others = self._dimensions.values()
+        if (
+            not others and rows._are_names(first) and len(first) > 1
+        ):  # That means their combination.
+            raise ConicVarError(f"give each dimension by itself: Multiway{tuple(first)}")
         return self._dimensions
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
         groups: dict[str, Ids] = {}
         for role, key in self._dimensions.items():
             name, ids = name_of(key, role), as_ids(labels[role], role)
-            if ids.count == len(ids) > 1 and isinstance(key, list | tuple) and len(key) < len(ids):
-                raise ConicVarError(f"give each dimension by itself: Multiway(*{list(key)})")
             groups[role if name in groups else name] = ids
         return Declared(linked.multiway(list(groups.values()), time, lags), groups)
 
@@ -103,7 +106,7 @@ class Dyadic(Dependence):
     _takes_time = False
 
     def __init__(self, first: Any, second: Any) -> None:
-        self._agents = {"the first agent": first, "the second agent": second}
+        self._agents = {"first agent": first, "second agent": second}
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
         return self._agents
@@ -130,17 +133,17 @@ class Network(Dependence):
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
         if self._nodes is not None:
-            return {"the node": self._nodes}
+            return {"node": self._nodes}
         if (size := self._step.shape[0]) not in (rows.count, rows.given):
             raise ConicVarError(
                 f"adjacency is {size} x {size}, but the data have {rows.given or rows.count} "
                 "rows; give a node for each row, or say with `nodes` which node each row has"
             )
         places = np.arange(size)
-        return {"the node": places if self._labels is None else pd.Series(places, self._labels)}
+        return {"node": places if self._labels is None else pd.Series(places, self._labels)}
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        nodes = np.asarray(labels["the node"])
+        nodes = np.asarray(labels["node"])
         if self._nodes is not None:
             known = pd.RangeIndex(self._step.shape[0]) if self._labels is None else self._labels
             if not known.is_unique or (found := known.get_indexer(nodes)).min() < 0:
