@@ -24,6 +24,13 @@ class ConicVarWarning(UserWarning):
     """The result is as computed, but should be read with care."""
 
 
+def missing_extra(subject: str, extra: str) -> ConicVarError:
+    return ConicVarError(
+        f"{subject} needs the {extra!r} extra: pip install 'conicvar[{extra}]', or '.[{extra}]' "
+        "in a checkout"
+    )
+
+
 def warn(message: str) -> None:
     """Issue a `ConicVarWarning` that points at the first caller outside the package."""
     package = str(Path(__file__).parent), contextlib.__file__

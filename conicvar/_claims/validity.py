@@ -22,7 +22,7 @@ from conicvar._proofs.validity import prove_validity
 from conicvar._reduced.criteria import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._tables import Report, Table
-from conicvar._truncation.truncation import Truncation
+from conicvar._truncation.base import Truncation
 
 #: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.
 ARRAY_LIMIT = 2000

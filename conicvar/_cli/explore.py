@@ -5,13 +5,13 @@ from importlib.util import find_spec
 
 from conicvar._cli.output import Output, alive
 from conicvar._disk import atomic_write, writable
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, missing_extra
 from conicvar._files.problems import load_problem
 
 
 def run(options: Namespace, output: Output) -> int:
     if find_spec("plotly") is None:
-        raise ConicVarError("the explorer needs an extra: pip install 'conicvar[explore]'")
+        raise missing_extra("the explorer", "explore")
     from conicvar._explorer.page import page
 
     if (path := writable(options.page)).suffix.lower() not in (".html", ".htm"):

@@ -9,7 +9,7 @@ from textwrap import fill
 from typing import Any
 
 from conicvar._disk import atomic_write, writable
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, missing_extra
 from conicvar._regression.results import Regression
 from conicvar._tables import in_latex
 
@@ -24,7 +24,7 @@ ESCAPES: dict[str, Callable[[str], str]] = {
 
 def require_ready(path: Path | None) -> None:
     if find_spec("maketables") is None:
-        raise ConicVarError("a table of models needs an extra: pip install 'conicvar[tables]'")
+        raise missing_extra("a table of models", "tables")
     if path is not None and writable(path).suffix.lower() not in ESCAPES:
         raise ConicVarError(f"cannot tell the table's format from {path}; use {', '.join(ESCAPES)}")
 

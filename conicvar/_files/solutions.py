@@ -22,7 +22,8 @@ from conicvar._operators.panel import Cluster, Lagged, Panel
 from conicvar._programs.solution import Solution
 from conicvar._symmetry.grids import Grid
 from conicvar._symmetry.symmetry import Blocks, Symmetry
-from conicvar._truncation.truncation import Truncation, truncate
+from conicvar._truncation.base import Truncation
+from conicvar._truncation.truncation import truncate
 
 #: Version 2 adds the nodes that hold evidence, so one reader serves both.
 FORMAT = 2

@@ -17,7 +17,9 @@ from math import lcm
 from typing import Any
 
 FORMAT = 1
-MAX_BYTES, MAX_ROWS, MAX_PARTS, MAX_DIGITS, MAX_BITS = 20_000_000, 60, 200, 4000, 200_000
+MAX_BYTES, MAX_ROWS, MAX_PARTS = 20_000_000, 60, 200
+#: Characters in a number and in a matrix; bits in a common denominator and in a row of elimination.
+MAX_DIGITS, MAX_TEXT, MAX_BITS, MAX_ROW_BITS = 4000, 2_000_000, 60_000, 400_000
 
 Vector = list[Fraction]
 Matrix = list[Vector]
@@ -53,6 +55,7 @@ def listed(items: Any, length: int | None = None) -> list[Any]:
 
 
 def vectors(items: Any, n: int, count: int | None = None) -> Matrix:
+    require(len(str(items)) <= MAX_TEXT, "a matrix is too long", Unreadable)
     result, common = [[number(x) for x in listed(v, n)] for v in listed(items, count)], 1
     for denominator in {x.denominator for v in result for x in v}:
         common = lcm(common, denominator)
@@ -127,7 +130,8 @@ def eliminates(a: Matrix) -> bool:
     its first row is zero and the rest is PSD."""
     while a:
         (pivot, *row), a = a[0], [line[1:] for line in a[1:]]
-        require(pivot.numerator.bit_length() <= MAX_BITS, "the numbers grow too long", Unreadable)
+        bits = sum(x.numerator.bit_length() for x in row)
+        require(bits <= MAX_ROW_BITS, "the numbers grow too long", Unreadable)
         if pivot < 0 or (pivot == 0 and any(row)):
             return False
         if any(row):

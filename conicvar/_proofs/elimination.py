@@ -55,10 +55,11 @@ def corrections(equations: Array) -> dict[int, Fraction] | None:
         if work > WORK_LIMIT or (form.constant and not form.terms):
             return None
         if form.terms:
-            # A large pivot keeps the changes small, and a rare one keeps the equations sparse.
+            # An unknown of this equation alone disturbs no other. Failing that, the largest
+            # coefficient keeps the changes small and the fractions short.
             sizes = {k: abs(float(c)) for k, c in form.terms.items()}
             least = max(sizes.values()) / 10
-            k = min((k for k in sizes if sizes[k] >= least), key=lambda k: (uses[k], -sizes[k]))
+            k = min(sizes, key=lambda k: (uses[k] > 1 or sizes[k] < least, -sizes[k], uses[k]))
             pivots[k] = form * (1 / form.terms[k])
     found: dict[int, Fraction] = {}
     for k, row in reversed(pivots.items()):

@@ -1,11 +1,12 @@
 """The exact meaning of a design, read from its structure and not from rounded entries."""
 
+import math
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, TooLargeError
 from conicvar._inputs import Array
 from conicvar._model.cones.base import Aligned, Cone
 from conicvar._model.cones.generated import Generated
@@ -17,7 +18,10 @@ from conicvar._operators.linked import Multiway
 from conicvar._operators.panel import Lagged, Panel
 from conicvar._proofs import rationals
 from conicvar._proofs.rationals import exact, near, negative_direction, simplest
-from conicvar._truncation.truncation import Truncation
+from conicvar._truncation.base import Truncation
+
+#: The longest common denominator of the vectors that a proof must be exactly orthogonal to.
+VECTOR_BITS = 1500
 
 
 def entries(operator: Operator) -> Array:
@@ -68,6 +72,11 @@ def covariance(matrix: Array, name: str) -> Array:
 def vectors(space: MeanSpace, name: str) -> Array:
     """The vectors that the space was declared with, as rows."""
     rows = exact(space._given.T)
+    if math.lcm(*(x.denominator for x in rows.flat)).bit_length() > VECTOR_BITS:
+        raise TooLargeError(
+            f"no exact proof: the entries of {name} are long fractions with little in common; "
+            "round them to a few decimals"
+        )
     if len(rationals.echelon(rows)[1]) != space._basis.shape[1]:
         raise ConicVarError(
             f"no exact proof: the columns of {name} are collinear only up to rounding; drop the "

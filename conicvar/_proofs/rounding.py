@@ -4,6 +4,7 @@ Rounding would push a singular PSD block out of the cone. So where a block's ker
 small fractions, it is added to the equations: the point is rounded on its *face*.
 """
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -88,7 +89,10 @@ def in_small_fractions(system: System, x: Array) -> Iterator[Values]:
             # The odd offset keeps entries such as 1/2 from being rounded both ways.
             point = face.nearest(np.floor(x * grid + 0.4871) / grid)
             if point is not None and face.room(point) > -1e-11:
-                yield system.values(near(np.round(point, 13), 2e-11))
+                guess = near(np.round(point, 13), 2e-11)
+                # Entries that only pass for fractions have unrelated denominators.
+                if math.lcm(*(entry.denominator for entry in guess)) < 10**24:
+                    yield system.values(guess)
 
 
 def from_inside(system: System, x: Array, inside: Array) -> Iterator[Values]:

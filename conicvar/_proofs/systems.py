@@ -15,6 +15,7 @@ from scipy import sparse
 
 from conicvar._inputs import Array, Sparse
 from conicvar._proofs.statement import Statement
+from conicvar._threads import allowed_threads
 
 Values = dict[str, Array]
 
@@ -102,16 +103,24 @@ class System:
         cones += [clarabel.PSDTriangleConeT(len(root)) for root in roots.values()]
         settings, stacked = clarabel.DefaultSettings(), sparse.csc_matrix(sparse.vstack(rows))
         settings.verbose = settings.chordal_decomposition_enable = False
+        settings.max_threads = allowed_threads()
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-        answer = clarabel.DefaultSolver(
+        program = (
             sparse.csc_matrix((m, m) if curvature is None else sparse.triu(curvature)),
             np.zeros(m) if slope is None else slope,
             stacked,
             np.pad(target, (0, stacked.shape[0] - len(target))),
             cones,
-            settings,
-        ).solve()
-        if "Infeasible" in str(answer.status) or not np.isfinite(answer.x).all():
+        )
+        # Redundant equations can break a lightly regularised factorisation at its first step.
+        for constant in (1e-8, 1e-6, 1e-4):
+            settings.static_regularization_constant = constant
+            answer = clarabel.DefaultSolver(*program, settings).solve()
+            if "Infeasible" in str(answer.status):
+                return None
+            if answer.iterations > 2 or "Solved" in str(answer.status):
+                break
+        if not np.isfinite(answer.x).all():
             return None
         duals = np.split(np.array(answer.z), np.cumsum([part.shape[0] for part in rows]))[1:]
         multipliers = {

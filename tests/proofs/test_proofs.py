@@ -76,6 +76,15 @@ def test_proofs_bracket_the_numerical_optimum(seed, criterion):
     assert proof.upper - proof.lower <= 1e-5 * abs(proof.upper) + 1e-7
 
 
+def test_a_regression_design_with_redundant_equations():
+    x = np.column_stack([np.ones(20), np.random.default_rng(0).standard_normal((20, 4)).round(3)])
+    problem = cv.regression_design(x, coefficient=1, clusters=np.arange(20) // 2)
+    proof = cv.prove(problem.design, "mse", problem.prior, annihilate=x)
+    assert [float(proof.lower), float(proof.upper)] == pytest.approx(
+        [problem.solve().value] * 2, 1e-5
+    )
+
+
 def leaves(node, path=()):
     if isinstance(node, dict | list):
         for key in node if isinstance(node, dict) else range(len(node)):
@@ -128,6 +137,9 @@ def test_the_printed_checker_stands_alone_and_reads_format_1(cli, tmp_path):
         lambda text: text.replace('"format": 1', '"format": 2'),
         lambda text: text.replace('"7128/7"', '"1e999999999"'),
         lambda text: text.replace('"7128/7"', '"1/0"'),
+        lambda text: json.dumps(
+            json.loads(text) | {"problem": {"weights": [["9" * 3999] * 60] * 60}}
+        ),
         lambda text: text.replace('"evidence"', '"claim"'),
     ],
 )
@@ -164,5 +176,8 @@ def test_irrational_and_large_problems_are_refused():
     w = cv.weights.hac(7, lags=1)
     with pytest.raises(cv.ConicVarError, match="irrational"):
         cv.prove(cv.Design(cv.means.Unrestricted(7), cv.cones.Aligned(w), w), "level", PRIOR)
+    x = np.random.default_rng(0).standard_normal((30, 3))
+    with pytest.raises(cv.TooLargeError, match="round them"):
+        cv.prove(ref.two_way_design(5, 6), "level", PRIOR, annihilate=x)
     with pytest.raises(cv.TooLargeError, match="60 rows"):
         cv.prove(ref.two_way_design(9, 9), "level", PRIOR)

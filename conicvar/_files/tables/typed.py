@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from conicvar._errors import ConicVarError
+from conicvar._errors import ConicVarError, missing_extra
 from conicvar._files.tables.sources import Source
 from conicvar._inputs import preview
 
@@ -16,10 +16,7 @@ def optional(module: str, source: Source) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ConicVarError(
-            f"{source.kind} files need the 'formats' extra: pip install 'conicvar[formats]', or "
-            "'.[formats]' in a checkout"
-        ) from None
+        raise missing_extra(f"a {source.kind} file", "formats") from None
 
 
 def read_typed(source: Source) -> tuple[Any, Any]:

@@ -17,7 +17,7 @@ from conicvar._inputs import Array, Sparse
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import Cluster, Lagged, Panel
-from conicvar._truncation.truncation import Truncation
+from conicvar._truncation.base import Truncation
 
 INFERENCES = ("normal", "t", "satterthwaite")
 #: The working model's periods are an AR(1) with a coefficient of at most this.

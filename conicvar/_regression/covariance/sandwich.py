@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from conicvar._errors import ConicVarError, TooLargeError, warn
-from conicvar._inputs import ROW_LIMIT, Array, preview
+from conicvar._inputs import ROW_LIMIT, Array
 from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
 from conicvar._linalg import positive_part, symmetrize
 from conicvar._operators.base import Combination, Identity, Operator, as_operator
 from conicvar._operators.kernels import Kernel
+from conicvar._regression.covariance import remarks
 from conicvar._regression.covariance.bandwidth import automatic_lags
 from conicvar._regression.covariance.dependence import Declared, Dependence, name_of
 from conicvar._regression.covariance.factors import Counts
@@ -21,10 +22,10 @@ from conicvar._regression.covariance.freedom import Parts
 from conicvar._regression.covariance.methods import METHODS, Layout
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.fit import Fit
-from conicvar._truncation.truncation import BalancedTruncation, Truncation, truncate
+from conicvar._truncation.balanced import BalancedTruncation
+from conicvar._truncation.base import Truncation
+from conicvar._truncation.truncation import truncate
 
-#: Fewer clusters than this draw a warning.
-FEW_CLUSTERS = 10
 #: A variance below this share of the one that ignores all dependence is zero by construction. It
 #: allows for effects that another package absorbed to about six digits.
 VANISHING = 1e-9
@@ -108,7 +109,9 @@ class Sample:
             # Unlike a plug-in, a truncation depends on how many rows each cell has.
             return self._repeated.covariance(options)
         counts = Counts(self.fit, declared.clusters, declared.agents)
-        notes += self._remarks(counts)
+        notes += remarks.on_clusters(
+            counts, {} if self.dependence else {"unit": self.unit, "time": self.time}
+        )
         df, factor = self._freedom(options, counts)
         operator = counts.adjusted(declared.weights, options.small_sample) * factor
         # Where rows are independent, so are the copies of one row.
@@ -117,17 +120,18 @@ class Sample:
         matrix, error = self._sandwich(operator, copies, options.eigenvalue_correction)
         if operator._is_psd() or options.eigenvalue_correction:
             np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0))  # Rounding alone is left.
+        doubts, void = remarks.on_variances(self.fit, np.diag(matrix), np.diag(self._noise))
         result = Covariance(
-            matrix,
-            self._noise,
-            lags,
-            error,
-            counts,
-            tuple(notes),
-            declared.weights,
-            np.full(len(matrix), df),
+            raw=matrix,
+            noise=self._noise,
+            lags=lags,
+            error=error,
+            counts=counts,
+            notes=(*notes, *doubts),
+            operator=declared.weights,
+            df=np.full(len(matrix), df),
+            void=void,
         )
-        result = self._vetted(result)
         return self.by_satterthwaite(result) if np.isnan(df) else result
 
     def by_satterthwaite(self, plain: Covariance) -> Covariance:
@@ -146,7 +150,9 @@ class Sample:
         if dependence is not None and not (isinstance(name, str) and name in WITH_DEPENDENCE):
             raise ConicVarError(f"with a dependence, method is one of {', '.join(WITH_DEPENDENCE)}")
         if not isinstance(name, str):
-            notes += _leaning(operator := as_operator(name, "method", len(self.scores)))
+            notes += remarks.on_custom_matrix(
+                operator := as_operator(name, "method", len(self.scores))
+            )
             return Declared(operator), 0
         if dependence is None or name == "ehw":
             method, layout = METHODS[name], self._layout(options, notes)
@@ -238,46 +244,6 @@ class Sample:
         linked = dict(zip(self.linked, others, strict=True))
         return replace(self, fit=fit, unit=unit, time=time, linked=linked)
 
-    def _remarks(self, counts: Counts) -> list[str]:
-        notes = [
-            f"{name} has only {count} clusters; with so few, these standard errors are noisy "
-            "and tend to be too small."
-            for name, count in counts.by_name.items()
-            if count < FEW_CLUSTERS
-        ]
-        for name in () if self.dependence else counts.clusters:
-            labels = getattr(self, name)
-            if counts.clusters[name].count == counts.observations and _are_tuples(labels):
-                notes.append(
-                    f"the columns of {name} are combined, which leaves one row in each cluster. "
-                    "To cluster on each of them, use dependence.Multiway."
-                )
-        return notes
-
-    def _vetted(self, result: Covariance) -> Covariance:
-        """Say which variances are no estimate of anything."""
-        fit, variances, notes = self.fit, np.diag(result.raw), list(result.notes)
-
-        def listed(terms: Any) -> str:
-            return preview(fit.names[k] if fit.names else f"column {k}" for k in terms)
-
-        vanishing = np.abs(variances) <= np.diag(result.noise)
-        zero = [k for k in np.flatnonzero(vanishing & bool(fit.names)) if k not in fit.unidentified]
-        if fit.unidentified:
-            notes.append(f"{listed(fit.unidentified)} are collinear, so their variances are NaN.")
-        if zero:
-            notes.append(
-                f"the variance of {listed(zero)} is zero by construction, and is given as NaN. "
-                "Either the fit is perfect or constrained, or the scores sum to zero within every "
-                "cluster, as when a term varies only with the clusters and their effects."
-            )
-        if len(negative := np.flatnonzero((variances < 0) & ~vanishing)):
-            notes.append(
-                f"the variance estimate is negative for {listed(negative)}, because these weights "
-                "are not PSD; method='et' cannot be negative and is conservative."
-            )
-        return replace(result, notes=tuple(notes), void=(*map(int, zero), *fit.unidentified))
-
     def _layout(self, options: Options, notes: list[str]) -> Layout:
         name, n = options.method, len(self.scores)
         method, layout = METHODS[name], partial(Layout, n, accuracy=options.accuracy)
@@ -312,27 +278,3 @@ class Sample:
             notes.append(f"{lags} lags reach across all {self.periods.count} periods.")
         time = self.periods if options.spacing == "real" else self.periods.counted()
         return layout(unit, time, Kernel(options.kernel, lags))
-
-
-def _are_tuples(labels: Any) -> bool:
-    return hasattr(labels, "iloc") and isinstance(labels.iloc[0], tuple)
-
-
-def _leaning(operator: Operator) -> list[str]:
-    """Scores sum to zero, so whatever weight A puts on the constant vector is lost on them."""
-    n = operator.size
-    ones = np.full((n, 1), n**-0.5)
-    on_constant = float(operator._form(ones)[0][0, 0])
-    if n <= 500:
-        trace = float(np.trace(operator._dense()))
-    else:
-        probes = np.random.default_rng(0).standard_normal((n, 8))
-        probes -= probes.mean(axis=0)
-        trace = on_constant + float(np.trace(operator._form(probes)[0])) / 8
-    if trace <= 0 or on_constant <= 0.25 * trace:
-        return []
-    return [
-        f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of the "
-        "scores, which is zero in a regression, so it may understate the variance; solve with "
-        "annihilate set to a vector of ones."
-    ]

@@ -1,0 +1,80 @@
+"""What a reader of a covariance should be told about it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from conicvar._inputs import Array, preview
+from conicvar._operators.base import Operator
+from conicvar._regression.covariance.factors import Counts
+from conicvar._regression.fit import Fit
+
+#: Fewer clusters than this draw a warning.
+FEW_CLUSTERS = 10
+
+
+def on_clusters(counts: Counts, given: Mapping[str, Any]) -> list[str]:
+    """`given` has the labels of any cluster that may have been combined from several columns."""
+    notes = [
+        f"{name} has only {count} clusters; with so few, these standard errors are noisy "
+        "and tend to be too small."
+        for name, count in counts.by_name.items()
+        if count < FEW_CLUSTERS
+    ]
+    for name, ids in counts.clusters.items():
+        if ids.count == counts.observations and _are_tuples(given.get(name)):
+            notes.append(
+                f"the columns of {name} are combined, which leaves one row in each cluster. "
+                "To cluster on each of them, use dependence.Multiway."
+            )
+    return notes
+
+
+def on_variances(fit: Fit, variances: Array, noise: Array) -> tuple[list[str], tuple[int, ...]]:
+    """Say which variances are no estimate of anything, and list the terms that have none."""
+    notes = []
+
+    def listed(terms: Any) -> str:
+        return preview(fit.names[k] if fit.names else f"column {k}" for k in terms)
+
+    vanishing = np.abs(variances) <= noise
+    zero = [k for k in np.flatnonzero(vanishing & bool(fit.names)) if k not in fit.unidentified]
+    if fit.unidentified:
+        notes.append(f"{listed(fit.unidentified)} are collinear, so their variances are NaN.")
+    if zero:
+        notes.append(
+            f"the variance of {listed(zero)} is zero by construction, and is given as NaN. "
+            "Either the fit is perfect or constrained, or the scores sum to zero within every "
+            "cluster, as when a term varies only with the clusters and their effects."
+        )
+    if len(negative := np.flatnonzero((variances < 0) & ~vanishing)):
+        notes.append(
+            f"the variance estimate is negative for {listed(negative)}, because these weights "
+            "are not PSD; method='et' cannot be negative and is conservative."
+        )
+    return notes, (*map(int, zero), *fit.unidentified)
+
+
+def _are_tuples(labels: Any) -> bool:
+    return hasattr(labels, "iloc") and isinstance(labels.iloc[0], tuple)
+
+
+def on_custom_matrix(operator: Operator) -> list[str]:
+    """Scores sum to zero, so whatever weight A puts on the constant vector is lost on them."""
+    n = operator.size
+    ones = np.full((n, 1), n**-0.5)
+    on_constant = float(operator._form(ones)[0][0, 0])
+    if n <= 500:
+        trace = float(np.trace(operator._dense()))
+    else:
+        probes = np.random.default_rng(0).standard_normal((n, 8))
+        probes -= probes.mean(axis=0)
+        trace = on_constant + float(np.trace(operator._form(probes)[0])) / 8
+    if trace <= 0 or on_constant <= 0.25 * trace:
+        return []
+    return [
+        f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of the "
+        "scores, which is zero in a regression, so it may understate the variance; solve with "
+        "annihilate set to a vector of ones."
+    ]
