@@ -47,7 +47,7 @@ def run(options: Namespace, output: Output) -> int:
     problem = load_problem(options.problem)
     if options.criterion is not None:
         as_choice(options.criterion, "criterion", CRITERIA)
-    require_prior(problem, options.criterion or "minimal_correction")
+        require_prior(problem, options.criterion)
     w = problem.design.weights
     usual = {"et": truncate(w), "plug_in": w} if options.estimator else {}
     known = {**usual, **problem.estimators}

@@ -126,9 +126,11 @@ class Canvas:
 
 def listed(matrix: Any) -> Any:
     """A matrix or an operator for a JSON object; None if it is too large."""
+    import numpy as np
+
     if matrix is None or matrix.shape[0] > MATRIX_LIMIT:
         return None
-    return matrix.__array__()
+    return np.asarray(matrix)
 
 
 def _plain(value: Any) -> Any:

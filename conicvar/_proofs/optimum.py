@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
-from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -73,9 +72,9 @@ def _attempts(problem: Statement) -> Iterator[Proof | None]:
     _progress.report("rounding from inside")
     if any(floors := _floors(problem)):  # Then the curvature pays for what does not add up.
         dual = replace(dual, equations=conditions.in_cones)
-    estimators, points = (list(islice(_rounded(system, found), 1)) for system in (primal, dual))
-    for estimator, point in product(estimators, points):
-        yield _proof(problem, estimator, point, floors)
+    estimator = next(_rounded(primal, found), None)
+    if estimator is not None and (multipliers := next(_rounded(dual, found), None)) is not None:
+        yield _proof(problem, estimator, multipliers, floors)
 
 
 def _numerical_optimum(primal: System, dual: System) -> Values | None:

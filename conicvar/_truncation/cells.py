@@ -7,7 +7,7 @@ import numpy as np
 
 from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
-from conicvar._linalg import positive_part, require_dense
+from conicvar._linalg import DENSE_LIMIT, positive_part, require_dense
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.linked import Linked
 from conicvar._operators.panel import Lagged, Panel
@@ -94,7 +94,7 @@ class IterativeTruncation(_CellTruncation):
 
     def _prefers_eigh(self, y: Array) -> bool:
         """A step of Lanczos grows with the cube of the columns."""
-        return len(y) <= max(self._dense_cells, min(100 * y.shape[1], 6000))
+        return len(y) <= max(self._dense_cells, min(100 * y.shape[1], DENSE_LIMIT))
 
     def _apply_cells(self, y: Array) -> Array:
         if self._prefers_eigh(y):

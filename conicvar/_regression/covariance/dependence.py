@@ -25,6 +25,8 @@ class Declared:
     clusters: dict[str, Ids] = field(default_factory=dict)
     #: The number of agents, which takes the place of a number of clusters.
     agents: int | None = None
+    #: Whether the method links no two rows.
+    independent: bool = False
 
 
 class Dependence(ABC):

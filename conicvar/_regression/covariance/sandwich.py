@@ -112,11 +112,10 @@ class Sample:
         notes += remarks.on_clusters(
             counts, {} if self.dependence else {"unit": self.unit, "time": self.time}
         )
-        df, factor = self._freedom(options, counts)
+        df, factor = self._freedom(options, counts, declared.independent)
         operator = counts.adjusted(declared.weights, options.small_sample) * factor
         # Where rows are independent, so are the copies of one row.
-        named = isinstance(options.method, str) and (options.method == "ehw" or not self.dependence)
-        copies = self.fit.frequencies if named and not declared.clusters else None
+        copies = self.fit.frequencies if declared.independent else None
         matrix, error = self._sandwich(operator, copies, options.eigenvalue_correction)
         if operator._is_psd() or options.eigenvalue_correction:
             np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0))  # Rounding alone is left.
@@ -157,7 +156,9 @@ class Sample:
         if dependence is None or name == "ehw":
             method, layout = METHODS[name], self._layout(options, notes)
             clusters = {d: ids for d in method.uses if (ids := getattr(layout, d)) is not None}
-            return Declared(method.build(layout), clusters), layout.kernel.lags
+            return Declared(
+                method.build(layout), clusters, independent=not clusters
+            ), layout.kernel.lags
         timed = self if dependence._takes_time else replace(self, time=None)
         layout = timed._layout(options, notes)
         declared = dependence._declared(self.linked, layout.time, layout.kernel)
@@ -169,13 +170,13 @@ class Sample:
             )
         return declared, layout.kernel.lags
 
-    def _freedom(self, options: Options, counts: Counts) -> tuple[float, float]:
+    def _freedom(self, options: Options, counts: Counts, independent: bool) -> tuple[float, float]:
         """The degrees of freedom, or NaN if they differ by term, and the factor that they bring."""
         if options.inference == "normal":
             return np.inf, 1.0
         if counts.by_name:
             size, df = counts.fewest_clusters, counts.fewest_clusters - 1
-        elif isinstance(options.method, str) and (options.method == "ehw" or not self.dependence):
+        elif independent:
             size, df = counts.observations, counts.observations - counts.parameters
         else:
             raise ConicVarError(
