@@ -22,18 +22,18 @@ _EXPORTS = {
         "risk",
     ),
     "_claims.validity": ("Validity", "check"),
-    "_errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
+    "_support.errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
     "_files.export": ("export_matrix",),
     "_files.problems": ("load_problem",),
-    "_problems.problem": ("Problem",),
-    "_problems.regression": ("regression_design",),
+    "_designs.problem": ("Problem",),
+    "_designs.coefficient": ("regression_design",),
     "_files.solutions": ("load_solution", "save_solution"),
     "_model.design": ("Design",),
     "_operators.base": ("Operator",),
     "_truncation.truncation": ("truncate",),
-    "_programs.compiled": ("Program", "compile"),
-    "_programs.solution": ("Solution",),
-    "_programs.solve": ("solve",),
+    "_solve.compiled": ("Program", "compile"),
+    "_solve.solution": ("Solution",),
+    "_solve.solve": ("solve",),
     "_proofs.optimum": ("prove",),
     "_proofs.proof": ("Proof",),
     "_regression.ols": ("regress",),
@@ -75,12 +75,8 @@ if TYPE_CHECKING:
         risk as risk,
     )
     from conicvar._claims.validity import Validity as Validity, check as check
-    from conicvar._errors import (
-        ConicVarError as ConicVarError,
-        ConicVarWarning as ConicVarWarning,
-        SolverError as SolverError,
-        TooLargeError as TooLargeError,
-    )
+    from conicvar._designs.coefficient import regression_design as regression_design
+    from conicvar._designs.problem import Problem as Problem
     from conicvar._files.export import export_matrix as export_matrix
     from conicvar._files.problems import load_problem as load_problem
     from conicvar._files.solutions import (
@@ -89,11 +85,6 @@ if TYPE_CHECKING:
     )
     from conicvar._model.design import Design as Design
     from conicvar._operators.base import Operator as Operator
-    from conicvar._problems.problem import Problem as Problem
-    from conicvar._problems.regression import regression_design as regression_design
-    from conicvar._programs.compiled import Program as Program, compile as compile
-    from conicvar._programs.solution import Solution as Solution
-    from conicvar._programs.solve import solve as solve
     from conicvar._proofs.optimum import prove as prove
     from conicvar._proofs.proof import Proof as Proof
     from conicvar._regression.concentration import concentration as concentration
@@ -105,6 +96,15 @@ if TYPE_CHECKING:
     from conicvar._simulation.scenarios import (
         FixedMeansScenario as FixedMeansScenario,
         PanelScenario as PanelScenario,
+    )
+    from conicvar._solve.compiled import Program as Program, compile as compile
+    from conicvar._solve.solution import Solution as Solution
+    from conicvar._solve.solve import solve as solve
+    from conicvar._support.errors import (
+        ConicVarError as ConicVarError,
+        ConicVarWarning as ConicVarWarning,
+        SolverError as SolverError,
+        TooLargeError as TooLargeError,
     )
     from conicvar._truncation.truncation import truncate as truncate
 else:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import as_count
 from conicvar._labels.ids import as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
 from conicvar._operators import linked as _linked, links as _links, panel as _panel
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_count
 
 __all__ = [
     "c2nw",

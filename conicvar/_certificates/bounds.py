@@ -8,11 +8,11 @@ import numpy as np
 
 from conicvar._certificates.duality import DualPoint, into_cones, splits
 from conicvar._certificates.faces import is_small, on_faces
-from conicvar._inputs import Array
-from conicvar._linalg import TOLERANCE, null_space
 from conicvar._reduced.criteria import Criterion, lowest_on_means
 from conicvar._reduced.space import Space
 from conicvar._reduced.squares import squares
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, null_space
 from conicvar._symmetry.symmetry import Blocks
 
 

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import ROUNDING, least_step
 from conicvar._model.cones.pieces import Piece
 from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import SINGULAR
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, least_step
 from conicvar._symmetry.symmetry import Blocks
 
 #: How nearly a dual point must meet its cones and equations, relative to its size.

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from conicvar._certificates.duality import TIGHT, DualPoint
-from conicvar._inputs import Array
 from conicvar._model.cones.pieces import Rays
 from conicvar._reduced.space import Space
+from conicvar._support.inputs import Array
 from conicvar._symmetry.symmetry import Blocks
 
 #: An eigenvalue below this share of the largest is taken for zero. Each share is tried.

@@ -11,8 +11,8 @@ import numpy as np
 
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.faces import on_faces
-from conicvar._linalg import ROUNDING, TOLERANCE
 from conicvar._reduced.space import Space
+from conicvar._support.linalg import ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: Rounding leaves a little of Σ + Ω in sight, so what is proved is that A would have to be at

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import ROUNDING, least_step, positive_part, symmetrize
 from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._model.cones.sections import Section
 from conicvar._reduced.criteria import Criterion, lowest_on_means
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.space import Space
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, least_step, positive_part, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from conicvar._claims.validity import check, presentable
-from conicvar._errors import ConicVarError, SolverError
-from conicvar._inputs import Array
-from conicvar._linalg import TOLERANCE, require_dense
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design, as_design
 from conicvar._model.means import Unrestricted
 from conicvar._operators.base import Explicit, Operator
-from conicvar._programs import alignment
+from conicvar._reduced import alignment
+from conicvar._support.errors import ConicVarError, SolverError
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, require_dense
+from conicvar._support.reports import Report, Table
 from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
-from conicvar._tables import Report, Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -13,16 +13,16 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._claims.validity import ARRAY_LIMIT, presentable
-from conicvar._errors import ConicVarError, SolverError
-from conicvar._inputs import Array
-from conicvar._linalg import TOLERANCE, column_space, least_step, null_space
 from conicvar._model.cones.patterns import PSD, MaskCone
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Operator, zero
 from conicvar._reduced.reduction import reduce_problem
+from conicvar._support.errors import ConicVarError, SolverError
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, column_space, least_step, null_space
+from conicvar._support.reports import Report, Table
 from conicvar._symmetry.symmetry import Blocks, Symmetry
-from conicvar._tables import Report, Table
 
 #: The most maximal cliques that are searched for a witness.
 CLIQUE_LIMIT = 20_000

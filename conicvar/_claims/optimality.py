@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 
 from conicvar._claims.validity import Validity, check
-from conicvar._errors import ConicVarError, within_memory
-from conicvar._inputs import as_choice
-from conicvar._linalg import TOLERANCE
 from conicvar._model.cones.base import reduce_all
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior, components_of
 from conicvar._operators.base import Operator, as_operator
-from conicvar._programs.budget import Budget
-from conicvar._programs.clusters import by_clusters
-from conicvar._programs.solution import GAP_TOLERANCE, Solution, relative_gap
-from conicvar._programs.solve import solve, solve_task
-from conicvar._programs.task import Task
 from conicvar._reduced import criteria
 from conicvar._reduced.admission import require_psd
 from conicvar._reduced.reduction import Reduced, reduce_problem
+from conicvar._solve.budget import Budget
+from conicvar._solve.clusters import by_clusters
+from conicvar._solve.solution import GAP_TOLERANCE, Solution, relative_gap
+from conicvar._solve.solve import solve, solve_task
+from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._support.errors import ConicVarError, within_memory
+from conicvar._support.inputs import as_choice
+from conicvar._support.linalg import TOLERANCE
+from conicvar._support.reports import Report, Table
 from conicvar._symmetry.symmetry import Blocks
-from conicvar._tables import Report, Table
 
 NO_SIDES = {"spectral": False, "annihilate": None, "support": None}
 

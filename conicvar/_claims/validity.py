@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError, warn, within_memory
-from conicvar._inputs import Array, precision_of
 from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone
 from conicvar._model.cones.generated import IID
@@ -21,7 +19,9 @@ from conicvar._proofs.statement import require_provable
 from conicvar._proofs.validity import prove_validity
 from conicvar._reduced.criteria import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
-from conicvar._tables import Report, Table
+from conicvar._support.errors import ConicVarError, TooLargeError, warn, within_memory
+from conicvar._support.inputs import Array, precision_of
+from conicvar._support.reports import Report, Table
 from conicvar._truncation.base import Truncation
 
 #: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.

@@ -13,15 +13,15 @@ from conicvar._claims.optimality import Contest, Risk, enlargement_cost
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
 from conicvar._cli.theory import claims_table, judged
-from conicvar._errors import SolverError, TooLargeError, warn
+from conicvar._designs.problem import Problem
 from conicvar._files.problems import load_problem, require_prior
-from conicvar._inputs import as_choice
-from conicvar._linalg import ROUNDING
 from conicvar._operators.display import PRINT_LIMIT, described, formula_of
-from conicvar._problems.problem import Problem
-from conicvar._programs.solution import CRITERION_TITLES, Solution
 from conicvar._reduced.criteria import CRITERIA
-from conicvar._tables import Table
+from conicvar._solve.solution import CRITERION_TITLES, Solution
+from conicvar._support.errors import SolverError, TooLargeError, warn
+from conicvar._support.inputs import as_choice
+from conicvar._support.linalg import ROUNDING
+from conicvar._support.reports import Table
 from conicvar._truncation.truncation import truncate
 
 EXIT_CODES = {True: 0, False: 1, None: 3}

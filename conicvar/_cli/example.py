@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from conicvar._cli.output import Output
 from conicvar._files import gallery
-from conicvar._tables import Table
+from conicvar._support.reports import Table
 
 
 def run(options: Namespace, output: Output) -> int:

@@ -4,9 +4,9 @@ from argparse import Namespace
 from importlib.util import find_spec
 
 from conicvar._cli.output import Output, alive
-from conicvar._disk import atomic_write, writable
-from conicvar._errors import ConicVarError, missing_extra
 from conicvar._files.problems import load_problem
+from conicvar._support.disk import atomic_write, writable
+from conicvar._support.errors import ConicVarError, missing_extra
 
 
 def run(options: Namespace, output: Output) -> int:

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from conicvar import __version__
-from conicvar._errors import ConicVarError
+from conicvar._support.errors import ConicVarError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

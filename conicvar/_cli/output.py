@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from conicvar._errors import ConicVarError, ConicVarWarning
-from conicvar._progress import WATCHER, Watcher
+from conicvar._support.errors import ConicVarError, ConicVarWarning
+from conicvar._support.progress import WATCHER, Watcher
 
 _HEARTBEAT_SECONDS = 10
 #: Up to this many rows, a JSON object lists matrices.
@@ -104,7 +104,7 @@ class Canvas:
     def __init__(self, path: Path) -> None:
         from matplotlib.figure import Figure
 
-        from conicvar._disk import writable
+        from conicvar._support.disk import writable
 
         self.path, self.format = writable(path), path.suffix[1:].lower()
         self.figure = Figure(layout="constrained")
@@ -118,7 +118,7 @@ class Canvas:
         return list(self.figure.subplots(1, count, squeeze=False)[0])
 
     def save(self) -> None:
-        from conicvar._disk import atomic_write
+        from conicvar._support.disk import atomic_write
 
         with atomic_write(self.path) as file:
             self.figure.savefig(file, format=self.format, dpi=150)

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 from conicvar import dependence
-from conicvar._cli import tables
+from conicvar._cli import side_by_side
 from conicvar._cli.output import Canvas, Output, alive
-from conicvar._errors import ConicVarError
-from conicvar._files.tables.data import DataFile, read_matrix
+from conicvar._files.data.columns import DataFile, read_matrix
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress
 from conicvar._regression.results import Regression
+from conicvar._support.errors import ConicVarError
 
 _PASSED_ON = (
     "method",
@@ -34,7 +34,7 @@ def run(options: Namespace, output: Output) -> int:
     if several and (options.compare or options.plot):
         raise ConicVarError("--compare and --plot take one --formula")
     if options.table or (several and not options.json):
-        tables.require_ready(options.table)
+        side_by_side.require_ready(options.table)
     canvas = options.plot and Canvas(options.plot)
     with alive("fitting"):
         data = _opened(options)
@@ -44,13 +44,13 @@ def run(options: Namespace, output: Output) -> int:
         records = [_record(each, options.compare) for each in fits]
         output.json({"models": records} if several else records[0])
     elif several:
-        output.text(tables.rendered(fits, ".tex" if options.latex else ".txt").decode())
+        output.text(side_by_side.rendered(fits, ".tex" if options.latex else ".txt").decode())
     elif options.latex:
         output.text(fit.to_latex(compare=options.compare))
     else:
         output.text(fit, *([fit._comparison().text()] if options.compare else []))
     if options.table:
-        tables.save(fits, options.table)
+        side_by_side.save(fits, options.table)
     if canvas:
         from conicvar import plots
 

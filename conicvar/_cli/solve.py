@@ -3,14 +3,14 @@
 from argparse import Namespace
 
 from conicvar._cli.output import Canvas, Output, alive, listed
-from conicvar._disk import writable
-from conicvar._errors import ConicVarError
+from conicvar._designs.problem import Problem
 from conicvar._files.export import export_matrix, exportable
 from conicvar._files.problems import load_problem, require_prior
 from conicvar._files.solutions import save_solution
-from conicvar._problems.problem import Problem
 from conicvar._proofs.optimum import prove
 from conicvar._proofs.proof import Proof
+from conicvar._support.disk import writable
+from conicvar._support.errors import ConicVarError
 
 #: Up to this many rows, closed forms are checked against the SDP unless that is turned off.
 CROSS_CHECK_LIMIT = 60

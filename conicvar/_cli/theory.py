@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import suggest
-from conicvar._programs.solution import GAP_TOLERANCE
-from conicvar._tables import Table
+from conicvar._solve.solution import GAP_TOLERANCE
+from conicvar._support.inputs import suggest
+from conicvar._support.reports import Table
 
 #: A claim that a number is zero is true of anything this small.
 ZERO = 1e-7

@@ -4,8 +4,8 @@ from argparse import Namespace
 from importlib import resources
 
 from conicvar._cli.output import Output
-from conicvar._errors import ConicVarError
 from conicvar._proofs import checker
+from conicvar._support.errors import ConicVarError
 
 
 def run(options: Namespace, output: Output) -> int:

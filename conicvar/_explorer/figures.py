@@ -6,9 +6,9 @@ import numpy as np
 import plotly.graph_objects as go
 from contourpy import contour_generator
 
-from conicvar._inputs import Array
 from conicvar._model.cones.base import Cone
-from conicvar._shapes import AXES, FeasibleSet, Section, dual_rim, extreme_rays
+from conicvar._plane import AXES, FeasibleSet, Section, dual_rim, extreme_rays
+from conicvar._support.inputs import Array
 from conicvar.plots._style import BLUE, GREEN, GREY, ORANGE, RED, SKY
 
 _LAYOUT = {

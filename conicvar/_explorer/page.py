@@ -9,10 +9,10 @@ from string import Template
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from conicvar import _progress
-from conicvar._errors import ConicVarWarning
+from conicvar._designs.problem import Problem
 from conicvar._explorer.views import Control, View, own_views, standard_views
-from conicvar._problems.problem import Problem
+from conicvar._support import progress
+from conicvar._support.errors import ConicVarWarning
 
 
 def page(problem: Problem | None = None) -> str:
@@ -22,7 +22,7 @@ def page(problem: Problem | None = None) -> str:
 
 
 def _section(view: View) -> str:
-    _progress.report(view.title)
+    progress.report(view.title)
     with warnings.catch_warnings():  # With two rows, every estimator has few degrees of freedom.
         warnings.filterwarnings("ignore", ".*is degenerate", ConicVarWarning)
         frames = {

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
+from conicvar._designs.problem import Problem
 from conicvar._explorer import figures
 from conicvar._model.cones.generated import IID, Generated
 from conicvar._model.cones.patterns import PSD, Diagonal
 from conicvar._model.design import Design
 from conicvar._model.means import Unrestricted
 from conicvar._model.priors import Point
-from conicvar._problems.problem import Problem
-from conicvar._programs.solution import CRITERION_TITLES
-from conicvar._shapes import FeasibleSet
+from conicvar._plane import FeasibleSet
+from conicvar._solve.solution import CRITERION_TITLES
+from conicvar._support.errors import ConicVarError
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-from conicvar._inputs import as_choice
+from conicvar._support.inputs import as_choice
 
 
 def examples() -> dict[str, Path]:

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._disk import atomic_write, readable
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
 from conicvar._model.cones.pieces import Completion, Covered
@@ -19,7 +16,10 @@ from conicvar._operators.base import Combination, Explicit, Gram, Identity, Oper
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.linked import Dyads, Multiway, Neighbours
 from conicvar._operators.panel import Cluster, Lagged, Panel
-from conicvar._programs.solution import Solution
+from conicvar._solve.solution import Solution
+from conicvar._support.disk import atomic_write, readable
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array
 from conicvar._symmetry.grids import Grid
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._truncation.base import Truncation

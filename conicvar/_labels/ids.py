@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError, warn
-from conicvar._inputs import Array, Sparse, preview
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, Sparse, preview
 
 
 @dataclass(frozen=True, eq=False)

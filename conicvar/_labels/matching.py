@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError, warn
-from conicvar._inputs import Array, suggest
 from conicvar._labels.ids import as_column
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, suggest
 
 _REMEDY = "Pass .to_numpy() to match by position, or .loc[data.index] to match by index"
 

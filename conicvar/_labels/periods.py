@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, as_choice
 from conicvar._labels.calendar import positions_of
 from conicvar._labels.ids import Ids, factorize
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_choice
 
 SPACINGS = ("observed", "real")
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from conicvar._errors import ConicVarError
 from conicvar._model.cones.base import Cone
 from conicvar._model.means import MeanSpace
 from conicvar._operators.base import Operator, as_operator
+from conicvar._support.errors import ConicVarError
 
 
 @dataclass(frozen=True, init=False, eq=False)

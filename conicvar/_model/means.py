@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import Array, as_columns, as_count, frozen, precision_of
-from conicvar._linalg import TOLERANCE
 from conicvar._operators.base import Gram, Identity, Operator, zero
+from conicvar._support.inputs import Array, as_columns, as_count, frozen, precision_of
+from conicvar._support.linalg import TOLERANCE
 
 
 class MeanSpace:

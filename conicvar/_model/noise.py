@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array, Sparse, as_array, as_columns, frozen
-from conicvar._linalg import TOLERANCE, Packing, root_factor, sandwich, spectral_map
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array, Sparse, as_array, as_columns, frozen
+from conicvar._support.linalg import TOLERANCE, Packing, root_factor, sandwich, spectral_map
 
 #: The largest n for which full tensors are accepted.
 TENSOR_LIMIT = 40

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, as_array, as_columns, frozen, precision_of
 from conicvar._model.means import MeanSpace
 from conicvar._model.noise import Noise
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_array, as_columns, frozen, precision_of
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, Sparse, as_array, as_columns, frozen, precision_of
 from conicvar._labels.ids import Ids, graph_components, one_group, singletons
-from conicvar._linalg import TOLERANCE, require_dense, symmetrize
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, Sparse, as_array, as_columns, frozen, precision_of
+from conicvar._support.linalg import TOLERANCE, require_dense, symmetrize
 
 #: The largest operator that `np.asarray` will expand (3.2 GB).
 ASARRAY_LIMIT = 20_000

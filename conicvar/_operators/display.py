@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids, one_group, singletons
 from conicvar._operators.base import Operator
-from conicvar._tables import matrix_text
+from conicvar._support.inputs import Array
+from conicvar._support.reports import matrix_text
 
 #: Up to this many rows, a report prints the matrix.
 PRINT_LIMIT = 12

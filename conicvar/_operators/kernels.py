@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._inputs import Array, as_choice, as_count
+from conicvar._support.inputs import Array, as_choice, as_count
 
 
 def _parzen(x: Array) -> Array:

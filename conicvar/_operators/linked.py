@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError, TooLargeError, warn
-from conicvar._inputs import Array, Sparse
 from conicvar._labels.ids import Ids, factorize, graph_components, one_group
 from conicvar._labels.periods import Periods
 from conicvar._operators.base import Explicit, Operator, combine
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Lagged, Panel, cluster, lagged
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.inputs import Array, Sparse
 
 #: The most distinct intersections that multiway clusters may have.
 INTERSECTION_LIMIT = 255

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError, TooLargeError, warn
-from conicvar._inputs import Array, Sparse, as_array, as_choice, as_count
 from conicvar._labels.ids import Ids
 from conicvar._operators.kernels import WINDOWS
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.inputs import Array, Sparse, as_array, as_choice, as_count
 
 #: The mean radius of the Earth, in km.
 RADIUS = 6371.0088

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids, as_ids, one_group
 from conicvar._labels.periods import Periods, as_periods
 from conicvar._operators.base import Identity, Operator, combine
 from conicvar._operators.kernels import Kernel
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

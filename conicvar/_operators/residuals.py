@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
-from conicvar._linalg import TOLERANCE, require_dense, symmetrize
 from conicvar._operators.base import Explicit, Gram, Operator
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, require_dense, symmetrize
 
 #: For each estimator, the power of a cluster's block of H that corrects its residuals, and whether
 #: it takes the clusters into account.

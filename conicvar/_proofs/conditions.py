@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._proofs.rationals import congruent
 from conicvar._proofs.statement import Statement
 from conicvar._proofs.systems import Unknown, Values
+from conicvar._support.inputs import Array
 
 
 def unit_of(matrix: Array) -> Fraction:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from conicvar._inputs import Array
+from conicvar._support.inputs import Array
 
 #: The elimination gives up after updating this many bits of coefficients, about half a minute.
 WORK_LIMIT = 2e9

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from conicvar import _progress
-from conicvar._errors import ConicVarError, SolverError, warn, within_memory
-from conicvar._inputs import Array
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._programs.solution import GAP_TOLERANCE
-from conicvar._programs.solve import solve
-from conicvar._programs.task import Task
 from conicvar._proofs import conditions, rationals
 from conicvar._proofs.proof import Proof, checked
 from conicvar._proofs.rationals import written
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement, require_provable
 from conicvar._proofs.systems import System, Values, linearized
+from conicvar._solve.solution import GAP_TOLERANCE
+from conicvar._solve.solve import solve
+from conicvar._solve.task import Task
+from conicvar._support import progress
+from conicvar._support.errors import ConicVarError, SolverError, warn, within_memory
+from conicvar._support.inputs import Array
 
 
 @within_memory()
@@ -61,15 +61,15 @@ def prove(
 def _attempts(problem: Statement) -> Iterator[Proof | None]:
     primal = System(problem, conditions.primal_unknowns(problem), conditions.conservative)
     dual = System(problem, conditions.dual_unknowns(problem), conditions.dual_feasible)
-    _progress.report("solving in floats")
+    progress.report("solving in floats")
     if (found := _numerical_optimum(primal, dual)) is None:
         return
-    _progress.report("looking for small fractions")
+    progress.report("looking for small fractions")
     both = System(problem, {**primal.unknowns, **dual.unknowns}, conditions.optimal)
     for point in in_small_fractions(both, both.packed(found)):
         proof = _proof(problem, point, point, [Fraction(0)] * len(problem.prior))
         yield proof if proof and proof.lower == proof.upper else None
-    _progress.report("rounding from inside")
+    progress.report("rounding from inside")
     if any(floors := _floors(problem)):  # Then the curvature pays for what does not add up.
         dual = replace(dual, equations=conditions.in_cones)
     estimator = next(_rounded(primal, found), None)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._disk import atomic_write
-from conicvar._errors import TooLargeError
-from conicvar._inputs import Array
 from conicvar._operators.display import PRINT_LIMIT
 from conicvar._proofs import checker
 from conicvar._proofs.rationals import written
 from conicvar._proofs.statement import Statement
-from conicvar._tables import Report, Table, matrix_text
+from conicvar._support.disk import atomic_write
+from conicvar._support.errors import TooLargeError
+from conicvar._support.inputs import Array
+from conicvar._support.reports import Report, Table, matrix_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)

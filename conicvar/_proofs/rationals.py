@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import TooLargeError
-from conicvar._inputs import Array
+from conicvar._support.errors import TooLargeError
+from conicvar._support.inputs import Array
 
 
 def simplest_between(low: Fraction, high: Fraction) -> Fraction:

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array
 from conicvar._model.cones.base import Aligned, Cone
 from conicvar._model.cones.generated import Generated
 from conicvar._model.cones.patterns import PSD, MaskCone
@@ -18,6 +16,8 @@ from conicvar._operators.linked import Multiway
 from conicvar._operators.panel import Lagged, Panel
 from conicvar._proofs import rationals
 from conicvar._proofs.rationals import exact, near, negative_direction, simplest
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array
 from conicvar._truncation.base import Truncation
 
 #: The longest common denominator of the vectors that a proof must be exactly orthogonal to.

@@ -11,10 +11,10 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array
 from conicvar._proofs.elimination import Form, corrections
 from conicvar._proofs.rationals import exact, largest_denominator, near, product
 from conicvar._proofs.systems import System, Values
+from conicvar._support.inputs import Array
 
 #: The grids to which a solution that is not unique is first moved, the coarsest first.
 GRIDS = (1, 2, 4, 12, 60, 840)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._proofs import rationals, reading
 from conicvar._proofs.checker import MAX_PARTS, MAX_ROWS
 from conicvar._proofs.rationals import congruent, echelon, exact, simplest, written
 from conicvar._reduced.reduction import Restrictions
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
 from conicvar._proofs.statement import Statement
-from conicvar._threads import allowed_threads
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.threads import allowed_threads
 
 Values = dict[str, Array]
 

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import symmetrize
 from conicvar._model.design import Design
 from conicvar._operators.base import Operator
 from conicvar._proofs import reading
@@ -17,6 +15,8 @@ from conicvar._proofs.rationals import congruent, exact, negative_direction, pri
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement
 from conicvar._proofs.systems import System, Unknown
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import symmetrize
 
 #: The multiples of a numerical witness that are rounded to whole numbers.
 MULTIPLES = np.concatenate([np.arange(1, 20, 0.25), np.geomspace(20, 1e12, 120)])

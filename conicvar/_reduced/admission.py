@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._linalg import TOLERANCE, positive_part
 from conicvar._model.cones import membership
 from conicvar._model.priors import Component
 from conicvar._operators.base import Combination, Gram, Operator
 from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._support.errors import ConicVarError
+from conicvar._support.linalg import TOLERANCE, positive_part
 from conicvar._symmetry.symmetry import Blocks
 
 #: Projecting a matrix leaves errors of about this share of its norm.

@@ -16,10 +16,10 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import TOLERANCE, symmetrize
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.residuals import block_diagonal, on_residuals
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, symmetrize
 
 
 def stacks_of(matrix: Operator, groups: list[Array]) -> list[Array]:

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import ROUNDING, Packing, root_factor
 from conicvar._reduced.quadratic import Quadratic
 from conicvar._reduced.reduction import Moments, Reduced
 from conicvar._reduced.whitening import Whitening
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, Packing, root_factor
 from conicvar._symmetry.symmetry import Blocks
 
 

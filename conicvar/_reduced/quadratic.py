@@ -11,10 +11,10 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import conjugate_gradients, symmetrize
 from conicvar._reduced.reduction import Moments, Reduced
 from conicvar._reduced.whitening import Whitening
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import conjugate_gradients, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: How near the whitened moments must be to I for a method to take them for it. Bounds never do.

@@ -10,8 +10,13 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import (
+from conicvar._model.cones.pieces import Piece
+from conicvar._model.design import Design
+from conicvar._model.means import Complement
+from conicvar._model.priors import Component
+from conicvar._operators.base import Operator
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import (
     ROUNDING,
     TOLERANCE,
     narrowed,
@@ -20,11 +25,6 @@ from conicvar._linalg import (
     require_dense,
     root_factor,
 )
-from conicvar._model.cones.pieces import Piece
-from conicvar._model.design import Design
-from conicvar._model.means import Complement
-from conicvar._model.priors import Component
-from conicvar._operators.base import Operator
 from conicvar._symmetry.eigenbasis import Eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 

@@ -7,8 +7,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import (
+from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.whitening import SINGULAR
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import (
     Packing,
     column_space,
     is_identity,
@@ -19,8 +21,6 @@ from conicvar._linalg import (
     spectral_map,
     symmetrize,
 )
-from conicvar._reduced.reduction import Reduced
-from conicvar._reduced.whitening import SINGULAR
 from conicvar._symmetry.symmetry import Blocks
 
 

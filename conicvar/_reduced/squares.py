@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
 from conicvar._reduced.space import Space
+from conicvar._support.inputs import Array, Sparse
 
 
 def squares(space: Space) -> tuple[Sparse, Array]:

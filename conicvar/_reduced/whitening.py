@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import is_diagonal, is_identity, symmetrize
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import is_diagonal, is_identity, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: Eigenvalues of Γ below this share of the largest are taken for zero.

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, as_array, as_count
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import panel
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_array, as_count
 
 
 def concentration(unit: Any, time: Any, *, lags: int = 0, power: float = 1.0) -> pd.DataFrame:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 
 #: The iteration's relative accuracy, which is well below what passes for collinear.
 TOLERANCE = 1e-13

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
+from conicvar._support.inputs import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from conicvar._inputs import Array, as_columns
 from conicvar._labels.matching import Rows
 from conicvar._regression.covariance.dependence import keys_of
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.covariance.sandwich import Sample
 from conicvar._regression.fit import Fit
+from conicvar._support.inputs import Array, as_columns
 from conicvar._truncation.quadrature import ACCURACY
 
 

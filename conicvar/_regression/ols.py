@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, warn
-from conicvar._inputs import Array, preview
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
 from conicvar._regression.covariance.dependence import keys_of
@@ -16,6 +14,8 @@ from conicvar._regression.fit import Fit, rounding_of
 from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
 from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.results import Regression
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, preview
 from conicvar._truncation.quadrature import ACCURACY
 
 #: A column is collinear when less than this share of its length is new.

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from conicvar._errors import ConicVarError, warn
-from conicvar._inputs import Array, as_array
 from conicvar._regression.covariance.methods import METHODS
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.covariance.sandwich import WITH_DEPENDENCE, Covariance, Sample
-from conicvar._tables import Report, Table
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, as_array
+from conicvar._support.reports import Report, Table
 
 #: The columns of the paper's Table 2, with both variants of CHS.
 COMPARED = ("ehw", "cluster_unit", "cluster_time", "cgm", "chs", "chs_xtregtwo", "c2nw", "et")

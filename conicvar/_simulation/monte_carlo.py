@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, as_choice, as_count
 from conicvar._regression.covariance.methods import METHODS
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.results import COMPARED, critical_value
 from conicvar._simulation.scenarios import TABLE_1, Scenario
-from conicvar._tables import Report, Table
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_choice, as_count
+from conicvar._support.reports import Report, Table
 
 _BATCH = 25
 

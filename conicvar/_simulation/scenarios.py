@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import ROW_LIMIT, Array, as_array, as_count
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Identity
@@ -18,6 +16,8 @@ from conicvar._regression.covariance.methods import METHODS, Layout
 from conicvar._regression.covariance.sandwich import Sample
 from conicvar._regression.fit import Fit
 from conicvar._regression.ols import least_squares
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import ROW_LIMIT, Array, as_array, as_count
 from conicvar._symmetry.layouts import candidates
 
 #: The paper's loadings on the unit, period and idiosyncratic components.

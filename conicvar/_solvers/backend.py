@@ -11,10 +11,10 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import as_choice
 from conicvar._solvers.isolation import isolated
-from conicvar._threads import allowed_threads
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_choice
+from conicvar._support.threads import allowed_threads
 
 SOLVERS = ("clarabel", "scs", "sdpa")
 #: The outcomes of `run` that leave an answer to check.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import Packing, symmetrize
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import Packing, symmetrize
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._inputs import Array
+from conicvar._support.inputs import Array
 
 #: The default ceiling on a method's predicted memory, in gigabytes.
 MEMORY_LIMIT = 8.0

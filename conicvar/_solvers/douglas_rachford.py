@@ -15,7 +15,7 @@ from itertools import count
 
 import numpy as np
 
-from conicvar._inputs import Array
+from conicvar._support.inputs import Array
 
 #: A proximal map: from a point and a step to the minimiser of step · f(x) + ½‖x - point‖².
 Prox = Callable[[Array, float], Array]

@@ -12,8 +12,8 @@ import sys
 from collections.abc import Callable
 from typing import TypeVar
 
-from conicvar._errors import SolverError
-from conicvar._threads import allowed_threads
+from conicvar._support.errors import SolverError
+from conicvar._support.threads import allowed_threads
 
 Result = TypeVar("Result")
 

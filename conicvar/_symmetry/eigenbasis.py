@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
 from conicvar._operators.base import Operator, components
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
 from conicvar._symmetry.grids import Grid, Part
 from conicvar._symmetry.layouts import reduce_alone, row_order
 from conicvar._symmetry.symmetry import Blocks, Symmetry

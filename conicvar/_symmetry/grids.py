@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import (
+from conicvar._operators.base import Operator
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import (
     symmetrize,
 )
-from conicvar._operators.base import Operator
 
 
 @dataclass(frozen=True)

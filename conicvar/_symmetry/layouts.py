@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
-from conicvar._linalg import DENSE_LIMIT
 from conicvar._operators.base import Operator, components
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import DENSE_LIMIT
 from conicvar._symmetry.grids import Grid
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 

@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
 from conicvar._labels.ids import Ids
-from conicvar._linalg import (
+from conicvar._operators.base import Explicit, Identity, Operator
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import (
     ROUNDING,
     TOLERANCE,
     Packing,
@@ -27,7 +28,6 @@ from conicvar._linalg import (
     spectral_map,
     symmetrize,
 )
-from conicvar._operators.base import Explicit, Identity, Operator
 from conicvar._symmetry.grids import Grid, Part
 
 

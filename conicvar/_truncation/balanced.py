@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._operators.panel import Lagged, Panel
+from conicvar._support.inputs import Array
 from conicvar._truncation.base import Truncation
 
 

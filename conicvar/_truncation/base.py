@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from conicvar._errors import warn
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
-from conicvar._linalg import positive_part, require_dense
 from conicvar._operators.base import Operator
+from conicvar._support.errors import warn
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import positive_part, require_dense
 from conicvar._symmetry.layouts import reduce_alone
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
-from conicvar._linalg import DENSE_LIMIT, positive_part, require_dense
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.linked import Linked
 from conicvar._operators.panel import Lagged, Panel
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import DENSE_LIMIT, positive_part, require_dense
 from conicvar._truncation.base import Truncation
 from conicvar._truncation.lanczos import Lanczos
 from conicvar._truncation.products import scaled_product

@@ -9,8 +9,8 @@ with Re g_m1.
 
 import numpy as np
 
-from conicvar._inputs import Array
-from conicvar._linalg import symmetrize
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import symmetrize
 from conicvar._truncation.quadrature import absolute_value_rule
 
 #: The rule resolves eigenvalues down to this share of the largest.

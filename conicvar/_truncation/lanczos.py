@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from conicvar import _progress
-from conicvar._inputs import Array
-from conicvar._linalg import symmetrize
-from conicvar._threads import own_threads
+from conicvar._support import progress
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import symmetrize
+from conicvar._support.threads import own_threads
 from conicvar._truncation.enclosure import RANGE, Enclosure
 from conicvar._truncation.products import Mapper, Product, strips
 from conicvar._truncation.quadrature import absolute_value_rule, banded_positive_part
@@ -45,7 +45,7 @@ class Lanczos:
             error = float(np.max(np.diag(upper - lower) / np.maximum(np.diag(lower), floor)))
             if error <= self.accuracy or taken < due or taken >= self._limit(y):
                 return upper, error
-            _progress.report(f"ET, step {taken}, error {error:.0e}")
+            progress.report(f"ET, step {taken}, error {error:.0e}")
             due += 1 + due // 40
             for _, alpha, beta in islice(steps, due - taken):
                 enclosure.extend(alpha, beta)

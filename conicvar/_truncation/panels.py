@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids, rank_integers
 from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.panel import Panel
+from conicvar._support.inputs import Array
 from conicvar._truncation import pooling
 from conicvar._truncation.cells import IterativeTruncation, by_rule
 from conicvar._truncation.quadrature import (

@@ -11,10 +11,10 @@ from math import ceil
 import numpy as np
 from scipy import sparse
 
-from conicvar import _progress
-from conicvar._inputs import Array
 from conicvar._operators.panel import Panel
-from conicvar._threads import ONE_BLAS_THREAD, allowed_threads
+from conicvar._support import progress
+from conicvar._support.inputs import Array
+from conicvar._support.threads import ONE_BLAS_THREAD, allowed_threads
 from conicvar._truncation.quadrature import Rule
 
 #: Eigenvalues share a bin if asinh(λ / FLOOR) is alike to this width.
@@ -104,7 +104,7 @@ def _pooled(
     count, within, bins = len(lag_matrix), np.zeros(()), dict[int, Array]()
     with ONE_BLAS_THREAD:
         for done, (periods, roots, y) in enumerate(batches):
-            _progress.report(f"ET, {done / len(batches):.0%} of the units")
+            progress.report(f"ET, {done / len(batches):.0%} of the units")
             units, length, k = y.shape
             blocks = (1 - lag_matrix).take(periods[:, :, None] * count + periods[:, None, :])
             if np.any(roots != 1):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.linked import Dyads, Neighbours
 from conicvar._operators.panel import Cluster
+from conicvar._support.inputs import Array, Sparse
 
 STRIP = 2**15
 #: Clusters of up to this many cells are cheaper entry by entry than through their sums.

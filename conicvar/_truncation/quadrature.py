@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._inputs import Array
+from conicvar._support.inputs import Array
 
 #: By default, an iterative truncation stops at this relative error.
 ACCURACY = 1e-4

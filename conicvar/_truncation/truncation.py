@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._operators.base import Combination, Operator, as_operator, zero
 from conicvar._operators.linked import Linked
 from conicvar._operators.panel import Lagged, Panel
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 from conicvar._truncation.balanced import BalancedTruncation
 from conicvar._truncation.base import Truncation
 from conicvar._truncation.cells import DENSE_CELLS, BandedTruncation, LinkedTruncation

@@ -17,9 +17,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array
 from conicvar._labels.ids import Ids
 from conicvar._operators.panel import Panel
+from conicvar._support.inputs import Array
 from conicvar._truncation.quadrature import Rule
 
 _CHUNK = 2**19  # Array elements per batch; small enough to stay in cache.

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._model.cones.base import Cone
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
-from conicvar._shapes import AXES, CIRCLE, FeasibleSet, dual_rim, extreme_rays, name_of
+from conicvar._plane import AXES, CIRCLE, FeasibleSet, dual_rim, extreme_rays, name_of
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 from conicvar.plots import _style as style
 
 #: The marker, its size and its colour, for W, ET and the optimum.

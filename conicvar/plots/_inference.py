@@ -7,9 +7,9 @@ import numpy as np
 
 from conicvar._claims.optimality import risk
 from conicvar._claims.validity import check
-from conicvar._inputs import as_choice
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
+from conicvar._support.inputs import as_choice
 from conicvar.plots import _style as style
 
 if TYPE_CHECKING:

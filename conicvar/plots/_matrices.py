@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import as_columns
 from conicvar._labels.ids import Ids, as_column, as_ids
 from conicvar._labels.periods import as_periods
-from conicvar._linalg import TOLERANCE, require_dense
 from conicvar._operators.base import Operator, as_operator
 from conicvar._operators.kernels import KERNELS, Kernel
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_columns
+from conicvar._support.linalg import TOLERANCE, require_dense
 from conicvar._symmetry.layouts import reduce_alone
 from conicvar.plots import _style as style
 

@@ -7,11 +7,11 @@ from pydantic import BeforeValidator, Field
 from scipy import sparse
 
 from conicvar import weights
-from conicvar._errors import ConicVarError
 from conicvar._files.schema.rows import Context, Source, Table, Values
-from conicvar._inputs import as_array, as_columns
-from conicvar._linalg import require_dense
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_array, as_columns
+from conicvar._support.linalg import require_dense
 from conicvar._truncation.truncation import truncate
 
 

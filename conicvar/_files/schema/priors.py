@@ -4,11 +4,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from conicvar._errors import ConicVarError
 from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.rows import Context, Source, Table, Values
 from conicvar._model.noise import IndependentNoise, Noise, TensorNoise
 from conicvar._model.priors import Gaussian, Mixture, Prior
+from conicvar._support.errors import ConicVarError
 
 
 class NoiseTable(Table):

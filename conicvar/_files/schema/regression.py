@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from conicvar._designs.coefficient import LinearEstimate
 from conicvar._files.schema.rows import Table, Values
-from conicvar._inputs import as_columns
-from conicvar._problems.regression import LinearEstimate
+from conicvar._support.inputs import as_columns
 
 
 class RegressionTable(Table):

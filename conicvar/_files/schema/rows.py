@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import ROW_LIMIT, Array, as_array, preview, suggest
+from conicvar._designs.coefficient import LinearEstimate
 from conicvar._operators.base import Operator
-from conicvar._problems.regression import LinearEstimate
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import ROW_LIMIT, Array, as_array, preview, suggest
 
 
 class Table(BaseModel):
@@ -52,7 +52,7 @@ class Source(Table):
             raise ConicVarError("give either values or a file")
         if self.file is None:
             return self.values
-        from conicvar._files.tables.data import DataFile, read_matrix
+        from conicvar._files.data.columns import DataFile, read_matrix
 
         if self.column is None and self.columns is None:
             return read_matrix(folder / self.file, decimal=self.decimal)

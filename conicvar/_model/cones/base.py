@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError, SolverError
-from conicvar._inputs import as_array, frozen, precision_of
-from conicvar._linalg import TOLERANCE, Packing, require_dense
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Operator, as_operator
 from conicvar._solvers.constraints import Affine
+from conicvar._support.errors import ConicVarError, SolverError
+from conicvar._support.inputs import as_array, frozen, precision_of
+from conicvar._support.linalg import TOLERANCE, Packing, require_dense
 from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
 from conicvar._symmetry.layouts import candidates
 from conicvar._symmetry.symmetry import Blocks, Symmetry

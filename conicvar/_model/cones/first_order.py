@@ -9,11 +9,11 @@ from itertools import islice
 
 import numpy as np
 
-from conicvar import _progress
-from conicvar._inputs import Array
-from conicvar._linalg import positive_part
 from conicvar._model.cones.pieces import Completion, Piece
 from conicvar._solvers.douglas_rachford import douglas_rachford
+from conicvar._support import progress
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import positive_part
 from conicvar._symmetry.symmetry import Blocks
 
 #: An answer is offered after this many steps, and then whenever the steps have grown by half.
@@ -41,6 +41,6 @@ def margin_iterates(piece: Piece, b: Blocks, steps: int) -> Iterator[tuple[Array
     ):
         if number in (due, steps - 1):
             due += due // 2
-            _progress.report(f"testing (C1), step {number}")
+            progress.report(f"testing (C1), step {number}")
             psd = symmetry.unflatten((step.x - before) / step.size)
             yield piece.pairings(symmetry.unflatten(step.z)), Completion(psd, np.zeros(0))

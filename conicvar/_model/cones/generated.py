@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import as_count, precision_of
-from conicvar._linalg import positive_part
 from conicvar._model.cones.base import Cone, as_operators, reduce_all
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Explicit, Identity, Operator
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_count, precision_of
+from conicvar._support.linalg import positive_part
 from conicvar._symmetry.symmetry import Symmetry
 
 

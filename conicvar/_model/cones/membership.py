@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import SolverError
-from conicvar._inputs import Array
-from conicvar._linalg import ROUNDING, TOLERANCE
 from conicvar._model.cones.first_order import margin_iterates
 from conicvar._model.cones.pieces import Completion, Margin, Piece, Posed
 from conicvar._solvers.backend import SOLVED, installed, run
 from conicvar._solvers.constraints import Affine
 from conicvar._solvers.costs import MEMORY_LIMIT, Shape, splitting_step_seconds
+from conicvar._support.errors import SolverError
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: How near a sum of cones a matrix must be to count as a member; a solver has to split it.

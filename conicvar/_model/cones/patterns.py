@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import as_count
 from conicvar._labels.ids import as_ids, singletons
 from conicvar._labels.periods import consecutive
 from conicvar._model.cones.base import Cone
@@ -16,6 +15,7 @@ from conicvar._model.cones.sections import Cliques, PatternSection
 from conicvar._operators import panel
 from conicvar._operators.base import Explicit, Operator, as_operator
 from conicvar._operators.kernels import Kernel
+from conicvar._support.inputs import as_count
 from conicvar._symmetry.symmetry import Symmetry
 
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import TOLERANCE
 from conicvar._operators.base import Operator
 from conicvar._solvers.constraints import Affine, nonnegative
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import TOLERANCE
 from conicvar._symmetry.eigenbasis import Eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 

@@ -6,13 +6,20 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array, Sparse
-from conicvar._linalg import ROUNDING, TOLERANCE, Packing, column_space, is_diagonal, least_step
 from conicvar._model.cones.pieces import Completion, Margin, Pairing, Piece, Posed
 from conicvar._operators.base import Gram, Operator
 from conicvar._solvers.backend import SOLVED, run
 from conicvar._solvers.constraints import Affine, Semidefinite, nonnegative
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import (
+    ROUNDING,
+    TOLERANCE,
+    Packing,
+    column_space,
+    is_diagonal,
+    least_step,
+)
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: Cliques of one size, as the rows of an array, for each size that occurs.

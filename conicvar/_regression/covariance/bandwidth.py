@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from conicvar._inputs import Array
 from conicvar._labels.periods import Periods
+from conicvar._support.inputs import Array
 
 #: The bound on autoregressive coefficients of Andrews and Monahan (1992).
 MAX_PERSISTENCE = 0.97

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import as_count
 from conicvar._labels.ids import Ids, as_ids
 from conicvar._labels.matching import Rows
 from conicvar._labels.periods import Periods
 from conicvar._operators import linked, links
 from conicvar._operators.base import Operator
 from conicvar._operators.kernels import Kernel
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_count
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._errors import ConicVarError, TooLargeError
-from conicvar._inputs import Array, Sparse
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import Cluster, Lagged, Panel
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array, Sparse
 from conicvar._truncation.base import Truncation
 
 INFERENCES = ("normal", "t", "satterthwaite")

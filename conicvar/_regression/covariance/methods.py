@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from conicvar._errors import ConicVarError
 from conicvar._labels.ids import Ids, singletons
 from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Panel, c2nw, cluster, lagged
+from conicvar._support.errors import ConicVarError
 from conicvar._truncation.quadrature import ACCURACY
 from conicvar._truncation.truncation import truncate
 

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import as_choice, as_count
 from conicvar._labels.periods import SPACINGS
 from conicvar._operators.kernels import Kernel
 from conicvar._regression.covariance.freedom import INFERENCES
 from conicvar._regression.covariance.methods import METHODS
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_choice, as_count
 from conicvar._truncation.quadrature import ACCURACY
 from conicvar._truncation.truncation import as_accuracy
 

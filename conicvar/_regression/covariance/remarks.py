@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import Array, preview
 from conicvar._operators.base import Operator
 from conicvar._regression.covariance.factors import Counts
 from conicvar._regression.fit import Fit
+from conicvar._support.inputs import Array, preview
 
 #: Fewer clusters than this draw a warning.
 FEW_CLUSTERS = 10

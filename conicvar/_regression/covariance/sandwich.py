@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError, TooLargeError, warn
-from conicvar._inputs import ROW_LIMIT, Array
 from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
-from conicvar._linalg import positive_part, symmetrize
 from conicvar._operators.base import Combination, Identity, Operator, as_operator
 from conicvar._operators.kernels import Kernel
 from conicvar._regression.covariance import remarks
@@ -22,6 +19,9 @@ from conicvar._regression.covariance.freedom import Parts
 from conicvar._regression.covariance.methods import METHODS, Layout
 from conicvar._regression.covariance.options import Options
 from conicvar._regression.fit import Fit
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.inputs import ROW_LIMIT, Array
+from conicvar._support.linalg import positive_part, symmetrize
 from conicvar._truncation.balanced import BalancedTruncation
 from conicvar._truncation.base import Truncation
 from conicvar._truncation.truncation import truncate

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError, TooLargeError, warn
-from conicvar._inputs import Array, as_array, preview
 from conicvar._labels.ids import as_ids, from_polars, is_missing
 from conicvar._labels.matching import Rows
 from conicvar._regression.effects import singleton_rows
 from conicvar._regression.formulas.parsing import Parsed, as_effect, first_line, is_categorical
 from conicvar._regression.formulas.shifts import Shifts
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.inputs import Array, as_array, preview
 
 #: The most entries that a design matrix may have (4 GB).
 ENTRY_LIMIT = 5e8

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
-from conicvar._errors import ConicVarError
 from conicvar._regression.formulas.vanishing import vanishing_terms
+from conicvar._support.errors import ConicVarError
 
 _NOT_DATA = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 _QUOTES = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")""")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError, warn
-from conicvar._inputs import Array
 from conicvar._labels.ids import as_ids, is_missing
 from conicvar._labels.periods import as_periods
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array
 
 
 class Shifts:

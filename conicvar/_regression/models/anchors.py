@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 
 
 def locate(current: Any, fitted: Any, guesses: list[Array]) -> Array:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._labels.matching import Rows
 from conicvar._regression.models.reading import Reading
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 
 _PANELS = ("PanelOLS", "PooledOLS", "RandomEffects", "FirstDifferenceOLS")
 SUPPORTED = ", ".join([*_PANELS, "IV2SLS", "AbsorbingLS"])

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError
-from conicvar._inputs import Array
 from conicvar._labels.matching import Rows
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 
 SUPPORTED = "feols, fepois, feglm"
 _LINEAR = ("Feols", "Feiv")

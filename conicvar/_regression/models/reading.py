@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._inputs import Array, as_columns
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._linalg import null_space
 from conicvar._regression.fit import Fit, rounding_of
+from conicvar._support.inputs import Array, as_columns
+from conicvar._support.linalg import null_space
 
 #: A Newton step from the estimates may be this many of their standard errors, and no more.
 STEP_LIMIT = 0.1

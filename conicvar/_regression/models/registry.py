@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._errors import ConicVarError
 from conicvar._regression.fit import Fit
 from conicvar._regression.models import linearmodels_, pyfixest_, statsmodels_
 from conicvar._regression.models.reading import Mismatch, Reading
+from conicvar._support.errors import ConicVarError
 
 #: By the top-level package of the result's class.
 ADAPTERS: dict[str, Any] = {

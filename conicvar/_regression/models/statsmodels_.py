@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._errors import ConicVarError, warn
-from conicvar._inputs import Array
 from conicvar._labels.ids import from_polars
 from conicvar._labels.matching import Rows
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array
 
 SUPPORTED = "OLS, WLS, GLM, Logit, Probit, Poisson"
 

@@ -1,0 +1,151 @@
+"""Sets up the terms for a criterion, iterates, and reads candidates off the iterates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from conicvar._algorithms.iterate import Iterate
+from conicvar._algorithms.splitting import terms
+from conicvar._algorithms.splitting.projection import MatrixSlack, Projection, RaySlack
+from conicvar._certificates.bounds import Evidence
+from conicvar._certificates.duality import DualPoint
+from conicvar._certificates.repair import Candidate
+from conicvar._model.cones.pieces import Completion, Rays
+from conicvar._reduced.criteria import Criterion
+from conicvar._reduced.quadratic import SPECTRAL_TOLERANCE
+from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.space import Space, range_basis
+from conicvar._solvers.douglas_rachford import Prox, Step, douglas_rachford
+from conicvar._support.inputs import Array
+from conicvar._symmetry.symmetry import Blocks
+
+#: The first step for an MSE. Its curvature is 4 in every direction, whatever the data's scale.
+MSE_STEP = 0.03
+
+
+def unsupported(problem: Reduced) -> str | None:
+    """What the problem has that only cvxpy can take, if anything."""
+    obstacles = {
+        "the spectral class": problem.restrictions.spectral is not None,
+        "a support mask": problem.restrictions.support is not None,
+        "non-Gaussian noise": any(component.noise is not None for component in problem.prior),
+        "a cone with inequalities": any(len(piece.inequalities) for piece in problem.pieces),
+        "the cone {0}": not problem.pieces,
+    }
+    return next((name for name, present in obstacles.items() if present), None)
+
+
+def matrix_unknowns(criterion: Criterion) -> int:
+    """About how many matrices the method will carry, for predicting its cost."""
+    problem = criterion.problem
+    slacks = sum(not isinstance(piece, Rays) for piece in problem.pieces)
+    plain = len(problem.prior) == 1 and (criterion.is_linear or not problem.prior[0].mean.any())
+    if criterion.needs_prior and (plain or criterion.is_linear):
+        return 1 if _may_merge(problem) else 1 + slacks
+    return 2 + slacks
+
+
+def _may_merge(problem: Reduced) -> bool:
+    one_section = len(problem.pieces) == 1 and not isinstance(problem.pieces[0], Rays)
+    free = problem.any_mean and not problem.restrictions
+    return one_section and free and not problem.has_dominant_means
+
+
+class Splitting:
+    """The unknowns are one copy of Z for each term that involves it, and then the slacks."""
+
+    def __init__(self, criterion: Criterion, space: Space) -> None:
+        self.problem = problem = criterion.problem
+        self._criterion, self._whitening = criterion, criterion.whitening
+        self._slacks: list[MatrixSlack | RaySlack] = [
+            RaySlack(piece, criterion.dual_whitening)
+            if isinstance(piece, Rays)
+            else MatrixSlack(piece, criterion.dual_whitening)
+            for piece in problem.pieces
+        ]
+        self._estimator = terms.Estimator(self._whitened(space), problem.residual_projector)
+        self._correction: terms.LargestCorrection | None = None
+        self._terms: list[Prox] = [self._estimator, *self._state_criterion()]
+        copies, merged = len(self._terms), self._estimator.merged
+        lengths = [int(np.sum(problem.symmetry.packing.sizes**2))] * copies
+        for slack in [] if merged else self._slacks:
+            is_matrix = isinstance(slack, MatrixSlack)
+            self._terms.append(
+                terms.semidefinite(problem.symmetry) if is_matrix else terms.nonnegative
+            )
+            lengths.append(slack.length)
+        ends = np.cumsum(lengths)
+        self._parts = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
+        self._copies = copies
+        self._projection = Projection(
+            problem.weights, self._whitening, self._slacks, copies, merged=merged
+        )
+
+    def steps(self) -> Iterator[Step]:
+        """Iterate from the plug-in. `read` makes a candidate of the latest step."""
+        plug_in = self._criterion.dual_whitening.root(self.problem.weights)
+        plug_in, start = plug_in.compress(self._estimator.inside), np.zeros(self._parts[-1].stop)
+        for part in self._parts[: self._copies]:
+            start[part] = plug_in.flat()
+        size = MSE_STEP
+        if self._criterion.is_linear:  # The ratio of a primal solution's size to a dual one's
+            dual = np.sqrt(self.problem.symmetry.n) if self._criterion.needs_prior else 1.0
+            size = (plug_in.frobenius() or 1.0) / dual
+        return douglas_rachford(self._prox, self._project, start, size)
+
+    def read(self, step: Step) -> Iterate:
+        problem, frame = self.problem, self._whitening.frame
+        unflatten, x = problem.symmetry.unflatten, self._split(step.x)
+        if self._estimator.merged:
+            a = frame(self._estimator.positive_part())
+            slacks: list[Blocks | None] = [a.plus(frame(unflatten(step.z)), -1)]
+        else:
+            a = frame(unflatten(x[0]))
+            slacks = [
+                slack.frame(unflatten(part)) if isinstance(slack, MatrixSlack) else None
+                for slack, part in zip(self._slacks, x[self._copies :], strict=True)
+            ]
+        proofs = [None if p is None else Completion(p, np.zeros(0)) for p in slacks]
+        omega = self._whitening.root(self._estimator.multiplier())
+        point = DualPoint(problem.pieces, self._projection.coordinates, omega)
+        tilt = None if self._correction is None else self._correction.multiplier()
+        return Iterate(Candidate(a, proofs), Evidence(point, tilt))
+
+    def _state_criterion(self) -> list[Prox]:
+        """Give the criterion to the estimator's term if it fits there, or else its own term."""
+        problem, criterion, estimator = self.problem, self._criterion, self._estimator
+        if criterion.name == "minimal_correction":
+            if not problem.design.means.dimension:
+                return []
+            means = [range_basis(block) for block in problem.mean_projector.blocks]
+            self._correction = terms.LargestCorrection(problem.weights, means)
+            return [self._correction]
+        if criterion.name == "level":
+            estimator.cost = self._whitening.frame(problem.psi)
+            apart = estimator.cost.plus(estimator.inside, -1).flat()
+            spectral = np.abs(apart).max() <= SPECTRAL_TOLERANCE
+        elif spectral := criterion.quadratic.is_spectral:
+            estimator.target = problem.weights.inner(problem.sigma)
+        else:
+            return [terms.MeanSquaredError(criterion.quadratic)]
+        estimator.merged = spectral and _may_merge(problem)
+        return []
+
+    def _whitened(self, space: Space) -> terms.Subspace:
+        """The means that A can see, in whitened coordinates."""
+        pairs = zip(self._whitening.frame.factors, space.seen_means, strict=True)
+        return [None if v.shape[1] == len(v) else np.linalg.qr(f.dense @ v)[0] for f, v in pairs]
+
+    def _split(self, vector: Array) -> list[Array]:
+        return [vector[part] for part in self._parts]
+
+    def _prox(self, point: Array, size: float) -> Array:
+        pairs = zip(self._terms, self._split(point), strict=True)
+        return _joined([term(part, size) for term, part in pairs])
+
+    def _project(self, point: Array, size: float) -> Array:
+        return _joined(self._projection(self._split(point), size))
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,0 +1,56 @@
+"""Everything that a solve or a comparison needs, in one object."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from conicvar._claims.optimality import Comparison, compare
+from conicvar._model.design import Design
+from conicvar._model.priors import Prior
+from conicvar._operators.base import Operator
+from conicvar._reduced.criteria import CRITERIA
+from conicvar._solve.solution import Solution
+from conicvar._solve.solve import solve
+from conicvar._support.errors import ConicVarError
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The contents of a problem file, or a design from `regression_design`."""
+
+    title: str
+    design: Design
+    #: None if the file names no criterion.
+    criterion: str | None
+    prior: Prior | None
+    #: The `spectral`, `annihilate` and `support` arguments of `solve` and `compare`.
+    constraints: Mapping[str, Any]
+    #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
+    estimators: Mapping[str, Operator]
+    #: The claims that ``conicvar check`` reports on. They have no effect on any result.
+    theory: Mapping[str, Any]
+    #: The priors under which `solve` must do no worse than ET.
+    safeguard: tuple[Prior, ...] = ()
+    #: The rows' "unit" and "time" labels, for figures.
+    _ids: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
+        """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
+        options = {"safeguard": self.safeguard, **self.constraints, **options}
+        return solve(self.design, self._criterion(criterion), self.prior, **options)
+
+    def compare(self, **options: Any) -> Comparison:
+        """Set the estimators against the optimum by the problem's own criterion, if it has one.
+
+        `options` go to `conicvar.compare`.
+        """
+        options = {"criteria": self.criterion, **self.constraints, **options}
+        return compare(self.design, self.estimators, self.prior, **options)
+
+    def _criterion(self, given: str | None) -> str:
+        if (criterion := given or self.criterion) is None:
+            raise ConicVarError(
+                'the problem names no criterion; add a line such as criterion = "mse". Choose '
+                f"from {', '.join(CRITERIA)}"
+            )
+        return criterion

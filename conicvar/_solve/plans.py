@@ -1,0 +1,121 @@
+"""Chooses the formulation and the solver, by predicted cost."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from conicvar._algorithms.footprints import is_chordal, shape_of
+from conicvar._algorithms.splitting.program import matrix_unknowns, unsupported
+from conicvar._reduced.criteria import Criterion
+from conicvar._solvers.backend import installed
+from conicvar._solvers.costs import Shape, splitting_gigabytes, splitting_step_seconds
+from conicvar._support.errors import ConicVarError, TooLargeError
+
+#: The accuracy that each cvxpy solver is asked for: about the best that it reaches in good time.
+ACCURACY = {"clarabel": 1e-9, "scs": 1e-8, "sdpa": 1e-7}
+#: The steps that splitting usually needs, by (linear criterion, chordal pattern). A linear
+#: criterion has no curvature to help it, and a chordal pattern leaves few equations.
+SPLITTING_STEPS = {(False, True): 200, (False, False): 300, (True, True): 500, (True, False): 3000}
+#: It needs this many times more on a grid whose blocks differ widely in their multiplicities.
+UNEVEN_BLOCKS = 4
+#: An interior-point solver that takes less than this is preferred, for its further digits.
+NEGLIGIBLE_SECONDS = 0.12
+#: Under a support mask or the spectral class whitening is dense, so A may have this many entries.
+MIXED_LIMIT = 500
+#: From this predicted time, a linear program that is not whitened gets SCS's fixed step.
+LONG_SCS_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    solver: str
+    dual: bool
+    whiten: bool
+    seconds: float
+    gigabytes: float
+    is_linear: bool
+    #: Whiten by the covariance of Y alone, although the criterion's metric includes the means.
+    by_spread: bool = False
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        if self.solver != "scs":
+            return {}
+        if self.whiten:
+            return {"scale": 1.0}
+        if not self.is_linear or self.seconds < LONG_SCS_SECONDS:
+            return {}
+        # Left to adapt, SCS settles on a step that trades the gap for feasibility, which the
+        # repair supplies more cheaply. Past this many iterations the gap hardly moves.
+        return {
+            "scale": 0.02,
+            "adaptive_scale": False,
+            "acceleration_lookback": 0,
+            "max_iters": 7000,
+        }
+
+
+def make_plans(
+    criterion: Criterion, solver: str | None, memory_limit: float, *, primal_only: bool = False
+) -> list[Plan]:
+    """Every plan that fits in memory, quickest first, but those of `solver` before the others."""
+    problem, sides = criterion.problem, criterion.problem.restrictions
+    framed = sides.spectral is None and sides.support is None
+    has_dual = criterion.name == "level" and problem.any_mean and framed and not primal_only
+    # Whitening is what lets SCS converge, and what makes the MSE's objective sparse.
+    options = [("clarabel", False, framed and not criterion.is_linear), ("scs", False, False)]
+    if framed and criterion.needs_prior:
+        options += [("scs", False, True), ("clarabel", False, criterion.is_linear)]
+    elif (
+        criterion.needs_prior and not primal_only and problem.symmetry.packing.length <= MIXED_LIMIT
+    ):
+        options.append(("clarabel", False, True))
+    if has_dual:
+        options += [("sdpa", True, False), ("clarabel", True, False)]
+    elif criterion.is_linear or solver == "sdpa":
+        options.append(("sdpa", False, False))
+    plans = []
+    for name, dual, whiten in options:
+        if name in installed():
+            shape = shape_of(criterion, dual, whiten)
+            cost = shape.seconds(name), shape.gigabytes(name)
+            plans.append(Plan(name, dual, whiten, *cost, criterion.is_linear))
+    if not criterion.is_linear and problem.has_dominant_means and not primal_only:
+        plans += [replace(p, by_spread=True) for p in plans if p.whiten and p.solver == "clarabel"]
+    if not primal_only and (obstacle := unsupported(problem)) is None:
+        plans.append(_splitting(criterion))
+    elif solver == "splitting":
+        what = "a compiled program" if primal_only else obstacle
+        raise ConicVarError(f"the splitting method does not take {what}; choose another solver")
+    least = min(plan.gigabytes for plan in plans if solver in (None, plan.solver))
+    _require_memory(least, problem.symmetry.packing.sizes.max(), memory_limit)
+    fitting = [plan for plan in plans if plan.gigabytes <= memory_limit]
+    return sorted(fitting, key=lambda plan: (solver not in (None, plan.solver), plan.seconds))
+
+
+def _splitting(criterion: Criterion) -> Plan:
+    problem, unknowns = criterion.problem, matrix_unknowns(criterion)
+    sizes, chordal = problem.symmetry.packing.sizes, is_chordal(problem)
+    steps = SPLITTING_STEPS[criterion.is_linear, chordal]
+    steps *= UNEVEN_BLOCKS if np.ptp(problem.symmetry.multiplicities) and not chordal else 1
+    seconds = max(steps * splitting_step_seconds(sizes, unknowns), NEGLIGIBLE_SECONDS)
+    gigabytes = splitting_gigabytes(sizes, unknowns)
+    return Plan("splitting", False, True, seconds, gigabytes, criterion.is_linear)
+
+
+def require_room(n: int, memory_limit: float, *, in_cvxpy: bool = False) -> None:
+    """Refuse an unreduced SDP from its size alone, if even the leanest would not fit."""
+    sizes = np.array([n])
+    lean = Shape(sizes, 0, 2.0 * n * n).gigabytes("scs") if in_cvxpy else splitting_gigabytes(sizes)
+    _require_memory(lean, n, memory_limit)
+
+
+def _require_memory(gigabytes: float, size: int, memory_limit: float) -> None:
+    if gigabytes > memory_limit:
+        raise TooLargeError(
+            f"this SDP, with blocks of size up to {size}, would need at least {gigabytes:,.1f} GB, "
+            f"and memory_limit is {memory_limit:g}. Try route='auto' with weights, cone and prior "
+            "declared by ids, so that their symmetry can be used; a smaller design; or "
+            "truncate(weights), which is always conservative and needs no solver"
+        )

@@ -1,0 +1,110 @@
+"""The result of a solve."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from conicvar._operators.base import Operator
+from conicvar._operators.display import described
+from conicvar._support.linalg import ROUNDING
+from conicvar._support.reports import Report, Table
+
+#: A solution whose relative gap is larger is not called optimal.
+GAP_TOLERANCE = 1e-5
+
+CRITERION_TITLES = {"minimal_correction": "minimal correction", "level": "level", "mse": "MSE"}
+_ROUTES = {"closed_form": "closed form", "reduced_sdp": "reduced SDP", "sdp": "SDP"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution(Report):
+    """A conservative estimator, with the evidence for how near to optimal it is."""
+
+    #: The matrix A. It is conservative to rounding error, whatever the gap.
+    matrix: Operator
+    #: "minimal_correction", "level" or "mse".
+    criterion: str
+    #: The criterion at `matrix`.
+    value: float
+    #: No admissible estimator does better. None if no bound could be verified.
+    lower_bound: float | None
+    #: (value - lower_bound) relative to the value, or to the problem's scale if the value is zero.
+    gap: float | None
+    #: The criterion at ET.
+    et_value: float
+    #: Whether ET satisfies the side constraints; if not, `value` may exceed `et_value`.
+    et_feasible: bool
+    #: "closed_form", "reduced_sdp" or "sdp".
+    route: str
+    #: The result that gave a closed form, or the condition of Theorem 3 that failed.
+    reason: str
+    #: tr(AΨ)² / tr((AΨ)²), with Ψ = I when there is no prior.
+    degrees_of_freedom: float
+    #: The spectral norm of what was added to the solver's answer to make it conservative.
+    repair: float = 0.0
+    #: The solver whose answer this is, if any.
+    solver: str | None = None
+    #: The symmetry that reduced the problem, in words, if any.
+    reduction: str | None = None
+    #: The Σ of the dual point behind `lower_bound`. For the level it has the largest target
+    #: tr(WΣ) among the covariances that the prior's second moment allows.
+    dual_sigma: Operator | None = None
+    #: The SDP's value when it was run beside a closed form.
+    cross_check_value: float | None = None
+    #: The MSE over ET's, under each safeguard. None is above one.
+    safeguards: tuple[float, ...] = ()
+    #: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
+    formula: str | None = None
+    #: Anything else that a reader of the result should know.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def certified(self) -> bool:
+        """Whether the lower bound proves `value` optimal, to a relative gap of 1e-5."""
+        return self.gap is not None and self.gap <= GAP_TOLERANCE
+
+    @property
+    def gain(self) -> float | None:
+        """The share of ET's value that this solution saves; None if ET's value is zero."""
+        return (self.et_value - self.value) / abs(self.et_value) if self.et_value else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the matrices, as plain values."""
+        names = [f.name for f in fields(self) if f.name not in ("matrix", "dual_sigma")]
+        plain = {name: getattr(self, name) for name in [*names, "certified", "gain"]}
+        lists = {"notes": list(self.notes), "safeguards": list(self.safeguards)}
+        return plain | lists | {"n": self.matrix.size}
+
+    def _table(self) -> Table:
+        bound: Any = "none could be verified" if self.lower_bound is None else self.lower_bound
+        verdict = "certified optimal" if self.certified else "not certified optimal"
+        gain = "" if self.gain is None else f" (gain over ET {self.gain + 1e-12:.1%})"
+        et = f"{self.et_value + 0.0:.8g}{gain}" + ("" if self.et_feasible else "; ET is infeasible")
+        ratios = ", ".join(f"{ratio:.4g}" for ratio in self.safeguards)
+        rows = [
+            ("value", self.value),
+            ("lower bound", bound),
+            ("gap", verdict if self.gap is None else f"{self.gap:.1e}, {verdict}"),
+            ("ET's value", et),
+            ("safeguards", f"{ratios} times ET's MSE" if ratios else None),
+            ("effective dof", f"{self.degrees_of_freedom:.4g}"),
+            ("route", _ROUTES[self.route] + (f", by {self.solver}" if self.solver else "")),
+            ("reason", self.reason),
+            ("symmetry", self.reduction),
+            ("repair", f"{self.repair:.1e}" if self.solver else None),
+            ("SDP cross-check", self.cross_check_value),
+            *described(self.matrix, self.formula),
+        ]
+        title = (
+            f"Conservative estimator by {CRITERION_TITLES[self.criterion]}, n = {self.matrix.size}"
+        )
+        return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)
+
+
+def relative_gap(value: float, lower_bound: float, scale: float) -> float:
+    """How far `value` is above `lower_bound`, beyond rounding, relative to their size.
+
+    An optimum at zero has no size of its own, so there the problem's `scale` takes its place.
+    """
+    small, size = sorted([abs(value), abs(lower_bound)])
+    at_zero = size <= 1e-6 * scale and (small <= 1e-9 * scale or value * lower_bound < 0)
+    return max(value - lower_bound - ROUNDING * scale, 0.0) / ((scale if at_zero else size) or 1.0)

@@ -1,0 +1,1 @@
+"""What every layer leans on: errors, input checks, files, threads, progress and reports."""

@@ -1,0 +1,51 @@
+"""The exceptions and the warning category that conicvar raises on purpose."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from types import FrameType
+
+
+class ConicVarError(Exception):
+    """Base class of every error that conicvar raises on purpose."""
+
+
+class TooLargeError(ConicVarError):
+    """The work would pass a stated size limit and was refused, or it ran out of memory."""
+
+
+class SolverError(ConicVarError):
+    """No solver produced an answer that survived verification."""
+
+
+class ConicVarWarning(UserWarning):
+    """The result is as computed, but should be read with care."""
+
+
+def missing_extra(subject: str, extra: str) -> ConicVarError:
+    return ConicVarError(
+        f"{subject} needs the {extra!r} extra: pip install 'conicvar[{extra}]', or '.[{extra}]' "
+        "in a checkout"
+    )
+
+
+def warn(message: str) -> None:
+    """Issue a `ConicVarWarning` that points at the first caller outside the package."""
+    package = str(Path(__file__).parents[1]), contextlib.__file__
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConicVarWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def within_memory() -> Iterator[None]:
+    """Turn a `MemoryError` into a `TooLargeError`. It also serves as a decorator."""
+    try:
+        yield
+    except MemoryError as error:
+        detail = f" ({error})" if str(error) else ""
+        raise TooLargeError(f"the work ran out of memory{detail}; use a smaller design") from None

@@ -1,0 +1,92 @@
+"""Checks on plain arguments, worded once."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+from scipy import sparse
+
+from conicvar._support.errors import ConicVarError
+
+Array: TypeAlias = npt.NDArray[Any]
+Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no types.
+
+#: The most rows that a problem file may declare, or a simulated panel may have.
+ROW_LIMIT = 20_000_000
+
+
+def as_array(values: Any, name: str) -> Array:
+    """Return `values` as a finite float array, sharing memory where it can."""
+    try:
+        array = np.asarray(values.toarray() if sparse.issparse(values) else values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it has type {array.dtype}")
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ConicVarError(f"{name} must be an array of real numbers: {error}") from None
+    # The extremes reveal any NaN or infinity without a mask the size of the array.
+    if not np.isfinite([array.min(initial=0), array.max(initial=0)]).all():
+        bad = ~np.isfinite(array)
+        where = ", ".join(str(i) for i in np.argwhere(np.atleast_1d(bad))[0])
+        raise ConicVarError(f"{name} has NaN or infinite values, the first at index [{where}]")
+    return array
+
+
+def precision_of(values: Any) -> float:
+    """The relative error to allow for in values stored in single precision; otherwise zero."""
+    if (known := getattr(values, "precision", None)) is not None:
+        return float(known)
+    kinds = list(getattr(values, "dtypes", [])) if np.ndim(getattr(values, "dtypes", 0)) else []
+    kinds = kinds or [getattr(values, "dtype", None)]
+    # Such values are usually the result of a few operations, each of which rounds.
+    return 8 * float(np.finfo(np.float32).eps) * any(kind == np.float32 for kind in kinds)
+
+
+def as_columns(values: Any, name: str, rows: int | None = None) -> Array:
+    """Return a vector or matrix as a finite array of shape (rows, k)."""
+    array = as_array(values, name)
+    if array.ndim not in (1, 2) or len(array) == 0:
+        raise ConicVarError(f"{name} has shape {array.shape} but must have shape (n,) or (n, k)")
+    if rows is not None and len(array) != rows:
+        raise ConicVarError(f"{name} has {len(array)} rows but {rows} are needed")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def as_count(value: Any, name: str, minimum: int = 0) -> int:
+    """Return `value` as an integer of at least `minimum`."""
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if not whole or isinstance(value, bool) or value < minimum:
+        raise ConicVarError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def as_choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise ConicVarError(f"unknown {name} {value!r}. {suggest(value, options)}")
+    return value
+
+
+def suggest(value: Any, choices: Iterable[Any]) -> str:
+    """Name the choice nearest to a mistyped `value`, and list the rest."""
+    options = {str(choice).lower(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(value).lower(), options, n=1, cutoff=0.5)
+    hint = f"Did you mean {options[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from: {preview(options.values(), limit=20)}"
+
+
+def preview(items: Iterable[Any], limit: int = 5) -> str:
+    """Join the first few items with commas."""
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:limit]) + (", ..." if len(texts) > limit else "")
+
+
+def frozen(array: Array) -> Array:
+    """Return a read-only copy, so that a caller's later edits cannot reach a declared object."""
+    copy = np.array(array)
+    copy.setflags(write=False)
+    return copy
