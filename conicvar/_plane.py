@@ -13,7 +13,6 @@ from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
-from conicvar._solve.solution import CRITERION_TITLES
 from conicvar._solve.solve import solve
 from conicvar._solve.task import Task
 from conicvar._support.errors import ConicVarError
@@ -93,8 +92,8 @@ class FeasibleSet:
         self.means = np.array(
             [point(2 * np.outer(v, v) / (v @ v)) for v in directions if v @ v > 0.1]
         )
-        self._task = Task.of(design, criterion, prior, False, None, None, unreduced=True)
-        self.solution, self.title = solve(design, criterion, prior), CRITERION_TITLES[criterion]
+        self._task = Task.of(design, criterion, prior, {}, unreduced=True)
+        self.solution, self.title = solve(design, criterion, prior), self._task.kind.title
         matrices = design.weights, truncate(design.weights), self.solution.matrix
         names = "W", "ET", f"optimum ({criterion.replace('_', ' ')})"
         self.marks = {name: point(np.asarray(m)) for name, m in zip(names, matrices, strict=True)}
@@ -137,9 +136,7 @@ class FeasibleSet:
         xs, ys = np.linspace(left, right, 161), np.linspace(low, high, 161)
         grid = np.stack(np.meshgrid(xs, ys), axis=-1)
         points = w + (grid - marks["W"]) @ np.linalg.solve(plane @ readers[pair].T, plane)
-        step = (
-            4 if self._task.criterion.name == "minimal_correction" else 32
-        )  # The rest are smooth.
+        step = 32 if self._task.kind.is_smooth else 4
         coarse = np.apply_along_axis(self._value, -1, points[::step, ::step])
         values = RectBivariateSpline(ys[::step], xs[::step], coarse)(ys, xs)
         labels = list(ENTRIES)[pair[0]], list(ENTRIES)[pair[1]]

@@ -8,10 +8,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 from pathlib import Path  # noqa: E402
 
 import pytest  # noqa: E402
-from hypothesis import settings  # noqa: E402
+from hypothesis import Phase, settings  # noqa: E402
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.register_profile("thorough", deadline=None, max_examples=400, database=None)
+# Most properties draw a seed, which is no simpler for being smaller, so failures are not shrunk.
+common = {"deadline": None, "database": None, "phases": [Phase.explicit, Phase.generate]}
+settings.register_profile("seeded", derandomize=True, max_examples=25, **common)
+settings.register_profile("thorough", max_examples=400, **common)
 settings.load_profile("seeded")
 
 

@@ -3,13 +3,42 @@
 Nothing here uses conicvar's own numerics.
 """
 
+import contextlib
+import warnings
 from dataclasses import dataclass, field
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from scipy.linalg import null_space, orth
 
 import conicvar as cv
+
+
+@contextlib.contextmanager
+def tolerating(*patterns):
+    """Allow the warnings that a random input may rightly draw. Any other is still an error."""
+    with warnings.catch_warnings():
+        for pattern in patterns:
+            warnings.filterwarnings("ignore", f".*{pattern}", cv.ConicVarWarning)
+        yield
+
+
+def allows(*patterns):
+    """The same for a whole test."""
+    filters = (f"ignore:.*{pattern}:conicvar.ConicVarWarning" for pattern in patterns)
+    return pytest.mark.filterwarnings(*filters)
+
+
+def optimum(program):
+    """The value of a literal program, or infinity if it is infeasible. A failure fails the test."""
+    for solver, options in (("CLARABEL", {}), ("SCS", {"eps": 1e-8})):
+        with contextlib.suppress(cp.SolverError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            program.solve(solver, **options)
+        if program.status in ("optimal", "infeasible"):
+            return program.value
+    raise AssertionError(f"the reference program is {program.status}")
 
 
 def positive_part(matrix):

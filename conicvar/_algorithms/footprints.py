@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from conicvar._criteria.base import Criterion
 from conicvar._model.cones.sections import Section
-from conicvar._reduced.criteria import Criterion
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.restrictions.support import Support
 from conicvar._solvers.costs import Shape
 from conicvar._support.linalg import Packing
 
@@ -39,14 +40,11 @@ def shape_of(criterion: Criterion, dual: bool, whiten: bool) -> Shape:
     footprints = [piece.footprint(dual=not dual) for piece in problem.pieces]
     pairings = float(sum(count for _, count in footprints))
     means = np.array([round(np.trace(block)) for block in problem.mean_projector.blocks])
-    unknowns = length
-    if sides.support is not None:
-        unknowns = float(np.count_nonzero(sides.support._entries(*problem.symmetry.pairs)))
-    if sides.spectral is not None:
-        unknowns = float(sizes.sum())
-        means = np.ones(sizes.sum()) if problem.any_mean else means
+    unknowns = float(min((side.unknowns(problem) for side in sides), default=length))
+    if problem.spectral is not None and problem.any_mean:
+        means = np.ones(sizes.sum())
     blocks = [means, *(shape for shape, _ in footprints)]
-    blocks += [means] * (criterion.name == "minimal_correction")
+    blocks += [means for _ in range(criterion.blocks_on_means)]
     chordal = all(np.max(shape, initial=0) < sizes.max() for shape, _ in footprints)
     variables = pairings if dual else unknowns + (0 if chordal else max(length - pairings, 0))
     nonzeros = _nonzeros(criterion, whiten, unknowns, pairings, Packing(means).length)
@@ -67,13 +65,14 @@ def _nonzeros(
     total = PLAIN_NONZEROS * packing.length + rays * row
     if whiten or sides.residuals is not None:  # Each pairing is a dense row in two blocks at most.
         total += min(pairings * row * min(len(packing.sizes), 2), 2 * congruence)
-    if sides.spectral is not None:
+    if problem.spectral is not None:
         total += USES_OF_COORDINATES * unknowns * row
-    if sides.support is not None and sides.residuals is not None:
+    if sides.find(Support) is not None and sides.residuals is not None:
         total += USES_OF_COORDINATES * unknowns * packing.length
     if not problem.any_mean:
-        compressions = (not whiten) + (criterion.name == "minimal_correction")
+        compressions = (not whiten) + criterion.blocks_on_means
         total += compressions * on_means * min(row, unknowns)
+    total += len(sides.curved) * unknowns * (1 if whiten else row)
     diagonal = whiten and len(problem.prior) == 1 and problem.prior[0].noise is None
     if not criterion.is_linear and (not diagonal or problem.has_dominant_means):
         squares = sum(1 if c.noise is None else SQUARES_WITH_NOISE for c in problem.prior)

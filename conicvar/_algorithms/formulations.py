@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from conicvar._algorithms.iterate import Iterate
-from conicvar._algorithms.objectives import objective_of, typical
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
+from conicvar._criteria.base import Criterion
 from conicvar._model.cones.pieces import Completion
-from conicvar._reduced.criteria import Criterion
 from conicvar._reduced.space import Space
 from conicvar._solvers.constraints import Affine, Semidefinite
 from conicvar._support.inputs import Sparse
@@ -45,7 +45,7 @@ def primal_form(
     z = Affine.variable(max(space.dimension, 1))[: space.dimension]
     z = z if space.mixer is None else z.then(space.mixer)
     # Whitening can make Z far larger than A, so (C1) is scaled by itself.
-    entry = typical(weights.vector(), space)
+    entry = space.typical(weights.vector())
     offset = weights.vector() / entry
 
     def pairing(rows: Sparse) -> Affine:
@@ -57,9 +57,11 @@ def primal_form(
     if strict:
         compressed += -means.pack(space.mean_projector) / unit
     positive = Semidefinite(compressed, means.sizes)
-    objective = objective_of(criterion, space, z, unit)
+    objective = criterion.objective(space, z, unit)
     constraints = [c for cover in covers for c in cover.constraints]
     constraints += positive.constraints + objective.constraints
+    sides = [side.pose(space, z) for side in problem.restrictions.curved]
+    constraints += [c for side in sides for c in side.form]
 
     def read() -> Iterate:
         coordinates = [objective.unit / entry * cover.coordinates() for cover in covers]
@@ -67,7 +69,9 @@ def primal_form(
         point = DualPoint(problem.pieces, coordinates, omega)
         solution = unit * z.value()
         candidate = Candidate(space.matrix(solution), [_scaled(c.proof(), entry) for c in covers])
-        return Iterate(candidate, Evidence(point, objective.second_moment(), solution))
+        prices = [side.price().times(objective.unit / unit) for side in sides]
+        price = reduce(Blocks.plus, prices) if prices else None
+        return Iterate(candidate, Evidence(point, objective.second_moment(), solution, price))
 
     program = cp.Problem(cp.Minimize(objective.expression), constraints)
     return Formulation(program, objective.unit, read, z.times(unit))
@@ -81,8 +85,8 @@ def dual_form(space: Space) -> Formulation:
     import cvxpy as cp
 
     problem = space.problem
-    ceiling, unit = space.gradient(problem.psi), typical(problem.weights.vector(), space)
-    size = typical(ceiling, space)
+    ceiling, unit = space.gradient(problem.psi), space.typical(problem.weights.vector())
+    size = space.typical(ceiling)
     unknowns = [Affine.variable(piece.dimension) for piece in problem.pieces]
     members = [piece.primal(x) for piece, x in zip(problem.pieces, unknowns, strict=True)]
     slack, target = Affine((), ceiling / size), cp.Constant(0)
@@ -112,7 +116,7 @@ def farkas_form(space: Space) -> Formulation:
 
     problem, identity = space.problem, space.symmetry.identity().vector()
     z, t = Affine.variable(max(space.dimension, 1))[: space.dimension], Affine.variable(1)
-    offset = problem.weights.vector() / typical(problem.weights.vector(), space)
+    offset = problem.weights.vector() / space.typical(problem.weights.vector())
 
     def pairing(rows: Sparse) -> Affine:
         return (
@@ -139,7 +143,7 @@ def _weight_unit(space: Space, weights: Blocks) -> float:
     seen = space.project(weights)
     if seen.frobenius() <= 1e-6 * weights.frobenius():
         return weights.norm() or 1.0
-    unit, problem = typical(space.coordinates(seen), space), space.problem
+    unit, problem = space.typical(space.coordinates(seen)), space.problem
     if not space.is_plain and space.metric and problem.has_dominant_means and not problem.any_mean:
         # The optimum will cancel such means, so it is only as large as the noise makes it.
         return unit * problem.sigma.frobenius() / problem.psi.frobenius()

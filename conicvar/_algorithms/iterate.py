@@ -1,4 +1,4 @@
-"""What every method hands over."""
+"""What every algorithm hands over."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from conicvar._certificates.repair import Candidate
 
 @dataclass(frozen=True)
 class Iterate:
-    """A method's answer, in the units of the problem and not yet verified."""
+    """An algorithm's answer, in the units of the problem and not yet verified."""
 
     candidate: Candidate
     evidence: Evidence

@@ -5,7 +5,7 @@ rests on such a pair.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class DualPoint:
     pieces: list[Piece]
     coordinates: list[Array]
     omega: Blocks
+    #: The largest entry by which Σ + Ω misses a target that it was made to meet.
+    missed: float = 0.0
 
     @cached_property
     def sigma(self) -> Blocks:
@@ -38,12 +40,13 @@ class DualPoint:
 
     def times(self, factor: float) -> "DualPoint":
         scaled = [factor * x for x in self.coordinates]
-        return DualPoint(self.pieces, scaled, self.omega.times(factor))
+        return DualPoint(self.pieces, scaled, self.omega.times(factor), factor * self.missed)
 
     def towards(self, other: "DualPoint", t: float) -> "DualPoint":
         pairs = zip(self.coordinates, other.coordinates, strict=True)
         mixed = [(1 - t) * x + t * y for x, y in pairs]
-        return DualPoint(self.pieces, mixed, self.omega.times(1 - t).plus(other.omega, t))
+        omega = self.omega.times(1 - t).plus(other.omega, t)
+        return DualPoint(self.pieces, mixed, omega, (1 - t) * self.missed + t * other.missed)
 
     def is_feasible(self, scale: float) -> bool:
         pairs = zip(self.pieces, self.coordinates, strict=True)
@@ -147,12 +150,15 @@ def balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
     def missing(p: DualPoint) -> Blocks:
         return space.project(target.plus(p.sigma, -1).plus(p.omega, -1))
 
-    def settled(p: DualPoint) -> bool:
-        return missing(p).frobenius() <= TIGHT * size
+    def settled(p: DualPoint) -> DualPoint | None:
+        left = missing(p)
+        if left.frobenius() > TIGHT * size:
+            return None
+        return replace(p, missed=max(float(np.abs(block).max()) for block in left.blocks))
 
     point = DualPoint(pieces, point.coordinates, point.omega.plus(missing(point).compress(means)))
-    if settled(point):
-        return point
+    if (found := settled(point)) is not None:
+        return found
     cuts = np.cumsum([piece.dimension for piece in pieces], dtype=int)
 
     def as_point(vector: Array) -> DualPoint:
@@ -174,4 +180,4 @@ def balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
     # Asking for more than rounding allows would let the iteration run off along its null space.
     enough = 0.1 * TIGHT * size / np.linalg.norm(gap)
     point = as_point(start + lsqr(system, gap, atol=1e-14, btol=enough, iter_lim=500)[0])
-    return point if settled(point) else None
+    return settled(point)

@@ -5,6 +5,7 @@ cones whatever F is. Gauss-Newton steps in the factors then restore the equation
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -101,10 +102,9 @@ def _gauss_newton(factors: _Factors) -> DualPoint | None:
     vector, before = factors.start, np.inf
     for _ in range(STEPS):
         residual = factors.residual(vector)
-        if (error := float(np.linalg.norm(residual))) <= TIGHT / 10:
-            return factors.point(vector)[0]
-        if not error < 0.7 * before or not len(vector):
-            return factors.point(vector)[0] if error <= TIGHT else None
+        error = float(np.linalg.norm(residual))
+        if error <= TIGHT / 10 or not error < 0.7 * before or not len(vector):
+            return replace(factors.point(vector)[0], missed=error) if error <= TIGHT else None
         # The residual is quadratic, so central differences of any length are exact.
         columns = [
             factors.residual(vector + unit) - factors.residual(vector - unit)

@@ -6,12 +6,19 @@ while no admissible A can tell Σ + Ω from zero, there is no such A (Farkas' le
 
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.faces import on_faces
+from conicvar._model.design import Design
+from conicvar._model.means import Complement
+from conicvar._operators.leverage import Leverage
+from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.space import Space
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, preview
 from conicvar._support.linalg import ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
@@ -42,12 +49,12 @@ def _least_size(space: Space, point: DualPoint) -> float:
     return weights.inner(point.sigma) / (seen * weights.frobenius() or np.inf)
 
 
-def hidden_ray(space: Space) -> bool:
+def hidden_ray(problem: Reduced) -> bool:
     """Whether some v in the span of X has vv' in the cone and v'Wv > 0, although Av = 0.
 
-    That is the usual cause at sizes beyond a solver's certificate: X fits a row or a group exactly.
+    It tries a few rows, for the cones that have no clusters for `hidden_shock` to go through.
     """
-    problem, basis = space.problem, space.problem.annihilated[0]
+    basis = problem.annihilated[0]
     if not problem.symmetry.is_trivial or not basis.size:
         return False
     # A column of the projector on X lies within a group if the group's indicator is in its span.
@@ -59,3 +66,47 @@ def hidden_ray(space: Space) -> bool:
         ):
             return True
     return False
+
+
+def hidden_shock(design: Design, residuals: Complement) -> Array | None:
+    """A unit v in the span of X that lies within one cluster or period, and has v'Wv > 0.
+
+    Then Σ = vv' is in the cone and has a positive target, while every residual is zero: Theorem 1
+    for regressions. Unlike `hidden_ray`, this takes any size, and forms nothing n x n.
+    """
+    weights, basis = design.weights, residuals._basis
+    for ids in (ids for cone in design.cone._summands() for ids in cone._partitions()):
+        for shocks in Leverage.sharp(basis, ids, residuals._error).fitted_vectors():
+            values, vectors = np.linalg.eigh(weights.estimate(shocks))
+            probe = np.random.default_rng(0).standard_normal(design.size)
+            if values[-1] > ROUNDING * np.linalg.norm(weights @ probe):
+                return np.asarray(shocks @ vectors[:, -1])
+    return None
+
+
+class Infeasible(ConicVarError):
+    """No conservative estimator meets the side constraints. `witness` is v, if that is why."""
+
+    def __init__(self, cause: str | None = None, witness: Array | None = None) -> None:
+        remedy = "Relax them, or assume a smaller cone"
+        super().__init__(
+            "the side constraints are infeasible: "
+            + (cause or f"no conservative estimator satisfies them. {remedy}")
+        )
+        self.witness = witness
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ConicVarError, self.args
+
+
+def refuse_hidden_shock(design: Design, residuals: Complement | None) -> None:
+    if residuals is None or (v := hidden_shock(design, residuals)) is None:
+        return
+    rows = np.flatnonzero(np.abs(v) > TOLERANCE)
+    raise Infeasible(
+        f"X fits exactly a shock v on rows {preview(rows[:11], 10)}, so Σ = vv' leaves no "
+        f"residuals, although it is in the cone and its target is {design.weights.estimate(v):.4g} "
+        "for a unit v. One treated cluster is such a case. The error's `witness` is v; use finer "
+        "clusters, or a cone that ties those rows' variance to the others'",
+        v,
+    )

@@ -2,17 +2,32 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._model.cones.sections import Section
-from conicvar._reduced.criteria import Criterion, lowest_on_means
+from conicvar._reduced.moments import lowest_on_means
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.restrictions.support import Support
 from conicvar._reduced.space import Space
+from conicvar._reduced.whitening import Whitening
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import ROUNDING, least_step, positive_part, symmetrize
 from conicvar._symmetry.symmetry import Blocks
+
+
+class Metric(Protocol):
+    """What a repair needs to know of a criterion, so as to cost it little."""
+
+    needs_prior: ClassVar[bool]
+
+    @property
+    def whitening(self) -> Whitening: ...
+
+    @property
+    def is_spectral(self) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -50,7 +65,7 @@ def least_margin(problem: Reduced, candidate: Candidate) -> float:
 
 
 def repairs(
-    criterion: Criterion, space: Space, raw: Candidate, direction: Candidate | None = None
+    criterion: Metric, space: Space, raw: Candidate, direction: Candidate | None = None
 ) -> Iterator[Candidate]:
     """Conservative matrices near `raw` that meet the side constraints, the likeliest best first.
 
@@ -73,12 +88,12 @@ def repairs(
                 yield repaired
 
 
-def _starts(criterion: Criterion, space: Space, raw: Candidate) -> Iterator[Candidate]:
+def _starts(criterion: Metric, space: Space, raw: Candidate) -> Iterator[Candidate]:
     problem = space.problem
     if space.span is None and (whitened := _whitened(criterion, space, raw)) is not None:
         yield whitened
     yield raw
-    if problem.restrictions.support is None:
+    if problem.restrictions.find(Support) is None:
         patched = raw.plus(raw.direction(_negative_on_means(space, raw.matrix)), 1)
         for k, piece in enumerate(problem.pieces):
             shortfall = piece.shortfall(patched.matrix.plus(problem.weights, -1), patched.proofs[k])
@@ -86,7 +101,7 @@ def _starts(criterion: Criterion, space: Space, raw: Candidate) -> Iterator[Cand
         yield patched
 
 
-def _whitened(criterion: Criterion, space: Space, raw: Candidate) -> Candidate | None:
+def _whitened(criterion: Metric, space: Space, raw: Candidate) -> Candidate | None:
     """Take the negative parts in the criterion's own metric, where they cost it least."""
     problem, whitening = space.problem, criterion.whitening
 
@@ -94,7 +109,7 @@ def _whitened(criterion: Criterion, space: Space, raw: Candidate) -> Candidate |
         return whitening.frame(whitening.root(matrix).map(positive_part))
 
     alone = len(problem.pieces) == 1 and problem.any_mean and criterion.needs_prior
-    alone = alone and (criterion.is_linear or criterion.quadratic.is_spectral)
+    alone = alone and criterion.is_spectral and not problem.restrictions.curved
     if not alone:
         raw = raw.plus(raw.direction(_negative_on_means(space, raw.matrix)), 1)
     for k, piece in enumerate(problem.pieces):
@@ -148,7 +163,9 @@ def _along(problem: Reduced, start: Candidate, direction: Candidate) -> Candidat
     slack, unit = scale * ROUNDING / 20, scale / (direction.matrix.norm() or 1.0)
 
     def conservative(step: float) -> bool:
-        return least_margin(problem, start.plus(direction, unit * step)) >= -slack
+        moved = start.plus(direction, unit * step)
+        meets = all(side.holds(problem, moved.matrix) for side in problem.restrictions.curved)
+        return meets and least_margin(problem, moved) >= -slack
 
     # A little more turns "zero to rounding" into "positive" wherever there is room for that.
     if conservative(step := ROUNDING / 10):

@@ -7,27 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._claims.validity import Validity, check
+from conicvar._criteria.base import Criterion
+from conicvar._criteria.minimal_correction import MinimalCorrection
+from conicvar._criteria.mse import MeanSquaredError
+from conicvar._criteria.registry import CRITERIA, as_criterion
 from conicvar._model.cones.base import reduce_all
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior, components_of
 from conicvar._operators.base import Operator, as_operator
-from conicvar._reduced import criteria
+from conicvar._reduced import moments
 from conicvar._reduced.admission import require_psd
 from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._solve.budget import Budget
-from conicvar._solve.clusters import by_clusters
-from conicvar._solve.solution import GAP_TOLERANCE, Solution, relative_gap
-from conicvar._solve.solve import solve, solve_task
+from conicvar._solve.solution import Solution
+from conicvar._solve.solve import side_arguments, solve, solve_task
 from conicvar._solve.task import Task
-from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.errors import ConicVarError, within_memory
-from conicvar._support.inputs import as_choice
 from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
 from conicvar._symmetry.symmetry import Blocks
-
-NO_SIDES = {"spectral": False, "annihilate": None, "support": None}
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,13 +130,13 @@ def risk(design: Design, a: Any, prior: Prior) -> Risk:
 
 def _risk(problem: Reduced, blocks: Blocks) -> Risk:
     weights = problem.weights
-    biases = [criteria.bias(blocks, weights, c) for c in problem.prior]
+    biases = [moments.bias(blocks, weights, c) for c in problem.prior]
     bias = sum(c.probability * b for c, b in zip(problem.prior, biases, strict=True))
     variance = sum(
-        c.probability * (criteria.variance(blocks, c) + (b - bias) ** 2)
+        c.probability * (moments.variance(blocks, c) + (b - bias) ** 2)
         for c, b in zip(problem.prior, biases, strict=True)
     )
-    freedom = criteria.degrees_of_freedom(blocks, problem.psi)
+    freedom = moments.degrees_of_freedom(blocks, problem.psi)
     target, level = weights.inner(problem.sigma), blocks.inner(problem.psi)
     return Risk(target, level, bias, variance, bias**2 + variance, freedom)
 
@@ -151,6 +151,7 @@ def compare(
     spectral: bool = False,
     annihilate: Any = None,
     support: Any = None,
+    min_df: float | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
 ) -> Comparison:
@@ -164,7 +165,7 @@ def compare(
         raise ConicVarError("estimators must map at least one name to a matrix")
     matrices = {name: as_operator(a, f"estimator {name!r}", n) for name, a in estimators.items()}
     validity = {name: check(design, a) for name, a in matrices.items()}
-    sides = {"spectral": spectral, "annihilate": annihilate, "support": support}
+    sides = side_arguments(spectral, annihilate, support, min_df)
     contest = Contest(design, matrices, prior, sides)
     return contest.comparison(validity, criteria, time_limit, tolerance)
 
@@ -179,15 +180,14 @@ class Contest:
         prior: Prior | None,
         sides: Mapping[str, Any],
     ) -> None:
-        self._design, self._prior, self._sides = design, prior, {**NO_SIDES, **sides}
+        self._prior = prior
         # The MSE sees more of the prior than the others do, so its reduction serves them all.
-        widest = "minimal_correction" if prior is None else "mse"
-        self._task = Task.of(design, widest, prior, **self._sides)
+        widest = MinimalCorrection if prior is None else MeanSquaredError
+        self._task = Task.of(design, widest.name, prior, sides)
         problem = self._task.problem
         if (blocks := reduce_all(problem.symmetry, matrices.values())) is None:
             # An estimator lacks the symmetry, which the optimum may still use.
-            extras = list(matrices.values())
-            problem = Task.of(design, widest, prior, **self._sides, extras=extras).problem
+            problem = replace(self._task, extras=list(matrices.values())).problem
             blocks = problem.extras
         self._problem, self._blocks = problem, dict(zip(matrices, blocks, strict=True))
 
@@ -202,11 +202,10 @@ class Contest:
         tolerance: float | None,
     ) -> Comparison:
         optima, standings = {}, {name: dict[str, Standing]() for name in self._blocks}
-        for name in _chosen(names, self._prior):
-            budget = Budget.of(None, time_limit, MEMORY_LIMIT, tolerance)
-            optimum = by_clusters(self._design, name, self._prior, budget, **self._sides)
-            optima[name] = optimum or solve_task(self._task.under(name), budget)
-            criterion = criteria.CRITERIA[name](self._problem)
+        for kind in _chosen(names, self._prior):
+            name, budget = kind.name, Budget(time_limit=time_limit, tolerance=tolerance)
+            optima[name] = solve_task(self._task.under(kind, self._prior), budget)
+            criterion = kind(self._problem)
             scale = criterion.scale()
             for label, a in self._blocks.items():
                 standings[label][name] = _standing(
@@ -225,17 +224,14 @@ def enlargement_cost(
     )
 
 
-def _chosen(names: Any, prior: Prior | None) -> list[str]:
+def _chosen(names: Any, prior: Prior | None) -> list[type[Criterion]]:
     if names is None:
-        return [
-            n for n, kind in criteria.CRITERIA.items() if prior is not None or not kind.needs_prior
-        ]
-    names = [names] if isinstance(names, str) else names
-    return [as_choice(name, "criterion", criteria.CRITERIA) for name in names]
+        return [kind for kind in CRITERIA.values() if prior is not None or not kind.needs_prior]
+    return [as_criterion(name) for name in ([names] if isinstance(names, str) else names)]
 
 
 def _standing(
-    criterion: criteria.Criterion,
+    criterion: Criterion,
     scale: float,
     blocks: Blocks,
     validity: Validity,

@@ -17,7 +17,7 @@ from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
 from conicvar._proofs.proof import Proof
 from conicvar._proofs.statement import require_provable
 from conicvar._proofs.validity import prove_validity
-from conicvar._reduced.criteria import restricted_to_means
+from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._support.errors import ConicVarError, TooLargeError, warn, within_memory
 from conicvar._support.inputs import Array, precision_of

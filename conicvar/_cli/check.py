@@ -13,11 +13,11 @@ from conicvar._claims.optimality import Contest, Risk, enlargement_cost
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
 from conicvar._cli.theory import claims_table, judged
+from conicvar._criteria.registry import CRITERIA
 from conicvar._designs.problem import Problem
 from conicvar._files.problems import load_problem, require_prior
 from conicvar._operators.display import PRINT_LIMIT, described, formula_of
-from conicvar._reduced.criteria import CRITERIA
-from conicvar._solve.solution import CRITERION_TITLES, Solution
+from conicvar._solve.solution import Solution
 from conicvar._support.errors import SolverError, TooLargeError, warn
 from conicvar._support.inputs import as_choice
 from conicvar._support.linalg import ROUNDING
@@ -147,7 +147,7 @@ def _add_containment(problem: Problem, options: Namespace, findings: Findings) -
         levels = {"level": rival.level, "et_level": rival.et_level, "direction": rival.direction}
         findings.add(rival, undercut=levels | {"matrix": listed(rival.matrix)})
     criterion = options.criterion or problem.criterion
-    if problem.prior is not None and criterion in ("level", "mse"):
+    if problem.prior is not None and criterion is not None and CRITERIA[criterion].needs_prior:
         cost = enlargement_cost(design, criterion, problem.prior, time_limit=options.time_limit)
         values = {"bare": cost.bare.value, "enlarged": cost.enlarged.value, "cost": cost.cost}
         findings.add(cost, enlargement={"criterion": criterion} | values)
@@ -182,9 +182,9 @@ def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
         ax.set_title(f"Witness against {name}: bias {witness.bias:.3g}", parse_math=False)
     if problem.prior is not None:
         optima = {
-            f"least {CRITERION_TITLES[c]}": s
+            f"least {CRITERIA[c].title}": s
             for c, s in findings.optima.items()
-            if c != "minimal_correction"
+            if CRITERIA[c].needs_prior
         }
         plots.bias_against_deviation(
             problem.design, {**problem.estimators, **optima}, problem.prior, ax=next(axes)

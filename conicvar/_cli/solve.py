@@ -7,8 +7,9 @@ from conicvar._designs.problem import Problem
 from conicvar._files.export import export_matrix, exportable
 from conicvar._files.problems import load_problem, require_prior
 from conicvar._files.solutions import save_solution
-from conicvar._proofs.optimum import prove
+from conicvar._proofs.optimum import prove_task
 from conicvar._proofs.proof import Proof
+from conicvar._solve.task import Task
 from conicvar._support.disk import writable
 from conicvar._support.errors import ConicVarError
 
@@ -57,8 +58,8 @@ def run(options: Namespace, output: Output) -> int:
 
 
 def _proved(problem: Problem, criterion: str | None) -> Proof:
-    sides = dict(problem.constraints)
-    if sides.pop("spectral") or problem.safeguard:
-        raise ConicVarError("exact proofs cover neither the spectral class nor safeguards")
+    if problem.safeguard:
+        raise ConicVarError("exact proofs do not cover safeguards")
     with alive("proving"):
-        return prove(problem.design, problem._criterion(criterion), problem.prior, **sides)
+        name = problem._criterion(criterion)
+        return prove_task(Task.of(problem.design, name, problem.prior, problem.constraints))

@@ -1,6 +1,7 @@
 """The design for the variance of a least-squares coefficient or contrast."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from conicvar._model.design import Design
 from conicvar._model.means import Span, Unrestricted
 from conicvar._model.priors import Point, Prior
 from conicvar._operators.base import Gram, Operator
-from conicvar._operators.residuals import residual_estimator
+from conicvar._operators.leverage import Leverage
+from conicvar._operators.residuals import ESTIMATORS, residual_estimator
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, as_choice, as_columns, as_count
 from conicvar._support.linalg import TOLERANCE
@@ -53,7 +55,18 @@ class LinearEstimate:
         return Design(self.span if restricted else Unrestricted(n), cone, weights)
 
     def estimator(self, name: str) -> Operator:
-        return residual_estimator(name, self.span._basis, self.influence, self.clusters)
+        clustered = ESTIMATORS[name][1] and self.is_clustered
+        return residual_estimator(
+            name, self.influence, self._of_clusters if clustered else self._of_rows
+        )
+
+    @cached_property
+    def _of_rows(self) -> Leverage:
+        return Leverage.sharp(self.span._basis, singletons(len(self.clusters)), self.span._error)
+
+    @cached_property
+    def _of_clusters(self) -> Leverage:
+        return Leverage.sharp(self.span._basis, self.clusters, self.span._error)
 
     def usual_estimators(self) -> dict[str, Operator]:
         found = {}

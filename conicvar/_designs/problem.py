@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from conicvar._claims.optimality import Comparison, compare
+from conicvar._criteria.registry import CRITERIA
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
 from conicvar._operators.base import Operator
-from conicvar._reduced.criteria import CRITERIA
 from conicvar._solve.solution import Solution
 from conicvar._solve.solve import solve
 from conicvar._support.errors import ConicVarError
@@ -23,7 +23,7 @@ class Problem:
     #: None if the file names no criterion.
     criterion: str | None
     prior: Prior | None
-    #: The `spectral`, `annihilate` and `support` arguments of `solve` and `compare`.
+    #: The side constraints, as arguments of `solve` and `compare`.
     constraints: Mapping[str, Any]
     #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
     estimators: Mapping[str, Operator]

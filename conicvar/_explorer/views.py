@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._criteria.registry import CRITERIA
 from conicvar._designs.problem import Problem
 from conicvar._explorer import figures
 from conicvar._model.cones.generated import IID, Generated
@@ -14,7 +15,6 @@ from conicvar._model.design import Design
 from conicvar._model.means import Unrestricted
 from conicvar._model.priors import Point
 from conicvar._plane import FeasibleSet
-from conicvar._solve.solution import CRITERION_TITLES
 from conicvar._support.errors import ConicVarError
 
 
@@ -40,7 +40,7 @@ def _slider(label: str, values: Any, start: int) -> Control:
 
 
 def _criteria(*names: str) -> Control:
-    return Control("Criterion", {CRITERION_TITLES[name]: name for name in names})
+    return Control("Criterion", {CRITERIA[name].title: name for name in names})
 
 
 def _around_identity(width: float) -> Any:
@@ -101,7 +101,7 @@ def own_views(problem: Problem) -> list[View]:
         x is not None and x is not False for x in problem.constraints.values()
     ):
         raise ConicVarError("the explorer cannot draw side constraints or safeguards; remove them")
-    names = list(CRITERION_TITLES)[: 1 if prior is None else None]
+    names = list(CRITERIA)[: 1 if prior is None else None]
     return [
         View(
             f"{problem.title}: the cone",

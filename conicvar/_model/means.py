@@ -13,7 +13,10 @@ class MeanSpace:
     """A linear subspace M of admissible mean vectors."""
 
     def __init__(self, x: Array, *, complement: bool, precision: float = 0.0) -> None:
-        self._basis, self._complement = frozen(_orthonormal(x, precision)), complement
+        basis, condition = _orthonormal(x, precision)
+        self._basis, self._complement = frozen(basis), complement
+        #: How far rounding may have turned the basis away from the span of `x`.
+        self._error = condition * float(np.finfo(float).eps)
         self._given = frozen(x)  # Exact proofs need the vectors before any rounding.
 
     @property
@@ -86,12 +89,16 @@ class SumZero(MeanSpace):
         super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=True)
 
 
-def _orthonormal(x: Array, precision: float) -> Array:
-    """A basis of the span. Multiplying from the right keeps equal rows of `x` exactly equal."""
+def _orthonormal(x: Array, precision: float) -> tuple[Array, float]:
+    """A basis of the span, and the condition number of the scaled columns.
+
+    Multiplying from the right keeps equal rows of `x` exactly equal.
+    """
     largest = np.abs(x).max(axis=0)
-    x = x[:, largest > 0] / largest[largest > 0]
+    x, condition = x[:, largest > 0] / largest[largest > 0], 1.0
     for _ in range(2 if x.size else 0):  # The second pass restores orthogonality.
         _, values, right = np.linalg.svd(x, full_matrices=False)
         keep = values > max(1e-12, precision / 8) * values[0]
         x = x @ (right[keep].T / values[keep])
-    return np.asarray(x)
+        condition *= values[0] / values[keep][-1]
+    return np.asarray(x), float(condition)

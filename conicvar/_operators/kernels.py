@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -30,6 +31,8 @@ WINDOWS: dict[str, Callable[[Array], Array]] = {
 KERNELS = tuple(WINDOWS)
 #: These windows are polynomials, and take fractions to fractions.
 RATIONAL_KERNELS = ("uniform", "bartlett", "parzen")
+#: Their sum is taken in fractions up to this many lags.
+EXACT_LAGS = 10_000
 
 
 @dataclass(frozen=True)
@@ -58,3 +61,10 @@ class Kernel:
     def __call__(self, distance: Array) -> Array:
         distance = np.abs(distance).astype(float)
         return np.where(distance <= self.reach, WINDOWS[self.name](distance / (self.lags + 1)), 0)
+
+    def total(self) -> float:
+        """The sum of the weights at lags 1 to `lags`, rounded just once if it is a fraction."""
+        if self.name not in RATIONAL_KERNELS or self.lags > EXACT_LAGS:
+            return float(self(np.arange(1, self.lags + 1)).sum())
+        steps = [Fraction(lag, self.lags + 1) for lag in range(1, self.lags + 1)]
+        return float(WINDOWS[self.name](np.array(steps, dtype=object)).sum())

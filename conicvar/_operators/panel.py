@@ -216,5 +216,5 @@ def panel(unit: Any, time: Any, kernel: Kernel, spacing: str = "observed") -> Pa
 
 def c2nw(ids: Panel) -> Operator:
     """The paper's C2NW matrix on the same ids and kernel; with no lags it is CGM2."""
-    extra = 2 * float(ids.kernel(np.arange(1, ids.kernel.lags + 1)).sum())
-    return cluster(ids.unit) + lagged(ids.time, ids.kernel) + extra * cluster(ids.time)
+    across = lagged(ids.time, ids.kernel) + 2 * ids.kernel.total() * cluster(ids.time)
+    return cluster(ids.unit) + across

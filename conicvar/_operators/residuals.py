@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from conicvar._labels.ids import Ids
 from conicvar._operators.base import Explicit, Gram, Operator
+from conicvar._operators.leverage import HEAVY, Leverage
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, require_dense, symmetrize
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import TOLERANCE, require_dense, stack_map, symmetrize
 
 #: For each estimator, the power of a cluster's block of H that corrects its residuals, and whether
 #: it takes the clusters into account.
@@ -27,21 +27,24 @@ ESTIMATORS = {
 }
 
 
-def residual_estimator(name: str, basis: Array, contrast: Array, clusters: Ids) -> Operator:
+def residual_estimator(name: str, contrast: Array, leverage: Leverage) -> Operator:
     """With d = H_gg^power · c_g in each cluster g, the estimator Σ (d'û_g)².
 
     The leave-out estimator of Kline, Saggio and Sølvsten is Σ (c_g'Y_g)(d'û_g) instead.
     """
-    power, clustered = ESTIMATORS[name]
-    ids = clusters if clustered else Ids(np.arange(len(contrast)))
-    require_dense(int(np.sum(ids.sizes.astype(float) ** 2) ** 0.5), f"{name} on these clusters")
-    groups = ids.by_size()
-    corrected = [_corrected(name, basis[rows], contrast[rows], power) for rows in groups]
-    left = [contrast[rows] for rows in groups] if name == "leave_out" else corrected
-    blocks = [a[:, :, None] * b[:, None, :] for a, b in zip(left, corrected, strict=True)]
+    power, c, basis = ESTIMATORS[name][0], contrast[:, None], leverage.basis
+    squares = np.sum(leverage.clusters.sizes.astype(float) ** 2)
+    require_dense(int(squares**0.5), f"{name} on these clusters")
+    if power and leverage.fitted_squares(c).max() > TOLERANCE * np.max(c**2):
+        raise ConicVarError(
+            f"{name} is undefined: the estimate rests on a row or cluster that X fits exactly"
+        )
+    groups = [stack.rows for stack in leverage.stacks]
     if name != "leave_out":
-        return on_residuals(block_diagonal(groups, blocks), basis, basis)
-    inner = block_diagonal(groups, blocks)
+        d = leverage.power(c, power + 0.5)
+        return on_residuals(leverage, [d[rows] * d[rows].swapaxes(1, 2) for rows in groups])
+    d = leverage.power(c, power)
+    inner = block_diagonal(groups, [c[rows] * d[rows].swapaxes(1, 2) for rows in groups])
     return Explicit(sparse.csr_array((inner + inner.T) / 2)) - _both_ways(inner @ basis / 2, basis)
 
 
@@ -52,10 +55,40 @@ def block_diagonal(groups: Sequence[Array], blocks: Sequence[Array]) -> sparse.c
     return sparse.csr_array((np.concatenate([b.ravel() for b in blocks]), (rows, columns)))
 
 
-def on_residuals(inner: sparse.csr_array, x: Array, dual: Array) -> Operator:
-    """(I - UX')E(I - XU'), for E = `inner` and U = `dual` with U'X = I. It annihilates X."""
-    image = inner @ x
-    return Explicit(inner) - _both_ways(dual, image - dual @ symmetrize(x.T @ image) / 2)
+def on_residuals(leverage: Leverage, blocks: Sequence[Array], scaling: Sparse = None) -> Operator:
+    """FDF', where F = H · diag(H_gg^(-1/2)) and D has these blocks; between `scaling` if given.
+
+    Written as HEH, a heavy mode would put huge numbers in E that H then has to cancel. So the
+    columns of F for those modes are kept apart, as they are.
+    """
+    q, groups = leverage.basis, [stack.rows for stack in leverage.stacks]
+    light = [stack.matrices(-0.5, HEAVY) for stack in leverage.stacks]
+    inner = block_diagonal(groups, [r @ d @ r for r, d in zip(light, blocks, strict=True)])
+    image = inner @ q
+    first, second = [-q], [image - q @ symmetrize(q.T @ image) / 2]
+    for heavy in leverage.heavy:
+        loads = blocks[heavy.stack][heavy.position] @ heavy.vectors
+        cross = np.zeros(heavy.residuals.shape)
+        cross[groups[heavy.stack][heavy.position]] = light[heavy.stack][heavy.position] @ loads
+        cross -= q @ (q.T @ cross)
+        first.append(heavy.residuals)
+        second.append(cross + heavy.residuals @ (heavy.vectors.T @ loads) / 2)
+    u, v = np.hstack(first), np.hstack(second)
+    if scaling is not None:
+        inner, u, v = scaling @ inner @ scaling, scaling @ u, scaling @ v
+    return Explicit(sparse.csr_array((inner + inner.T) / 2)) + _both_ways(u, v)
+
+
+def jackknife(leverage: Leverage, weights: Operator) -> Operator:
+    """HC3 or CR3 for any weights: each cluster's own term covers its block of W."""
+    roots = [stack.matrices(-0.5) for stack in leverage.stacks]
+    own = stacks_of(weights, [stack.rows for stack in leverage.stacks])
+    blocks = [stack_map(r @ w @ r, lambda x: x.clip(0)) for r, w in zip(roots, own, strict=True)]
+    return on_residuals(leverage, blocks)
+
+
+def stacks_of(matrix: Operator, groups: list[Array]) -> list[Array]:
+    return [matrix._entries(rows[:, :, None], rows[:, None, :]) for rows in groups]
 
 
 def _both_ways(u: Array, v: Array) -> Operator:
@@ -65,18 +98,3 @@ def _both_ways(u: Array, v: Array) -> Operator:
     balance = np.sqrt(lengths[1][used] / lengths[0][used])
     u, v = u[:, used] * balance / 2**0.5, v[:, used] / balance / 2**0.5
     return Gram(u + v) - Gram(u - v)
-
-
-def _corrected(name: str, basis: Array, contrast: Array, power: float) -> Array:
-    """H_gg^power · c_g for a stack of clusters. Where H_gg is singular, its pseudo-inverse."""
-    if power == 0:
-        return contrast
-    vectors, singular, _ = np.linalg.svd(basis, full_matrices=False)
-    left, loads = 1 - singular**2, np.einsum("gik,gi->gk", vectors, contrast)
-    fitted = left <= TOLERANCE
-    if np.any(np.abs(loads) * fitted > TOLERANCE**0.5 * np.abs(contrast).max()):
-        raise ConicVarError(
-            f"{name} is undefined: the estimate rests on a row or cluster that X fits exactly"
-        )
-    change = np.where(fitted, 0, np.maximum(left, TOLERANCE) ** power) - 1
-    return np.asarray(contrast + np.einsum("gik,gk->gi", vectors, change * loads))

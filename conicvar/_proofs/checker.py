@@ -17,6 +17,8 @@ from math import lcm
 from typing import Any
 
 FORMAT = 1
+#: The criteria that a proof can be about, with their names in a sentence.
+CRITERIA = {"minimal_correction": "correction", "level": "level", "mse": "MSE"}
 MAX_BYTES, MAX_ROWS, MAX_PARTS = 20_000_000, 60, 200
 #: Characters in a number and in a matrix; bits in a common denominator and in a row of elimination.
 MAX_DIGITS, MAX_TEXT, MAX_BITS, MAX_ROW_BITS = 4000, 2_000_000, 60_000, 400_000
@@ -52,6 +54,14 @@ def listed(items: Any, length: int | None = None) -> list[Any]:
     fits = isinstance(items, list) and len(items) <= MAX_PARTS and length in (None, len(items))
     require(fits, "a list has the wrong length", Unreadable)
     return list(items)
+
+
+def keyed(table: Any, keys: str) -> Any:
+    """A key that went unread could make a reader think that something else was proved."""
+    require(isinstance(table, dict), "a table was expected", Unreadable)
+    for key in sorted(set(table) - set(keys.split())):
+        raise Unreadable(f"the key {key!r:.40} is unknown here")
+    return table
 
 
 def vectors(items: Any, n: int, count: int | None = None) -> Matrix:
@@ -279,18 +289,37 @@ def shortened(x: Fraction, direction: str) -> Fraction:
     return Fraction(Context(12, direction).divide(x.numerator, x.denominator))
 
 
+def known_parts(proof: Any) -> tuple[Any, Any, Any]:
+    """The problem, the claim and the evidence, each with no key but those that its kind uses."""
+    keyed(proof, "format problem claim estimator evidence")
+    problem, claim, design = proof["problem"], proof["claim"], "weights means cone"
+    if claim["kind"] == "conservative":
+        keys = design, "kind", "completions"
+    elif claim["kind"] == "counterexample":
+        keys = design, "kind bias", "mean covariance"
+    else:
+        require(claim["kind"] == "optimum", "the claim is of an unknown kind", Unreadable)
+        require(problem["criterion"] in CRITERIA, "the criterion is unknown", Unreadable)
+        own = {"minimal_correction": "tilt correction", "level": "", "mse": "tangent floors"}
+        evidence = f"completions covariance mean_square prices {own[problem['criterion']]}"
+        keys = f"{design} criterion prior annihilate support", "kind lower upper", evidence
+        for component in listed(problem["prior"]):
+            keyed(component, "probability mean sigma mean_cov")
+    return keyed(problem, keys[0]), keyed(claim, keys[1]), keyed(proof["evidence"], keys[2])
+
+
 def verify(proof: Any) -> str:
     """Return in words what the proof shows, or raise."""
     known = type(proof["format"]) is int and proof["format"] == FORMAT
     require(known, f"this checker reads proofs of format {FORMAT}", Unreadable)
-    problem, claim, evidence = proof["problem"], proof["claim"], proof["evidence"]
+    problem, claim, evidence = known_parts(proof)
     design = Design(problem)
     n, a = design.n, matrix(proof["estimator"], design.n)
     setting = (
         f"The file's design has {n} rows, means in a space of dimension "
         f"{len(complement(design.outside, n))}, and a cone of {len(design.parts)} part(s).\n"
     )
-    if claim == {"kind": "conservative"}:
+    if claim["kind"] == "conservative":
         design.require_conservative(a, evidence["completions"])
         return setting + "Proved: its estimator is conservative."
     if claim["kind"] == "counterexample":
@@ -299,10 +328,7 @@ def verify(proof: Any) -> str:
         bias = inner(add(a, design.w, -1), s) + dot(m, times(a, m))
         require(bias == number(claim["bias"]) < 0, "the bias is not as claimed, or not negative")
         return setting + f"Proved: its estimator is not conservative; the bias can be {bias}."
-    require(claim["kind"] == "optimum", "the claim is of an unknown kind", Unreadable)
-    name = {"minimal_correction": "correction", "level": "level", "mse": "MSE"}[
-        problem["criterion"]
-    ]
+    name = CRITERIA[problem["criterion"]]
     lower, upper = number(claim["lower"]), number(claim["upper"])
     require(
         (lower, upper) == optimum(design, problem, a, evidence), "the bounds are not as claimed"

@@ -27,7 +27,7 @@ def primal_unknowns(problem: Statement) -> dict[str, Unknown]:
         size, scale = (problem.n, 1) if kind == "pattern" else (1, unit_of(matrix))
         unknowns[f"part {k}"] = Unknown(size, unit * scale)
     unknowns["means"] = Unknown(len(problem.tested_means), unit)
-    if problem.criterion == "minimal_correction":
+    if problem.is_largest_eigenvalue:
         unknowns["correction"] = Unknown(1, unit, is_psd=False)
         unknowns["room"] = Unknown(len(problem.means), unit)
     return unknowns
@@ -37,7 +37,7 @@ def dual_unknowns(problem: Statement) -> dict[str, Unknown]:
     primal, unit = primal_unknowns(problem), Fraction(1)
     if problem.prior:
         unit = unit_of(np.array([c.sigma for c in problem.prior]))
-    if problem.criterion == "mse":
+    if problem.is_quadratic:
         unit = unit**2 * primal["a"].unit * problem.n
     unknowns = {
         f"dual {name}": Unknown(u.size, unit * primal["a"].unit / u.unit)
@@ -45,7 +45,7 @@ def dual_unknowns(problem: Statement) -> dict[str, Unknown]:
         if u.is_psd
     }
     unknowns["prices"] = Unknown(problem.n, unit, is_psd=False, rows=len(problem.annihilated))
-    return unknowns | ({"a": primal["a"]} if problem.criterion == "mse" else {})
+    return unknowns | ({"a": primal["a"]} if problem.is_quadratic else {})
 
 
 def conservative(problem: Statement, u: Values) -> Iterator[Array]:
@@ -58,7 +58,7 @@ def conservative(problem: Statement, u: Values) -> Iterator[Array]:
     yield lower(u["means"] - congruent(problem.tested_means, a))
     yield problem.annihilated @ a
     yield lower(a, problem.support == 0)
-    if problem.criterion == "minimal_correction":
+    if problem.is_largest_eigenvalue:
         room = np.eye(problem.n, dtype=int) * u["correction"] - excess
         yield lower(u["room"] - congruent(problem.means, room))
 
@@ -72,7 +72,7 @@ def in_cones(problem: Statement, u: Values) -> Iterator[Array]:
 def dual_feasible(problem: Statement, u: Values) -> Iterator[Array]:
     yield from in_cones(problem, u)
     yield lower(remainder(problem, u), problem.support != 0)
-    if problem.criterion == "minimal_correction":
+    if problem.is_largest_eigenvalue:
         yield np.array([np.trace(gradient(problem, u)) - 1])
 
 
@@ -82,7 +82,7 @@ def optimal(problem: Statement, u: Values) -> Iterator[Array]:
 
 
 def gradient(problem: Statement, u: Values) -> Array:
-    if problem.criterion == "minimal_correction":
+    if problem.is_largest_eigenvalue:
         return congruent(problem.means.T, u["dual room"])
     return problem.gradient(u.get("a", problem.weights))  # The level's does not depend on A.
 

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._proofs import conditions, rationals
+from conicvar._proofs import checker, conditions, rationals
 from conicvar._proofs.proof import Proof, checked
 from conicvar._proofs.rationals import written
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement, require_provable
 from conicvar._proofs.systems import System, Values, linearized
-from conicvar._solve.solution import GAP_TOLERANCE
-from conicvar._solve.solve import solve
+from conicvar._solve.budget import Budget
+from conicvar._solve.solve import solve_task
 from conicvar._solve.task import Task
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, warn, within_memory
@@ -40,13 +41,24 @@ def prove(
     1e-5; a wider proof still holds, and comes with a warning.
     """
     require_provable(as_design(design))
-    task = Task.of(design, criterion, prior, False, annihilate, support)
-    components = task.components if task.criterion.needs_prior else []
+    sides = {"annihilate": annihilate, "support": support}
+    return prove_task(Task.of(design, criterion, prior, sides))
+
+
+def prove_task(task: Task) -> Proof:
+    design, kind = task.design, task.kind
+    require_provable(design)
+    if kind.name not in checker.CRITERIA:
+        raise kind.lacks("exact proof")
+    for side in task.problem.restrictions:
+        if not side.is_provable:
+            raise ConicVarError(f"exact proofs do not cover {side.title}")
+    components = task.components if kind.needs_prior else []
     if not components and not design.means.dimension:
         raise ConicVarError("with M = {0} the correction is zero by convention: nothing to prove")
-    problem = Statement.of(design, task.criterion.name, components, task.problem.restrictions)
+    problem = Statement.of(design, kind, components, task.restrictions)
     if (proof := next(filter(None, _attempts(problem)), None)) is None:
-        solve(design, criterion, prior, annihilate=annihilate, support=support)  # It may know why.
+        solve_task(task, Budget())  # It may know why.
         raise SolverError(
             "undecided: no rounding of the numerical optimum could be proved. That can happen when "
             "the constraints leave no room and the data are not short fractions"
@@ -82,12 +94,12 @@ def _numerical_optimum(primal: System, dual: System) -> Values | None:
     scale = unit * float(dual.unknowns["prices"].unit)
 
     def slope(x: Array) -> Array:
-        if problem.criterion == "minimal_correction":
+        if problem.is_largest_eigenvalue:
             return primal.packed({"correction": np.array(unit)})
         gradient = problem.gradient(x[primal.places["a"]] * unit) * unit / scale
         return np.bincount(primal.places["a"].ravel(), gradient.ravel(), primal.length)
 
-    curvature = linearized(slope, primal.length)[0] if problem.criterion == "mse" else None
+    curvature = linearized(slope, primal.length)[0] if problem.is_quadratic else None
     if (answer := primal.solved(slope(np.zeros(primal.length)), curvature)) is None:
         return None
     found = {name: np.zeros(places.shape) for name, places in dual.places.items()}
@@ -111,7 +123,7 @@ def _rounded(system: System, found: Values) -> Iterator[Values]:
 def _floors(problem: Statement) -> list[Fraction]:
     """For the MSE, a number below the least eigenvalue of each component's covariance."""
     spectra = [np.linalg.eigvalsh(c.spread) for c in problem.rough.prior]
-    curved = problem.criterion == "mse"
+    curved = problem.is_quadratic
     return [Fraction(f"{0.9 * v[0]:.2g}") * int(curved and v[0] > 1e-10 * v[-1]) for v in spectra]
 
 
@@ -134,12 +146,12 @@ def _proof(
     }
     gradient = conditions.gradient(problem, dual)
     lower = np.sum(problem.weights * conditions.covariance(problem, dual))
-    if problem.criterion == "minimal_correction":
+    if problem.is_largest_eigenvalue:
         lower, upper = lower - np.sum(problem.weights * gradient), primal["correction"][0, 0]
         evidence |= {"tilt": written(gradient), "correction": written(upper)}
     else:
         upper = problem.value(a)
-    if problem.criterion == "mse":
+    if problem.is_quadratic:
         b, rest = dual["a"], conditions.remainder(problem, dual) * problem.support
         lower += problem.value(b) + np.sum((rest - gradient) * b)
         if any(floors):

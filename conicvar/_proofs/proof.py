@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -16,6 +17,12 @@ from conicvar._support.disk import atomic_write
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
 from conicvar._support.reports import Report, Table, matrix_text
+
+
+class ProvedMatrix(np.ndarray[Any, Any]):
+    """An array of fractions that carries the completions which prove its (C1)."""
+
+    completions: Sequence[Array] = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +51,12 @@ class Proof(Report):
     @property
     def matrix(self) -> Array:
         """The estimator A, as an array of fractions."""
-        return np.array(checker.matrix(rows := self._record["estimator"], len(rows)))
+        n, completions = len(self._record["estimator"]), self._record["evidence"].get("completions")
+        matrix = np.array(checker.matrix(self._record["estimator"], n)).view(ProvedMatrix)
+        matrix.completions = [
+            np.array(checker.matrix(rows, n)) for rows in completions or () if rows
+        ]
+        return matrix
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON file that ``conicvar verify`` reads."""

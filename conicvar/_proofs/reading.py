@@ -1,6 +1,7 @@
 """The exact meaning of a design, read from its structure and not from rounded entries."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -12,7 +13,7 @@ from conicvar._model.cones.patterns import PSD, MaskCone
 from conicvar._model.means import MeanSpace
 from conicvar._operators.base import Combination, Gram, Operator
 from conicvar._operators.kernels import RATIONAL_KERNELS, WINDOWS
-from conicvar._operators.linked import Multiway
+from conicvar._operators.linked import Multiway, Neighbours
 from conicvar._operators.panel import Lagged, Panel
 from conicvar._proofs import rationals
 from conicvar._proofs.rationals import exact, near, negative_direction, simplest
@@ -34,6 +35,8 @@ def entries(operator: Operator) -> Array:
         return rationals.product(factor := exact(operator.factor), factor.T)
     if isinstance(operator, Truncation):
         return _positive_part(operator)
+    if isinstance(operator, Neighbours):
+        return _neighbours(operator)
     rounded = operator._dense()
     if not isinstance(operator, Lagged | Panel) or not operator.kernel.lags:
         return exact(rounded)
@@ -42,6 +45,18 @@ def entries(operator: Operator) -> Array:
         raise ConicVarError(f"no exact proof: the {kernel.name} kernel has irrational weights")
     weights = WINDOWS[kernel.name](np.abs(positions[:, None] - positions) / (kernel.lags + 1))
     return exact(np.where(np.isin(rounded, (0, 1)), exact(rounded), weights))
+
+
+def _neighbours(operator: Neighbours) -> Array:
+    if np.any(operator.links.data % 1):
+        raise ConicVarError(
+            "no exact proof: weights that fall with distance are irrational. Use the uniform "
+            "kernel, or give the weights as a matrix of short fractions"
+        )
+    places = exact(replace(operator, time=None)._dense())
+    if operator.time is None:
+        return places
+    return np.asarray(places * entries(Lagged(operator.time, operator.kernel)))
 
 
 def _positive_part(truncation: Truncation) -> Array:

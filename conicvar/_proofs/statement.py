@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._proofs import rationals, reading
 from conicvar._proofs.checker import MAX_PARTS, MAX_ROWS
 from conicvar._proofs.rationals import congruent, echelon, exact, simplest, written
-from conicvar._reduced.reduction import Restrictions
+from conicvar._reduced.restrictions.registry import Restrictions
+from conicvar._reduced.restrictions.support import Support
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
 
@@ -50,13 +52,13 @@ class Statement:
     #: A well-conditioned basis of the span of X.
     annihilated: Array
     support: Array
-    criterion: str | None
+    criterion: type[Criterion] | None
     prior: list[Normal]
 
     @staticmethod
     def of(
         design: Design,
-        criterion: str | None = None,
+        criterion: type[Criterion] | None = None,
         components: Sequence[Component] = (),
         sides: Restrictions | None = None,
     ) -> "Statement":
@@ -67,7 +69,9 @@ class Statement:
         annihilated, pivots = echelon(x)
         beyond = means - rationals.product(means[:, pivots], annihilated)
         tested = means[sorted(echelon(beyond.T)[1])] if len(x) and len(means) else means
-        support = np.ones((n, n)) if sides.support is None else sides.support._dense() != 0
+        support = (
+            np.ones((n, n)) if (side := sides.find(Support)) is None else side.mask._dense() != 0
+        )
         parts, prior = reading.cone_parts(design.cone), _prior(components, given, is_complement)
         if max(len(parts), len(prior), len(given), len(x)) > MAX_PARTS:
             raise TooLargeError(f"a proof takes up to {MAX_PARTS} generators, priors or vectors")
@@ -78,6 +82,15 @@ class Statement:
     @property
     def n(self) -> int:
         return len(self.weights)
+
+    @property
+    def is_largest_eigenvalue(self) -> bool:
+        """Whether the criterion is the largest eigenvalue of A - W on M."""
+        return self.criterion is not None and not self.criterion.is_smooth
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.criterion is not None and not self.criterion.is_linear
 
     @cached_property
     def rough(self) -> "Statement":
@@ -95,7 +108,7 @@ class Statement:
         """Of the level or the MSE."""
         total = 0 * self.weights
         for c in self.prior:
-            if self.criterion == "level":
+            if not self.is_quadratic:
                 total = total + c.probability * c.second
                 continue
             bias = np.sum(a * c.second) - np.sum(self.weights * c.sigma)
@@ -109,7 +122,7 @@ class Statement:
     def value(self, a: Array) -> Any:
         """Both criteria are quadratic at most, so the trapezoid rule integrates the gradient."""
         targets = [c.probability * np.sum(self.weights * c.sigma) ** 2 for c in self.prior]
-        at_zero = sum(targets) if self.criterion == "mse" else 0
+        at_zero = sum(targets) if self.is_quadratic else 0
         return at_zero + np.sum((self.gradient(a) + self.gradient(0 * a)) * a) / 2
 
     def record(self) -> dict[str, Any]:
@@ -123,7 +136,7 @@ class Statement:
             return design
         prior = [{f.name: written(getattr(c, f.name)) for f in fields(c)} for c in self.prior]
         sides = {"annihilate": written(x), "support": written(self.support)}
-        return design | {"criterion": self.criterion, "prior": prior} | sides
+        return design | {"criterion": self.criterion.name, "prior": prior} | sides
 
 
 def require_provable(design: Design) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from conicvar._model.design import Design
 from conicvar._operators.base import Operator
-from conicvar._proofs import reading
+from conicvar._proofs import rationals, reading
 from conicvar._proofs.conditions import lower, unit_of
-from conicvar._proofs.proof import Proof, checked
+from conicvar._proofs.proof import Proof, ProvedMatrix, checked
 from conicvar._proofs.rationals import congruent, exact, negative_direction, primitive, written
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement
@@ -37,7 +37,10 @@ def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | No
 
     if (mean := _small_direction(a, problem.means)) is not None:
         return refuted(mean, nothing, mean @ a @ mean)
-    hints = [proof.psd._dense() for proof in getattr(operator, "completions", ())]
+    hints = [
+        exact(symmetrize(proof.psd._dense())) for proof in getattr(operator, "completions", ())
+    ]
+    hints += given.completions if isinstance(given, ProvedMatrix) else ()
     completions, decided = [], True
     for k, (kind, part) in enumerate(problem.parts):
         completion, term = None, exact(1) if np.sum(excess * part) < 0 else None
@@ -58,17 +61,36 @@ def _settle_pattern(
     """A PSD completion of B, or else a covariance on the pattern with tr(BΣ) < 0."""
     import networkx as nx
 
-    for guess in (b, b * mask, *(np.where(mask, b, exact(symmetrize(h))) for h in hints)):
+    for guess in (b, b * mask, *(np.where(mask, b, h) for h in hints)):
         if negative_direction(guess) is None:
             return guess, None
-    cliques = islice(nx.find_cliques(nx.from_numpy_array(np.triu(mask, 1))), CLIQUE_LIMIT)
+    graph = nx.from_numpy_array(np.triu(mask, 1))
+    cliques = islice(nx.find_cliques(graph), CLIQUE_LIMIT)
     found = (_small_direction(b, exact(np.eye(len(b))[clique])) for clique in cliques)
     if directions := [v for v in found if v is not None]:
         return None, np.outer(v := min(directions, key=_size), v)
     for completion in _completions(problem, b, mask):
         if not (completion - b)[mask].any() and negative_direction(completion) is None:
             return completion, None
+    if nx.is_chordal(graph):
+        return _chordal_completion(b, mask), None
     return None, _small_covariance(problem, b, mask)
+
+
+def _chordal_completion(b: Array, mask: Array) -> Array:
+    """Where every clique is PSD, each row in turn is its regression on its earlier neighbours.
+
+    Taking next the row with the most such neighbours makes them a clique (Tarjan and Yannakakis).
+    """
+    p, done = b.copy(), list[int]()
+    while len(done) < len(b):
+        row = max(sorted(set(range(len(b))) - set(done)), key=lambda i: mask[i, done].sum())
+        near, far = [j for j in done if mask[row, j]], [j for j in done if not mask[row, j]]
+        basis = [near[k] for k in rationals.echelon(p[np.ix_(near, near)])[1]]
+        loads = rationals.solved(p[np.ix_(basis, basis)], p[basis, row, None])
+        p[row, far] = p[far, row] = rationals.product(loads.T, p[np.ix_(basis, far)])[0]
+        done.append(row)
+    return p
 
 
 def _completions(problem: Statement, b: Array, mask: Array) -> Iterator[Array]:

@@ -74,13 +74,13 @@ class Quadratic:
             total += t.probability * (4 * variance.flat() + 2 * (second @ z) * second)
         return total
 
-    def least(self, tilt: Blocks) -> float | None:
-        """A lower bound on the minimum of MSE(Z) - ⟨tilt, Z⟩, or None if there may be none."""
+    def least(self, tilt: Blocks) -> tuple[float, ...] | None:
+        """Terms that sum to a lower bound on MSE(Z) - ⟨tilt, Z⟩, or None if there may be none."""
         right = self.linear.plus(tilt).flat()
         z, _ = conjugate_gradients(self.hessian, right, 1e-13, limit=500)
         image = self.hessian(z)
-        value, slope = self.constant + z @ (image / 2 - right), np.linalg.norm(image - right)
-        if slope <= 1e-12 * np.linalg.norm(right):
-            return float(value)
+        terms = self.constant, float(z @ image / 2), float(-z @ right)
+        if (slope := float(np.linalg.norm(image - right))) <= 1e-12 * np.linalg.norm(right):
+            return terms
         # A strongly convex function cannot fall further than its slope and curvature allow.
-        return float(value - slope**2 / (2 * self.curvature)) if self.curvature > 0 else None
+        return (*terms, -(slope**2) / (2 * self.curvature)) if self.curvature > 0 else None

@@ -15,35 +15,22 @@ from conicvar._model.design import Design
 from conicvar._model.means import Complement
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
+from conicvar._reduced.restrictions.registry import Restrictions
+from conicvar._reduced.restrictions.spectral import SpectralClass
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import (
-    ROUNDING,
-    TOLERANCE,
     narrowed,
     positive_part,
     projector_range,
     require_dense,
     root_factor,
 )
-from conicvar._symmetry.eigenbasis import Eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The largest n for which noise may be non-Gaussian; such noise rules out every reduction.
 NOISE_LIMIT = 2000
 #: Means dominate a prior whose second moment is this many times its noise.
 DOMINANT = 300.0
-
-
-@dataclass(frozen=True)
-class Restrictions:
-    """Linear side constraints on A."""
-
-    spectral: Eigenbasis | None = None  # A is diagonal in this basis
-    residuals: Complement | None = None  # A = RAR for the projector R on this space, so AX = 0
-    support: Operator | None = None  # A vanishes where this mask does
-
-    def __bool__(self) -> bool:
-        return any(part is not None for part in (self.spectral, self.residuals, self.support))
 
 
 @dataclass(frozen=True)
@@ -84,7 +71,6 @@ class Reduced:
     prior: list[Moments]
     restrictions: Restrictions
     residual_projector: Blocks
-    spectral: Eigenbasis | None
     extras: list[Blocks]
 
     @property
@@ -92,8 +78,17 @@ class Reduced:
         return self.weights.symmetry
 
     @property
+    def spectral(self) -> SpectralClass | None:
+        return self.restrictions.find(SpectralClass)
+
+    @property
     def any_mean(self) -> bool:
         return self.design.means.dimension == self.design.size
+
+    @property
+    def has_full_cone(self) -> bool:
+        """Whether the cone holds every PSD matrix."""
+        return any(piece.is_full for piece in self.pieces)
 
     @cached_property
     def psi(self) -> Blocks:
@@ -137,16 +132,7 @@ class Reduced:
         return matrix if self.any_mean else matrix.compress(self.mean_projector)
 
     def meets_restrictions(self, a: Blocks) -> bool:
-        limit = ROUNDING * a.frobenius()
-        if self.spectral is not None and not self.spectral.diagonalizes(a, TOLERANCE):
-            return False
-        annihilates = self.restrictions.residuals is not None
-        if annihilates and a.plus(a.compress(self.residual_projector), -1).frobenius() > limit:
-            return False
-        if (support := self.restrictions.support) is not None:
-            i, j = self.symmetry.pairs
-            return not np.any((np.abs(a._entries(i, j)) > limit) & (support._entries(i, j) == 0))
-        return True
+        return all(restriction.holds(self, a) for restriction in self.restrictions)
 
 
 def reduce_problem(
@@ -169,15 +155,9 @@ def reduce_problem(
         pieces, trivial = design.cone._unreduced(), Symmetry.trivial(design.size)
         options = iter([(pieces, [trivial.read(operator) for operator in operators])])
     else:
-        options = design.cone._reductions(
-            operators, [] if sides.support is None else [sides.support]
-        )
+        options = design.cone._reductions(operators, [h for side in sides for h in side.hints()])
     for pieces, (weights, mean_projector, residual_projector, *rest) in options:
-        symmetry = weights.symmetry
-        if sides.support is not None and not symmetry.keeps_pattern(sides.support):
-            continue
-        spectral = None if sides.spectral is None else sides.spectral.under(symmetry)
-        if sides.spectral is not None and spectral is None:
+        if (kept := sides.under(weights.symmetry)) is None:
             continue
         prior = [_moments(c, *rest[3 * k : 3 * k + 3]) for k, c in enumerate(components)]
         return Reduced(
@@ -186,9 +166,8 @@ def reduce_problem(
             weights,
             mean_projector,
             prior,
-            sides,
+            kept,
             residual_projector,
-            spectral,
             rest[len(moments) :],
         )
     raise AssertionError("having no symmetry always qualifies")

@@ -12,9 +12,9 @@ from conicvar._reduced.whitening import SINGULAR
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import (
     Packing,
-    column_space,
     is_identity,
     null_space,
+    range_basis,
     root_factor,
     sandwich,
     sparse_eigh,
@@ -84,6 +84,16 @@ class Space:
             return np.asarray(self.span @ matrix.vector())
         return self._pack(self.frames, matrix)
 
+    def with_gradient(self, c: Array) -> Blocks:
+        """A matrix whose `gradient` is c."""
+        if self.is_plain:
+            return self.matrix(c)
+        return self._unpack([np.linalg.pinv(frame).T for frame in self.frames], c)
+
+    def typical(self, vector: Array) -> float:
+        """The root mean square eigenvalue of packed blocks; one if they are zero."""
+        return float(np.linalg.norm(vector) / np.sqrt(max(self.packing.sizes.sum(), 1))) or 1.0
+
     def pull(self, rows: Sparse) -> Sparse:
         """`gradient` for many matrices at once, given as rows of `Blocks.vector`s."""
         if self.is_plain:
@@ -129,7 +139,7 @@ class Space:
     def on_means(self) -> Compression:
         """The matrices that (C2) requires to be PSD, with the null space of AX = 0 removed."""
         if self.problem.spectral is not None and self.problem.any_mean:
-            rays = self.problem.spectral.projectors()
+            rays = self.problem.spectral.basis.projectors()
             sizes = np.ones(rays.shape[0], dtype=int)
             return Compression(
                 self.pull(rays),
@@ -189,25 +199,14 @@ class Space:
 
     def _span(self) -> Sparse | None:
         """Orthonormal rows that span the admissible A, unless frames can describe them."""
-        problem, support = self.problem, self.problem.restrictions.support
-        equations = []
-        if support is not None:
-            allowed = support._entries(*self.symmetry.pairs) != 0
-            span = self.symmetry.orbits(allowed)
-        if problem.spectral is not None:
-            span = problem.spectral.projectors()
-            if support is not None:
-                equations.append((self.symmetry.orbits(~allowed) @ span.T).toarray())
-        elif support is None:
+        problem, spanning = self.problem, self.problem.restrictions.spanning
+        if spanning is None:
             return None
-        if problem.restrictions.residuals is not None:
-            blocks = zip(
-                self.symmetry.packing.slices, problem.residual_projector.blocks, strict=True
-            )
-            for part, residual in blocks:
-                identity = np.eye(len(residual))
-                x = range_basis(identity - residual)
-                equations.append(sandwich(span[:, part], identity, x).toarray().T)
+        span, others = (
+            spanning.span(problem),
+            (r for r in problem.restrictions if r is not spanning),
+        )
+        equations = [rows for other in others for rows in other.equations(problem, span)]
         if equations and span.shape[0]:
             span = sparse.csr_array(null_space(np.vstack(equations)).T) @ span
         return span
@@ -240,11 +239,3 @@ class Space:
 
 def _product(first: Array, second: Array) -> Array:
     return second if is_identity(first) else first if is_identity(second) else first @ second
-
-
-def range_basis(projector: Array) -> Array:
-    """An orthonormal basis of the range of a product of projectors, sparse if it is diagonal."""
-    diagonal = np.diag(projector) > 0.5
-    if np.abs(projector - np.diag(diagonal)).max() < 1e-13:
-        return np.eye(len(projector))[:, diagonal]
-    return column_space(projector, scale=1.0)

@@ -1,6 +1,6 @@
 """The compiled cvxpy problem, for users who want to add constraints of their own."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 
 from conicvar._algorithms.formulations import Formulation, primal_form
+from conicvar._certificates.infeasibility import refuse_hidden_shock
+from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
 from conicvar._solve.budget import Budget
-from conicvar._solve.plans import make_plans, require_room
+from conicvar._solve.general import GeneralRoute
+from conicvar._solve.plans import Plan, make_plans, require_room
 from conicvar._solve.reporting import report_search
-from conicvar._solve.search import Search, space_of
+from conicvar._solve.route import Answer, Attempt, Baseline
+from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
+from conicvar._solve.solve import side_arguments
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.linalg import TOLERANCE, Packing
@@ -25,12 +30,12 @@ ADDED_TOLERANCE = 1e-5
 
 
 class Program:
-    """One of the three programs as an unreduced cvxpy problem. Build it with `compile`."""
+    """A program as an unreduced cvxpy problem. Build it with `compile`."""
 
     def __init__(self, task: Task, memory_limit: float) -> None:
         self._task, self._memory_limit = task, memory_limit
         plan = make_plans(task.criterion, None, memory_limit, primal_only=True)[0]
-        self._space = space_of(task.criterion, plan)
+        self._space = plan.space(task.criterion)
         self._formulation = primal_form(task.criterion, self._space)
         self._whiten = plan.whiten
 
@@ -71,20 +76,22 @@ class Program:
         """
         import cvxpy as cp
 
-        budget, added = Budget.of(solver, time_limit, self._memory_limit), list(constraints)
+        budget, added = Budget(solver, time_limit, self._memory_limit), list(constraints)
         criterion, scaled = self._task.criterion, self._formulation.problem
         formulation: Formulation = replace(
             self._formulation, problem=cp.Problem(scaled.objective, scaled.constraints + added)
         )
         plans = make_plans(criterion, budget.solver, budget.memory_limit, primal_only=True)
+        plans = [plan for plan in plans if plan.whiten == self._whiten]
         admits = partial(self._meets, added, ADDED_TOLERANCE) if added else None
-        search = Search(criterion, budget, compiled=formulation, admits=admits)
-        search.run([plan for plan in plans if plan.whiten == self._whiten])
+        refuse_hidden_shock(self._task.design, self._task.restrictions.residuals)
+        route = _CompiledRoute(
+            criterion, formulation, plans, admits, partial(self._et_meets, added)
+        )
+        search = Search(route, budget).run()
         if added:
             search.notes.append("the lower bound ignores the added constraints.")
-        return report_search(
-            self._task, search, "the compiled program was solved", self._et_meets(added)
-        )
+        return report_search(search, "the compiled program was solved")
 
     def _et_meets(self, constraints: list[Any]) -> bool:
         own = set(self._formulation.problem.variables())
@@ -106,6 +113,53 @@ class Program:
             variable.value = solved
 
 
+class _CompiledRoute(GeneralRoute):
+    """The general route on a program that is compiled already. Its bounds ignore what was added."""
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        formulation: Formulation,
+        plans: Sequence[Plan],
+        admits: Callable[[Blocks], bool] | None,
+        admits_et: Callable[[], bool],
+    ) -> None:
+        super().__init__(criterion)
+        self._formulation, self._plans = formulation, plans
+        self._admits, self._admits_et = admits, admits_et
+        self.visible, self.is_tight = criterion, admits is None
+        self.is_constrained |= admits is not None
+
+    @cached_property
+    def et(self) -> Baseline:
+        et = super().et
+        return replace(et, feasible=et.feasible and self._admits_et())
+
+    def known(self) -> Iterator[Answer]:
+        # Only ET has been tried against the added constraints.
+        return super().known() if self.is_tight or self.et.feasible else iter(())
+
+    def attempts(self, budget: Budget) -> Sequence[Attempt]:
+        self.refuse_if_plainly_infeasible()
+        return [self._until_optimal(self.attempt(plan, budget)) for plan in self._plans]
+
+    def admits(self, a: Blocks) -> bool:
+        return self._admits is None or self._admits(a)
+
+    def program(self, plan: Plan) -> Formulation:
+        return self._formulation
+
+    def _until_optimal(self, attempt: Attempt) -> Attempt:
+        """A gap that cannot close is no reason to try another solver."""
+
+        def run(search: Search, allowance: float) -> str:
+            status = attempt.run(search, allowance)
+            search.done = not self.is_tight and status == "optimal" and bool(search.best.answer)
+            return status
+
+        return replace(attempt, run=run)
+
+
 def compile(
     design: Design,
     criterion: str,
@@ -114,10 +168,12 @@ def compile(
     spectral: bool = False,
     annihilate: Any = None,
     support: Any = None,
+    min_df: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Program:
     """Compile a program without solving it. The arguments are those of `solve`."""
-    memory_limit = Budget.of(None, None, memory_limit).memory_limit
+    memory_limit = Budget(memory_limit=memory_limit).memory_limit
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)
-    task = Task.of(design, criterion, prior, spectral, annihilate, support, unreduced=True)
+    sides = side_arguments(spectral, annihilate, support, min_df)
+    task = Task.of(design, criterion, prior, sides, unreduced=True)
     return Program(task, memory_limit)

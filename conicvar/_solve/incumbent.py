@@ -1,58 +1,39 @@
-"""The best verified matrix and the best verified bound so far, from any method."""
+"""The best verified answer and the best verified bound so far, from any route."""
 
-from collections.abc import Callable, Iterable
-from itertools import islice
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._certificates.bounds import Bound, Evidence, bounds, floor
-from conicvar._certificates.repair import Candidate, repairs
-from conicvar._reduced.criteria import Criterion
-from conicvar._reduced.space import Space
-from conicvar._solve.solution import relative_gap
-from conicvar._symmetry.symmetry import Blocks
+from conicvar._certificates.bounds import Bound, relative_gap
+from conicvar._solve.route import Answer
 
 
+@dataclass
 class Incumbent:
-    def __init__(
-        self, criterion: Criterion, target: float, admits: Callable[[Blocks], bool] | None
-    ) -> None:
-        self.criterion, self.target, self._admits = criterion, target, admits
-        self.scale, self.bound = criterion.scale(), floor(criterion)
-        self.candidate: Candidate | None = None
-        self.value, self.repair = np.inf, 0.0
-        self.solver: str | None = None
+    scale: float
+    target: float
+    bound: Bound
+    answer: Answer | None = None
+
+    @property
+    def value(self) -> float:
+        return np.inf if self.answer is None else self.answer.value
 
     @property
     def gap(self) -> float:
-        if self.candidate is None:
+        if self.answer is None:
             return np.inf
-        return relative_gap(self.value, self.bound.value, self.scale)
+        return relative_gap(self.answer.value, self.bound.value, self.scale)
 
-    def offer_matrix(
-        self,
-        space: Space,
-        raw: Candidate,
-        solver: str,
-        direction: Candidate | None = None,
-        *,
-        quick: bool = False,
-    ) -> None:
-        """Repair `raw` in every way, or if `quick` in the first that works, and keep the best."""
-        if not np.isfinite(raw.matrix.frobenius()):
-            return
-        for found in islice(repairs(self.criterion, space, raw, direction), 1 if quick else None):
-            value = self.criterion.value(found.matrix)
-            if value < self.value and (self._admits is None or self._admits(found.matrix)):
-                repair = found.matrix.plus(raw.matrix, -1).norm()
-                self.candidate, self.value, self.solver, self.repair = found, value, solver, repair
-
-    def offer_evidence(self, space: Space, evidence: Evidence) -> None:
-        if np.isfinite(evidence.point.sigma.frobenius() + evidence.point.omega.frobenius()):
-            self.offer_bounds(bounds(self.criterion, space, evidence))
+    def offer(self, answer: Answer) -> None:
+        if answer.value < self.value:
+            self.answer = answer
 
     def offer_bounds(self, found: Iterable[Bound]) -> None:
+        """Later bounds cost more, and are not asked for once the gap is well closed."""
         for bound in found:
-            self.bound = max(self.bound, bound, key=lambda b: b.value)
+            if bound.value > self.bound.value:
+                self.bound = bound
             if self.gap <= self.target / 10:
                 break

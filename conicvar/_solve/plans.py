@@ -7,7 +7,8 @@ import numpy as np
 
 from conicvar._algorithms.footprints import is_chordal, shape_of
 from conicvar._algorithms.splitting.program import matrix_unknowns, unsupported
-from conicvar._reduced.criteria import Criterion
+from conicvar._criteria.base import Criterion
+from conicvar._reduced.space import Space
 from conicvar._solvers.backend import installed
 from conicvar._solvers.costs import Shape, splitting_gigabytes, splitting_step_seconds
 from conicvar._support.errors import ConicVarError, TooLargeError
@@ -37,6 +38,12 @@ class Plan:
     is_linear: bool
     #: Whiten by the covariance of Y alone, although the criterion's metric includes the means.
     by_spread: bool = False
+    #: For an iteration, the predicted time of one step.
+    step_seconds: float = 0.0
+
+    def space(self, criterion: Criterion) -> Space:
+        metric = criterion.problem.spread if self.by_spread else criterion.metric()
+        return Space(criterion.problem, metric if self.whiten else None)
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -61,8 +68,9 @@ def make_plans(
 ) -> list[Plan]:
     """Every plan that fits in memory, quickest first, but those of `solver` before the others."""
     problem, sides = criterion.problem, criterion.problem.restrictions
-    framed = sides.spectral is None and sides.support is None
-    has_dual = criterion.name == "level" and problem.any_mean and framed and not primal_only
+    framed = sides.spanning is None
+    has_dual = criterion.is_trace and problem.any_mean and framed
+    has_dual = has_dual and not (primal_only or sides.curved)
     # Whitening is what lets SCS converge, and what makes the MSE's objective sparse.
     options = [("clarabel", False, framed and not criterion.is_linear), ("scs", False, False)]
     if framed and criterion.needs_prior:
@@ -73,22 +81,24 @@ def make_plans(
         options.append(("clarabel", False, True))
     if has_dual:
         options += [("sdpa", True, False), ("clarabel", True, False)]
-    elif criterion.is_linear or solver == "sdpa":
+    elif (criterion.is_linear and not sides.curved) or solver == "sdpa":
         options.append(("sdpa", False, False))
     plans = []
     for name, dual, whiten in options:
-        if name in installed():
+        if name in installed() and criterion.offers(Criterion.objective):
             shape = shape_of(criterion, dual, whiten)
             cost = shape.seconds(name), shape.gigabytes(name)
             plans.append(Plan(name, dual, whiten, *cost, criterion.is_linear))
     if not criterion.is_linear and problem.has_dominant_means and not primal_only:
         plans += [replace(p, by_spread=True) for p in plans if p.whiten and p.solver == "clarabel"]
-    if not primal_only and (obstacle := unsupported(problem)) is None:
+    if not primal_only and (obstacle := unsupported(criterion)) is None:
         plans.append(_splitting(criterion))
     elif solver == "splitting":
         what = "a compiled program" if primal_only else obstacle
-        raise ConicVarError(f"the splitting method does not take {what}; choose another solver")
-    least = min(plan.gigabytes for plan in plans if solver in (None, plan.solver))
+        raise ConicVarError(f"splitting does not take {what}; choose another solver")
+    if not (wanted := [plan for plan in plans if solver in (None, plan.solver)]):
+        raise criterion.lacks("objective for cvxpy")
+    least = min(plan.gigabytes for plan in wanted)
     _require_memory(least, problem.symmetry.packing.sizes.max(), memory_limit)
     fitting = [plan for plan in plans if plan.gigabytes <= memory_limit]
     return sorted(fitting, key=lambda plan: (solver not in (None, plan.solver), plan.seconds))
@@ -99,9 +109,9 @@ def _splitting(criterion: Criterion) -> Plan:
     sizes, chordal = problem.symmetry.packing.sizes, is_chordal(problem)
     steps = SPLITTING_STEPS[criterion.is_linear, chordal]
     steps *= UNEVEN_BLOCKS if np.ptp(problem.symmetry.multiplicities) and not chordal else 1
-    seconds = max(steps * splitting_step_seconds(sizes, unknowns), NEGLIGIBLE_SECONDS)
-    gigabytes = splitting_gigabytes(sizes, unknowns)
-    return Plan("splitting", False, True, seconds, gigabytes, criterion.is_linear)
+    step = splitting_step_seconds(sizes, unknowns)
+    cost = max(steps * step, NEGLIGIBLE_SECONDS), splitting_gigabytes(sizes, unknowns)
+    return Plan("splitting", False, True, *cost, criterion.is_linear, step_seconds=step)
 
 
 def require_room(n: int, memory_limit: float, *, in_cvxpy: bool = False) -> None:

@@ -3,15 +3,12 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from conicvar._certificates.bounds import GAP_TOLERANCE
+from conicvar._criteria.registry import CRITERIA
 from conicvar._operators.base import Operator
 from conicvar._operators.display import described
-from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
 
-#: A solution whose relative gap is larger is not called optimal.
-GAP_TOLERANCE = 1e-5
-
-CRITERION_TITLES = {"minimal_correction": "minimal correction", "level": "level", "mse": "MSE"}
 _ROUTES = {"closed_form": "closed form", "reduced_sdp": "reduced SDP", "sdp": "SDP"}
 
 
@@ -21,7 +18,7 @@ class Solution(Report):
 
     #: The matrix A. It is conservative to rounding error, whatever the gap.
     matrix: Operator
-    #: "minimal_correction", "level" or "mse".
+    #: The name of the criterion.
     criterion: str
     #: The criterion at `matrix`.
     value: float
@@ -95,16 +92,6 @@ class Solution(Report):
             *described(self.matrix, self.formula),
         ]
         title = (
-            f"Conservative estimator by {CRITERION_TITLES[self.criterion]}, n = {self.matrix.size}"
+            f"Conservative estimator by {CRITERIA[self.criterion].title}, n = {self.matrix.size}"
         )
         return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)
-
-
-def relative_gap(value: float, lower_bound: float, scale: float) -> float:
-    """How far `value` is above `lower_bound`, beyond rounding, relative to their size.
-
-    An optimum at zero has no size of its own, so there the problem's `scale` takes its place.
-    """
-    small, size = sorted([abs(value), abs(lower_bound)])
-    at_zero = size <= 1e-6 * scale and (small <= 1e-9 * scale or value * lower_bound < 0)
-    return max(value - lower_bound - ROUNDING * scale, 0.0) / ((scale if at_zero else size) or 1.0)

@@ -1,16 +1,20 @@
 """`solve`: validate, reduce, take a closed form or run the SDP, and report."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from conicvar._certificates.infeasibility import refuse_hidden_shock
+from conicvar._criteria import theorem_3
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
 from conicvar._solve.budget import Budget
-from conicvar._solve.closed_forms import closed_form
-from conicvar._solve.clusters import by_clusters
+from conicvar._solve.clustered.route import ClusteredRoute
+from conicvar._solve.general import GeneralRoute
 from conicvar._solve.plans import require_room
 from conicvar._solve.reporting import cross_checked, report_closed_form, report_search
 from conicvar._solve.safeguards import solve_safeguarded
+from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
@@ -19,6 +23,8 @@ from conicvar._support.inputs import as_choice
 
 #: Up to this n the cross-check also does without the symmetry, so that it shares nothing.
 INDEPENDENT_CHECK_LIMIT = 30
+#: Up to this many rows, the general route takes over if the clustered one leaves a gap.
+GENERAL_AFTER = 500
 
 
 @within_memory()
@@ -30,6 +36,7 @@ def solve(
     spectral: bool = False,
     annihilate: Any = None,
     support: Any = None,
+    min_df: float | None = None,
     safeguard: Any = None,
     route: str = "auto",
     cross_check: bool = False,
@@ -47,6 +54,7 @@ def solve(
         spectral: Search only among matrices that share W's eigenvectors.
         annihilate: A vector or n x k matrix X for which AX = 0 is required.
         support: A symmetric mask; A must vanish wherever it is zero.
+        min_df: The fewest effective degrees of freedom, tr(AΨ)² / tr((AΨ)²), that A may have.
         safeguard: A list of priors. Under each, the MSE must be no worse than ET's.
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
             unreduced SDP.
@@ -59,32 +67,50 @@ def solve(
         memory_limit: Gigabytes. An SDP that is predicted to need more is refused.
     """
     unreduced = as_choice(route, "route", ["auto", "sdp"]) == "sdp"
-    budget = Budget.of(solver, time_limit, memory_limit, tolerance)
+    budget = Budget(solver, time_limit, memory_limit, tolerance)
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
-    sides = spectral, annihilate, support
-    if safeguard:
-        task = Task.of(design, criterion, prior, *sides, unreduced=unreduced, budget=budget)
-        return solve_safeguarded(task, safeguard, budget, unreduced)
-    if not unreduced and (
-        found := by_clusters(as_design(design), criterion, prior, budget, *sides)
-    ):
-        return found
-    task = Task.of(design, criterion, prior, *sides, unreduced=unreduced, budget=budget)
-    return solve_task(task, budget, force_sdp=unreduced, cross_check=cross_check)
+    sides = side_arguments(spectral, annihilate, support, min_df)
+    task = Task.of(design, criterion, prior, sides, unreduced=unreduced)
+    return solve_task(task, budget, safeguard=safeguard, cross_check=cross_check)
+
+
+def side_arguments(spectral: Any, annihilate: Any, support: Any, min_df: Any) -> dict[str, Any]:
+    return {
+        "spectral": bool(spectral),
+        "annihilate": annihilate,
+        "support": support,
+        "min_df": min_df,
+    }
 
 
 def solve_task(
-    task: Task, budget: Budget, *, force_sdp: bool = False, cross_check: bool = False
+    task: Task, budget: Budget, *, safeguard: Any = None, cross_check: bool = False
 ) -> Solution:
-    known = closed_form(task.criterion, task.contained)
-    if isinstance(known, str):
-        return report_search(task, task.search(budget), known)
-    if force_sdp:
-        reason = f"the SDP was requested, though {known.reason}"
-        return report_search(task, task.search(budget), reason)
-    solution = report_closed_form(task, known)
+    refuse_hidden_shock(task.design, task.restrictions.residuals)
+    size, plain = task.design.size, not (safeguard or task.unreduced)
+    if plain and (clustered := ClusteredRoute.of(task, budget)):
+        general = partial(_general_route, task, budget) if size <= GENERAL_AFTER else lambda: None
+        return report_search(Search(clustered, budget).run(general), theorem_3.UNRESTRICTED)
+    route = _general_route(task, budget)
+    if safeguard:
+        return solve_safeguarded(task, safeguard, budget)
+    known = task.criterion.closed_form()
+    if isinstance(known, str) or task.unreduced:
+        reason = (
+            known if isinstance(known, str) else f"the SDP was requested, though {known.reason}"
+        )
+        return report_search(Search(route, budget).run(), reason)
+    solution = report_closed_form(route, known)
     if cross_check:
-        rival = task.unreduced() if task.problem.design.size <= INDEPENDENT_CHECK_LIMIT else task
-        solution = cross_checked(solution, rival.search(replace(budget, tolerance=None)).best)
+        if size <= INDEPENDENT_CHECK_LIMIT:
+            route = GeneralRoute(replace(task, unreduced=True).criterion)
+        solution = cross_checked(
+            solution, Search(route, replace(budget, tolerance=None)).run().best
+        )
     return solution
+
+
+def _general_route(task: Task, budget: Budget) -> GeneralRoute:
+    task.refuse_if_too_large(budget)
+    return GeneralRoute(task.criterion)

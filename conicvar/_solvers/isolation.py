@@ -10,6 +10,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 from conicvar._support.errors import SolverError
@@ -29,11 +30,11 @@ def isolated(work: Callable[[], Result], seconds: float | None) -> Result:
     threads = {f"{name}_NUM_THREADS": str(allowed_threads()) for name in _THREAD_VARIABLES}
     try:
         child = subprocess.run(
-            [sys.executable, "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             input=cloudpickle.dumps(work),
             capture_output=True,
             timeout=seconds,
-            env=os.environ | threads | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            env=os.environ | threads | {"PYTHONPATH": _search_path()},
         )
     except subprocess.TimeoutExpired:
         raise TimeoutError from None
@@ -48,6 +49,14 @@ def isolated(work: Callable[[], Result], seconds: float | None) -> Result:
     if error is not None:
         raise error
     return result
+
+
+def _search_path() -> str:
+    """Where this process finds its modules, but not the working folder: a user's own `signal.py`
+    must not run. A checkout of the package is reached all the same, after everything else."""
+    here, home = Path.cwd().resolve(), Path(__file__).parents[2]
+    folders = [str(entry) for entry in sys.path if Path(entry).resolve() != here]
+    return os.pathsep.join([*folders, str(home)])
 
 
 def serve() -> None:

@@ -41,6 +41,12 @@ def warn(message: str) -> None:
     warnings.warn(message, ConicVarWarning, stacklevel=level)
 
 
+def warned(message: str) -> str:
+    """Issue the warning, and return it for a result's notes."""
+    warn(message)
+    return message
+
+
 @contextlib.contextmanager
 def within_memory() -> Iterator[None]:
     """Turn a `MemoryError` into a `TooLargeError`. It also serves as a decorator."""

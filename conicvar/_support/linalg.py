@@ -202,3 +202,19 @@ def sandwich(packed: Sparse, left: Array, right: Array | None = None) -> Sparse:
         flat = product.reshape(rows.shape[0], left.shape[1] * other.shape[1])
         chunks.append(sparse.csr_array(Packing.pack_one(product) if right is None else flat))
     return sparse.vstack(chunks, format="csr")
+
+
+def range_basis(projector: Array) -> Array:
+    """An orthonormal basis of the range of a product of projectors, sparse if it is diagonal."""
+    diagonal = np.diag(projector) > 0.5
+    if np.abs(projector - np.diag(diagonal)).max() < 1e-13:
+        return np.eye(len(projector))[:, diagonal]
+    return column_space(projector, scale=1.0)
+
+
+def stack_map(stack: Array, function: Callable[[Array], Array]) -> Array:
+    """Apply `function` to the eigenvalues of each block."""
+    if stack.shape[1] == 1:
+        return function(stack)
+    values, vectors = np.linalg.eigh(stack)
+    return symmetrize((vectors * function(values)[:, None, :]) @ vectors.swapaxes(1, 2))

@@ -6,6 +6,7 @@ import numpy as np
 
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator, components
+from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import DENSE_LIMIT
 from conicvar._symmetry.grids import Grid
@@ -35,6 +36,23 @@ def reduce_alone(operator: Operator) -> Blocks | None:
         return operator
     reductions = (symmetry.reduce(operator) for symmetry in candidates([operator]))
     return next((blocks for blocks in reductions if blocks is not None), None)
+
+
+def refuse_long_panel(operators: Sequence[Operator]) -> None:
+    """Where the ids leave no block small enough, say that they are the cause."""
+    for unit, time in (ids for operator in operators for ids in operator._declared_ids()):
+        if unit is None or time is None:
+            continue
+        if unit.cross(time).count < unit.count * time.count:
+            cause = f"this panel of {len(unit):,} rows has holes, and so no symmetry"
+        elif time.count > DENSE_LIMIT:
+            cause = f"this panel's symmetry leaves blocks as long as its {time.count:,} periods"
+        else:
+            continue
+        raise TooLargeError(
+            f"{cause}, while the limit for a dense block is {DENSE_LIMIT:,} rows. Use a smaller "
+            "design, or truncate(weights), which is conservative and has no such limit"
+        )
 
 
 def row_order(operator: Operator) -> Array:

@@ -48,5 +48,6 @@ class Truncation(Operator):
 
     def _vetted(self, result: Array, error: float) -> tuple[Array, float]:
         if error > self.accuracy:
-            warn(f"the eigenvalue truncation is approximate, with a relative error of {error:.0e}")
+            size = f"a relative error of up to {error:.0e}" if error < 1 else "no digit certain"
+            warn(f"the eigenvalue truncation is approximate, with {size}.")
         return result, float(error)

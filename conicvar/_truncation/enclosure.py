@@ -56,6 +56,11 @@ class Enclosure:
         )
         return lower, upper
 
+    def resolution(self) -> Array:
+        """For each column, the width of the bounds that the quadrature alone accounts for."""
+        lower, upper = self.bounds(exhausted=True)
+        return np.diag(upper - lower)
+
     def _reach(self, part: Array) -> Array:
         terms = part.swapaxes(1, 2) @ np.linalg.solve(self._gmm.imag, part)
         return np.asarray(np.sum(self._weights * self._nodes * terms, axis=0))

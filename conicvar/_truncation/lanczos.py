@@ -37,13 +37,14 @@ class Lanczos:
         first = list(islice(steps, FIRST_STEPS))
         alphas, betas = [alpha for _, alpha, _ in first], [beta for _, _, beta in first]
         enclosure, taken, due = Enclosure(alphas, betas), len(alphas), FIRST_STEPS
-        # A form that is all but zero is judged against what W does to Y at all.
-        floor = 1e-5 * np.linalg.norm(np.vstack([alphas[0], *betas[1:2]]) @ betas[0], axis=0)
-        floor = floor * np.linalg.norm(betas[0], axis=0) + 1e-300
+        resolution = enclosure.resolution()
         while True:
             lower, upper = enclosure.bounds(exhausted=taken < due)
-            error = float(np.max(np.diag(upper - lower) / np.maximum(np.diag(lower), floor)))
-            if error <= self.accuracy or taken < due or taken >= self._limit(y):
+            least, width = np.diag(lower), np.diag(upper - lower)
+            error = _relative(width, least)
+            # A form that is all but zero cannot be narrowed for ever. Its error says so.
+            settled = width <= np.maximum(self.accuracy * least, 2 * resolution)
+            if settled.all() or taken < due or taken >= self._limit(y):
                 return upper, error
             progress.report(f"ET, step {taken}, error {error:.0e}")
             due += 1 + due // 40
@@ -121,6 +122,14 @@ class Lanczos:
             block, other = other, block
             if not beta.any():
                 return
+
+
+def _relative(width: Array, least: Array) -> float:
+    """The most by which an upper bound can be too large, as a share of the truth."""
+    used = width > 0
+    if np.any(least[used] <= 0):
+        return np.inf
+    return float(np.max(width[used] / least[used], initial=0))
 
 
 def _orthonormalize(block: Array, gram: Array, scale: float, each: Mapper) -> Array:

@@ -16,16 +16,16 @@ def test_every_criterion_cone_mean_space_and_prior(seed, criterion, annihilates)
     dense = ref.random_problem(seed)
     design, prior = dense.declare()
     x = np.random.default_rng(seed).standard_normal(design.size) if annihilates else None
-    literal = dense.program(criterion, x)
-    expected = literal.solve("SCS", eps=1e-7)
-    if literal.status != "optimal":
+    expected = ref.optimum(dense.program(criterion, x))
+    options = {"annihilate": x, "solver": "splitting", "route": "sdp"}
+    if expected == np.inf:
+        with pytest.raises(cv.ConicVarError, match="are infeasible:"):
+            cv.solve(design, criterion, prior, **options)
         return
-    solution = cv.solve(design, criterion, prior, annihilate=x, solver="splitting", route="sdp")
-    a, slack = np.asarray(solution.matrix), 1e-4 * max(1, abs(expected))
-    assert solution.lower_bound - slack <= expected <= solution.value + slack
-    assert solution.value == pytest.approx(
-        expected, abs=slack if solution.certified else 100 * slack
-    )
+    with ref.tolerating("degenerate"):
+        solution = cv.solve(design, criterion, prior, **options)
+    a, slack = np.asarray(solution.matrix), 2e-5 * max(1, abs(expected))
+    assert (solution.value, solution.lower_bound) == pytest.approx((expected,) * 2, abs=slack)
     assert dense.least_bias(a) >= -1e-7 * max(1, np.abs(a).max())
 
 
@@ -60,6 +60,7 @@ def test_splitting_alone_agrees_with_clarabel(name):
     ("shape", "lags", "criterion", "value"),
     [((12, 10), 0, "mse", 616302.58), ((12, 10), 0, "level", 2066), ((15, 12), 2, "mse", 8.4893e6)],
 )
+@ref.allows("degenerate")
 def test_panels_with_holes_reach_their_reference_values(shape, lags, criterion, value):
     design, prior = ref.panel_problem_on(*ref.holes(*shape), lags)
     solution = cv.solve(design, criterion, prior, solver="splitting")
@@ -101,6 +102,7 @@ def test_check_decides_bare_matrices_at_this_size(panel):
 
 
 @pytest.mark.parametrize("keeps_best", [False, True])
+@ref.allows("gap to its lower bound")
 def test_an_interrupt_leaves_the_best_so_far_only_if_asked_to(panel, keeps_best):
     def interrupt(status):
         if "gap" in status:

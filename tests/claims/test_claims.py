@@ -142,6 +142,7 @@ def test_undercut_beats_et_and_is_conservative(design):
     assert cv.undercut(free(design.cone.enlarged(w), w)) is None
 
 
+@ref.allows("degenerate")
 def test_the_enlargement_costs_the_gain_over_et():
     result = cv.enlargement_cost(ref.two_way_design(3, 4), "level", UNIT_PRIOR)
     assert (result.bare.value, result.enlarged.value, result.cost) == pytest.approx((24, 36, 12))
@@ -228,6 +229,7 @@ def test_risk_matches_the_dense_formulas(seed):
     )
 
 
+@ref.allows("degenerate")
 def test_compare_gives_gaps_orders_and_the_estimator_that_wins():
     design = ref.two_way_design(3, 4)
     named = {"<cgm>": design.weights, "et": cv.truncate(design.weights), "ones": np.ones((12, 12))}

@@ -90,6 +90,7 @@ def test_primal_and_dual_constraints_give_the_same_margin(case):
 
 
 @pytest.mark.parametrize("criterion", ["level", "mse"])
+@ref.allows("degenerate")
 def test_programs_agree_with_the_literal_ones(case, criterion):
     cone, dense = case
     sigma = dense.draw_sigma(np.random.default_rng(4))

@@ -16,6 +16,7 @@ from hypothesis import given, strategies as st
 import conicvar as cv
 from conicvar._proofs import checker
 from conicvar._proofs.rationals import simplest
+from conicvar._proofs.reading import entries
 
 PRIOR = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
 GALLERY = Path(__file__).parents[2] / "problems"
@@ -61,6 +62,7 @@ def random_problem(seed):
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["minimal_correction", "level", "mse"]))
+@ref.allows("degenerate")
 def test_proofs_bracket_the_numerical_optimum(seed, criterion):
     design, prior, sides = random_problem(seed)
     try:
@@ -167,6 +169,7 @@ def test_a_counterexample_that_no_clique_shows():
     assert np.abs(sigma).max() <= 3
 
 
+@ref.allows("only by rounding")
 def test_exactness_sees_what_the_tolerance_hides():
     design = cv.Design(cv.means.Zero(2), cv.cones.Diagonal(2), np.eye(2))
     assert cv.check(design, np.diag([1, 1 - 1e-14]), exact=True).conservative is False
@@ -181,3 +184,46 @@ def test_irrational_and_large_problems_are_refused():
         cv.prove(ref.two_way_design(5, 6), "level", PRIOR, annihilate=x)
     with pytest.raises(cv.TooLargeError, match="60 rows"):
         cv.prove(ref.two_way_design(9, 9), "level", PRIOR)
+
+
+@pytest.mark.parametrize(
+    "place", [(), ("problem",), ("problem", "prior", 0), ("claim",), ("evidence",)]
+)
+def test_the_checker_refuses_a_key_that_it_does_not_know(place, cli, tmp_path):
+    cv.prove(ref.two_way_design(2, 2), "mse", ref.UNIT_PRIOR).save(path := tmp_path / "p.json")
+    table = record = json.loads(path.read_text())
+    for step in place:
+        table = table[step]
+    table["noise"] = "6"
+    path.write_text(json.dumps(record))
+    status, _, err = cli("verify", path)
+    assert (status, "'noise' is unknown" in err) == (2, True)
+
+
+@pytest.mark.parametrize("lags", [2, 4, 6])
+@pytest.mark.parametrize("kernel", ["bartlett", "parzen"])
+def test_declared_weights_are_stated_exactly(lags, kernel):
+    time, here = np.arange(7), np.zeros(7)
+    series = cv.weights.hac(7, lags=lags, kernel=kernel)
+    one_place = cv.weights.spatial(here, here, cutoff=1, time=time, lags=lags, lag_kernel=kernel)
+    assert (entries(one_place) == entries(series)).all()
+    extra = entries(cv.weights.c2nw(here, time, lags=lags, kernel=kernel)) - entries(series)
+    assert extra[0, 0] == 1 + 2 * sum(entries(series)[0, 1:])
+
+
+def test_weights_that_fall_with_distance_are_refused():
+    w = cv.weights.spatial([0, 1, 3], [0, 1, 0], cutoff=2, kernel="bartlett", distance="planar")
+    with pytest.raises(cv.ConicVarError, match="irrational"):
+        cv.check(cv.Design(cv.means.Zero(3), cv.cones.PSD(3), w), 9 * np.eye(3), exact=True)
+
+
+@pytest.mark.parametrize("criterion", ["level", "mse"])
+@pytest.mark.parametrize("chordal", [True, False])
+def test_the_exact_check_decides_a_proofs_own_matrix(criterion, chordal):
+    unit, time = ref.balanced(2, 3)
+    cone = cv.cones.Band(6, bandwidth=1) if chordal else cv.cones.TwoWay(unit, time)
+    design = cv.Design(cv.means.Unrestricted(6), cone, cv.weights.two_way(unit, time))
+    prior = cv.priors.Gaussian(sigma=0.3, mean_cov=0.7, mean=np.arange(6) / 10)
+    matrix = cv.prove(design, criterion, prior).matrix
+    # On a chordal pattern the entries alone suffice.
+    assert cv.check(design, matrix.tolist() if chordal else matrix, exact=True).conservative

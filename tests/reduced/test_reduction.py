@@ -93,6 +93,7 @@ CASES = {
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("name", CASES)
+@ref.allows("degenerate")
 def test_reduced_and_unreduced_agree(name, criterion):
     problem, prior, sides, symmetry = CASES[name]
     reduced, whole = (
@@ -117,6 +118,7 @@ def test_the_answer_follows_the_rows_when_they_are_shuffled():
     )
 
 
+@ref.allows("degenerate")
 def test_a_large_two_way_design_is_solved_and_checked_without_dense_matrices():
     units, periods = 400, 250
     large = ref.two_way_design(units, periods, seed=0)
@@ -134,6 +136,7 @@ def test_a_large_two_way_design_is_solved_and_checked_without_dense_matrices():
 
 @pytest.mark.parametrize("criterion", ["level", "mse"])
 @pytest.mark.parametrize("centred", [False, True])
+@ref.allows("degenerate")
 def test_many_units_stay_certified(criterion, centred):
     problem, prior = ref.panel_problem(10_000, 12, 2)
     assert cv.solve(

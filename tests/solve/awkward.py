@@ -1,5 +1,7 @@
 """Random small problems of the kinds that people bring: holes, odd scales and side constraints."""
 
+import contextlib
+
 import numpy as np
 import reference as ref
 from scipy.linalg import null_space, orth
@@ -62,3 +64,24 @@ def _prior(dense, kind, rng):
     }
     mean, mean_cov = moments.get(kind, (none, mean_cov))
     return [(1.0, mean, sigma, mean_cov)]
+
+
+def independent_value(dense, criterion, sides):
+    """The criterion at the literal program's matrix, and the slack that its inaccuracy needs."""
+    size, noise = np.abs(dense.w).max(), np.abs(dense.prior[0][2]).max() or 1.0
+    scaled = dense.scaled(1 / size, 1 / noise)
+    for goal in (criterion, "minimal_correction"):  # Any conservative matrix is a rival.
+        literal = scaled.program(goal, **sides)
+        with contextlib.suppress(AssertionError):
+            if ref.optimum(literal) < np.inf:
+                break
+    a = size * next(v for v in literal.variables() if v.attributes["symmetric"]).value
+    if (short := -dense.least_bias(a)) > 0:
+        a = a + short * np.eye(len(a))
+    if criterion == "minimal_correction":
+        return np.linalg.eigvalsh(dense.v.T @ (a - dense.w) @ dense.v)[-1], 2e-5 * size
+    if criterion == "level":
+        value = sum(p * np.sum(a * (s + o + np.outer(m, m))) for p, m, s, o in dense.prior)
+        return value, 2e-5 * max(abs(value), size * noise)
+    value = sum(p * ref.mse(a, dense.w, *moments) for p, *moments in dense.prior)
+    return value, 2e-5 * max(value, (size * noise) ** 2)

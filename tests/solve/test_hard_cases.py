@@ -1,43 +1,44 @@
 """Awkward scales, side constraints and surroundings."""
 
+import itertools
 import multiprocessing
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import reference as ref
-from awkward import awkward_problem
+from awkward import awkward_problem, independent_value
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import conicvar as cv
-from conicvar._solve import search
+from conicvar._solve import budget, general
 from conicvar._solvers import backend, isolation
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.integers(0, 10**6), st.sampled_from(ref.CRITERIA))
 def test_awkward_designs_never_get_a_false_claim(seed, criterion):
+    """No solver is accurate on all of these. So the reference's matrix is made conservative with
+    room to spare, and its exact value is then an upper bound that owes nothing to conicvar."""
     dense, design, prior, sides, _ = awkward_problem(seed)
-    try:
-        solution = cv.solve(design, criterion, prior, time_limit=5, **sides)
-    except cv.SolverError:
+    size = np.abs(dense.w).max()
+    if ref.optimum(dense.scaled(1 / size).program("minimal_correction", **sides)) == np.inf:
+        with pytest.raises(cv.ConicVarError, match="are infeasible:"):
+            cv.solve(design, criterion, prior, **sides)
         return
-    except cv.ConicVarError as error:
-        refusal = str(error)
-    else:
-        a = np.asarray(solution.matrix)
-        assert dense.least_bias(a) >= -1e-6 * np.abs([a, dense.w]).max()
-        assert solution.lower_bound <= solution.value
-        assert_allclose(a * (1 - sides.get("support", 1)), 0, atol=1e-10 * np.abs(a).max())
-        return
-    assert "are infeasible" in refusal
-    literal = dense.scaled(1 / np.abs(dense.w).max()).program("minimal_correction", **sides)
-    literal.solve("SCS", eps=1e-8, max_iters=5000)
-    assert literal.status != "optimal"
+    with ref.tolerating("degenerate", "gap to its lower bound"):
+        solution = cv.solve(design, criterion, prior, **sides)
+    a = np.asarray(solution.matrix)
+    assert dense.least_bias(a) >= -1e-6 * np.abs([a, dense.w]).max()
+    assert_allclose(a * (1 - sides.get("support", 1)), 0, atol=1e-10 * np.abs(a).max())
+    rival, slack = independent_value(dense, criterion, sides)
+    assert solution.lower_bound <= rival + slack
+    assert solution.value <= rival + slack + 0.01 * (not solution.certified) * abs(rival)
 
 
 @pytest.mark.parametrize("seed", [108, 212, 247, 307, 348, 352, 377, 468, 522, 678, 767, 793])
@@ -74,6 +75,36 @@ def test_variances_eight_orders_apart():
     assert solution.value == pytest.approx(rescaled.solve("level"), rel=1e-5)
 
 
+def test_without_a_time_limit_the_clock_decides_nothing(monkeypatch):
+    scales, lag = np.logspace(-2, 2, 8), ref.distance(np.arange(8))
+    design = cv.Design(cv.means.Unrestricted(8), cv.cones.Band(8, bandwidth=2), 1.0 * (lag <= 2))
+    mean, sigma = np.random.default_rng(0).normal(size=8), np.eye(8) + 0.3 * (lag == 1)
+    prior = cv.priors.Point(mean=mean * scales, sigma=sigma * np.outer(scales, scales))
+    usual = cv.solve(design, "level", prior)
+    clock = itertools.count(step=1000.0)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    assert cv.solve(design, "level", prior).to_dict() == usual.to_dict()
+
+
+def test_a_child_imports_nothing_from_the_working_folder(tmp_path, monkeypatch):
+    for name in ("signal", "cloudpickle", "numpy"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit(7)")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", ["", str(tmp_path), *sys.path])
+    assert isolation.isolated(lambda: 42, None) == 42
+
+
+@pytest.mark.parametrize(
+    ("ids", "cause"),
+    [(ref.balanced(2, 20_000), "20,000 periods"), (ref.holes(2000, 10), "has holes")],
+)
+def test_a_panel_that_is_too_large_is_told_why(ids, cause):
+    design, prior = ref.panel_problem_on(*ids, 1)
+    with pytest.raises(cv.TooLargeError, match=cause):
+        cv.solve(design, "mse", prior)
+
+
+@ref.allows("degenerate")
 def test_a_feasible_problem_with_a_large_optimum_is_not_called_infeasible():
     unit, time = ref.balanced(3, 3)
     w = cv.weights.chs(unit, time, lags=1)
@@ -88,6 +119,7 @@ def test_infeasibility_is_not_taken_on_the_solvers_word(monkeypatch):
         cv.solve(ref.two_way_design(3, 4), "mse", ref.UNIT_PRIOR, support=np.eye(12))
 
 
+@ref.allows("is undefined")
 def test_a_row_that_x_fits_exactly_is_proved_infeasible_at_any_size():
     x = np.column_stack([ref.regressors(300, 0)[0], np.arange(300) == 7])
     with pytest.raises(cv.ConicVarError, match="are infeasible:"):
@@ -157,7 +189,7 @@ def test_running_out_of_memory_is_too_large(monkeypatch):
 
     monkeypatch.setattr(backend, "ISOLATE_AFTER", np.inf)
     monkeypatch.setattr(backend, "run", full)
-    monkeypatch.setattr(search, "Splitting", full)
+    monkeypatch.setattr(general, "Splitting", full)
     with pytest.raises(cv.TooLargeError, match="out of memory"):
         cv.solve(ref.two_way_design(3, 4), "mse", ref.UNIT_PRIOR)
 

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from reference import CRITERIA, UNIT_PRIOR
 
 import conicvar as cv
-from conicvar._solve import plans, solve as solve_module
-from conicvar._solve.closed_forms import ClosedForm
+from conicvar._criteria.base import ClosedForm
+from conicvar._criteria.mse import MeanSquaredError
+from conicvar._solve import plans
 from conicvar._solvers import backend
 
 seeds, criteria = st.integers(0, 10**6), st.sampled_from(CRITERIA)
@@ -45,6 +46,7 @@ def test_band_reference_values(n, criterion, value, et_value, route):
     ("criterion", "value", "et_value"),
     [("minimal_correction", 1, 1), ("level", 24, 36), ("mse", 1018.285715, 1104)],
 )
+@ref.allows("degenerate")
 def test_two_way_reference_values(criterion, value, et_value, route):
     solution = cv.solve(ref.two_way_design(3, 4, seed=0), criterion, UNIT_PRIOR, route=route)
     assert (solution.value, solution.lower_bound, solution.et_value) == close(
@@ -61,6 +63,7 @@ def test_two_way_reference_values(criterion, value, et_value, route):
         ((44, 30, 2), "mse", pytest.approx(0.0769, abs=5e-5), 0.140108),
     ],
 )
+@ref.allows("degenerate")
 def test_panel_reference_values(shape, criterion, value, et_value):
     design, prior = ref.panel_problem(*shape, seed=0)
     solution = cv.solve(design, criterion, prior)
@@ -81,6 +84,7 @@ def test_side_constraints_recover_the_familiar_matrices():
 
 
 @given(seeds, criteria, st.sampled_from(["auto", "sdp"]))
+@ref.allows("degenerate")
 def test_agrees_with_the_literal_program_and_is_valid(seed, criterion, route):
     dense = ref.random_problem(seed)
     design, prior = dense.declare()
@@ -95,12 +99,11 @@ def test_agrees_with_the_literal_program_and_is_valid(seed, criterion, route):
     # With restricted means the level's infimum can lie at infinity, where no solver is exact.
     if criterion != "level" or dense.v.shape[1] == len(a):
         assert solution.certified
-    assert solution.value == pytest.approx(
-        expected, abs=slack if solution.certified else 1e3 * slack
-    )
+    assert solution.value == pytest.approx(expected, abs=slack)
 
 
 @given(seeds, criteria, st.sets(st.sampled_from(["annihilate", "support", "spectral"]), min_size=1))
+@ref.allows("degenerate")
 def test_side_constraints_agree_with_the_literal_program(seed, criterion, names):
     dense, rng = ref.random_problem(seed), np.random.default_rng(seed)
     design, prior = dense.declare()
@@ -115,26 +118,20 @@ def test_side_constraints_agree_with_the_literal_program(seed, criterion, names)
         sides.get("support"),
         basis if "spectral" in names else None,
     )
-    try:
-        literal.solve("CLARABEL")
-    except cp.SolverError:
-        return
-    if literal.status == "infeasible":
-        with pytest.raises(cv.ConicVarError, match="infeasible"):
+    if (expected := ref.optimum(literal)) == np.inf:
+        with pytest.raises(cv.ConicVarError, match="are infeasible:"):
             cv.solve(design, criterion, prior, **sides)
-    elif literal.status == "optimal":
-        solution = cv.solve(design, criterion, prior, **sides)
-        a = np.asarray(solution.matrix)
-        assert solution.value == pytest.approx(
-            literal.value, rel=1e-4 if solution.certified else 1e-2, abs=1e-4
-        )
-        assert solution.lower_bound <= literal.value + 1e-4 * max(1, abs(literal.value))
-        assert dense.least_bias(a) >= -1e-7 * max(1, np.abs(a).max())
-        assert_allclose(a @ sides.get("annihilate", 0 * x), 0, atol=1e-10 * max(1, np.abs(a).max()))
-        assert_allclose(a * (1 - sides.get("support", 1)), 0, atol=1e-10 * max(1, np.abs(a).max()))
+        return
+    solution = cv.solve(design, criterion, prior, **sides)
+    a, slack = np.asarray(solution.matrix), 1e-4 * max(1, abs(expected))
+    assert (solution.value, solution.lower_bound) == pytest.approx((expected,) * 2, abs=slack)
+    assert dense.least_bias(a) >= -1e-7 * max(1, np.abs(a).max())
+    assert_allclose(a @ sides.get("annihilate", 0 * x), 0, atol=1e-10 * max(1, np.abs(a).max()))
+    assert_allclose(a * (1 - sides.get("support", 1)), 0, atol=1e-10 * max(1, np.abs(a).max()))
 
 
 @given(seeds, criteria, st.sampled_from([1e-8, 1, 1e8]), st.sampled_from([1e-8, 1, 1e8]))
+@ref.allows("degenerate")
 def test_row_order_and_scale_change_only_the_scale(seed, criterion, on_weights, on_prior):
     dense = ref.random_problem(seed)
     other = dense.permuted(np.random.default_rng(seed).permutation(len(dense.w))).scaled(
@@ -222,7 +219,7 @@ def test_the_failed_condition_is_named(case, criterion, options, reason):
 
 
 def test_a_wrong_closed_form_fails_the_cross_check(monkeypatch):
-    monkeypatch.setattr(solve_module, "closed_form", lambda *_: ClosedForm(None, "wishful"))
+    monkeypatch.setattr(MeanSquaredError, "closed_form", lambda *_: ClosedForm(None, "wishful"))
     with pytest.raises(cv.ConicVarError, match="cross-check failed"):
         cv.solve(ref.two_way_design(3, 4), "mse", UNIT_PRIOR, cross_check=True)
 
@@ -280,6 +277,7 @@ def test_a_solver_in_a_child_process_gives_the_same_answer(monkeypatch):
     assert cv.solve(ref.two_way_design(3, 4), "mse", UNIT_PRIOR).value == close(1018.285715)
 
 
+@ref.allows("gap to its lower bound")
 def test_a_time_limit_leaves_a_conservative_answer_and_says_so():
     _, design, prior = ref.band_problem(40)
     solution = cv.solve(design, "level", prior, solver="scs", time_limit=1e-3)
@@ -328,6 +326,7 @@ def plain(w, cone=cv.cones.PSD, means=None):
     ],
     ids=["n=1", "negative", "W=0", "M=0", "singular", "zero prior", "collinear"],
 )
+@ref.allows("degenerate")
 def test_edge_cases(design, prior, values, route):
     for criterion, value in zip(CRITERIA, values, strict=True):
         solution = cv.solve(design, criterion, prior, route=route)
@@ -402,6 +401,7 @@ def test_one_huge_variance_does_not_hide_a_correlation():
     assert not cv.cones.Diagonal(3).contains(sigma)
 
 
+@ref.allows("cross-check is undecided")
 def test_when_every_solver_fails_et_is_returned_uncertified(monkeypatch):
     monkeypatch.setattr(backend, "run", lambda *_, **__: "failed")
     monkeypatch.setattr(backend, "ISOLATE_AFTER", np.inf)

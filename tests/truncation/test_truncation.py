@@ -1,6 +1,7 @@
 """W⁺ by each method, against `eigh` and the paper's closed forms."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -115,3 +116,18 @@ def test_truncation_needs_memory_in_proportion_to_the_rows():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 12 * peaks[0]
+
+
+@pytest.mark.parametrize("noise", [1e-1, 1e-3, 1e-5, 0])
+def test_the_reported_error_is_true_where_et_is_nearly_zero(noise):
+    rng = np.random.default_rng(0)
+    w = cv.weights.multiway(*(rng.integers(0, k, 1700) for k in (60, 40, 30)))
+    values, vectors = np.linalg.eigh(np.asarray(w))
+    y = vectors @ (rng.normal(size=1700) * np.where(values < -1e-6, 1, noise))
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        form, error = cv.truncate(w, accuracy=0.1)._form(y[:, None])
+    exact = values.clip(0) @ (vectors.T @ y) ** 2
+    assert exact <= form[0, 0] <= (1 + error) * max(exact, 1e-300)
+    assert len(seen) == (error > 0.1)
+    assert error <= 0.1 or noise < 1e-3

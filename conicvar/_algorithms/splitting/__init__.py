@@ -1,4 +1,4 @@
-"""The matrix-free method: Douglas-Rachford on the whitened program, one `eigh` a step.
+"""The matrix-free algorithm: Douglas-Rachford on the whitened program, one `eigh` a step.
 
 With A = FZF in whitened coordinates, each program has the form
 
@@ -6,5 +6,5 @@ With A = FZF in whitened coordinates, each program has the form
 
 with one slack and one set of pairings for each piece of the cone. Everything but the last equation
 is a function of eigenvalues, with a closed proximal map (`terms`). The equation is a projection
-(`projection`), whose multiplier is the dual point Σ. `method` alternates between the two.
+(`projection`), whose multiplier is the dual point Σ. `program` alternates between the two.
 """

@@ -1,6 +1,7 @@
 """Sets up the terms for a criterion, iterates, and reads candidates off the iterates."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from conicvar._algorithms.splitting.projection import MatrixSlack, Projection, R
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
+from conicvar._criteria.base import Criterion
 from conicvar._model.cones.pieces import Completion, Rays
-from conicvar._reduced.criteria import Criterion
-from conicvar._reduced.quadratic import SPECTRAL_TOLERANCE
 from conicvar._reduced.reduction import Reduced
-from conicvar._reduced.space import Space, range_basis
+from conicvar._reduced.space import Space
+from conicvar._reduced.spectra import Subspace
 from conicvar._solvers.douglas_rachford import Prox, Step, douglas_rachford
 from conicvar._support.inputs import Array
 from conicvar._symmetry.symmetry import Blocks
@@ -23,11 +24,12 @@ from conicvar._symmetry.symmetry import Blocks
 MSE_STEP = 0.03
 
 
-def unsupported(problem: Reduced) -> str | None:
-    """What the problem has that only cvxpy can take, if anything."""
+def unsupported(criterion: Criterion) -> str | None:
+    """What the problem has that splitting cannot take, if anything."""
+    problem = criterion.problem
     obstacles = {
-        "the spectral class": problem.restrictions.spectral is not None,
-        "a support mask": problem.restrictions.support is not None,
+        f"the {criterion.name} criterion": not criterion.offers(Criterion.split),
+        **{s.title: not s.splits(problem, criterion.metric()) for s in problem.restrictions},
         "non-Gaussian noise": any(component.noise is not None for component in problem.prior),
         "a cone with inequalities": any(len(piece.inequalities) for piece in problem.pieces),
         "the cone {0}": not problem.pieces,
@@ -36,7 +38,7 @@ def unsupported(problem: Reduced) -> str | None:
 
 
 def matrix_unknowns(criterion: Criterion) -> int:
-    """About how many matrices the method will carry, for predicting its cost."""
+    """About how many matrices it will carry, for predicting its cost."""
     problem = criterion.problem
     slacks = sum(not isinstance(piece, Rays) for piece in problem.pieces)
     plain = len(problem.prior) == 1 and (criterion.is_linear or not problem.prior[0].mean.any())
@@ -56,6 +58,7 @@ class Splitting:
 
     def __init__(self, criterion: Criterion, space: Space) -> None:
         self.problem = problem = criterion.problem
+        self.space = space
         self._criterion, self._whitening = criterion, criterion.whitening
         self._slacks: list[MatrixSlack | RaySlack] = [
             RaySlack(piece, criterion.dual_whitening)
@@ -63,9 +66,18 @@ class Splitting:
             else MatrixSlack(piece, criterion.dual_whitening)
             for piece in problem.pieces
         ]
-        self._estimator = terms.Estimator(self._whitened(space), problem.residual_projector)
-        self._correction: terms.LargestCorrection | None = None
-        self._terms: list[Prox] = [self._estimator, *self._state_criterion()]
+        self._split_form = form = criterion.split()
+        self._estimator = terms.Estimator(
+            self._whitened(space),
+            problem.residual_projector,
+            form.cost,
+            form.target,
+            merged=form.is_spectral and _may_merge(problem),
+        )
+        self._sides = [side.prox(problem) for side in problem.restrictions.curved]
+        self._terms: list[Prox] = [self._estimator, *(side.form for side in self._sides)]
+        if form.prox is not None:
+            self._terms.append(form.prox)
         copies, merged = len(self._terms), self._estimator.merged
         lengths = [int(np.sum(problem.symmetry.packing.sizes**2))] * copies
         for slack in [] if merged else self._slacks:
@@ -108,30 +120,12 @@ class Splitting:
         proofs = [None if p is None else Completion(p, np.zeros(0)) for p in slacks]
         omega = self._whitening.root(self._estimator.multiplier())
         point = DualPoint(problem.pieces, self._projection.coordinates, omega)
-        tilt = None if self._correction is None else self._correction.multiplier()
-        return Iterate(Candidate(a, proofs), Evidence(point, tilt))
+        prices = [side.price() for side in self._sides]
+        price = reduce(Blocks.plus, prices) if prices else None
+        evidence = Evidence(point, self._split_form.second_moment(), price=price)
+        return Iterate(Candidate(a, proofs), evidence)
 
-    def _state_criterion(self) -> list[Prox]:
-        """Give the criterion to the estimator's term if it fits there, or else its own term."""
-        problem, criterion, estimator = self.problem, self._criterion, self._estimator
-        if criterion.name == "minimal_correction":
-            if not problem.design.means.dimension:
-                return []
-            means = [range_basis(block) for block in problem.mean_projector.blocks]
-            self._correction = terms.LargestCorrection(problem.weights, means)
-            return [self._correction]
-        if criterion.name == "level":
-            estimator.cost = self._whitening.frame(problem.psi)
-            apart = estimator.cost.plus(estimator.inside, -1).flat()
-            spectral = np.abs(apart).max() <= SPECTRAL_TOLERANCE
-        elif spectral := criterion.quadratic.is_spectral:
-            estimator.target = problem.weights.inner(problem.sigma)
-        else:
-            return [terms.MeanSquaredError(criterion.quadratic)]
-        estimator.merged = spectral and _may_merge(problem)
-        return []
-
-    def _whitened(self, space: Space) -> terms.Subspace:
+    def _whitened(self, space: Space) -> Subspace:
         """The means that A can see, in whitened coordinates."""
         pairs = zip(self._whitening.frame.factors, space.seen_means, strict=True)
         return [None if v.shape[1] == len(v) else np.linalg.qr(f.dense @ v)[0] for f, v in pairs]

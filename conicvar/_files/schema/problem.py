@@ -28,6 +28,7 @@ class Constraints(Table):
     spectral: bool = False
     annihilate: Values | None = None
     support: Matrix | None = None
+    min_df: float | None = None
 
     def build(self, context: Context) -> dict[str, Any]:
         x = self.annihilate
@@ -40,7 +41,7 @@ class Constraints(Table):
             "spectral": self.spectral,
             "annihilate": columns,
             "support": self.support and build_matrix(self.support, context),
-        }
+        } | ({} if self.min_df is None else {"min_df": self.min_df})
 
 
 class ProblemFile(Table):

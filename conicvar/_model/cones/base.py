@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._labels.ids import Ids
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
@@ -17,7 +18,7 @@ from conicvar._support.errors import ConicVarError, SolverError
 from conicvar._support.inputs import as_array, frozen, precision_of
 from conicvar._support.linalg import TOLERANCE, Packing, require_dense
 from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
-from conicvar._symmetry.layouts import candidates
+from conicvar._symmetry.layouts import candidates, refuse_long_panel
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 
@@ -91,6 +92,10 @@ class Cone:
     def _summands(self) -> tuple["Cone", ...]:
         return (self,)
 
+    def _partitions(self) -> Sequence[Ids]:
+        """Partitions of the rows whose groups may each have any covariance."""
+        return ()
+
     def _hints(self) -> Sequence[Operator]:
         """Operators whose ids suggest the cone's symmetries."""
         return self._declared[0]
@@ -114,6 +119,7 @@ class Cone:
             blocks = reduce_all(symmetry, operators)
             if blocks is not None and (pieces := self._pieces(symmetry)) is not None:
                 yield pieces, blocks
+        refuse_long_panel([*operators, *self._hints()])
         require_dense(self.size, "without a symmetry that all of its parts share, this design")
 
     def _reduce(self, operators: Sequence[Operator]) -> tuple[list[Piece], list[Blocks]]:

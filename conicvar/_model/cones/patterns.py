@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._labels.ids import as_ids, singletons
+from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._labels.periods import consecutive
 from conicvar._model.cones.base import Cone
 from conicvar._model.cones.pieces import Piece
@@ -68,6 +68,9 @@ class Block(MaskCone):
     def _cliques(self) -> Cliques:
         return self._ids.by_size()
 
+    def _partitions(self) -> Sequence[Ids]:
+        return [self._ids]
+
 
 class Diagonal(Block):
     """Uncorrelated observations with any variances. B is in the dual if diag B ≥ 0."""
@@ -96,6 +99,9 @@ class Panel(MaskCone):
 
     def __init__(self, unit: Any, time: Any, *, lags: int, spacing: str = "observed") -> None:
         self._mask = panel.panel(unit, time, Kernel("uniform", lags), spacing)
+
+    def _partitions(self) -> Sequence[Ids]:
+        return [ids for pair in self._mask._declared_ids() for ids in pair if ids is not None]
 
 
 class TwoWay(Panel):

@@ -1,0 +1,94 @@
+"""The level: E[Y'AY] = tr(AΨ)."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from conicvar._certificates.bounds import Bound, Evidence
+from conicvar._certificates.duality import splits
+from conicvar._certificates.faces import on_faces
+from conicvar._criteria import theorem_3
+from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split, least_scale, noise_of
+from conicvar._reduced import alignment
+from conicvar._reduced.quadratic import SPECTRAL_TOLERANCE
+from conicvar._reduced.space import Space
+from conicvar._solvers.constraints import Affine
+from conicvar._support.linalg import positive_part, symmetrize
+from conicvar._symmetry.symmetry import Blocks
+
+#: Shares of a side constraint's price that are given up, to leave the dual point room.
+DISCOUNTS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2)
+
+
+class Level(Criterion):
+    name = "level"
+    title = "level"
+    is_trace = True
+
+    def value(self, a: Blocks) -> float:
+        return a.inner(self.problem.psi)
+
+    def scale(self) -> float:
+        size = self.problem.weights.spectral_map(np.abs).inner(noise_of(self.problem))
+        return max(size, least_scale(self.problem))
+
+    def floor(self) -> Bound:
+        target = self.problem.weights.inner(self.problem.sigma)
+        if target < 0 and self.problem.any_mean:
+            return Bound(0.0)
+        return Bound(target, self.problem.sigma)
+
+    def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
+        # If Ψ = Σ + Ω + a price, then tr(AΨ) ≥ tr(AΣ) ≥ tr(WΣ).
+        for discount in DISCOUNTS[:1] if evidence.price is None else DISCOUNTS:
+            arguments = space, evidence.less_price(self.problem.psi, 1 - discount), evidence.point
+            for point in chain(splits(*arguments, evidence.anchors), on_faces(*arguments)):
+                yield evidence.bound(self.problem.weights, point)
+
+    def objective(self, space: Space, z: Affine, unit: float) -> Objective:
+        gradient = space.gradient(self.problem.psi)
+        size = space.typical(gradient if space.mixer is None else gradient @ space.mixer)
+        return Objective(z.dot(gradient / size), unit * size)
+
+    def split(self) -> Split:
+        cost = self.whitening.frame(self.problem.psi)
+        apart = cost.plus(self.problem.residual_projector, -1).flat()
+        return Split(cost=cost, is_spectral=np.abs(apart).max() <= SPECTRAL_TOLERANCE)
+
+    def may_have_closed_form(self) -> bool:
+        problem = self.problem
+        full = problem.any_mean and problem.has_full_cone
+        return full or not problem.design.means.dimension or theorem_3.may_be_aligned(problem)
+
+    def closed_form(self) -> ClosedForm | str:
+        return theorem_3.first_optimum(self.problem, self._part_ii, self._beyond_the_paper())
+
+    def _part_ii(self) -> ClosedForm | str:
+        problem = self.problem
+        if reason := theorem_3.obstruction(problem):
+            return reason
+        if problem.spectral is not None and problem.spectral.contained:
+            return ClosedForm(
+                None, "ET is optimal in the spectral class by Theorem 3(ii)(a): containment holds"
+            )
+        if alignment.contained_basis(problem.design, [problem.psi]):
+            return ClosedForm(
+                None,
+                "ET is optimal by Theorem 3(ii)(b): containment holds in an eigenbasis in which "
+                "the second moment Ψ is diagonal",
+            )
+        return theorem_3.unaligned(problem, "the second moment Ψ is not diagonal in such a basis")
+
+    def _beyond_the_paper(self) -> Iterator[ClosedForm]:
+        problem, weights, psi = self.problem, self.problem.weights, self.problem.psi
+        yield from theorem_3.plug_in(problem)
+        if problem.has_full_cone and problem.any_mean and psi.lowest() > 1e-6 * psi.norm():
+            root, inverse = psi.spectral_map(np.sqrt), psi.spectral_map(lambda x: x**-0.5)
+            a = weights.map(
+                lambda w, r, s: symmetrize(s @ positive_part(r @ w @ r) @ s), root, inverse
+            )
+            # Inverting Ψ magnifies rounding, so both conditions are restored explicitly.
+            a = a.plus(a.negative_part())
+            a = a.plus(a.plus(weights, -1).negative_part())
+            yield ClosedForm(a, "on the PSD cone the optimum is R⁻¹(RWR)⁺R⁻¹, where R² = Ψ")

@@ -1,0 +1,122 @@
+"""Minimal correction: the largest μ'(A - W)μ over unit vectors of M; zero when M = {0}."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from conicvar._certificates.bounds import Bound, Evidence
+from conicvar._certificates.duality import splits
+from conicvar._certificates.faces import on_faces
+from conicvar._criteria import theorem_3
+from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split
+from conicvar._reduced.moments import lowest_on_means
+from conicvar._reduced.space import Space
+from conicvar._reduced.spectra import Spectrum, Subspace, water_level
+from conicvar._solvers.constraints import Affine, Semidefinite
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import range_basis
+from conicvar._symmetry.symmetry import Blocks
+
+#: Shares of the identity that are added to a tilt, to give its dual point room. With none, the
+#: point is sought on a face.
+ROOMS = (1e-9, 1e-7, 1e-5, 1e-3, 0.0)
+
+
+class MinimalCorrection(Criterion):
+    name = "minimal_correction"
+    title = "minimal correction"
+    needs_prior = False
+    is_smooth = False
+    blocks_on_means = 1
+
+    def value(self, a: Blocks) -> float:
+        return -lowest_on_means(self.problem, self.problem.weights.plus(a, -1), default=0.0)
+
+    def scale(self) -> float:
+        return self.problem.weights.norm()
+
+    def metric(self) -> Blocks:
+        return self.problem.symmetry.identity()
+
+    def floor(self) -> Bound:
+        return Bound(-lowest_on_means(self.problem, self.problem.weights, default=0.0))
+
+    def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
+        # For Z ⪰ 0 on M, the correction is at least (tr(AZ) - tr(WZ)) / tr Z: a level problem.
+        weights, tilt = self.problem.weights, evidence.second_moment
+        if tilt is None or tilt.trace() <= 0:
+            return
+        tilt = tilt.plus(tilt.negative_part())
+        for room in ROOMS:
+            z = tilt.plus(self.problem.mean_projector, room * tilt.norm())
+            for point in (splits if room else on_faces)(
+                space, evidence.less_price(z), evidence.point
+            ):
+                bound = evidence.bound(weights, point, -weights.inner(z))
+                yield replace(bound, value=bound.value / z.trace())
+
+    def objective(self, space: Space, z: Affine, unit: float) -> Objective:
+        problem, t = self.problem, Affine.variable(1)
+        means = space.compression(self._means)
+        if not means.sizes.any():
+            return Objective(t.dot(np.ones(1)), unit, [t.expression() == 0])
+        ceiling = t.then(means.pack(problem.symmetry.identity())[:, None])
+        ceiling += means.pack(problem.weights) / unit
+        below = Semidefinite(ceiling + -z.then(means.rows), means.sizes)
+        return Objective(
+            t.dot(np.ones(1)), unit, below.constraints, lambda: means.lift(below.multiplier())
+        )
+
+    def split(self) -> Split:
+        if not self.problem.design.means.dimension:
+            return Split()
+        prox = _Prox(self.problem.weights, self._means)
+        return Split(prox=prox, second_moment=prox.multiplier)
+
+    def may_have_closed_form(self) -> bool:
+        return True
+
+    def closed_form(self) -> ClosedForm | str:
+        return theorem_3.first_optimum(self.problem, self._part_i, self._beyond_the_paper())
+
+    def _part_i(self) -> ClosedForm | str:
+        if not self.problem.pieces:
+            return "Theorem 3(i) needs a cone other than {0}"
+        return ClosedForm(
+            None, "ET is optimal by Theorem 3(i): the means are unrestricted and S is not {0}"
+        )
+
+    def _beyond_the_paper(self) -> Iterator[ClosedForm]:
+        problem, weights = self.problem, self.problem.weights
+        yield from theorem_3.plug_in(problem)
+        # (C2) alone forces a correction of -λ_min(V'WV), and A ⪰ W forces one of zero.
+        if problem.has_full_cone or lowest_on_means(problem, weights) <= 0:
+            corrected = weights.plus(problem.on_means(weights).negative_part())
+            yield ClosedForm(
+                corrected, "W plus the negative part of its restriction to M is optimal"
+            )
+
+    @property
+    def _means(self) -> list[Array]:
+        return [range_basis(block) for block in self.problem.mean_projector.blocks]
+
+
+@dataclass
+class _Prox:
+    """The largest eigenvalue of A - W on M. Its proximal map levels off the highest ones."""
+
+    weights: Blocks
+    means: Subspace
+    _tilt: Blocks = field(init=False)
+
+    def __call__(self, point: Array, step: float) -> Array:
+        correction = self.weights.symmetry.unflatten(point).plus(self.weights, -1)
+        spectrum = Spectrum(correction, self.means)
+        level = water_level(spectrum.values, spectrum.copies, 0.0, step)
+        self._tilt = spectrum.compose(np.maximum(spectrum.values - level, 0) / step)
+        return np.asarray(point - step * self._tilt.flat())
+
+    def multiplier(self) -> Blocks:
+        """The second moment, of unit trace, under which the level is the correction."""
+        return self._tilt

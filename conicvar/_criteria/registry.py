@@ -1,0 +1,17 @@
+"""The criteria by name."""
+
+from typing import Any
+
+from conicvar._criteria.base import Criterion
+from conicvar._criteria.level import Level
+from conicvar._criteria.minimal_correction import MinimalCorrection
+from conicvar._criteria.mse import MeanSquaredError
+from conicvar._support.inputs import as_choice
+
+CRITERIA: dict[str, type[Criterion]] = {
+    kind.name: kind for kind in (MinimalCorrection, Level, MeanSquaredError)
+}
+
+
+def as_criterion(name: Any) -> type[Criterion]:
+    return CRITERIA[as_choice(name, "criterion", CRITERIA)]

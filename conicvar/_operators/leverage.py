@@ -1,0 +1,133 @@
+"""The diagonal blocks of a residual projector H = I - QQ', one for each cluster.
+
+A block is I - Q_g Q_g', which differs from I in at most k directions, the cluster's *modes*. So its
+powers need no matrix of the cluster's size. Of a mode with leverage h, the residuals are left with
+1 - h. Where nothing is left, X fits a shock within that cluster exactly.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from conicvar._labels.ids import Ids
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import symmetrize
+
+#: A mode is heavy if less than this is left of it. The leverages sum to k, so few can be.
+HEAVY = 0.01
+#: What is left of a mode is known to about this, if it is found as one less the leverage.
+BLUNT_FLOOR = 1e-10
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The clusters of one size."""
+
+    rows: Array  # clusters x size
+    modes: Array  # clusters x size x r: orthogonal columns, whose squares sum to the leverage
+    left: Array  # clusters x r; exactly zero where X fits the mode
+
+    def change(self, exponent: float, floor: float = 0.0) -> Array:
+        """The f for which the power of each block is I + modes · diag(f) · modes'.
+
+        The power is zero on the modes of which no more than `floor` is left.
+        """
+        powers = np.power(
+            self.left, exponent, out=np.zeros(self.left.shape), where=self.left > floor
+        )
+        leverage = 1 - self.left
+        return np.asarray((powers - 1) / np.where(leverage > 0, leverage, np.inf))
+
+    def matrices(self, exponent: float, floor: float = 0.0) -> Array:
+        scaled = self.modes * self.change(exponent, floor)[:, None, :]
+        return symmetrize(np.eye(self.rows.shape[1]) + scaled @ self.modes.swapaxes(1, 2))
+
+
+@dataclass(frozen=True)
+class Heavy:
+    """One cluster's heavy modes that X does not fit exactly."""
+
+    stack: int
+    position: int
+    vectors: Array  # size x r, orthonormal
+    left: Array
+    #: n x r: H times each vector, scaled to unit length.
+    residuals: Array
+
+
+@dataclass(frozen=True)
+class Leverage:
+    basis: Array
+    clusters: Ids
+    stacks: list[Stack]
+    heavy: Sequence[Heavy] = ()
+
+    @staticmethod
+    def of(basis: Array, clusters: Ids, floor: float = BLUNT_FLOOR) -> "Leverage":
+        """A mode of which less than `floor` is left counts as fitted."""
+        stacks = []
+        for rows in clusters.by_size():
+            q = basis[rows]
+            if rows.shape[1] <= basis.shape[1]:
+                leverage, vectors = np.linalg.eigh(q @ q.swapaxes(1, 2))
+                modes = vectors * np.sqrt(np.maximum(leverage, 0))[:, None, :]
+            else:
+                leverage, vectors = np.linalg.eigh(q.swapaxes(1, 2) @ q)
+                modes = q @ vectors
+            stacks.append(Stack(rows, modes, np.where(leverage < 1 - floor, 1 - leverage, 0.0)))
+        return Leverage(basis, clusters, stacks)
+
+    @staticmethod
+    def sharp(basis: Array, clusters: Ids, error: float) -> "Leverage":
+        """The same with the heavy modes to full accuracy, for a basis that is right to `error`.
+
+        Subtracting a leverage from one loses the digits that an outlier's weight rests on. The
+        projection of a mode on the other clusters has the squared length h(1 - h), and keeps them.
+        """
+        found, heavy = Leverage.of(basis, clusters), []
+        for k, stack in enumerate(found.stacks):
+            for g in np.flatnonzero(np.any(stack.left <= HEAVY, axis=1)):
+                rows, chosen = stack.rows[g], stack.left[g] <= HEAVY
+                vectors = np.linalg.qr(stack.modes[g][:, chosen])[0]
+                outside = -basis @ (basis[rows].T @ vectors)
+                outside[rows] = 0
+                _, lengths, turn = np.linalg.svd(outside, full_matrices=False)
+                left = 2 * lengths**2 / (1 + np.sqrt(1 - 4 * lengths**2))
+                left[lengths <= 100 * error] = 0
+                vectors, seen = vectors @ turn.T, left > 0
+                stack.modes[g][:, chosen], stack.left[g, chosen] = vectors * np.sqrt(1 - left), left
+                if seen.any():
+                    residuals = outside @ turn[seen].T
+                    residuals[rows] = vectors[:, seen] * left[seen]
+                    residuals -= basis @ (basis.T @ residuals)
+                    unit = residuals / np.sqrt(left[seen])
+                    heavy.append(Heavy(k, int(g), vectors[:, seen], left[seen], unit))
+        return replace(found, heavy=heavy)
+
+    def power(self, y: Array, exponent: float) -> Array:
+        """Each cluster's rows of the n x k `y`, times its block's generalised power."""
+        result = np.empty(y.shape)
+        for stack in self.stacks:
+            own = y[stack.rows]
+            loads = stack.change(exponent)[:, :, None] * (stack.modes.swapaxes(1, 2) @ own)
+            result[stack.rows] = own + stack.modes @ loads
+        return result
+
+    def fitted_squares(self, y: Array) -> Array:
+        """Clusters by columns: the squared length of the part of `y` that X fits exactly there."""
+        result = np.zeros((self.clusters.count, y.shape[1]))
+        for stack in self.stacks:
+            some = np.any(stack.left == 0, axis=1)
+            rows, modes = stack.rows[some], stack.modes[some] * (stack.left[some] == 0)[:, None, :]
+            loads = modes.swapaxes(1, 2) @ y[rows]
+            result[self.clusters.codes[rows[:, 0]]] = np.sum(loads**2, axis=1)
+        return result
+
+    def fitted_vectors(self) -> Iterator[Array]:
+        """For each cluster that has any, the shocks that X fits, as orthonormal columns."""
+        for stack in self.stacks:
+            for g in np.flatnonzero(np.any(stack.left == 0, axis=1)):
+                vectors = np.zeros((len(self.basis), np.count_nonzero(stack.left[g] == 0)))
+                vectors[stack.rows[g]] = stack.modes[g][:, stack.left[g] == 0]
+                yield vectors

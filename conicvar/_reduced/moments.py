@@ -1,0 +1,56 @@
+"""The moments of Y'AY under a prior, and the least μ'Aμ over the means."""
+
+import numpy as np
+
+from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import Packing, root_factor
+from conicvar._symmetry.symmetry import Blocks
+
+
+def bias(a: Blocks, weights: Blocks, component: Moments) -> float:
+    from_means = a.inner(component.mean_cov) + a.inner(component.mean_square)
+    return a.plus(weights, -1).inner(component.sigma) + from_means
+
+
+def variance(a: Blocks, component: Moments) -> float:
+    """Var(Y'AY) when μ is drawn from the component."""
+
+    def gaussian(factors: list[Array]) -> float:
+        # As sums of squares. In tr(AΓAΓ), a large A and a singular Γ would cancel.
+        size, parts = component.mean @ component.mean or 1.0, []
+        for block, f, square in zip(a.blocks, factors, component.mean_square.blocks, strict=True):
+            half = f.T @ block
+            shifted = np.sum((half @ square) ** 2) / size if component.mean.any() else 0.0
+            parts.append(2 * np.sum((half @ f) ** 2) + 4 * shifted)
+        return a.total(parts)
+
+    if component.noise is None:
+        return gaussian(component.spread_factors)
+    loadings, shape = component.noise
+    half = loadings.T @ a.blocks[0]
+    terms = shape @ np.concatenate([Packing.pack_one(half @ loadings), 2 * half @ component.mean])
+    as_if_gaussian = gaussian([root_factor(component.sigma.blocks[0])])
+    return gaussian(component.spread_factors) - as_if_gaussian + float(terms @ terms)
+
+
+def degrees_of_freedom(a: Blocks, psi: Blocks) -> float:
+    """tr(AΨ)² / tr((AΨ)²): that of the χ² with the same mean and variance."""
+    product = a.map(np.matmul, psi)
+    square = product.inner(product)
+    return product.trace() ** 2 / square if square > 0 else 0.0
+
+
+def lowest_on_means(problem: Reduced, matrix: Blocks, default: float = np.inf) -> float:
+    """The least μ'Xμ over unit vectors of M."""
+    if problem.design.means.dimension == 0:
+        return default
+    return restricted_to_means(problem, matrix).lowest()
+
+
+def restricted_to_means(problem: Reduced, matrix: Blocks) -> Blocks:
+    """The compression of X to M, with an eigenvalue above all of its own on the complement."""
+    if problem.any_mean:
+        return matrix
+    outside = problem.symmetry.identity().plus(problem.mean_projector, -1)
+    return problem.on_means(matrix).plus(outside, 2 * matrix.norm())

@@ -1,0 +1,87 @@
+"""What a side constraint can offer. It overrides the parts that fit its kind.
+
+A linear constraint shapes the coordinates of the unknown, and then holds by itself. Any other must
+be a convex cone. It is posed to the algorithm, and its multiplier enters the lower bound as a
+*price*: a matrix G with tr(AG) ≥ 0 for every A that meets the constraint.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from conicvar._model.design import Design
+from conicvar._model.priors import Component
+from conicvar._operators.base import Operator
+from conicvar._solvers.constraints import Affine
+from conicvar._support.inputs import Array, Sparse
+from conicvar._symmetry.symmetry import Blocks, Symmetry
+
+if TYPE_CHECKING:
+    from conicvar._reduced.reduction import Reduced
+    from conicvar._reduced.space import Space
+
+
+@dataclass(frozen=True)
+class Priced:
+    """A constraint as an algorithm takes it, and how to read its price afterwards."""
+
+    #: cvxpy's constraints, or a proximal map.
+    form: Any
+    price: Callable[[], Blocks]
+
+
+class Restriction(ABC):
+    #: The argument of `solve`, and what a message calls the constraint.
+    keyword: ClassVar[str]
+    title: ClassVar[str]
+    is_linear: ClassVar[bool] = True
+    #: Whether `span` gives the admissible matrices. Otherwise congruences can describe them.
+    has_span: ClassVar[bool] = False
+    #: Whether exact proofs can state it.
+    is_provable: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def read(cls, value: Any, design: Design, prior: Sequence[Component]) -> Self:
+        """Validate the user's argument."""
+
+    @abstractmethod
+    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+        """Whether A meets the constraint, to rounding error."""
+
+    def hints(self) -> Sequence[Operator]:
+        """Operators whose ids suggest the symmetries that keep the constraint."""
+        return ()
+
+    def under(self, symmetry: Symmetry) -> Self | None:
+        """The constraint in blocks, or None if `symmetry` does not keep it."""
+        return self
+
+    def conflict(self, problem: "Reduced") -> str | None:
+        """Why no estimator can meet it, if that is plain without solving."""
+        return None
+
+    def span(self, problem: "Reduced") -> Sparse:
+        """Orthonormal rows, each a `Blocks.vector`, that span the matrices which meet it."""
+        raise NotImplementedError
+
+    def unknowns(self, problem: "Reduced") -> int:
+        """How many coordinates of A it leaves free, at most."""
+        return problem.symmetry.packing.length
+
+    def equations(self, problem: "Reduced", span: Sparse) -> Iterator[Array]:
+        """Its linear equations on the coefficients of another constraint's `span`."""
+        yield from ()
+
+    def pose(self, space: "Space", z: Affine) -> Priced:
+        """If it is not linear, the constraint in cvxpy."""
+        raise NotImplementedError
+
+    def splits(self, problem: "Reduced", metric: Blocks) -> bool:
+        """Whether splitting can take it, in the coordinates that whiten `metric`."""
+        return False
+
+    def prox(self, problem: "Reduced") -> Priced:
+        """If it is not linear and `splits`, the projection on it in those coordinates."""
+        raise NotImplementedError

@@ -1,0 +1,108 @@
+"""A floor ν on the effective degrees of freedom: tr(AΨ)² ≥ ν tr((AΨ)²).
+
+With Z = Ψ^½ A Ψ^½ it reads tr Z ≥ √ν ‖Z‖, a second-order cone. By Cauchy and Schwarz, any U gives
+‖U‖ tr Z / √ν - ⟨U, Z⟩ ≥ 0 on that cone, and that is the price.
+"""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from conicvar._model.design import Design
+from conicvar._model.priors import Component
+from conicvar._operators.base import Identity, Operator, combine
+from conicvar._reduced.restrictions.base import Priced, Restriction
+from conicvar._reduced.whitening import SINGULAR
+from conicvar._solvers.constraints import Affine
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, TOLERANCE
+from conicvar._symmetry.symmetry import Blocks, Symmetry
+
+if TYPE_CHECKING:
+    from conicvar._reduced.reduction import Reduced
+    from conicvar._reduced.space import Space
+
+
+@dataclass(frozen=True)
+class MinDf(Restriction):
+    keyword = "min_df"
+    title = "this floor on the degrees of freedom"
+    is_linear = False
+
+    floor: float
+    #: The second moment of the user's prior, also while a mixture of other priors is solved.
+    psi: Operator
+
+    @classmethod
+    def read(cls, value: Any, design: Design, prior: Sequence[Component]) -> Self:
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and 0 < value < np.inf):
+            raise ConicVarError(f"min_df must be a positive number, not {value!r}")
+        moments = [(c.probability, x) for c in prior for x in (c.sigma, c.mean_cov, c.mean_square)]
+        return cls(float(value), combine(moments) if prior else Identity(design.size))
+
+    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+        product = a.map(np.matmul, self._seen(problem))
+        spread = np.sqrt(self.floor * max(product.inner(product), 0.0))
+        return bool(product.trace() >= (1 - ROUNDING) * spread)
+
+    def under(self, symmetry: Symmetry) -> Self | None:
+        return replace(self, psi=symmetry.read(self.psi))
+
+    def conflict(self, problem: "Reduced") -> str | None:
+        psi = self._seen(problem)
+        rank = psi.total([np.sum(values > SINGULAR * psi.norm()) for values in psi.eigenvalues])
+        if 0 < rank < self.floor and problem.weights.inner(problem.sigma) > 0:
+            return f"min_df is {self.floor:g}, and no estimator has more than {rank:.0f} here"
+        return None
+
+    def pose(self, space: "Space", z: Affine) -> Priced:
+        import cvxpy as cp
+
+        psi = self._seen(space.problem)
+        trace, rows = space.gradient(psi), np.sqrt(self.floor) * space.quadratic(psi)
+        unit = float(np.linalg.norm(trace)) / np.sqrt(space.symmetry.n) or 1.0
+        cone = cp.SOC(z.dot(trace / unit), z.then(rows / unit).expression())
+
+        def price() -> Blocks:
+            u = np.ravel(cone.dual_value[1]) / unit
+            return space.with_gradient(np.linalg.norm(u) * trace + rows.T @ u)
+
+        return Priced([cone], price)
+
+    def splits(self, problem: "Reduced", metric: Blocks) -> bool:
+        psi, metric = self._seen(problem), metric.compress(problem.residual_projector)
+        return psi.plus(metric, -1).frobenius() <= TOLERANCE * psi.frobenius()
+
+    def prox(self, problem: "Reduced") -> Priced:
+        symmetry, psi, inside = problem.symmetry, self._seen(problem), problem.residual_projector
+        root, rank = psi.spectral_map(lambda x: np.sqrt(np.maximum(x, 0))), inside.trace()
+        axis, u = inside.flat() / np.sqrt(rank), np.zeros(len(psi.flat()))
+        # The cone is round: the part across its axis is at most `slope` times the part along it.
+        slope = np.sqrt(max(rank / self.floor - 1, 0.0))
+
+        def project(point: Array, step: float) -> Array:
+            nonlocal u
+            height = axis @ point
+            across = point - height * axis
+            if (radius := float(np.linalg.norm(across))) <= slope * height:
+                u = 0 * u
+                return point
+            height = max(height + slope * radius, 0.0) / (1 + slope**2)
+            nearest = height * (axis + slope * across / (radius or 1.0))
+            # At the optimum U is a multiple of Z, of the size that the step across the axis shows.
+            u = nearest * (radius / (slope * height) - 1) / step if slope * height else 0 * u
+            return np.asarray(nearest)
+
+        def price() -> Blocks:
+            size = float(np.linalg.norm(u) / np.sqrt(self.floor))
+            return psi.times(size).plus(symmetry.unflatten(u).compress(root), -1)
+
+        return Priced(project, price)
+
+    def _seen(self, problem: "Reduced") -> Blocks:
+        return problem.symmetry.read(self.psi).compress(problem.residual_projector)

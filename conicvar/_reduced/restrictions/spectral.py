@@ -1,0 +1,45 @@
+"""The spectral class: A shares the eigenvectors of W."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from conicvar._model.design import Design
+from conicvar._model.priors import Component
+from conicvar._reduced import alignment
+from conicvar._reduced.restrictions.base import Restriction
+from conicvar._support.inputs import Sparse
+from conicvar._support.linalg import TOLERANCE
+from conicvar._symmetry.eigenbasis import Eigenbasis
+from conicvar._symmetry.symmetry import Blocks, Symmetry
+
+if TYPE_CHECKING:
+    from conicvar._reduced.reduction import Reduced
+
+
+@dataclass(frozen=True)
+class SpectralClass(Restriction):
+    keyword = "spectral"
+    title = "the spectral class"
+    has_span = True
+
+    basis: Eigenbasis
+    #: Whether containment holds in that basis.
+    contained: bool
+
+    @classmethod
+    def read(cls, value: Any, design: Design, prior: Sequence[Component]) -> Self:
+        return cls(*alignment.spectral_basis(design, [c.sigma for c in prior]))
+
+    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+        return self.basis.diagonalizes(a, TOLERANCE)
+
+    def under(self, symmetry: Symmetry) -> Self | None:
+        basis = self.basis.under(symmetry)
+        return None if basis is None else replace(self, basis=basis)
+
+    def span(self, problem: "Reduced") -> Sparse:
+        return self.basis.projectors()
+
+    def unknowns(self, problem: "Reduced") -> int:
+        return int(problem.symmetry.packing.sizes.sum())

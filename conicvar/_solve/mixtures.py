@@ -1,0 +1,134 @@
+"""The route for an aim over several priors: ordinary solves for mixtures of them.
+
+Each solve gives a lower bound and one more conservative matrix. A small program then finds the best
+average of the matrices so far, and its multipliers are the next mixture.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from conicvar._certificates.bounds import Bound
+from conicvar._certificates.repair import Candidate
+from conicvar._criteria.base import Criterion
+from conicvar._criteria.mse import MeanSquaredError
+from conicvar._criteria.scenarios import Aim
+from conicvar._solve.budget import Budget
+from conicvar._solve.general import GeneralRoute
+from conicvar._solve.route import Answer, Attempt
+from conicvar._solve.search import INTERRUPTED, Search
+from conicvar._solvers import backend
+from conicvar._support import progress
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import root_factor
+
+MAX_ROUNDS = 60
+#: The search ends after this many rounds in a row that do not narrow the gap.
+PATIENCE = 5
+#: While the gap is wide, a solve need only be this share of it accurate, and never worse than
+#: `ROUGHEST`. At the end it must be a share of the tolerance.
+SHARE_OF_GAP, ROUGHEST, SHARE_OF_TOLERANCE = 1 / 20, 1e-3, 1 / 4
+#: A smaller price is the solver's rounding.
+LEAST_PRICE = 1e-7
+
+
+class MixtureRoute(GeneralRoute):
+    def __init__(self, criterion: Criterion, aim: Aim) -> None:
+        super().__init__(criterion)
+        self.aim, self.prices = aim, np.ones(1)
+
+    def known(self) -> Iterator[Answer]:
+        for answer in super().known():
+            if np.isfinite(value := self.aim.judge(answer.point.matrix)):
+                yield replace(answer, value=value)
+
+    def attempts(self, budget: Budget) -> Sequence[Attempt]:
+        return [Attempt("the search over mixtures", 0.0, self._rounds)]
+
+    def solve_mixture(
+        self, prices: Array, budget: Budget, gap: float = 0.0
+    ) -> tuple[Search, float]:
+        """Solve for the least Σ prices · ratios. Also returns a verified bound on it."""
+        priced = zip(self.aim.scenarios, prices, strict=False)
+        shares = [(s.mse.problem.prior, price / s.unit) for s, price in priced if price > 0]
+        total = sum(share for _, share in shares)
+        prior = [
+            replace(moments, probability=moments.probability * share / total)
+            for components, share in shares
+            for moments in components
+        ]
+        route = GeneralRoute(MeanSquaredError(replace(self.problem, prior=prior)))
+        tolerance = max(SHARE_OF_TOLERANCE * budget.enough, min(SHARE_OF_GAP * gap, ROUGHEST))
+        search = Search(route, replace(budget, tolerance=max(tolerance / prices.sum(), 1e-8))).run()
+        return search, search.best.bound.value * total
+
+    def _rounds(self, search: Search, allowance: float) -> str:
+        problem, best, hull, gaps = self.problem, search.best, _Hull(self.aim), [np.inf]
+        for number in range(1, MAX_ROUNDS + 1):
+            inner, least = self.solve_mixture(self.prices, search.budget, best.gap)
+            best.offer_bounds([Bound(self.aim.bound(self.prices, least))])
+            if (found := inner.best.answer) is None:
+                break
+            if number == 1 and problem.et_feasible:
+                hull.add(found.point.direction(problem.et, problem.et.plus(problem.weights, -1)))
+            hull.add(found.point)
+            best.offer(replace(found, value=self.aim.judge(found.point.matrix), route=self))
+            if (answer := hull.best()) is None:
+                break
+            average, self.prices = answer
+            best.offer(
+                replace(found, value=self.aim.judge(average.matrix), point=average, route=self)
+            )
+            gaps.append(best.gap)
+            progress.report(f"mixtures, round {number}, gap {best.gap:.1e}")
+            if INTERRUPTED in inner.notes:
+                raise KeyboardInterrupt
+            stalled = number > 2 * PATIENCE and gaps[-1] >= 0.99 * gaps[-PATIENCE]
+            if best.gap <= search.budget.enough or stalled or search.budget.remaining == 0:
+                break
+        return "inaccurate"
+
+
+class _Hull:
+    """Averages of conservative matrices. On them each MSE is a quadratic form in the weights."""
+
+    def __init__(self, aim: Aim) -> None:
+        self._aim, self._members, self._forms = aim, list[Candidate](), list[Array]()
+
+    def add(self, new: Candidate) -> None:
+        self._members.append(new)
+
+    def best(self) -> tuple[Candidate, Array] | None:
+        """The best average, and the prices of the scenarios."""
+        import cvxpy as cp
+
+        weights = cp.Variable(len(self._members), nonneg=True)
+        master = self._aim.master(
+            [cp.sum_squares(root_factor(f).T @ weights) for f in self._updated()]
+        )
+        program = cp.Problem(
+            cp.Minimize(master.objective), [*master.constraints, sum(weights) == 1]
+        )
+        if backend.run(program, "clarabel", accuracy=1e-10) not in backend.SOLVED:
+            return None
+        shares, first = np.maximum(weights.value, 0), self._members[0]
+        average = first.direction(first.matrix.times(0))
+        for member, share in zip(self._members, shares / shares.sum(), strict=True):
+            average = average.plus(member, share)
+        prices = master.prices()
+        return average, prices * (prices > LEAST_PRICE)
+
+    def _updated(self) -> list[Array]:
+        """The forms, extended to any new members and scenarios. Midpoints give the cross terms."""
+        matrices, scenarios = [member.matrix for member in self._members], self._aim.scenarios
+        self._forms += [np.zeros((0, 0)) for _ in scenarios[len(self._forms) :]]
+        for k, scenario in enumerate(scenarios):
+            known = len(self._forms[k])
+            self._forms[k] = form = np.pad(self._forms[k], (0, len(matrices) - known))
+            for i in range(known, len(matrices)):
+                form[i, i] = scenario.ratio(matrices[i])
+                for j in range(i):
+                    middle = scenario.ratio(matrices[i].plus(matrices[j]).times(0.5))
+                    form[i, j] = form[j, i] = 2 * middle - (form[i, i] + form[j, j]) / 2
+        return self._forms

@@ -1,0 +1,108 @@
+"""A route is one way to hold a problem: in blocks, by its clusters, or as weights.
+
+It says what is known without solving, offers algorithms to run, and verifies what they find. The
+search, the incumbent and the report are the same for every route.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from conicvar._certificates.bounds import Bound
+from conicvar._criteria.base import Criterion
+from conicvar._operators.base import Operator
+from conicvar._solve.budget import Budget
+
+if TYPE_CHECKING:
+    from conicvar._solve.search import Search
+
+#: What an attempt returns when it has made way for another, and can be run again to go on.
+PAUSED = "paused"
+
+
+@dataclass(frozen=True)
+class Description:
+    """An answer as a `Solution` shows it."""
+
+    matrix: Operator
+    degrees_of_freedom: float
+    route: str
+    reduction: str | None = None
+    formula: str | None = None
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Answer:
+    """An admissible estimator with its value, both verified."""
+
+    value: float
+    #: The estimator in the route's own terms.
+    point: Any
+    route: "Route"
+    solver: str | None = None
+    repair: float = 0.0
+    #: What to call it, if it was known without solving.
+    name: str | None = None
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """ET, beside which every answer is shown."""
+
+    value: float
+    feasible: bool
+    degrees_of_freedom: float
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """An algorithm that is ready to run."""
+
+    solver: str
+    #: Its predicted time.
+    seconds: float
+    #: It offers the search what it verifies, and returns a status as `backend.run` does. One that
+    #: iterates returns `PAUSED` once its steps would have taken the given seconds.
+    run: Callable[["Search", float], str]
+    #: Whether its prediction is firm enough for an iteration to make way for it.
+    is_direct: bool = False
+
+
+class Route(ABC):
+    #: The criterion's name and title.
+    criterion: Criterion | type[Criterion]
+    #: Whether there are side constraints, so that finding nothing may mean that nothing exists.
+    is_constrained: bool = True
+    #: Whether the bounds take every constraint into account, so that the gap should close.
+    is_tight: bool = True
+
+    @property
+    def blur(self) -> float:
+        """The relative overlap of a bound and a value that rounding in the data explains."""
+        return 0.0
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The size of a typical value."""
+
+    @property
+    @abstractmethod
+    def et(self) -> Baseline: ...
+
+    @abstractmethod
+    def floor(self) -> Bound:
+        """A lower bound that needs no solver."""
+
+    @abstractmethod
+    def known(self) -> Iterable[Answer]:
+        """Admissible estimators that need no solver. No answer is worse than the best of them."""
+
+    @abstractmethod
+    def attempts(self, budget: Budget) -> Sequence[Attempt]:
+        """In the order in which to try them."""
+
+    @abstractmethod
+    def describe(self, point: Any) -> Description: ...
