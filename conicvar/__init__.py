@@ -37,7 +37,7 @@ _EXPORTS = {
     "_proofs.optimum": ("prove",),
     "_proofs.proof": ("Proof",),
     "_regression.ols": ("regress",),
-    "_regression.results": ("Regression",),
+    "_regression.results.regression": ("Regression",),
     "_regression.meat": ("meat",),
     "_regression.vcov": ("infer", "vcov"),
     "_regression.concentration": ("concentration",),
@@ -90,7 +90,7 @@ if TYPE_CHECKING:
     from conicvar._regression.concentration import concentration as concentration
     from conicvar._regression.meat import meat as meat
     from conicvar._regression.ols import regress as regress
-    from conicvar._regression.results import Regression as Regression
+    from conicvar._regression.results.regression import Regression as Regression
     from conicvar._regression.vcov import infer as infer, vcov as vcov
     from conicvar._simulation.monte_carlo import Simulation as Simulation, simulate as simulate
     from conicvar._simulation.scenarios import (

@@ -16,7 +16,7 @@ from conicvar._operators import linked as _linked, links as _links, panel as _pa
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import as_count
+from conicvar._support.inputs import as_choice, as_count
 
 __all__ = [
     "c2nw",
@@ -109,16 +109,21 @@ def spatial(
     lags: int = 0,
     lag_kernel: str = "bartlett",
     spacing: str = "observed",
+    combine: str = "product",
 ) -> Operator:
     """Conley: k(d / cutoff) for rows up to `cutoff` apart, and with `time` times the lag's weight.
 
     Coordinates are degrees and `cutoff` is in km, unless `distance` is "planar". `kernel` is
-    "uniform", "bartlett" (or "triangular"), "epanechnikov", "parzen" or "tukey_hanning".
+    "uniform", "bartlett" (or "triangular"), "epanechnikov", "parzen" or "tukey_hanning". With
+    ``combine="sum"``, near places are linked within a period, and one place across near periods.
     """
+    kind = _linked.COMBINATIONS[as_choice(combine, "combine", _linked.COMBINATIONS)]
+    if time is None and kind is not _linked.Neighbours:
+        raise ConicVarError(f"combine={combine!r} needs time ids")
     places, links = _links.by_distance(latitude, longitude, cutoff, kernel, distance)
     window = Kernel(lag_kernel, lags)
     periods = _optional_periods(time, window, spacing, len(places))
-    return _linked.Neighbours(places, links, periods, window)
+    return kind(places, links, periods, window)
 
 
 def dyadic(first: Any, second: Any) -> Operator:

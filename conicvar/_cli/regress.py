@@ -11,7 +11,7 @@ from conicvar._cli.output import Canvas, Output, alive
 from conicvar._files.data.columns import DataFile, read_matrix
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress
-from conicvar._regression.results import Regression
+from conicvar._regression.results.regression import Regression
 from conicvar._support.errors import ConicVarError
 
 _PASSED_ON = (

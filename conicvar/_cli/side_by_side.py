@@ -8,7 +8,7 @@ from pathlib import Path
 from textwrap import fill
 from typing import Any
 
-from conicvar._regression.results import Regression
+from conicvar._regression.results.regression import Regression
 from conicvar._support.disk import atomic_write, writable
 from conicvar._support.errors import ConicVarError, missing_extra
 from conicvar._support.reports import in_latex

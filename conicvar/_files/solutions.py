@@ -14,7 +14,7 @@ from conicvar._labels.periods import Periods
 from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.linked import Dyads, Multiway, Neighbours
+from conicvar._operators.linked import Dyads, Multiway, Neighbours, NeighboursOrLags
 from conicvar._operators.panel import Cluster, Lagged, Panel
 from conicvar._solve.solution import Solution
 from conicvar._support.disk import atomic_write, readable
@@ -42,6 +42,7 @@ _NODES: dict[str, tuple[type, tuple[str, ...]]] = {
     "panel": (Panel, ("unit", "time", "kernel")),
     "multiway": (Multiway, ("groups", "time", "kernel")),
     "dyads": (Dyads, ("first", "second")),
+    "neighbours_or_lags": (NeighboursOrLags, ("places", "links", "time", "kernel")),
     "neighbours": (Neighbours, ("places", "links", "time", "kernel")),
     "truncation": (Truncation, ("weights",)),
     "covered": (Covered, ("symmetry", "blocks", "completions")),

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -197,7 +197,7 @@ class Neighbours(Linked):
 
     def on_rows(self, rows: Array) -> "Neighbours":
         places = Ids(self.places.codes[rows])
-        return Neighbours(places, self.links, _periods_on(self.time, rows), self.kernel)
+        return replace(self, places=places, time=_periods_on(self.time, rows))
 
     def _apply(self, y: Array) -> Array:
         if (time := self.time) is None:
@@ -235,6 +235,32 @@ class Neighbours(Linked):
 
     def _is_psd(self) -> bool:
         return bool(self.links.nnz == self.places.count and self.kernel.is_psd)
+
+
+class NeighboursOrLags(Neighbours):
+    """The places' weight within a period, and the kernel weight within a place."""
+
+    @cached_property
+    def _parts(self) -> Operator:
+        assert self.time is not None
+        in_space = Neighbours(self.places, self.links, self.time, Kernel(self.kernel.name, 0))
+        return in_space + lagged(self.time, self.kernel, self.places) - cluster(self.cells)
+
+    def _apply(self, y: Array) -> Array:
+        return self._parts._apply(y)
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        return self._parts._entries(i, j)
+
+    def _dense(self) -> Array:
+        return self._parts._dense()
+
+    def _terms(self) -> tuple[tuple[float, Operator], ...]:
+        return self._parts._terms()
+
+
+#: The ways in which weights in space and in time combine.
+COMBINATIONS: dict[str, type[Neighbours]] = {"product": Neighbours, "sum": NeighboursOrLags}
 
 
 def dyads(first: Any, second: Any) -> Dyads:

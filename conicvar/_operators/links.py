@@ -33,9 +33,21 @@ def by_distance(
     first: Any, second: Any, cutoff: float, kernel: str, distance: str
 ) -> tuple[Ids, Sparse]:
     """The rows' places, numbered so that neighbours are close in memory, and their weights."""
+    require_reach(cutoff, kernel, distance)
+    places, links = within(first, second, cutoff, kernel, distance)
+    if places.count > 1 and links.nnz in (places.count, places.count**2):
+        unit = "km" if distance == "great_circle" else "the coordinates' own units"
+        which = "no" if links.nnz == places.count else "every"
+        warn(f"the cutoff, {cutoff:g} in {unit}, links {which} pair of places.")
+    return places, links
+
+
+def within(
+    first: Any, second: Any, cutoff: float, kernel: str, distance: str
+) -> tuple[Ids, Sparse]:
+    """`by_distance`, for a reach that is known to be valid."""
     from scipy.spatial import KDTree
 
-    require_reach(cutoff, kernel, distance)
     on_sphere = distance == "great_circle"
     x, y = _coordinates(first, second, on_sphere)
     distinct, codes = np.unique(x + 1j * y, return_inverse=True)
@@ -57,11 +69,6 @@ def by_distance(
         apart = np.sqrt(sum((axis[i] - axis[j]) ** 2 for axis in points.T))
         apart = 2 * RADIUS * np.arcsin(np.minimum(apart / 2, 1)) if on_sphere else apart
         weights = SPATIAL_KERNELS[kernel](np.minimum(apart / cutoff, 1))
-    if len(points) > 1 and len(i) in (0, len(points) * (len(points) - 1) // 2):
-        unit = "km" if on_sphere else "the coordinates' own units"
-        warn(
-            f"the cutoff, {cutoff:g} in {unit}, links {'every' if len(i) else 'no'} pair of places."
-        )
     upper = sparse.csr_array((weights, (i, j)), shape=(len(points),) * 2)
     return Ids(np.argsort(order)[codes]), upper + upper.T + sparse.eye_array(
         len(points), format="csr"
@@ -119,16 +126,39 @@ def as_adjacency(adjacency: Any) -> tuple[Sparse, Any]:
 def by_hops(step: Sparse, hops: int, nodes: Array) -> tuple[Ids, Sparse]:
     """Paths may pass through nodes that are not among the rows' `nodes`."""
     used, codes = np.unique(nodes, return_inverse=True)
-    reached, sample = step[used], step[used[:: max(1, len(used) // 200)]]
-    for _ in range(as_count(hops, "hops", 1) - 1):
-        sample, before = sample @ step, reached.nnz
-        _require_few(sample.nnz / sample.shape[0] * len(used) / 2, f"{hops} hops")
-        if (reached := reached @ step).nnz == before:
-            break
-    links = sparse.csr_array(reached[:, used], dtype=float)
+    hops = as_count(hops, "hops", 1)
+    links = sparse.csr_array(
+        (step[used] if hops == 1 else _reached(step, hops, used))[:, used], dtype=float
+    )
     if links.nnz == len(used) ** 2 > 1:
         warn(f"with hops = {hops}, the network links every pair of nodes.")
     return Ids(codes), links
+
+
+def circles(step: Sparse, hops: int, nodes: Array) -> Sparse:
+    """Rows by sets of nodes that are all within `hops` of each other: balls, or for one, edges."""
+    if hops > 1:
+        return sparse.csr_array(_reached(step, hops // 2, nodes), dtype=float)
+    ends = np.array(sparse.triu(step).nonzero())
+    edges = np.tile(np.arange(ends.shape[1]), 2)
+    return (sparse.csr_array((np.ones(ends.size), (ends.ravel(), edges))) > 0).astype(float)[nodes]
+
+
+def _reached(step: Sparse, hops: int, nodes: Array) -> Sparse:
+    """For each of the `nodes`, those that it reaches. A sample goes first, to refuse in time."""
+    from scipy.sparse.csgraph import dijkstra
+
+    sample = nodes[:: max(1, len(nodes) // 100)]
+    sizes = [
+        np.isfinite(dijkstra(step, indices=k, unweighted=True, limit=hops)).sum() for k in sample
+    ]
+    _require_few(float(np.mean(sizes)) * len(nodes) / 2, f"{hops} hops")
+    reached = newest = step[nodes]
+    for _ in range(hops - 1):
+        if not (newest := (newest @ step) > reached).nnz:
+            break
+        reached = reached + newest
+    return reached
 
 
 def _require_few(pairs: float, cause: str) -> None:

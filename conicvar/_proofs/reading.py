@@ -13,7 +13,7 @@ from conicvar._model.cones.patterns import PSD, MaskCone
 from conicvar._model.means import MeanSpace
 from conicvar._operators.base import Combination, Gram, Operator
 from conicvar._operators.kernels import RATIONAL_KERNELS, WINDOWS
-from conicvar._operators.linked import Multiway, Neighbours
+from conicvar._operators.linked import Multiway, Neighbours, NeighboursOrLags
 from conicvar._operators.panel import Lagged, Panel
 from conicvar._proofs import rationals
 from conicvar._proofs.rationals import exact, near, negative_direction, simplest
@@ -27,7 +27,7 @@ VECTOR_BITS = 1500
 
 def entries(operator: Operator) -> Array:
     """The matrix in fractions. A Bartlett weight is 2/3, though 1 - 1/3 does not round to that."""
-    if isinstance(operator, Combination | Multiway):
+    if isinstance(operator, Combination | Multiway | NeighboursOrLags):
         terms = operator.terms if isinstance(operator, Combination) else operator._terms()
         zero = exact(np.zeros(operator.shape))
         return sum((simplest(c) * entries(term) for c, term in terms), zero)

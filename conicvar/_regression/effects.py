@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from conicvar._labels.ids import Ids
-from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array
+from conicvar._labels.ids import Ids, graph_components
+from conicvar._operators.base import Explicit
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import DENSE_LIMIT
 
 #: The iteration's relative accuracy, which is well below what passes for collinear.
 TOLERANCE = 1e-13
@@ -18,12 +20,12 @@ EXACT_RANK_LIMIT = 2000
 
 def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Array:
     """The residuals of each column on the effects, by weighted least squares."""
-    largest, *others = _essential(effects)
+    largest, *others = essential(effects)
     totals = largest.sizes if weights is None else largest.sums(weights)
     columns = columns - (largest.sums(columns, weights) / totals[:, None])[largest.codes]
     if not others:
         return np.asarray(columns)
-    # Alternating projections crawl when few rows link the effects. This is LSMR, preconditioned by
+    # Alternating makers crawl when few rows link the effects. This is LSMR, preconditioned by
     # approximate Cholesky factors of each pair's graph.
     import within
 
@@ -53,7 +55,7 @@ def singleton_rows(effects: Sequence[Ids], frequencies: Array | None = None) -> 
 
 def parameter_count(effects: Sequence[Ids], clusters: Sequence[Ids]) -> int:
     """The rank of the effects, less those nested in `clusters`; at least one, for the constant."""
-    counted = [e for e in _essential(effects) if not any(e.within(c) for c in clusters)]
+    counted = [e for e in essential(effects) if not any(e.within(c) for c in clusters)]
     if len(counted) > 2 and sum(ids.count for ids in counted[1:]) <= EXACT_RANK_LIMIT:
         return _rank(counted)
     # Each connected set that an effect forms with an earlier one makes one level redundant. That
@@ -62,7 +64,23 @@ def parameter_count(effects: Sequence[Ids], clusters: Sequence[Ids]) -> int:
     return max(sum(ids.count for ids in counted) - sum(redundant), 1)
 
 
-def _essential(effects: Sequence[Ids]) -> list[Ids]:
+def column_rank(columns: Sparse) -> int:
+    """The rank of absorbed columns of any kind. Sets that share no row are counted apart."""
+    gram = sparse.csr_array(columns.T @ columns)
+    scales = sparse.diags_array(1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1)))
+    gram, rank = sparse.csr_array(scales @ gram @ scales), 0
+    for rows in graph_components(gram).by_size():
+        if rows.shape[1] > DENSE_LIMIT:
+            raise TooLargeError(
+                f"{rows.shape[1]:,} absorbed slopes and effects are linked, and at most "
+                f"{DENSE_LIMIT:,} can be counted; pass the model's scores to cv.meat"
+            )
+        blocks = Explicit(gram)._entries(rows[:, :, None], rows[:, None, :])
+        rank += int(np.sum(np.linalg.eigvalsh(blocks) > 1e-12))
+    return rank
+
+
+def essential(effects: Sequence[Ids]) -> list[Ids]:
     """The effects that no finer one contains, the largest first."""
     kept: list[Ids] = []
     for ids in sorted(effects, key=lambda ids: -ids.count):

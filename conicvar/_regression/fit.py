@@ -1,12 +1,27 @@
 """The record through which every model, ours or another package's, reaches a covariance."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from conicvar._labels.ids import Ids
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """What least squares adds to the scores. Rows are scaled by the roots of their weights."""
+
+    #: The regressors, with any absorbed effects removed.
+    x: Array
+    residuals: Array
+    #: None if there are no weights.
+    roots: Array | None = None
+    #: Whether another package removed the effects, which it may have done to only a few digits.
+    is_rough: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -15,12 +30,18 @@ class Fit:
 
     scores: Array
     bread: Array | None = None
+    #: An F with FF' = bread, which keeps the digits that nearly collinear terms cost the bread.
+    root: Array | None = None
+    #: None unless the model is least squares.
+    linear: Linear | None = None
     params: Array = field(default_factory=lambda: np.empty(0))
     names: tuple[Any, ...] = ()
     #: The absorbed effects by name.
     effects: dict[str, Ids] = field(default_factory=dict)
     #: Whether one of the columns is a constant, which the effects would also span.
     has_constant: bool = False
+    #: Parameters that were absorbed besides the `effects`, such as slopes within groups.
+    other_absorbed: int = 0
     #: How many identical observations each row stands for. Its score is their sum.
     frequencies: Array | None = None
     #: The size of a residual that is only rounding error.
@@ -33,6 +54,54 @@ class Fit:
     @property
     def observations(self) -> int:
         return len(self.scores) if self.frequencies is None else round(self.frequencies.sum())
+
+    def least_squares(self, subject: str) -> Linear:
+        """The regressors and residuals, which `subject` needs."""
+        if self.linear is None:
+            raise ConicVarError(
+                f"{subject} needs the regressors of a least-squares fit. It is not defined for "
+                "bare scores, instruments, GLMs or absorbed slopes"
+            )
+        return self.linear
+
+    def influence(self, directions: Array) -> Array:
+        """For each row l of `directions`, a column c with l'β = c'Y."""
+        assert self.root is not None
+        return np.asarray(
+            self.least_squares("an estimate's influence").x
+            @ (self.root @ (directions @ self.root).T)
+        )
+
+    @cached_property
+    def condition(self) -> float:
+        """Of the bread, with each term on its own scale."""
+        if self.bread is None or not np.all((variances := np.diag(self.bread)) > 0):
+            return np.inf
+        return float(np.linalg.cond(self.bread / np.sqrt(np.outer(variances, variances))))
+
+    @cached_property
+    def grand_means(self) -> tuple[int, ...]:
+        """The constant, if it stands beside absorbed effects and so is only their average."""
+        if not (self.has_constant and self.effects and self.linear):
+            return ()
+        x = (
+            self.linear.x
+            if self.linear.roots is None
+            else self.linear.x / self.linear.roots[:, None]
+        )
+        return tuple(np.flatnonzero(np.ptp(x, axis=0) <= 1e-6 * np.abs(x[0])).tolist())
+
+    def repeated(self, rows: Array) -> "Fit":
+        """The fit on these rows, which list each row as often as its frequency says."""
+        assert self.frequencies is not None
+        counts, linear = self.frequencies, self.linear
+        if linear is not None:
+            share, roots = counts**-0.5, 1.0 if linear.roots is None else linear.roots
+            x, residuals = (linear.x * share[:, None])[rows], (linear.residuals * share)[rows]
+            linear = replace(linear, x=x, residuals=residuals, roots=(roots * share)[rows])
+        effects = {name: ids.take(rows) for name, ids in self.effects.items()}
+        scores = (self.scores / counts[:, None])[rows]
+        return replace(self, scores=scores, linear=linear, effects=effects, frequencies=None)
 
 
 def rounding_of(outcome: Array) -> float:

@@ -3,10 +3,11 @@
 from typing import Any
 
 from conicvar._labels.matching import Rows
-from conicvar._regression.covariance.dependence import keys_of
-from conicvar._regression.covariance.options import Options
-from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.covariance import Covariance
+from conicvar._regression.dependence import keys_of
 from conicvar._regression.fit import Fit
+from conicvar._regression.options import Options
+from conicvar._regression.sample import Sample
 from conicvar._support.inputs import Array, as_columns
 from conicvar._truncation.quadrature import ACCURACY
 
@@ -50,4 +51,5 @@ def meat(
     indexed = [x for x in (scores, *keys.values()) if hasattr(x, "iloc") and len(x) == len(columns)]
     rows = Rows(len(columns), index=indexed[0].index if indexed else None)
     labels = {role: rows.labels(key, role) for role, key in keys.items()}
-    return Sample.of(Fit(scores=columns), keys, labels, dependence).announced(options).raw
+    sample = Sample.of(Fit(scores=columns), keys, labels, dependence)
+    return Covariance.of(sample, options).announced().estimate.covariance.matrix

@@ -1,19 +1,20 @@
 """Least squares with weights and absorbed effects."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._regression.covariance.dependence import keys_of
-from conicvar._regression.covariance.options import Options
-from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.dependence import keys_of
 from conicvar._regression.effects import demean
-from conicvar._regression.fit import Fit, rounding_of
+from conicvar._regression.fit import Fit, Linear, rounding_of
 from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
 from conicvar._regression.formulas.parsing import parse
-from conicvar._regression.results import Regression
+from conicvar._regression.options import Options
+from conicvar._regression.results.regression import Regression
+from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, preview
 from conicvar._truncation.quadrature import ACCURACY
@@ -54,8 +55,11 @@ def regress(
         weights: A column of analytic weights, or the weights themselves.
         frequency_weights: Likewise for the number of observations that each row stands for.
         drop_singletons: Leave out the rows that are alone in a level of an absorbed effect.
-        inference: "normal"; "t", with one degree of freedom less than the fewest clusters; or
-            "satterthwaite". The last two also scale the standard errors.
+        method: As in `meat`; or "hc2", "hc3", "cr2" or "cr3", which allow for leverage; or
+            "optimal", the trimmed jackknife.
+        inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
+            "satterthwaite", with each term's own; or "adjusted", from a working model that is
+            fitted to the residuals. The last three may also scale the standard errors.
 
     The other options are those of `meat`. Rows with a missing value in any of these are dropped
     and counted. An operator given as `method` must match the rows that remain.
@@ -76,8 +80,7 @@ def regress(
         notes.append(f"collinear terms were dropped: {preview(collinear, 10)}.")
         warn(notes[-1])
     sample = Sample.of(fit, ids, rows.labels, dependence)
-    covariance = sample.announced(options)
-    return Regression(formula, rows.dropped, collinear, sample, options, covariance, tuple(notes))
+    return Regression._of(formula, rows.dropped, collinear, sample, options, tuple(notes))
 
 
 def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
@@ -104,30 +107,31 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
             + (f" ({preview(collinear)} are collinear or absorbed)" if collinear else "")
         )
     x, y = columns[:, 1:][:, kept], columns[:, 0]
-    params, scores, bread = least_squares(x, y)
+    fit = least_squares(x, y, None if weights is None else roots)
+    assert fit.linear is not None
     centre = np.average(rows.y, weights=weights) if effects or "Intercept" in names else 0.0
     total, rounding = np.sum((roots * (rows.y - centre)) ** 2), rounding_of(roots * rows.y)
     varies = total > len(y) * rounding**2
-    fit = Fit(
-        scores=scores,
-        bread=bread,
-        params=params,
+    fit = replace(
+        fit,
         names=tuple(names[k] for k in kept),
         effects=effects,
         frequencies=counts,
         rounding=rounding,
         outcome=rows.outcome,
-        r_squared=float(1 - np.sum((y - x @ params) ** 2) / total) if varies else None,
+        r_squared=float(1 - np.sum(fit.linear.residuals**2) / total) if varies else None,
     )
     return fit, collinear
 
 
-def least_squares(x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """The coefficients, the scores xᵢûᵢ and the bread (X'X)⁻¹."""
+def least_squares(x: Array, y: Array, roots: Array | None = None) -> Fit:
+    """For rows that are scaled by the `roots` of their weights already."""
     q, r = np.linalg.qr(x)
-    inverse = np.linalg.inv(r)
-    coefficients = inverse @ (q.T @ y)
-    return coefficients, x * (y - x @ coefficients)[:, None], inverse @ inverse.T
+    root = np.linalg.inv(r)
+    params = root @ (q.T @ y)
+    linear = Linear(x, y - x @ params, roots)
+    scores = x * linear.residuals[:, None]
+    return Fit(scores=scores, bread=root @ root.T, root=root, params=params, linear=linear)
 
 
 def _independent(x: Array, lengths: Array) -> list[int]:

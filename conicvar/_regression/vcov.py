@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._regression.covariance.dependence import keys_of
-from conicvar._regression.covariance.options import Options
-from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.covariance import Covariance
+from conicvar._regression.dependence import keys_of
 from conicvar._regression.models.reading import Reading
 from conicvar._regression.models.registry import read_model
-from conicvar._regression.results import Regression
+from conicvar._regression.options import Options
+from conicvar._regression.results.regression import Regression
+from conicvar._regression.sample import Sample
 from conicvar._truncation.quadrature import ACCURACY
 
 
@@ -39,9 +40,9 @@ def vcov(
     """
     options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
     sample = _sample(model, unit, time, dependence)[0]
-    result, names = sample.announced(options), list(sample.fit.names)
-    frame = pd.DataFrame(result.reported, index=names, columns=names)
-    frame.attrs = {"lags": result.lags, "approximation_error": result.error}
+    result, names = Covariance.of(sample, options).announced(), list(sample.fit.names)
+    frame = pd.DataFrame(result.matrix, index=names, columns=names)
+    frame.attrs = {"lags": result.estimate.lags, "approximation_error": result.estimate.error}
     return frame
 
 
@@ -79,7 +80,7 @@ def infer(
     )
     terms = " + ".join(str(name) for name in fit.names if name != "Intercept") or "1"
     formula = f"{fit.outcome} ~ {terms}" + f" | {' + '.join(fit.effects)}" * bool(fit.effects)
-    return Regression(formula, dropped, (), sample, options, sample.announced(options), ())
+    return Regression._of(formula, dropped, (), sample, options, ())
 
 
 def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, Reading]:

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._regression.covariance.methods import METHODS
-from conicvar._regression.covariance.options import Options
-from conicvar._regression.results import COMPARED, critical_value
+from conicvar._regression.covariance import Covariance
+from conicvar._regression.estimators.registry import ESTIMATORS
+from conicvar._regression.estimators.weighted import Weighted
+from conicvar._regression.options import Options
+from conicvar._regression.results.estimates import critical_value
+from conicvar._regression.results.regression import COMPARED
 from conicvar._simulation.scenarios import TABLE_1, Scenario
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice, as_count
 from conicvar._support.reports import Report, Table
 
 _BATCH = 25
+_WEIGHTED = [name for name, estimator in ESTIMATORS.items() if isinstance(estimator, Weighted)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,7 +84,7 @@ def simulate(
             "scenarios must be a PanelScenario, a FixedMeansScenario, or a dict of them"
         )
     count, seed = as_count(replications, "replications", 2), as_count(seed, "seed")
-    names = tuple(as_choice(method, "method", METHODS) for method in methods)
+    names = tuple(as_choice(method, "method", _WEIGHTED) for method in methods)
     if workers not in (None, -1):
         as_count(workers, "workers (or -1)", 1)
     threshold = critical_value(1 - alpha) ** 2
@@ -116,6 +120,6 @@ def _replicate(scenario: Scenario, methods: tuple[str, ...], seed: int, batch: r
     rows = []
     for replication in batch:
         error, sample = scenario._draw(np.random.default_rng([seed, replication]))
-        covariances = (sample.covariance(Options(method, scenario.lags)) for method in methods)
-        rows.append([error, *(covariance.raw[-1, -1] for covariance in covariances)])
+        covariances = (Covariance.of(sample, Options(method, scenario.lags)) for method in methods)
+        rows.append([error, *(c.estimate.covariance.matrix[-1, -1] for c in covariances)])
     return np.array(rows)

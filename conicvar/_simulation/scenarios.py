@@ -10,12 +10,13 @@ import numpy as np
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Identity
-from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import cluster
-from conicvar._regression.covariance.methods import METHODS, Layout
-from conicvar._regression.covariance.sandwich import Sample
+from conicvar._regression.covariance import Covariance
+from conicvar._regression.estimators.weighted import WeightedEstimate
 from conicvar._regression.fit import Fit
 from conicvar._regression.ols import least_squares
+from conicvar._regression.options import Options
+from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import ROW_LIMIT, Array, as_array, as_count
 from conicvar._symmetry.layouts import candidates
@@ -100,8 +101,8 @@ class PanelScenario(Scenario):
 
     def _draw(self, rng: np.random.Generator) -> tuple[float, Sample]:
         y, x = self._data(rng)
-        coefficients, scores, bread = least_squares(np.column_stack([np.ones(len(x)), x]), y)
-        return coefficients[1] - BETA, Sample(Fit(scores=scores, bread=bread), *self._ids)
+        fit = least_squares(np.column_stack([np.ones(len(x)), x]), y)
+        return fit.params[1] - BETA, Sample(fit, *self._ids)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,8 +136,10 @@ class FixedMeansScenario(Scenario):
         sigma = W_UNIT**2 * cluster(unit) + W_PERIOD**2 * cluster(time) + W_NOISE**2 * Identity(n)
         estimands = []
         for name in methods:
-            lags = int(self.lags) if METHODS[name].has_lags else 0
-            a = METHODS[name].build(Layout(n, unit, time, Kernel("bartlett", lags)))
+            sample = Sample(Fit(scores=self._mean[:, None]), unit, time)
+            estimate = Covariance.of(sample, Options(name, self.lags)).estimate
+            assert isinstance(estimate, WeightedEstimate)
+            a = estimate.operator
             symmetry = next(s for s in candidates([sigma, a]) if s.reduce(a) and s.reduce(sigma))
             estimands.append(symmetry.read(a).inner(symmetry.read(sigma)) + a.estimate(self._mean))
         return sigma.estimate(np.ones(n)), estimands

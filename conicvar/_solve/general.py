@@ -29,7 +29,7 @@ from conicvar._reduced.whitening import SINGULAR
 from conicvar._solve.budget import GAP_TARGET, Budget
 from conicvar._solve.iteration import Iteration, Schedule
 from conicvar._solve.plans import ACCURACY, Plan, make_plans
-from conicvar._solve.route import Answer, Attempt, Baseline, Description, Route
+from conicvar._solve.route import Answer, Attempt, Baseline, Description, Reported
 from conicvar._solve.search import POLISHING_SECONDS, Search
 from conicvar._solvers import backend
 from conicvar._solvers.douglas_rachford import Step
@@ -41,7 +41,7 @@ from conicvar._symmetry.symmetry import Blocks
 Compiler = Callable[[Space], Formulation]
 
 
-class GeneralRoute(Route):
+class GeneralRoute(Reported):
     criterion: Criterion
 
     def __init__(self, criterion: Criterion) -> None:

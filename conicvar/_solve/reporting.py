@@ -7,7 +7,7 @@ from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._criteria.base import ClosedForm
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.incumbent import Incumbent
-from conicvar._solve.route import Description, Route
+from conicvar._solve.route import Description, Reported
 from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
 from conicvar._support.errors import ConicVarError, SolverError, warned
@@ -31,6 +31,8 @@ def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
 def report_search(search: Search, reason: str) -> Solution:
     route, best, answer, notes = search.route, search.best, search.answer, list(search.notes)
     assert answer is not None
+    assert isinstance(route, Reported)
+    assert isinstance(answer.route, Reported)
     if answer.name is not None:
         notes.append(f"the solver did not improve on {answer.name}, so {answer.name} is returned.")
     bound, gap = _bracket(answer.value, best.bound.value, best.scale, route.blur)
@@ -63,7 +65,7 @@ def _bracket(value: float, bound: float, scale: float, blur: float) -> tuple[flo
 
 
 def _solution(
-    route: Route, shown: Description, value: float, notes: list[str], **facts: Any
+    route: Reported, shown: Description, value: float, notes: list[str], **facts: Any
 ) -> Solution:
     freedom, et, notes = shown.degrees_of_freedom, route.et, [*notes, *shown.notes]
     if freedom < 1.5 < et.degrees_of_freedom or freedom < et.degrees_of_freedom / 20:

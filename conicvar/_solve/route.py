@@ -71,26 +71,13 @@ class Attempt:
 
 
 class Route(ABC):
-    #: The criterion's name and title.
-    criterion: Criterion | type[Criterion]
     #: Whether there are side constraints, so that finding nothing may mean that nothing exists.
     is_constrained: bool = True
-    #: Whether the bounds take every constraint into account, so that the gap should close.
-    is_tight: bool = True
-
-    @property
-    def blur(self) -> float:
-        """The relative overlap of a bound and a value that rounding in the data explains."""
-        return 0.0
 
     @property
     @abstractmethod
     def scale(self) -> float:
         """The size of a typical value."""
-
-    @property
-    @abstractmethod
-    def et(self) -> Baseline: ...
 
     @abstractmethod
     def floor(self) -> Bound:
@@ -103,6 +90,23 @@ class Route(ABC):
     @abstractmethod
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         """In the order in which to try them."""
+
+
+class Reported(Route):
+    """A route whose answer becomes a `Solution`."""
+
+    criterion: Criterion | type[Criterion]
+    #: Whether the bounds take every constraint into account, so that the gap should close.
+    is_tight: bool = True
+
+    @property
+    def blur(self) -> float:
+        """The relative overlap of a bound and a value that rounding in the data explains."""
+        return 0.0
+
+    @property
+    @abstractmethod
+    def et(self) -> Baseline: ...
 
     @abstractmethod
     def describe(self, point: Any) -> Description: ...

@@ -13,7 +13,7 @@ from conicvar._support.inputs import as_choice
 from conicvar.plots import _style as style
 
 if TYPE_CHECKING:
-    from conicvar._regression.results import Regression
+    from conicvar._regression.results.regression import Regression
     from conicvar._simulation.monte_carlo import Simulation
 
 
@@ -26,7 +26,7 @@ def intervals(
     ax: Any = None,
 ) -> Any:
     """Confidence intervals for one term, by default the last, under each method."""
-    from conicvar._regression.results import critical_value
+    from conicvar._regression.results.estimates import critical_value
 
     term = as_choice(term or fit.params.index[-1], "term", fit.params.index)
     errors, estimate = fit.compare(methods).loc[term], fit.params[term]

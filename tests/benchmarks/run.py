@@ -1,8 +1,9 @@
 """Times conicvar and a baseline in one run, and checks that their answers agree.
 
-    python tests/benchmarks/run.py [solver | no_symmetry | covariance | irregular | dependence]
+    python tests/benchmarks/run.py [GROUP ...]
 
-It needs the test and sdpa extras, takes about half an hour, and exits 1 if a target is missed.
+The groups are listed in `GROUPS`. It needs the test and sdpa extras, takes about half an hour, and
+exits 1 if a target is missed.
 """
 
 import sys
@@ -14,10 +15,12 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 from covariances import covariance, dependence, irregular
 from measuring import MISSED
 from no_symmetry import no_symmetry
+from residuals import residuals
 from solving import solver
 
 GROUPS = {
-    group.__name__: group for group in (solver, no_symmetry, covariance, irregular, dependence)
+    group.__name__: group
+    for group in (solver, no_symmetry, covariance, irregular, dependence, residuals)
 }
 
 if __name__ == "__main__":

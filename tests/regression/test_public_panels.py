@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import reference as ref
 import conicvar as cv
 
 TABLE_2 = {
@@ -41,6 +42,7 @@ def test_table_2(data_folder):
         ("driscoll_kraay", "none", [0.02435732, 0.02816333], 8),
     ],
 )
+@ref.allows('on average')
 def test_petersen(data_folder, method, small_sample, expected, digits):
     data = pd.read_csv(data_folder / "petersen.csv")
     fit = cv.regress(

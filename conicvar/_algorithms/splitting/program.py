@@ -67,7 +67,7 @@ class Splitting:
             for piece in problem.pieces
         ]
         self._split_form = form = criterion.split()
-        self._estimator = terms.Estimator(
+        self._estimator = terms.MeansTerm(
             self._whitened(space),
             problem.residual_projector,
             form.cost,

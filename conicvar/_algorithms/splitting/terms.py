@@ -11,7 +11,7 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 
 @dataclass
-class Estimator:
+class MeansTerm:
     """(C2), with a criterion that it can share an `eigh` with, or with none.
 
     The criterion is ⟨cost, Z⟩, or else (tr Z - `target`)² + 2‖Z‖² if there is a target.

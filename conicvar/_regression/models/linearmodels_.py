@@ -1,10 +1,14 @@
 """linearmodels: panel estimators, two-stage least squares and absorbing least squares."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
+from conicvar._regression.effects import column_rank, parameter_count
+from conicvar._regression.fit import Linear
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
@@ -18,7 +22,9 @@ def read(result: Any) -> Reading | None:
     kind = type(result.model).__name__
     if kind in _PANELS:
         return _panel(result)
-    return {"IV2SLS": _two_stage, "AbsorbingLS": _absorbing}.get(kind, lambda _: None)(result)
+    # A first stage is an `_OLS`, which is two-stage least squares with nothing to instrument.
+    readers = {"IV2SLS": _two_stage, "_OLS": _two_stage, "AbsorbingLS": _absorbing}
+    return readers[kind](result) if kind in readers else None
 
 
 def _panel(result: Any) -> Reading:
@@ -41,6 +47,7 @@ def _panel(result: Any) -> Reading:
         estimator._x,
         estimator._y,
         estimator.name,
+        weights=model.weights.values2d if len(model.weights.values2d) == len(index) else None,
         rows=Rows(len(index), positions, len(given), labelled, False, list(levels), levels.get),
         outcome=model.dependent.values2d,
         outcome_name=str(model.dependent.vars[0]),
@@ -53,25 +60,27 @@ def _panel(result: Any) -> Reading:
 
 def _two_stage(result: Any) -> Reading:
     model = result.model
-    fitted = model._wz @ np.linalg.lstsq(model._wz, model._wx, rcond=None)[0]
+    fitted = model._wx
+    if model.endog.shape[1]:
+        fitted = model._wz @ np.linalg.lstsq(model._wz, model._wx, rcond=None)[0]
     facts = _cross_section(result, model.notnull)
     return _linear(result, fitted, model._wx, model._wy, result.cov_type, **facts)
 
 
 def _absorbing(result: Any) -> Reading:
     model = result.model
-    if model._interaction_list or model._absorb_inter.cont.shape[1]:
-        effects = {}  # Slopes within groups are not counted as effects.
-    else:
-        effects = {str(k): v.cat.codes for k, v in model._absorb_inter.cat.items()}
+    effects = {str(k): v.cat.codes for k, v in model._absorb_inter.cat.items()}
     x, y = model.absorbed_exog.to_numpy(), model.absorbed_dependent.to_numpy()
     if x.shape[1] != len(result.params):
         raise ConicVarError("some regressors were absorbed; fit the model again without them")
     facts = _cross_section(result, ~model._drop_locs)
-    constant = bool(model._has_constant_exog)
-    return _linear(
-        result, x, x, y, result.cov_type, effects=effects, has_constant=constant, **facts
-    )
+    facts |= {"effects": effects, "has_constant": bool(model._has_constant_exog)}
+    reading = _linear(result, x, x, y, result.cov_type, **facts)
+    if not (model._interaction_list or model._absorb_inter.cont.shape[1]):
+        return reading
+    of_effects = parameter_count([as_ids(v, k) for k, v in effects.items()], []) if effects else 0
+    slopes = column_rank(model._regressors) - of_effects
+    return replace(reading, linear=None, other_absorbed=slopes)
 
 
 def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
@@ -82,17 +91,24 @@ def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
         known = {"index": dependent.pandas.index, "names": names, "column": levels.get}
     return {
         "rows": Rows(int(kept.sum()), np.flatnonzero(kept), len(kept), **known),
+        "weights": result.model.weights.ndarray,
         "outcome": dependent.ndarray,
         "outcome_name": str(dependent.cols[0]),
         "r_squared": lambda: result.rsquared,
     }
 
 
-def _linear(result: Any, fitted: Array, x: Array, y: Array, cov_type: str, **facts: Any) -> Reading:
+def _linear(
+    result: Any, fitted: Array, x: Array, y: Array, cov_type: str, weights: Any, **facts: Any
+) -> Reading:
+    """`fitted` is `x` itself unless there are instruments."""
+    residuals = y - x @ result.params.to_numpy()[:, None]
+    roots = None if weights is None or not np.ptp(weights) else np.sqrt(np.ravel(weights))
     return Reading(
-        scores=fitted * (y - x @ result.params.to_numpy()[:, None]),
+        scores=fitted * residuals,
         params=result.params,
         information=fitted,
+        linear=Linear(x, residuals[:, 0], roots) if fitted is x else None,
         own=_own(result, _OWN.get(cov_type.lower())),
         **facts,
     )

@@ -7,25 +7,45 @@ import numpy as np
 import pandas as pd
 
 from conicvar._labels.matching import Rows
+from conicvar._regression.fit import Linear
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
 SUPPORTED = "feols, fepois, feglm"
+#: Each class that is understood, with the functions that make it. Others, such as `did2s`, return
+#: these classes too, but their scores leave out a first step.
+_KINDS = {
+    "Feols": ("feols", "twfe", "saturated"),
+    "Feiv": ("feols",),
+    "Fepois": ("fepois", "feglm", "feglm-poisson"),
+    "Felogit": ("feglm", "feglm-logit"),
+    "Feprobit": ("feglm", "feglm-probit"),
+    "Fegaussian": ("feglm", "feglm-gaussian"),
+}
 _LINEAR = ("Feols", "Feiv")
-_KINDS = (*_LINEAR, "Fepois", "Felogit", "Feprobit", "Fegaussian")
 
 
 def read(result: Any) -> Reading | None:
     if (kind := type(result).__name__) not in _KINDS:
         return None
+    if result._method not in _KINDS[kind]:
+        raise ConicVarError(
+            f"this model comes from pyfixest's {result._method}, and only {SUPPORTED} are "
+            "understood. Its scores may leave out an earlier step, which would make errors too "
+            "small"
+        )
     if not hasattr(result, "_scores"):
         raise ConicVarError("this pyfixest model has no scores; fit it again without lean=True")
     scores, information = result._scores, result._hessian
     if result._is_iv:  # The scores are in instrument space.
         scores = scores @ (result._tXZ @ result._tZZinv).T
         information = result._tXZ @ result._tZZinv @ result._tZX
+    linear = None
+    if kind == "Feols" and np.size(getattr(result, "_X", ())):
+        roots = np.sqrt(np.ravel(result._weights)) if result._has_weights else None
+        linear = Linear(np.asarray(result._X), np.ravel(result._u_hat), roots)
     counted = result._has_weights and result._weights_type == "fweights"
     own = {"iid": "bread", "hetero": "ehw", "HC1": "ehw"}.get(result._vcov_type_detail)
     effects = getattr(result, "_fe", None)
@@ -33,8 +53,9 @@ def read(result: Any) -> Reading | None:
         scores=scores,
         params=pd.Series(result._beta_hat, list(result._coefnames)),
         rows=_rows(result),
-        information=information,
-        is_root=False,
+        information=information if linear is None else linear.x,
+        is_root=linear is not None,
+        linear=linear,
         outcome=np.ravel(result._Y_untransformed if kind in _LINEAR else result._Y),
         outcome_name=str(result._depvar),
         own=None if own is None or counted else (own, result._vcov),

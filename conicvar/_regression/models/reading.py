@@ -12,7 +12,7 @@ import numpy as np
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import Fit, rounding_of
+from conicvar._regression.fit import Fit, Linear, rounding_of
 from conicvar._support.inputs import Array, as_columns
 from conicvar._support.linalg import null_space
 
@@ -43,12 +43,15 @@ class Reading:
     outcome_name: str
     #: The model's own covariance, if it is a multiple of the "bread" or of "ehw".
     own: tuple[str, Array] | None = None
+    #: For least squares, the regressors and residuals whose products are the scores.
+    linear: Linear | None = None
     #: The rows R of any constraints Rβ = r.
     constraints: Array | None = None
     weights: Array | None = None
     frequencies: Array | None = None
     effects: dict[str, Any] = field(default_factory=dict)
     has_constant: bool = False
+    other_absorbed: int = 0
     #: Called only if it is wanted, since it can cost more than the covariance.
     r_squared: Callable[[], float | None] = lambda: None
     #: The unit and time ids, if the model was declared on a panel.
@@ -64,7 +67,7 @@ class Reading:
         scores, used = as_columns(self.scores, "the model's scores"), self.used
         if scores.shape != (self.rows.count, len(self.params)):
             raise Mismatch(f"its scores have shape {scores.shape}")
-        (bread, unidentified), rounding = self._bread(), rounding_of(self.outcome)
+        (bread, root, unidentified), rounding = self._bread(), rounding_of(self.outcome)
         ehw = bread @ (scores.T @ scores) @ bread
         noise = rounding**2 * len(scores) * np.diag(bread)
         step = bread @ (np.ones(len(scores)) @ scores)
@@ -75,6 +78,9 @@ class Reading:
         return Fit(
             scores=scores[used],
             bread=bread,
+            root=root,
+            linear=self._linear(scores),
+            other_absorbed=self.other_absorbed,
             params=self.params.to_numpy(dtype=float),
             names=tuple(self.params.index),
             effects={name: as_ids(np.asarray(v)[used], name) for name, v in self.effects.items()},
@@ -85,8 +91,18 @@ class Reading:
             outcome=self.outcome_name,
         )
 
-    def _bread(self) -> tuple[Array, tuple[int, ...]]:
-        """The inverse of the information where the estimates may move, and the terms left open."""
+    def _linear(self, scores: Array) -> Linear | None:
+        if (linear := self.linear) is None:
+            return None
+        some, used = slice(None, None, 1 + len(scores) // 100), self.used
+        products = linear.x[some] * linear.residuals[some, None]
+        if not np.allclose(products, scores[some], rtol=1e-6, atol=1e-9 * np.abs(products).max()):
+            raise Mismatch("its regressors and residuals do not give its scores")
+        roots = None if linear.roots is None else linear.roots[used]
+        return Linear(linear.x[used], linear.residuals[used], roots, is_rough=bool(self.effects))
+
+    def _bread(self) -> tuple[Array, Array | None, tuple[int, ...]]:
+        """The information's inverse where the estimates may move, its root, and the open terms."""
         given = self.information
         square = given.T @ given if self.is_root else given
         if not np.isfinite(square).all():
@@ -105,7 +121,8 @@ class Reading:
             values, vectors, regular = singular**2, right.T, singular > COLLINEAR * singular[0]
         half, flat = frame @ vectors[:, regular], free @ vectors[:, ~regular]
         open_terms = np.flatnonzero(np.linalg.norm(flat, axis=1) > 1e-6)
-        return half / values[regular] @ half.T, tuple(open_terms.tolist())
+        root = half / np.sqrt(values[regular]) if np.all(values[regular] > 0) else None
+        return half / values[regular] @ half.T, root, tuple(open_terms.tolist())
 
 
 def _require_proportional(ours: Array, theirs: Array) -> None:

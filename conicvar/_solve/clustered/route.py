@@ -16,7 +16,7 @@ from conicvar._operators.residuals import block_diagonal, stacks_of
 from conicvar._solve.budget import Budget
 from conicvar._solve.clustered.program import ClusterProgram
 from conicvar._solve.iteration import Iteration, Schedule
-from conicvar._solve.route import Answer, Attempt, Baseline, Description, Route
+from conicvar._solve.route import Answer, Attempt, Baseline, Description, Reported
 from conicvar._solve.search import Search
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import splitting_gigabytes, splitting_step_seconds
@@ -31,7 +31,7 @@ from conicvar._symmetry.layouts import candidates
 GENERAL_UP_TO, OUTLIER = 60, 1e-3
 
 
-class ClusteredRoute(Route):
+class ClusteredRoute(Reported):
     criterion = MeanSquaredError
 
     def __init__(self, program: ClusterProgram, task: Task) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 from conicvar._labels.periods import SPACINGS
 from conicvar._operators.kernels import Kernel
-from conicvar._regression.covariance.freedom import INFERENCES
-from conicvar._regression.covariance.methods import METHODS
+from conicvar._regression.estimators.registry import ESTIMATORS
+from conicvar._regression.inference.registry import INFERENCES
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, as_count
 from conicvar._truncation.quadrature import ACCURACY
@@ -30,7 +30,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
-            as_choice(self.method, "method", METHODS)
+            as_choice(self.method, "method", ESTIMATORS)
         if not (isinstance(self.lags, str) and self.lags == "auto"):
             object.__setattr__(self, "lags", as_count(self.lags, "lags (or 'auto')"))
         if isinstance(self.small_sample, bool):
@@ -40,5 +40,7 @@ class Options:
         as_choice(self.small_sample, "small_sample", SMALL_SAMPLE)
         as_accuracy(self.accuracy)
         as_choice(self.inference, "inference", INFERENCES)
-        if self.inference == "satterthwaite" and self.small_sample != "none":
-            raise ConicVarError("inference='satterthwaite' has its own factors; drop small_sample")
+        if not INFERENCES[self.inference].is_fixed and self.small_sample != "none":
+            raise ConicVarError(
+                f"inference={self.inference!r} has its own factors; drop small_sample"
+            )

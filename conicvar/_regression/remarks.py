@@ -1,21 +1,20 @@
 """What a reader of a covariance should be told about it."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from conicvar._operators.base import Operator
-from conicvar._regression.covariance.factors import Counts
+from conicvar._regression.counts import Counts
 from conicvar._regression.fit import Fit
+from conicvar._regression.sample import Sample
 from conicvar._support.inputs import Array, preview
 
 #: Fewer clusters than this draw a warning.
 FEW_CLUSTERS = 10
 
 
-def on_clusters(counts: Counts, given: Mapping[str, Any]) -> list[str]:
-    """`given` has the labels of any cluster that may have been combined from several columns."""
+def on_clusters(counts: Counts, sample: Sample) -> list[str]:
+    given = {} if sample.dependence else {"unit": sample.unit, "time": sample.time}
     notes = [
         f"{name} has only {count} clusters; with so few, these standard errors are noisy "
         "and tend to be too small."
@@ -58,23 +57,3 @@ def on_variances(fit: Fit, variances: Array, noise: Array) -> tuple[list[str], t
 
 def _are_tuples(labels: Any) -> bool:
     return hasattr(labels, "iloc") and isinstance(labels.iloc[0], tuple)
-
-
-def on_custom_matrix(operator: Operator) -> list[str]:
-    """Scores sum to zero, so whatever weight A puts on the constant vector is lost on them."""
-    n = operator.size
-    ones = np.full((n, 1), n**-0.5)
-    on_constant = float(operator._form(ones)[0][0, 0])
-    if n <= 500:
-        trace = float(np.trace(operator._dense()))
-    else:
-        probes = np.random.default_rng(0).standard_normal((n, 8))
-        probes -= probes.mean(axis=0)
-        trace = on_constant + float(np.trace(operator._form(probes)[0])) / 8
-    if trace <= 0 or on_constant <= 0.25 * trace:
-        return []
-    return [
-        f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of the "
-        "scores, which is zero in a regression, so it may understate the variance; solve with "
-        "annihilate set to a vector of ones."
-    ]

@@ -37,7 +37,7 @@ class Counts:
         nesting = list(self.clusters.values())
         absorbed = parameter_count(effects, nesting) - fit.has_constant if effects else 0
         terms = fit.scores.shape[1] if fit.bread is None else _rank(fit.bread)
-        return terms + absorbed
+        return terms + absorbed + fit.other_absorbed
 
     @property
     def fewest_clusters(self) -> int:

@@ -1,8 +1,9 @@
 """Declarations of dependence: which columns they need, and the weights that those give."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,23 +15,23 @@ from conicvar._labels.periods import Periods
 from conicvar._operators import linked, links
 from conicvar._operators.base import Operator
 from conicvar._operators.kernels import Kernel
+from conicvar._regression.linkage import Link, Linkage, crossed, lag_links
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import as_count
+from conicvar._support.inputs import Sparse, as_choice, as_count
 
 
 @dataclass(frozen=True)
 class Declared:
+    """The weights W on the scores, and the dependence that they allow for."""
+
     weights: Operator
-    #: The partitions that are clustered on, by name.
-    clusters: dict[str, Ids] = field(default_factory=dict)
-    #: The number of agents, which takes the place of a number of clusters.
-    agents: int | None = None
-    #: Whether the method links no two rows.
-    independent: bool = False
+    linkage: Linkage
 
 
 class Dependence(ABC):
     _takes_time = True
+    #: Whether it is made of partitions of the rows, which a jackknife can leave out.
+    _is_clusters = False
 
     @abstractmethod
     def _keys(self, rows: Rows) -> dict[str, Any]:
@@ -43,6 +44,8 @@ class Dependence(ABC):
 
 class Multiway(Dependence):
     """Any dependence between rows that share a cluster in one of the `dimensions`."""
+
+    _is_clusters = True
 
     def __init__(self, *dimensions: Any) -> None:
         if not dimensions:
@@ -58,11 +61,15 @@ class Multiway(Dependence):
         return self._dimensions
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        groups: dict[str, Ids] = {}
+        groups, shared = dict[str, Ids](), []
         for role, key in self._dimensions.items():
-            name, ids = name_of(key, role), as_ids(labels[role], role)
-            groups[role if name in groups else name] = ids
-        return Declared(linked.multiway(list(groups.values()), time, lags), groups)
+            name = role if name_of(key, role) in groups else name_of(key, role)
+            groups[name] = as_ids(labels[role], role)
+            shared.append(Link(name, "cluster", groups[name], labels[role]))
+        weights = linked.multiway(list(groups.values()), time, lags)
+        if time is not None:
+            shared += [Link("time", "period", time, labels["time"]), *lag_links(time, lags)]
+        return Declared(weights, Linkage(shared, groups))
 
     def __repr__(self) -> str:
         return f"Multiway({', '.join(name_of(k, role) for role, k in self._dimensions.items())})"
@@ -71,7 +78,9 @@ class Multiway(Dependence):
 class Spatial(Dependence):
     """Conley: dependence between rows up to `cutoff` km apart, as in `weights.spatial`.
 
-    Without `time`, all the periods of two such places are linked.
+    Without `time`, all the periods of two such places are linked. With it, `combine` is "product"
+    to link near places in near periods, or "sum" to link near places within a period and one
+    place across near periods.
     """
 
     def __init__(
@@ -82,7 +91,9 @@ class Spatial(Dependence):
         cutoff: float,
         kernel: str = "uniform",
         distance: str = "great_circle",
+        combine: str = "product",
     ) -> None:
+        self._combine = as_choice(combine, "combine", linked.COMBINATIONS)
         links.require_reach(cutoff, kernel, distance)
         self._coordinates = {"latitude": latitude, "longitude": longitude}
         self._reach = cutoff, kernel, distance
@@ -93,13 +104,23 @@ class Spatial(Dependence):
         return self._coordinates
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        coordinates = (np.asarray(labels[role]) for role in ("latitude", "longitude"))
-        places, weights = links.by_distance(next(coordinates), next(coordinates), *self._reach)
-        return _neighbours(linked.Neighbours(places, weights, time, lags), "the cutoff")
+        first, second = (np.asarray(labels[role]) for role in ("latitude", "longitude"))
+        (cutoff, _, distance), kind = self._reach, linked.COMBINATIONS[self._combine]
+        if time is None and kind is not linked.Neighbours:
+            raise ConicVarError(f"combine={self._combine!r} needs time ids")
+
+        def discs() -> Sparse:
+            """Any two places within half the cutoff of a third are linked."""
+            places, near = links.within(first, second, cutoff / 2, "uniform", distance)
+            return near[places.codes]
+
+        weights = kind(*links.by_distance(first, second, *self._reach), time, lags)
+        return _neighbours(weights, "the cutoff", "place", discs)
 
     def __repr__(self) -> str:
         cutoff, kernel, distance = self._reach
-        return f"Spatial({kernel} to {cutoff:g}{' km' * (distance == 'great_circle')})"
+        summed = "" if self._combine == "product" else f", {self._combine}"
+        return f"Spatial({kernel} to {cutoff:g}{' km' * (distance == 'great_circle')}{summed})"
 
 
 class Dyadic(Dependence):
@@ -115,7 +136,9 @@ class Dyadic(Dependence):
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
         weights = linked.dyads(*(labels[role] for role in self._agents))
-        return Declared(weights, agents=weights.members.shape[0])
+        pairs, agents = Link("pair", "pair", weights.cells), weights.members
+        shared = [Link("agent", "agent", lambda: agents.T), pairs]
+        return Declared(weights, Linkage(shared, agents=agents.shape[0]))
 
     def __repr__(self) -> str:
         return f"Dyadic({', '.join(name_of(key, role) for role, key in self._agents.items())})"
@@ -153,20 +176,30 @@ class Network(Dependence):
                 raise ConicVarError(f"the node {odd} does not occur exactly once in adjacency")
             nodes = found
         places, weights = links.by_hops(self._step, self._hops, nodes)
-        return _neighbours(linked.Neighbours(places, weights, time, lags), "the network")
+        circles = partial(links.circles, self._step, self._hops, nodes)
+        return _neighbours(
+            linked.Neighbours(places, weights, time, lags), "the network", "node", circles
+        )
 
     def __repr__(self) -> str:
         return f"Network({self._hops} hop{'s' * (self._hops > 1)})"
 
 
-def _neighbours(weights: linked.Neighbours, cause: str) -> Declared:
-    links = weights.links
-    if weights.time is None and links.nnz == links.shape[0] ** 2 and links.data.min() == 1:
+def _neighbours(
+    weights: linked.Neighbours, cause: str, noun: str, near: Callable[[], Sparse]
+) -> Declared:
+    """`near` gives sets of rows whose places are all linked to each other."""
+    links, time = weights.links, weights.time
+    if time is None and links.nnz == links.shape[0] ** 2 and links.data.min() == 1:
         raise ConicVarError(
             f"{cause} links every row to every other, which makes one cluster and leaves no way "
             "to estimate a variance; reach less far"
         )
-    return Declared(weights)
+    shared = [Link(noun, noun, weights.cells)]
+    if time is None:
+        return Declared(weights, Linkage([*shared, Link("near", "neighbourhood", near)]))
+    shared.append(Link("near", "neighbourhood", lambda: crossed(time, near())))
+    return Declared(weights, Linkage([*shared, *lag_links(time, weights.kernel, weights.places)]))
 
 
 def keys_of(dependence: Any, rows: Rows, unit: Any, time: Any, shifts: bool) -> dict[str, Any]:

@@ -1,1 +1,0 @@
-"""From scores and ids to a covariance matrix."""

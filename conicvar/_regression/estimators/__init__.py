@@ -1,0 +1,1 @@
+"""The variance estimators, one file for each family. `registry` lists them by name."""

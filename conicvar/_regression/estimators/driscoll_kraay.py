@@ -1,0 +1,14 @@
+"""Driscoll and Kraay: lags of the period sums."""
+
+from conicvar._operators.base import Operator
+from conicvar._operators.panel import lagged
+from conicvar._regression.estimators.weighted import Layout, Weighted
+
+
+class DriscollKraay(Weighted):
+    name = "driscoll_kraay"
+    needs = uses = ("time",)
+    has_lags = True
+
+    def weights(self, layout: Layout) -> Operator:
+        return lagged(layout.panel.time, layout.kernel)

@@ -1,0 +1,33 @@
+"""The weights of whatever dependence is declared, as they are and truncated."""
+
+from typing import TYPE_CHECKING
+
+from conicvar._operators.base import Operator
+from conicvar._operators.panel import cluster, lagged
+from conicvar._regression.estimators.weighted import Layout, Weighted
+from conicvar._truncation.truncation import truncate
+
+if TYPE_CHECKING:
+    from conicvar._regression.options import Options
+
+
+class PlugIn(Weighted):
+    name = "plug_in"
+    uses = ("unit", "time")
+    has_lags = takes_dependence = True
+
+    def weights(self, layout: Layout) -> Operator:
+        return layout.panel
+
+
+class ET(PlugIn):
+    name = "et"
+
+    def weights(self, layout: Layout) -> Operator:
+        panel = layout.panel
+        if layout.time is None:
+            return cluster(panel.unit)
+        return lagged(panel.time, layout.kernel) if panel.cells.count == panel.unit.count else panel
+
+    def finished(self, weights: Operator, options: "Options") -> Operator:
+        return truncate(weights, accuracy=options.accuracy)

@@ -1,0 +1,78 @@
+"""The trimmed jackknife: CR3 with each cluster's square weighted down as far as is safe."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from conicvar._certificates.bounds import GAP_TOLERANCE
+from conicvar._labels.ids import Ids
+from conicvar._regression.estimators.base import Estimate
+from conicvar._regression.estimators.corrected import CorrectedEstimate, OneWay
+from conicvar._regression.residuals.forms import Form
+from conicvar._regression.residuals.maker import ResidualBlocks
+from conicvar._regression.sample import Sample
+from conicvar._solve.trimmed.coverage import Coverage
+from conicvar._solve.trimmed.route import trim
+from conicvar._support import progress
+from conicvar._support.errors import warned
+from conicvar._support.inputs import Array, preview
+
+if TYPE_CHECKING:
+    from conicvar._regression.options import Options
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrimmedEstimate(CorrectedEstimate):
+    """Its `covariance` is the jackknife's. Each variance gets its own weights, on demand."""
+
+    jackknife: CorrectedEstimate
+    _solved: dict[bytes, Array] = field(default_factory=dict)
+    _notes: list[str] = field(default_factory=list)
+
+    def form(self, direction: Array) -> Form:
+        ((d, operator),), clusters = self.jackknife.form(direction).terms, self.blocks[0].clusters
+        if (key := direction.astype(float).tobytes()) not in self._solved:
+            self._solved[key] = self._weights(direction, d)
+        return Form([(d * np.sqrt(self._solved[key])[clusters.codes], operator)])
+
+    def variances(self, directions: Array) -> Array:
+        variances, fit = self.jackknife.variances(directions), self.sample.fit
+        residuals = fit.least_squares("this").residuals[:, None]
+        for k in np.flatnonzero(variances > self.sample.noise.along(directions)):
+            progress.report(f"trimming the jackknife, {k + 1} of {len(directions)}")
+            variances[k] = min(self.form(directions[k]).between(residuals)[0, 0], variances[k])
+        return variances
+
+    @property
+    def joint(self) -> Estimate:
+        return self.jackknife
+
+    def later_notes(self) -> Sequence[str]:
+        return self._notes
+
+    def _weights(self, direction: Array, d: Array) -> Array:
+        c = self.sample.fit.influence(direction[None])[:, 0]
+        weights, gap = trim(Coverage(self.blocks[0].leverage, c, d))
+        if gap > GAP_TOLERANCE:
+            terms = preview(self.sample.fit.names[k] for k in np.flatnonzero(direction))
+            self._notes.append(
+                warned(
+                    f"the variance for {terms} is conservative, but the gap to its lower bound is "
+                    f"{gap:.1e}."
+                )
+            )
+        return weights
+
+
+class Optimal(OneWay):
+    name = "optimal"
+
+    def estimate(self, sample: Sample, options: "Options") -> TrimmedEstimate:
+        jackknife = super().estimate(sample, options)
+        parts = {part.name: getattr(jackknife, part.name) for part in fields(jackknife)}
+        return TrimmedEstimate(jackknife=jackknife, **parts)
+
+    def blocks(self, sample: Sample, clusters: Ids) -> ResidualBlocks:
+        return sample.makers.blocks(clusters, nested_only=True)

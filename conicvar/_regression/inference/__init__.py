@@ -1,0 +1,1 @@
+"""The ways of testing, one file each. `registry` lists them by name."""

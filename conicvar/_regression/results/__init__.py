@@ -1,0 +1,1 @@
+"""What a user holds: estimates with their errors, and the tests on them."""

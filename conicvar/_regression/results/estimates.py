@@ -1,0 +1,96 @@
+"""What every result with standard errors shares: tests, intervals and tables."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
+from conicvar._support.reports import Report, Table
+
+
+class Estimates(Report, ABC):
+    """Estimates with standard errors. It also serves `maketables`."""
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.Series:
+        """The estimates, as a pandas Series labelled by term."""
+
+    @property
+    @abstractmethod
+    def _spread(self) -> tuple[Array, Array]:
+        """Each estimate's variance, and its degrees of freedom."""
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors; NaN, with a warning, where a variance is negative or undefined."""
+        return self._series(roots(self._spread[0]), "std_error")
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each test; infinite under normal inference."""
+        return self._series(self._spread[1], "df")
+
+    @property
+    def z_values(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return (self.params / self.std_errors).rename("z")
+
+    @property
+    def p_values(self) -> pd.Series:
+        """Two-sided p-values."""
+        below, df = -np.abs(self.z_values.to_numpy()), self._spread[1]
+        tail = special.ndtr(below) if self._is_normal else special.stdtr(df, below)
+        return self._series(2 * tail, "p_value")
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals, as a DataFrame with the columns "lower" and "upper"."""
+        quantile: Any = critical_value(level)
+        if not self._is_normal:
+            quantile = special.stdtrit(self._spread[1], (1 + level) / 2)
+        half = quantile * self.std_errors
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def to_frame(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors, tests and intervals in one DataFrame."""
+        columns = [self.params, self.std_errors, self.z_values, self.p_values]
+        if not self._is_normal:
+            columns.append(self.df)
+        return pd.concat([*columns, self.conf_int(level=level)], axis=1)
+
+    def to_latex(self) -> str:
+        """A LaTeX tabular of the results."""
+        return self._table().latex()
+
+    @property
+    def _is_normal(self) -> bool:
+        return bool(np.isinf(self._spread[1]).all())
+
+    def _tabulated(self, title: str, notes: Sequence[str] = (), caption: str = "") -> Table:
+        rows = list(self.to_frame().itertuples(name=None))
+        tests = ["z", "p-value"] if self._is_normal else ["t", "p-value", "df"]
+        headers = ["term", "estimate", "std. error", *tests, "2.5%", "97.5%"]
+        return Table(title, rows, headers, notes, digits=5, caption=caption)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=self.params.index, name=name, copy=True)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p"}
+        return self.to_frame().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+
+
+def critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise ConicVarError(f"level must be between 0 and 1, not {level!r}")
+    return float(special.ndtri((1 + level) / 2))
+
+
+def roots(variances: Array) -> Array:
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -1,0 +1,289 @@
+"""The result of `regress` and `infer`."""
+
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from conicvar._regression.covariance import Covariance
+from conicvar._regression.estimators.registry import ESTIMATORS
+from conicvar._regression.inference.normal import Normal
+from conicvar._regression.inference.satterthwaite import Satterthwaite
+from conicvar._regression.inference.student import Student
+from conicvar._regression.options import Options
+from conicvar._regression.residuals.audit import audit
+from conicvar._regression.residuals.screen import screen
+from conicvar._regression.results.estimates import Estimates, roots
+from conicvar._regression.results.hypotheses import read_hypotheses
+from conicvar._regression.results.linear_tests import Contrast, WaldTest, wald_test
+from conicvar._regression.sample import Sample
+from conicvar._support.errors import ConicVarError, warn, warned
+from conicvar._support.inputs import Array, preview
+from conicvar._support.reports import Table
+
+#: The columns of the paper's Table 2, with both variants of CHS.
+COMPARED = ("ehw", "cluster_unit", "cluster_time", "cgm", "chs", "chs_xtregtwo", "c2nw", "et")
+WITH_DEPENDENCE = ("ehw", "plug_in", "et")
+#: Fewer degrees of freedom than this draw a note under normal inference.
+FEW_DF = 30
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Regression(Estimates):
+    """Estimates with their standard errors, tests and intervals. It also serves `maketables`."""
+
+    formula: str
+    #: The number of rows that were left out for a missing value, a zero weight, or as singletons.
+    dropped: int
+    #: Terms that were left out because they are collinear with earlier or absorbed ones.
+    collinear: tuple[str, ...]
+    _sample: Sample
+    _options: Options
+    _covariance: Covariance
+    _remarks: tuple[str, ...]
+
+    #: The warnings on terms whose standard errors cannot be trusted.
+    _doubts: tuple[str, ...]
+
+    @staticmethod
+    def _of(
+        formula: str,
+        dropped: int,
+        collinear: tuple[str, ...],
+        sample: Sample,
+        options: Options,
+        remarks: tuple[str, ...],
+    ) -> "Regression":
+        covariance = Covariance.of(sample, options).announced()
+        doubts = tuple(map(warned, screen(covariance.estimate, covariance.inference)))
+        return Regression(formula, dropped, collinear, sample, options, covariance, remarks, doubts)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, as a pandas Series labelled by term."""
+        fit = self._sample.fit
+        return pd.Series(fit.params, index=list(fit.names), name="estimate", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates, as a DataFrame."""
+        names = list(self._sample.fit.names)
+        return pd.DataFrame(self._covariance.matrix, index=names, columns=names)
+
+    @property
+    def _spread(self) -> tuple[Array, Array]:
+        return self._covariance.by_term
+
+    @property
+    def _is_normal(self) -> bool:
+        return isinstance(self._covariance.inference, Normal)
+
+    @property
+    def inference(self) -> str:
+        """The distribution behind tests and intervals: "normal", "t", and so on."""
+        return self._options.inference
+
+    @property
+    def r_squared(self) -> float | None:
+        """R², counting any absorbed effects; None if the model has none."""
+        return self._sample.fit.r_squared
+
+    @property
+    def absorbed(self) -> dict[str, int]:
+        """The number of levels of each absorbed effect."""
+        return {name: ids.count for name, ids in self._sample.fit.effects.items()}
+
+    @property
+    def clusters(self) -> dict[str, int]:
+        """The number of clusters in each dimension that the method uses, singletons apart."""
+        names = {} if self._sample.dependence else self._sample.names
+        return {
+            names.get(role, role): n for role, n in self._covariance.estimate.counts.by_name.items()
+        }
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that were used, each counted by its frequency weight."""
+        return self._sample.fit.observations
+
+    @property
+    def method(self) -> str:
+        """The name of the variance estimator, or "custom" for an operator."""
+        return self._covariance.estimator.name
+
+    @property
+    def lags(self) -> int:
+        """The lags that the method used; zero if it has none."""
+        return self._covariance.estimate.lags
+
+    @property
+    def approximation_error(self) -> float:
+        """The estimated relative error of the variances; zero where the method is exact."""
+        return self._covariance.estimate.error
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the result should know."""
+        estimate, notes = self._covariance.estimate, list(self._remarks)
+        if alone := estimate.counts.singletons:
+            notes.append(
+                f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
+            )
+        notes += [*estimate.notes, *self._doubts, *estimate.later_notes()]
+        return (*notes, *self._covariance.inference.notes, *self._few_df)
+
+    @cached_property
+    def _few_df(self) -> list[str]:
+        estimate = self._covariance.estimate.joint
+        if not self._is_normal or not estimate.counts.by_name:
+            return []
+        df, better = estimate.counts.fewest_clusters - 1, Student.name
+        if not self.lags or self._sample.periods.count <= 500:  # Longer ones would slow a report.
+            with contextlib.suppress(ConicVarError):
+                df = np.fmin.reduce(Satterthwaite(estimate).along(np.eye(len(self.params)))[1])
+                better = Satterthwaite.name if self._options.small_sample == "none" else better
+        note = (
+            f"with as few as {df:.0f} degrees of freedom, normal tests reject too often; "
+            f"inference={better!r} allows for that."
+        )
+        return [note] if df < FEW_DF else []
+
+    def audit(self) -> pd.DataFrame:
+        """How far each term's variance estimate can be trusted, as a DataFrame by term.
+
+        "expected" is its expectation over the true variance under iid errors, and "df" its degrees
+        of freedom there. "least" is the lowest such ratio over all the covariances that the method
+        allows for, and "least_is" says whether that is "exact" or the "lowest found". A term is
+        not "identified" if a shock within one cluster or period, named in "hidden_by", cannot be
+        told from it. Factors from `inference` are held at their values in this fit.
+        """
+        self._sample.fit.least_squares("the audit")
+        covariance = self._covariance
+        if covariance.estimate.sample.fit.frequencies is not None:
+            covariance = Covariance.of(self._sample.repeated, self._options)
+        factors = covariance.by_term[0] / covariance.estimate.variances(np.eye(len(self.params)))
+        return audit(covariance.estimate, factors)
+
+    def contrast(self, combinations: Any) -> Contrast:
+        """Estimates and intervals for linear combinations of the terms.
+
+        Give text such as "2*a - b", several separated by commas or in a list, or a matrix with a
+        row for each. "a = b" stands for a - b.
+        """
+        matrix, values, labels = read_hypotheses(combinations, 0.0, self._sample.fit.names)
+        estimates = pd.Series(matrix @ self._sample.fit.params - values, labels, name="estimate")
+        (variances, df), notes = self._covariance.along(matrix), list[str]()
+        if len(void := estimates.index[~(variances >= 0)]):
+            notes.append(
+                warned(
+                    f"{preview(void)} has no standard error: it is not identified, or its variance "
+                    "is negative or zero by construction."
+                )
+            )
+        return Contrast(estimates, variances, df, f"Contrasts: {self._errors()}", tuple(notes))
+
+    def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
+        """Test Rβ = r. Give text such as "a = b = c, d = 0", a list of such, or R with `values`."""
+        matrix, values, _ = read_hypotheses(restrictions, values, self._sample.fit.names)
+        return wald_test(self._covariance, matrix, values)
+
+    def compare(self, methods: Iterable[str] | None = None) -> pd.DataFrame:
+        """Standard errors with terms as rows and methods as columns, as in the paper's Table 2.
+
+        By default these are the paper's methods, less any that the given ids cannot support.
+        With a dependence they are "ehw", "plug_in" and "et". A method that allows for leverage is
+        added if it is the fit's own. Factors that differ by term are left out.
+        """
+        columns, sample, own = {}, self._sample, self._covariance
+        inference = self.inference if own.inference.is_fixed else Normal.name
+        usual = [*(COMPARED if sample.dependence is None else WITH_DEPENDENCE)]
+        if own.estimate.allows_for_leverage:
+            usual.append(self.method)
+        for name in usual if methods is None else methods:
+            options = replace(self._options, method=name, inference=inference)
+            if methods is None and any(getattr(sample, i) is None for i in ESTIMATORS[name].needs):
+                continue
+            known = (name, inference) == (self.method, self.inference)
+            try:
+                result = own if known else Covariance.of(sample, options)
+            except ConicVarError as error:
+                if methods is not None:
+                    raise
+                warn(f"{name} is left out: {error}")
+                continue
+            for note in result.estimate.notes:
+                if note not in self.notes and "clusters;" not in note:
+                    warn(f"{name}: {note}")
+            columns[name] = roots(result.by_term[0])
+        return pd.DataFrame(columns, index=list(self._sample.fit.names))
+
+    def to_latex(self, *, compare: bool = False) -> str:
+        """A LaTeX tabular of the results or, with `compare`, of the estimates by each method."""
+        table = self._comparison() if compare else self._table()
+        return replace(table, caption=self._setting()).latex()
+
+    def _half_width(self, method: str, term: str, level: float) -> float:
+        """Of another method's interval; under t inference where the fit's own is not defined."""
+        options = replace(self._options, method=method)
+        try:
+            covariance = Covariance.of(self._sample, options)
+        except ConicVarError:
+            covariance = Covariance.of(self._sample, replace(options, inference=Student.name))
+        variance, df = covariance.along(1.0 * (self.params.index == term)[None])
+        return float(special.stdtrit(df[0], (1 + level) / 2) * roots(variance)[0])
+
+    def _table(self) -> Table:
+        table = self._tabulated(f"{self.formula}: {self.nobs} rows, {self._errors()}")
+        return replace(table, notes=self.notes, caption=self._setting())
+
+    def _errors(self) -> str:
+        facts, sample = [f"{self.method} standard errors"], self._sample
+        timed = sample.dependence is None or (
+            sample.time is not None and sample.dependence._takes_time
+        )
+        if self._covariance.estimator.has_lags and timed:
+            facts.append(f"{self.lags} lag{'s' * (self.lags != 1)}")
+        if not self._is_normal:
+            facts.append(f"{self.inference} inference")
+        if self.approximation_error:
+            facts.append(f"accurate to about {self.approximation_error:.0e}")
+        return ", ".join(facts)
+
+    def _setting(self) -> str:
+        """The dependence, the clusters and the absorbed effects, in a line."""
+        facts = [f"Dependence: {d!r}." for d in [self._sample.dependence] if d is not None]
+        for label, counts in (("Clusters", self.clusters), ("Absorbed", self.absorbed)):
+            listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
+            facts += [f"{label}: {listed}."] * bool(counts)
+        return " ".join(facts)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._sample.fit.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self.absorbed) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.method, "clustervar": "+".join(self.clusters) or None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "r2"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        fewest = min(self.clusters.values(), default=None)
+        known = {"N": self.nobs, "r2": self.r_squared, "n_clusters": fewest, "lags": self.lags}
+        return (known | {"se_type": self.method}).get(key)
+
+    def _comparison(self) -> Table:
+        frame = pd.concat([self.params, self.compare()], axis=1)
+        rows = list(frame.itertuples(name=None))
+        return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)

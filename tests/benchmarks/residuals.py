@@ -1,0 +1,79 @@
+"""The estimators and checks that see the regressors: five, with unit and year effects."""
+
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from measuring import in_own_process, peak_gigabytes, report, timed
+
+import conicvar as cv
+
+FORMULA = "y ~ law + a + b + c + d | unit + year"
+
+
+def states(rows, count, years=20):
+    """Firms in states of very unequal size, with holes, in shuffled rows. A tenth are treated."""
+    rng = np.random.default_rng(0)
+    units = int(rows / years / 0.9)
+    sizes = rng.lognormal(size=count)
+    state = np.r_[np.arange(count), rng.choice(count, units - count, p=sizes / sizes.sum())]
+    unit, year = np.divmod(rng.permutation(units * years)[:rows], years)
+    data = pd.DataFrame(rng.normal(size=(rows, 5)), columns=list("yabcd"))
+    data = data.assign(unit=unit, year=year, state=state[unit], a=np.exp(data.a))
+    return data.assign(law=1.0 * ((data.state % 10 == 0) & (year > 5 + data.state % 7)))
+
+
+def fit_seconds(data, repeats=3, show=lambda fit: fit.to_frame(), **options):
+    return timed(lambda: show(cv.regress(FORMULA, data, **options)), repeats)
+
+
+def memory(rows):
+    fit_seconds(
+        states(rows, rows // 1000), 1, unit="state", method="cr2", inference="satterthwaite"
+    )
+    return peak_gigabytes()
+
+
+def residuals():
+    import pyfixest as pf
+
+    small, large = states(100_000, 100), states(1_000_000, 1000)
+    theirs, base = timed(
+        lambda: pf.feols(FORMULA, small, vcov={"CRV3": "state"}, ssc=pf.ssc(False, "none", False))
+    )
+    ours, seconds = fit_seconds(small, unit="state", method="cr3")
+    agree = np.allclose(ours.std_error, theirs.se(), rtol=1e-4)
+    report("cr3, 100,000 rows, against pyfixest", seconds, base, 1 / 30, holds=agree)
+
+    plain = fit_seconds(large, unit="state")[1]
+    for options in ({"method": "cr2", "inference": "satterthwaite"}, {"method": "cr3"}):
+        report(
+            f"{options['method']}, a million rows",
+            fit_seconds(large, unit="state", **options)[1],
+            plain,
+            3,
+        )
+    half, whole = (in_own_process(memory, rows) for rows in (500_000, 1_000_000))
+    report("cr2's memory in GB, against half the rows", whole, half, 2.1)
+
+    for data in (small, large):
+        one = {"show": lambda fit: fit.contrast("law"), "unit": "state"}
+        seconds, base = (fit_seconds(data, method=m, **one)[1] for m in ("optimal", "cr3"))
+        report(f"optimal, one term, {len(data):,} rows", seconds, base, 10)
+
+    lagged = {"unit": "unit", "time": "year", "lags": 3}
+    seconds, base = (
+        fit_seconds(small, 2, inference=i, **lagged)[1] for i in ("adjusted", "normal")
+    )
+    report("adjusted ET, 3 lags, 100,000 rows", seconds, base, 10)
+
+    for data in (small, large):
+        for name, options in {
+            "no ids": {},
+            "by state": {"unit": "state"},
+            "ET, 3 lags": lagged,
+        }.items():
+            seconds = fit_seconds(data, **options)[1]
+            with mock.patch("conicvar._regression.results.regression.screen", return_value=[]):
+                base = fit_seconds(data, **options)[1]
+            report(f"the default checks, {name}, {len(data):,} rows", seconds, base, 1.3)

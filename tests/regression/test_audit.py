@@ -1,0 +1,174 @@
+"""The audit, the default warnings, and the adjusted tests."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+from dense import Dense, et, event_study, freedom, panel
+from numpy.testing import assert_allclose
+from scipy.optimize import nnls
+
+import conicvar as cv
+from conicvar._regression.inference import adjusted
+from conicvar._regression.residuals import audit, forms
+
+IDS = {"unit": "unit", "time": "time"}
+
+
+def warned(formula, data, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = cv.regress(formula, data, **options)
+    return fit, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.fixture
+def by_probes(monkeypatch):
+    def switch():
+        for module in (forms, audit, adjusted):
+            monkeypatch.setattr(module, "EXACT_ROWS", 0)
+
+    return switch
+
+
+def test_an_event_study_is_short_and_says_so():
+    data, terms = event_study()
+    fit, text = warned(f"y ~ {' + '.join(terms)} | unit + time", data, lags=3, **IDS)
+    row, a = fit.audit().loc["e5"], Dense(data, terms, ["unit", "time"]).weighted("e5", et(data, 3))
+    assert (row.expected, row.df) == pytest.approx((np.trace(a) / 0.2, freedom(a)))
+    assert (row.least, row.identified) == (0, False)
+    assert "e0 (time 0)" in text or "e0 (time 4)" in text
+    assert "not identified" in text
+    assert "inference='adjusted'" in text
+
+
+@pytest.mark.parametrize("units", [50, 3000])
+def test_one_treated_cluster_is_named(units):
+    data = panel(0, units=units, treated=1).assign(state=lambda d: "s" + d.unit.astype(str))
+    fit, text = warned("y ~ law + x | state + time", data, unit="state")
+    assert "law (state s0) is not identified" in text
+    assert list(fit.audit().hidden_by.fillna("")) == ["state s0", ""]
+
+
+def test_one_treated_period_among_many_units_and_effects():
+    data = panel(0, units=3000, periods=12).assign(law=lambda d: 1.0 * (d.time == 7) * (d.unit % 2))
+    assert "law (time 7) is not" in warned("y ~ law + x | unit + time", data, lags=0, **IDS)[1]
+
+
+def kinds(rng, n):
+    places = pd.DataFrame(rng.random((n, 2)) * 30, columns=["east", "north"])
+    ring = np.eye(n, k=1)
+    agents = pd.DataFrame(rng.integers(60, size=(n, 3)), columns=["a", "b", "c"])
+    data = pd.concat([places, agents], axis=1).assign(x=rng.normal(size=n), y=rng.normal(size=n))
+    d = cv.dependence
+    return data, {
+        "spatial": (
+            d.Spatial("east", "north", cutoff=3, distance="planar"),
+            (data.east - 15) ** 2 + (data.north - 15) ** 2 < 2,
+        ),
+        "dyadic": (d.Dyadic("a", "b"), (data.a == 3) | (data.b == 3)),
+        "multiway": (d.Multiway("a", "b", "c"), data.c < 3),
+        "network": (d.Network(ring, hops=4), data.index.isin([50, 51, 52, 53])),
+    }
+
+
+@pytest.mark.parametrize("kind", ["spatial", "dyadic", "multiway", "network"])
+def test_every_kind_of_dependence_warns_of_a_local_term_and_of_no_other(kind):
+    data, cases = kinds(np.random.default_rng(0), 900)
+    dependence, treated = cases[kind]
+    fit, text = warned("y ~ x + law", data.assign(law=1.0 * treated), dependence=dependence)
+    assert "law (" in text
+    assert "x (" not in text
+    assert fit.audit().least["x"] > fit.audit().least["law"]
+    assert warned("y ~ x", data, dependence=dependence)[1] == ""
+
+
+@pytest.mark.parametrize("lags", [0, 2, 4])
+@pytest.mark.parametrize("formula", ["y ~ z", "y ~ z + law | unit", "y ~ z + law | unit + time"])
+def test_a_healthy_fit_is_silent(formula, lags):
+    data = panel(0, units=120, periods=30).assign(law=lambda d: 1.0 * (d.time > d.unit % 40))
+    data["z"] = np.random.default_rng(0).normal(size=len(data))
+    for options in ({"lags": lags, **IDS}, {"unit": "unit"}, {}):
+        assert warned(formula, data, **options)[1] == ""
+
+
+def test_effects_that_take_half_of_the_residuals_draw_a_warning():
+    data = panel(0, units=4000, periods=2).assign(x=lambda d: np.log(d.x))
+    assert "well short of the truth for x (50%)" in warned("y ~ x | unit", data)[1]
+
+
+@ref.allows("effective", "on average", "with so few")
+def test_beyond_one_way_the_least_is_found_on_a_real_shock(by_probes):
+    data = panel(0, units=60, periods=12, treated=25)
+    fit = cv.regress("y ~ law + x | unit + time", data, lags=2, **IDS)
+    dense, exact = Dense(data, ["law", "x"], ["unit", "time"]), fit.audit()
+    for term in dense.c:
+        a = dense.weighted(term, et(data, 2))
+        assert 0 <= exact.least[term] <= min(dense.least(term, a, data[by]) for by in IDS) * 1.0001
+    assert set(exact.least_is) == {"lowest found"}
+    by_probes()
+    rough = fit.audit()
+    assert_allclose(rough.expected, exact.expected, rtol=0.05)
+    assert_allclose(rough.df, exact.df, rtol=0.3)
+    assert (rough.least >= exact.least).all()
+
+
+@ref.allows("with so few")
+def test_the_adjustment_against_dense_matrices():
+    data = panel(1, units=30, periods=8, treated=5)
+    dense = Dense(data, ["law", "x"], ["unit"])
+    fit = cv.regress("y ~ law + x | unit", data, lags=2, inference="adjusted", **IDS)
+    unit, time, m = data.unit.to_numpy(), data.time.to_numpy(), dense.m
+    for term, c in dense.c.items():
+        parts = [np.eye(len(m)), ref.same(unit), ref.same(time), ref.bartlett(time, 2)]
+        parts += [part * np.outer(c, c) for part in parts]
+        parts = [
+            p / np.linalg.norm(m @ p @ m) for p in parts if np.trace(m @ p) > 1e-8 * np.trace(p)
+        ]
+        seen = np.array([(m @ part @ m).ravel() for part in parts])
+        scales = nnls(seen @ seen.T, seen @ np.outer(dense.y, dense.y).ravel())[0]
+        sigma, a = np.tensordot(scales, parts, 1), dense.weighted(term, et(data, 2))
+        level = np.trace(a @ sigma)
+        variance = dense.y @ a @ dense.y * max(c @ sigma @ c / level, 1)
+        df = level**2 / np.trace(a @ sigma @ a @ sigma)
+        assert (fit.std_errors[term] ** 2, fit.df[term]) == pytest.approx((variance, df), rel=1e-6)
+    assert "approximation" in repr(fit)
+
+
+@ref.allows("effective", "on average")
+def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
+    data, formula = panel(1, units=60, periods=14, treated=6), "y ~ law + x | unit + time"
+    options = {"lags": 2, "inference": "adjusted", **IDS}
+    exact = cv.regress(formula, data, **options).to_frame()
+    by_probes()
+    one, other = (cv.regress(formula, d, **options).to_frame() for d in (data, data[::-1]))
+    assert_allclose(one, other, rtol=1e-6)
+    assert_allclose(one.std_error, exact.std_error, rtol=0.08)
+    assert_allclose(one.df, exact.df, rtol=0.4)
+    assert (one.std_error >= cv.regress(formula, data, lags=2, **IDS).std_errors).all()
+
+
+@ref.allows("with so few", "effective", "on average")
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"method": m, "lags": 1, **IDS} for m in ("ehw", "cgm2", "newey_west", "c2nw", "hc3")),
+        *({"method": m, "unit": "unit"} for m in ("cr2", "optimal")),
+        {"dependence": cv.dependence.Dyadic("unit", "time")},
+        {
+            "dependence": cv.dependence.Spatial("unit", "region", cutoff=3, distance="planar"),
+            "time": "time",
+            "lags": 1,
+        },
+    ],
+)
+def test_every_method_can_be_adjusted_and_is_never_scaled_down(options):
+    data = panel(0, units=30, periods=8, treated=12)
+    plain, fit = (
+        cv.regress("y ~ law + x", data, inference=i, **options) for i in ("normal", "adjusted")
+    )
+    assert (fit.std_errors >= plain.std_errors * (1 - 1e-12)).all()
+    assert fit.df.between(1, len(data)).all()
+    assert fit.wald_test("x = 0").p_value == pytest.approx(fit.p_values["x"])
