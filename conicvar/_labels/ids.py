@@ -37,10 +37,12 @@ class Ids:
 
     def sums(self, y: Array, weights: Array | None = None) -> Array:
         """Sum the rows of `y` within each group, each times its weight if there are any."""
-        matrix = self.indicators
-        if weights is not None:
-            matrix = sparse.csc_array((weights, matrix.indices, matrix.indptr), shape=matrix.shape)
-        return np.asarray(matrix @ y)
+        return np.asarray((self.indicators if weights is None else self.weighted(weights)) @ y)
+
+    def weighted(self, weights: Array) -> Sparse:
+        """The indicators, with each row's weight in place of its one."""
+        ones = self.indicators
+        return sparse.csc_array((weights, ones.indices, ones.indptr), shape=ones.shape)
 
     def first(self, values: Array) -> Array:
         """For `values` that are constant within groups, the value of each group."""

@@ -18,7 +18,7 @@ DATA = cv.PanelScenario(units=14, periods=11).panel(seed=0).eval("z = x**2")
 IDS = {"unit": "firm", "time": "year"}
 
 
-@ref.allows('effective')
+@ref.allows("effective")
 def test_t_agrees_with_statsmodels_one_way():
     theirs = smf.ols("y ~ x + z", DATA).fit(
         cov_type="cluster", cov_kwds={"groups": DATA.firm.factorize()[0]}, use_t=True
@@ -63,7 +63,7 @@ def test_the_working_model_against_dense_matrices():
     assert_allclose(_quadratic(sizes, sparse.csr_array(kernel), 0.6), expected)
 
 
-@ref.allows('effective')
+@ref.allows("effective")
 def test_wald_tests_match_t_tests_and_ignore_how_restrictions_are_written():
     data = DATA.sample(frac=0.8, random_state=0)
     fit = cv.regress("y ~ x + z", data, lags=2, inference="satterthwaite", **IDS)

@@ -4,9 +4,9 @@ import json
 
 import pandas as pd
 import pytest
+import reference as ref
 from numpy.testing import assert_allclose
 
-import reference as ref
 import conicvar as cv
 
 TABLE_2 = {
@@ -42,7 +42,7 @@ def test_table_2(data_folder):
         ("driscoll_kraay", "none", [0.02435732, 0.02816333], 8),
     ],
 )
-@ref.allows('on average')
+@ref.allows("on average")
 def test_petersen(data_folder, method, small_sample, expected, digits):
     data = pd.read_csv(data_folder / "petersen.csv")
     fit = cv.regress(

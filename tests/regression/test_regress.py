@@ -144,7 +144,7 @@ def test_several_columns_make_one_id():
     assert_allclose(baseline(data, unit=["a", "b"]).cov, baseline().cov)
 
 
-@ref.allows('effective')
+@ref.allows("effective")
 def test_rows_with_anything_missing_are_dropped_and_counted():
     data = DATA.astype({"firm": object, "year": float})
     data.loc[0, "firm"], data.loc[1, "firm"], data.loc[2, "year"], data.loc[3, "x"] = (
@@ -163,7 +163,7 @@ def test_rows_with_anything_missing_are_dropped_and_counted():
     assert_allclose(logged.cov, baseline(DATA[DATA.x > 0], "y ~ log(x)").cov)
 
 
-@ref.allows('effective')
+@ref.allows("effective")
 def test_awkward_names_small_integers_and_collinear_columns():
     data = DATA.assign(
         **{
@@ -192,7 +192,7 @@ def test_one_regressor_and_column_vectors():
 
 
 @pytest.mark.parametrize("method", ["cgm", "et"])
-@ref.allows('on average', 'with so few')
+@ref.allows("on average", "with so few")
 def test_nested_clusters_reduce_to_one_way(method):
     data = DATA.assign(industry=[f"sector {'abcde'[f // 3]}" for f in DATA.firm])
     expected = cv.regress("y ~ x", data, unit="industry", method="cluster_unit").cov
@@ -213,7 +213,7 @@ def test_uneven_periods_get_a_notice_and_can_be_measured():
     )
 
 
-@ref.allows('is negative for')
+@ref.allows("is negative for")
 def test_a_negative_plug_in_variance_points_to_et():
     unit, time = ref.balanced(12, 12)
     data = pd.DataFrame({"firm": unit, "year": time, "y": (-1.0) ** (unit + time)})
@@ -232,7 +232,7 @@ def test_few_clusters_get_a_warning():
         baseline(DATA.assign(firm=DATA.firm % 3))
 
 
-@ref.allows('automatic rule')
+@ref.allows("automatic rule")
 def test_the_automatic_lags_follow_the_rule_and_are_guarded():
     ols = smf.ols("y ~ x", DATA).fit()
     sums = (
@@ -258,7 +258,7 @@ def test_one_long_series():
     assert cv.meat(y, method="newey_west", lags=1)[0, 0] == pytest.approx(expected)
 
 
-@ref.allows('degenerate', 'zero by construction')
+@ref.allows("degenerate", "zero by construction")
 def test_a_solution_can_be_the_method_and_leaning_on_the_sum_is_flagged():
     unit, time = ref.balanced(12, 10)
     design, y = ref.two_way_design(12, 10), np.random.default_rng(0).standard_normal(120)

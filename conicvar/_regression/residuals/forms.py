@@ -77,17 +77,20 @@ def under_iid(squares: Sequence[tuple[Array, Ids]], maker: ResidualMaker) -> Spr
     With a column of D for each square, K = D'D - U'U, where U = [E Z]'D. Its norm follows from
     small products. For a heavy square that difference would cancel, so its row is written out.
     """
-    d = sparse.hstack(
-        [sparse.diags_array(v) @ ids.indicators.T for v, ids in squares], format="csc"
-    )
-    gram, dense, swept = sparse.csc_array(d.T @ d), d.T @ maker.basis, maker.on_swept(d).T
+    d = [ids.weighted(v) for v, ids in squares]
+    dense = np.vstack([part @ maker.basis for part in d])
+    swept = sparse.vstack([maker.on_swept(part.T).T for part in d], format="csr")
+    if len(d) == 1:
+        gram = sparse.diags_array(squares[0][1].sums(squares[0][0] ** 2), format="csc")
+    else:
+        gram = sparse.block_array([[a @ b.T for b in d] for a in d], format="csc")
     levels = gram.diagonal() - np.sum(dense**2, axis=1) - swept.power(2).sum(axis=1)
     heavy, square = levels < HEAVY_TERM * gram.diagonal(), 0.0
     for k in np.flatnonzero(heavy & (levels > BLUNT_FLOOR**2 * levels.max())):
         row = (gram[:, [k]] - swept @ swept[[k]].T).toarray()[:, 0] - dense @ dense[k]
         square += row @ (row * np.where(heavy, 1, 2))
     light = np.flatnonzero(~heavy)
-    gram, dense, swept = gram[light][:, light], dense[light], sparse.csr_array(swept)[light]
+    gram, dense, swept = gram[light][:, light], dense[light], swept[light]
     small = swept.T @ swept if swept.shape[1] < swept.shape[0] else swept @ swept.T
     square += np.sum(gram.data**2) + np.sum(small.data**2) + np.sum((dense.T @ dense) ** 2)
     square += 2 * np.sum((swept.T @ dense) ** 2)

@@ -35,9 +35,9 @@ class ResidualMaker:
 
     def on_swept(self, y: Sparse) -> Sparse:
         """E'y, for sparse columns."""
-        if self.swept is None:
+        if self.swept is None or self.entries is None:
             return sparse.csr_array((1, y.shape[1]))
-        return sparse.csr_array(self.swept.indicators @ sparse.diags_array(self.entries) @ y)
+        return sparse.csr_array(self.swept.weighted(self.entries) @ y)
 
 
 class ResidualBlocks:
@@ -91,13 +91,16 @@ class ResidualMakers:
         y, basis = self._swept(y, swept), self._basis(swept)
         return np.asarray(y - basis @ (basis.T @ y))
 
-    def rough_fit(self, noise: Array) -> Array:
-        """About (I - M) times a probe: exact on the regressors, and one sweep of each effect."""
-        left = noise
+    def rough_fits(self, count: int) -> Array:
+        """Probes whose covariance is about I - M, with one sweep of each effect for its fit."""
+        rng, x, root = np.random.default_rng(0), self._linear.x, self._fit.root
+        assert root is not None
+        left = noise = rng.integers(2, size=(len(x), count)) * 2.0 - 1
         for ids in self._effects:
             left = self._swept(left, [ids])
-        assert self._fit.root is not None
-        return np.asarray(noise - left + self._linear.x @ self._fit.root.sum(axis=1, keepdims=True))
+        return np.asarray(
+            noise - left + x @ (root @ rng.choice([-1.0, 1.0], (root.shape[1], count)))
+        )
 
     def whole(self) -> ResidualMaker:
         """M with the largest effect swept, whatever the clusters."""
@@ -130,14 +133,14 @@ class ResidualMakers:
     def _basis(self, swept: Sequence[Ids]) -> Array:
         rest = tuple(k for k, ids in enumerate(self._effects) if ids not in swept)
         if rest not in self._known:
-            dummies = [self._dummies([self._effects[k] for k in rest], swept)] if rest else []
-            self._known[rest] = np.hstack([self._regressors, *dummies])
+            dummies = self._dummies([self._effects[k] for k in rest], swept)
+            self._known[rest] = _orthonormal(np.hstack([self._regressors, dummies]))
         return self._known[rest]
 
     @cached_property
     def _regressors(self) -> Array:
         q = self._linear.x @ self._fit.root
-        return _orthonormal(self._swept(q, self._effects) if self._linear.is_rough else q)
+        return self._swept(q, self._effects) if self._linear.is_rough else np.asarray(q)
 
     def _dummies(self, effects: Sequence[Ids], swept: Sequence[Ids]) -> Array:
         n, levels = len(self._linear.x), sum(ids.count for ids in effects)
@@ -149,13 +152,17 @@ class ResidualMakers:
                 f"{ENTRY_LIMIT:,} for levels times rows; inference='adjusted' has no such limit"
             )
         weights = np.ones(n) if self._weights is None else self._weights
-        dummies, start = np.zeros((n, levels)), 0
-        for ids in effects:
-            dummies[np.arange(n), start + ids.codes] = np.sqrt(
-                weights / ids.sums(weights)[ids.codes]
-            )
-            start += ids.count
-        return _orthonormal(self._swept(dummies, swept))
+        units = [ids.weighted(ids.sums(weights)[ids.codes] ** -0.5).T for ids in effects]
+        columns = sparse.hstack([sparse.csr_array((n, 0)), *units], format="csr")
+        if len(swept) == 1:  # The means come from the sparse columns, which saves several passes.
+            (ids,) = swept
+            means = (ids.weighted(weights / ids.sums(weights)[ids.codes]) @ columns).toarray()
+            dummies, entries = (-means).take(ids.codes, axis=0), sparse.coo_array(columns)
+            dummies[entries.row, entries.col] += entries.data
+        else:
+            dummies = columns.toarray()
+            dummies = demean(dummies, swept, self._weights) if swept and levels else dummies
+        return dummies if self._weights is None else np.asarray(dummies * np.sqrt(weights)[:, None])
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -20,8 +20,9 @@ FEW_EFFECTIVE = 8
 WELL_SHORT = 0.8
 #: A shock that hides a term holds much of its influence, unless it holds much of the sample.
 SUSPECT_INFLUENCE, SUSPECT_SAMPLE = 0.2, 0.5
-#: The rough expectation comes from one probe, so its loss is taken this many times over.
-CAUTION = 1.25
+#: The rough expectation comes from one probe, or where that leaves a doubt from a few more. So
+#: its loss is taken this many times over.
+SECOND_PROBES, CAUTION = 6, 1.25
 #: The close look at the expectation stops after this many terms, the worst first.
 CLOSE_LOOKS = 12
 
@@ -113,11 +114,17 @@ def _rough_expectations(
     """
     sample, w = estimate.sample, estimate.plug_in
     assert w is not None
-    noise = np.random.default_rng(0).integers(2, size=(len(c), 1)) * 2.0 - 1
-    lost = np.diag(w._form(c * sample.makers.rough_fit(noise))[0]) / variances
-    rough = w._entries(*[np.zeros(1, dtype=int)] * 2) - CAUTION * np.abs(lost)
-    if np.any(factors * rough < WELL_SHORT):
+
+    def losses(count: int, chosen: Array | slice) -> Array:
+        fits = sample.makers.rough_fits(count)
+        forms = [np.diag(w._form(c[:, chosen] * fit[:, None])[0]) for fit in fits.T]
+        return np.asarray(CAUTION * np.mean(forms, axis=0) / variances[chosen])
+
+    whole, lost = w._entries(*[np.zeros(1, dtype=int)] * 2), losses(1, slice(None))
+    if np.any(factors * (whole - lost) < WELL_SHORT):
         plug_in, ehw = (np.diag(sandwich(sample.fit, a)[0].matrix) for a in (w, Identity(len(c))))
         added = (np.diag(estimate.covariance.matrix) - plug_in)[terms] / ehw[terms]
-        rough += np.maximum(added, 0) / CAUTION
-    return np.asarray(rough)
+        whole = whole + np.maximum(added, 0) / CAUTION
+    if len(doubtful := np.flatnonzero(factors * (whole - lost) < WELL_SHORT)[:CLOSE_LOOKS]):
+        lost[doubtful] = losses(SECOND_PROBES, doubtful)
+    return np.asarray(whole - lost)
