@@ -21,6 +21,9 @@ _EXPORTS = {
         "enlargement_cost",
         "risk",
     ),
+    "_claims.risk_range": ("RiskRange", "risk_range"),
+    "_experiments.experiment": ("Experiment", "experiment"),
+    "_experiments.exposures": ("ExposureDesign", "ExposureEffect", "exposure_design"),
     "_claims.validity": ("Validity", "check"),
     "_support.errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
     "_files.export": ("export_matrix",),
@@ -74,9 +77,16 @@ if TYPE_CHECKING:
         enlargement_cost as enlargement_cost,
         risk as risk,
     )
+    from conicvar._claims.risk_range import RiskRange as RiskRange, risk_range as risk_range
     from conicvar._claims.validity import Validity as Validity, check as check
     from conicvar._designs.coefficient import regression_design as regression_design
     from conicvar._designs.problem import Problem as Problem
+    from conicvar._experiments.experiment import Experiment as Experiment, experiment as experiment
+    from conicvar._experiments.exposures import (
+        ExposureDesign as ExposureDesign,
+        ExposureEffect as ExposureEffect,
+        exposure_design as exposure_design,
+    )
     from conicvar._files.export import export_matrix as export_matrix
     from conicvar._files.problems import load_problem as load_problem
     from conicvar._files.solutions import (

@@ -1,6 +1,6 @@
-"""Priors over (μ, Σ), for the level and MSE criteria, and shapes for their noise."""
+"""Priors over (μ, Σ), families of them, and shapes for their noise."""
 
 from conicvar._model.noise import IndependentNoise, TensorNoise
-from conicvar._model.priors import Gaussian, Mixture, Point, Prior
+from conicvar._model.priors import Family, Gaussian, Mixture, Point, Prior
 
-__all__ = ["Gaussian", "IndependentNoise", "Mixture", "Point", "Prior", "TensorNoise"]
+__all__ = ["Family", "Gaussian", "IndependentNoise", "Mixture", "Point", "Prior", "TensorNoise"]

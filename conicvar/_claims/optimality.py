@@ -10,7 +10,6 @@ import numpy as np
 from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._claims.validity import Validity, check
 from conicvar._criteria.base import Criterion
-from conicvar._criteria.minimal_correction import MinimalCorrection
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import CRITERIA, as_criterion
 from conicvar._model.cones.base import reduce_all
@@ -157,7 +156,8 @@ def compare(
 ) -> Comparison:
     """Check each named estimator, and set it against the optimum of each criterion.
 
-    `criteria` defaults to all three, or to minimal correction alone when there is no prior. The
+    `criteria` defaults to all that can use the prior: "minimax" for a family, minimal correction
+    alone for none, and otherwise the paper's three. The
     other options are those of `solve`; an estimator that breaks a side constraint is inadmissible.
     """
     n = as_design(design).size
@@ -182,7 +182,8 @@ class Contest:
     ) -> None:
         self._prior = prior
         # The MSE sees more of the prior than the others do, so its reduction serves them all.
-        widest = MinimalCorrection if prior is None else MeanSquaredError
+        kinds: list[type[Criterion]] = [MeanSquaredError, *CRITERIA.values()]
+        widest = next(kind for kind in kinds if kind.takes(prior))
         self._task = Task.of(design, widest.name, prior, sides)
         problem = self._task.problem
         if (blocks := reduce_all(problem.symmetry, matrices.values())) is None:
@@ -226,7 +227,7 @@ def enlargement_cost(
 
 def _chosen(names: Any, prior: Prior | None) -> list[type[Criterion]]:
     if names is None:
-        return [kind for kind in CRITERIA.values() if prior is not None or not kind.needs_prior]
+        return [kind for kind in CRITERIA.values() if kind.takes(prior)]
     return [as_criterion(name) for name in ([names] if isinstance(names, str) else names)]
 
 

@@ -13,6 +13,7 @@ from conicvar._claims.optimality import Contest, Risk, enlargement_cost
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
 from conicvar._cli.theory import claims_table, judged
+from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import CRITERIA
 from conicvar._designs.problem import Problem
 from conicvar._files.problems import load_problem, require_prior
@@ -112,7 +113,7 @@ def _validity_text(name: str, verdict: Validity) -> str:
 def _add_optimality(problem: Problem, options: Namespace, findings: Findings) -> None:
     design, estimators, records = problem.design, problem.estimators, findings.record["estimators"]
     contest = Contest(design, estimators, problem.prior, problem.constraints)
-    if problem.prior is not None:
+    if MeanSquaredError.takes(problem.prior):
         risks = contest.risks()
         rows = [(name, r.target, _shown_bias(r), r.variance, r.mse) for name, r in risks.items()]
         headers = ["estimator", "target", "bias", "variance", "mse"]
@@ -147,7 +148,7 @@ def _add_containment(problem: Problem, options: Namespace, findings: Findings) -
         levels = {"level": rival.level, "et_level": rival.et_level, "direction": rival.direction}
         findings.add(rival, undercut=levels | {"matrix": listed(rival.matrix)})
     criterion = options.criterion or problem.criterion
-    if problem.prior is not None and criterion is not None and CRITERIA[criterion].needs_prior:
+    if MeanSquaredError.takes(problem.prior) and criterion and CRITERIA[criterion].needs_prior:
         cost = enlargement_cost(design, criterion, problem.prior, time_limit=options.time_limit)
         values = {"bare": cost.bare.value, "enlarged": cost.enlarged.value, "cost": cost.cost}
         findings.add(cost, enlargement={"criterion": criterion} | values)
@@ -170,7 +171,7 @@ def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
     witnesses = [
         (name, v.witness) for name, v in findings.verdicts.items() if v.witness is not None
     ]
-    axes = iter(canvas.axes(1 + bool(witnesses) + (problem.prior is not None), 4.8, 4.8))
+    axes = iter(canvas.axes(1 + bool(witnesses) + MeanSquaredError.takes(problem.prior), 4.8, 4.8))
     plots.spectrum(problem.design.weights, ax=next(axes))
     if witnesses:
         name, witness = witnesses[0]
@@ -180,7 +181,7 @@ def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
         else:
             ax = plots.heatmap(witness.sigma, ax=next(axes))
         ax.set_title(f"Witness against {name}: bias {witness.bias:.3g}", parse_math=False)
-    if problem.prior is not None:
+    if problem.prior is not None and MeanSquaredError.takes(problem.prior):
         optima = {
             f"least {CRITERIA[c].title}": s
             for c, s in findings.optima.items()

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from conicvar import __version__
 from conicvar._support.errors import ConicVarError
@@ -42,10 +43,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"conicvar {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, reports: bool = True) -> argparse.ArgumentParser:
+    def command(
+        name: str, summary: str, *, reports: bool = True, plots: bool = True
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if reports:
             sub.add_argument("--json", action="store_true", help="print one JSON object")
+        if reports and plots:
             sub.add_argument(
                 "--plot", type=Path, metavar="FILE", help="save a figure (PNG, PDF, SVG)"
             )
@@ -62,6 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     example = command("example", "list the example problems, or print one", reports=False)
     example.add_argument("name", nargs="?", metavar="NAME")
     _add_regress(command("regress", "fit a regression with ET or other standard errors"))
+    _add_experiment(
+        command("experiment", "estimate the effect in a randomised experiment", plots=False)
+    )
     _add_simulate(command("simulate", "run the paper's Table 1, or your own design"))
     return parser
 
@@ -69,7 +76,9 @@ def _parser() -> argparse.ArgumentParser:
 def _add_problem(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
     parser.add_argument(
-        "--criterion", type=str.lower, help="minimal_correction, level or mse; overrides the file"
+        "--criterion",
+        type=str.lower,
+        help="minimal_correction, level, mse or minimax; overrides the file",
     )
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
     parser.add_argument("--tolerance", type=float, metavar="GAP", help="stop at this verified gap")
@@ -81,7 +90,9 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--export", type=Path, metavar="FILE", help="write A (.csv or .tex)")
     parser.add_argument("--proof", type=Path, metavar="FILE", help="write an exact proof (JSON)")
     parser.add_argument("--route", default="auto", help="auto, or sdp for the unreduced SDP")
-    parser.add_argument("--solver", help="clarabel, scs, sdpa or splitting (default: the quickest)")
+    parser.add_argument(
+        "--solver", help="clarabel, scs, sdpa, splitting or low_rank (default: the quickest)"
+    )
     parser.add_argument("--memory-limit", type=float, metavar="GB", help="default: 8")
     parser.add_argument(
         "--cross-check",
@@ -121,41 +132,79 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", metavar="COLUMN", help="analytic weights")
     parser.add_argument("--frequency-weights", metavar="COLUMN", help="counts of identical rows")
     parser.add_argument(
-        "--method", default="et", help="et (default), plug_in, cgm, chs, cluster_unit, ..."
+        "--method", default="et", help="et (default), cr3, cr2, hc3, optimal, cgm, chs, ..."
     )
     parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
     parser.add_argument("--kernel", help="of the lags (default: bartlett)")
     parser.add_argument("--spacing", default="observed", help="lags count observed or real periods")
     parser.add_argument("--small-sample", default="none", help="residual, per_term or min_clusters")
     parser.add_argument("--eigenvalue-correction", action="store_true")
+    parser.add_argument("--compare", action="store_true", help="show the paper's other methods too")
     parser.add_argument(
-        "--compare", action="store_true", help="show every method's standard errors"
+        "--audit", action="store_true", help="show how far each error can be trusted"
     )
-    parser.add_argument("--inference", default="normal", help="normal, t or satterthwaite")
+    parser.add_argument(
+        "--panel", nargs=2, metavar=("UNIT", "TIME"), help="ids for lag, lead and diff alone"
+    )
+    parser.add_argument(
+        "--inference", default="normal", help="normal, t, satterthwaite or adjusted"
+    )
     parser.add_argument("--accuracy", type=float, help="of an iterative ET (default: 1e-4)")
-    parser.add_argument("--latex", action="store_true", help="print a LaTeX table")
-    parser.add_argument(
-        "--table", type=Path, metavar="FILE", help="save a table (.txt, .tex, .html or .docx)"
-    )
+    _add_tables(parser)
     other = parser.add_argument_group("other kinds of dependence, in place of --unit")
     kinds = other.add_mutually_exclusive_group()
     kinds.add_argument("--cluster", nargs="+", action="extend", metavar="COLUMN")
     kinds.add_argument("--coordinates", nargs=2, metavar=("LATITUDE", "LONGITUDE"))
     kinds.add_argument("--dyad", nargs=2, metavar=("FIRST", "SECOND"))
-    kinds.add_argument("--network", type=Path, metavar="FILE", help="an adjacency matrix")
+    kinds.add_argument("--network", type=Path, metavar="FILE", help="an edge list or a matrix")
     other.add_argument("--cutoff", type=float, metavar="KM", help="for --coordinates")
     other.add_argument(
         "--spatial-kernel", metavar="KERNEL", help="uniform (default), bartlett, ..."
     )
     other.add_argument("--planar", action="store_true", help="the coordinates are x and y")
+    other.add_argument("--combine", help="places and lags: product (default) or sum")
+    other.add_argument("--node", metavar="COLUMN", help="each row's node in the --network")
     other.add_argument("--hops", type=int, help="for --network (default: 1)")
+    reading = _add_reading(parser)
+    reading.add_argument("--date-format", metavar="FORMAT", help="of the periods, as %%d/%%m/%%Y")
+
+
+def _add_experiment(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="a table, or - for standard input")
+    parser.add_argument("--formula", required=True, help='such as "y ~ treated"')
+    parser.add_argument("--blocks", nargs="+", metavar="COLUMN", help="the blocks or pairs")
+    parser.add_argument(
+        "--clusters", nargs="+", metavar="COLUMN", help="what was assigned as a whole"
+    )
+    parser.add_argument(
+        "--moderators",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="what the effect may vary with",
+    )
+    parser.add_argument("--control", metavar="LABEL", help="of the control arm (default: detected)")
+    parser.add_argument("--compare", action="store_true", help="show the standard estimators too")
+    _add_tables(parser)
+    _add_reading(parser)
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--latex", action="store_true", help="print a LaTeX table")
+    parser.add_argument(
+        "--table", type=Path, metavar="FILE", help="save a table (.txt, .tex, .html or .docx)"
+    )
+    parser.add_argument("--digits", type=int, help="decimals in a table of models (default: 3)")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> Any:
     reading = parser.add_argument_group("reading the file (each is detected unless given)")
     reading.add_argument("--encoding")
     reading.add_argument("--separator")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK")
-    reading.add_argument("--sheet")
-    reading.add_argument("--date-format", metavar="FORMAT", help="of the periods, as %%d/%%m/%%Y")
+    reading.add_argument("--sheet", help="of a workbook, or a data frame of an R file")
     reading.add_argument("--missing", nargs="*", metavar="MARK", help="marks of a missing value")
+    return reading
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:

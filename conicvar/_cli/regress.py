@@ -7,12 +7,14 @@ from typing import Any
 
 from conicvar import dependence
 from conicvar._cli import side_by_side
+from conicvar._cli.fitted import opened, record_of, require_one_format
 from conicvar._cli.output import Canvas, Output, alive
 from conicvar._files.data.columns import DataFile, read_matrix
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress
 from conicvar._regression.results.regression import Regression
 from conicvar._support.errors import ConicVarError
+from conicvar._support.reports import Table
 
 _PASSED_ON = (
     "method",
@@ -25,11 +27,14 @@ _PASSED_ON = (
     "inference",
     "accuracy",
 )
+_FACTS = (
+    *("formula", "lags", "nobs", "dropped", "method", "inference", "r_squared"),
+    *("clusters", "absorbed", "approximation_error", "notes"),
+)
 
 
 def run(options: Namespace, output: Output) -> int:
-    if options.json and options.latex:
-        raise ConicVarError("choose one of --json and --latex")
+    require_one_format(options)
     several = len(options.formula) > 1
     if several and (options.compare or options.plot):
         raise ConicVarError("--compare and --plot take one --formula")
@@ -37,20 +42,28 @@ def run(options: Namespace, output: Output) -> int:
         side_by_side.require_ready(options.table)
     canvas = options.plot and Canvas(options.plot)
     with alive("fitting"):
-        data = _opened(options)
+        data = opened(options)
         fits = [_fitted(formula, data, options) for formula in options.formula]
+        for each in fits:
+            each.to_frame()  # Some methods do their work only now.
     fit = fits[0]
     if options.json:
-        records = [_record(each, options.compare) for each in fits]
+        records = [_record(each, options) for each in fits]
         output.json({"models": records} if several else records[0])
     elif several:
-        output.text(side_by_side.rendered(fits, ".tex" if options.latex else ".txt").decode())
+        output.text(
+            side_by_side.rendered(
+                fits, ".tex" if options.latex else ".txt", options.digits
+            ).decode()
+        )
     elif options.latex:
         output.text(fit.to_latex(compare=options.compare))
     else:
         output.text(fit, *([fit._comparison().text()] if options.compare else []))
+    if options.audit and not options.json:
+        output.text("", *map(_audit, fits))
     if options.table:
-        side_by_side.save(fits, options.table)
+        side_by_side.save(fits, options.table, options.digits)
     if canvas:
         from conicvar import plots
 
@@ -61,12 +74,20 @@ def run(options: Namespace, output: Output) -> int:
     return 0
 
 
-def _record(fit: Regression, compare: bool) -> dict[str, Any]:
-    record = {n: getattr(fit, n).to_dict() for n in ("params", "std_errors", "p_values", "df")}
-    facts = ["formula", "lags", "nobs", "dropped", "method", "inference", "r_squared"]
-    facts += ["clusters", "absorbed", "approximation_error", "notes"]
-    record |= {name: getattr(fit, name) for name in facts}
-    return record | ({"compare": fit.compare().to_dict()} if compare else {})
+def _record(fit: Regression, options: Namespace) -> dict[str, Any]:
+    record = record_of(fit, _FACTS)
+    if options.compare:
+        record["compare"] = fit.compare().to_dict()
+    if options.audit:
+        record["audit"] = fit.audit().to_dict()
+    return record
+
+
+def _audit(fit: Regression) -> str:
+    frame = fit.audit().fillna({"hidden_by": ""})
+    headers = ["term", *(name.replace("_", " ") for name in frame.columns)]
+    title = f"Audit of {fit.formula}: the variance estimate's expectation over the truth"
+    return Table(title, list(frame.itertuples(name=None)), headers, digits=4).text()
 
 
 def _dependence(data: DataFile, options: Namespace) -> Any:
@@ -90,12 +111,6 @@ def _dependence(data: DataFile, options: Namespace) -> Any:
     if options.dyad:
         return dependence.Dyadic(*data.shared_labels(*options.dyad))
     return options.cluster and dependence.Multiway(*map(data.labels, options.cluster))
-
-
-def _opened(options: Namespace) -> DataFile:
-    separator = "\t" if options.separator in (r"\t", "tab") else options.separator
-    reading = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet", "missing")}
-    return DataFile.open(options.data, separator=separator, **reading)
 
 
 def _fitted(formula: str, data: DataFile, options: Namespace) -> Regression:

@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from conicvar._certificates.bounds import Bound, Evidence
 from conicvar._model.design import Design
-from conicvar._model.priors import Component, components_of
+from conicvar._model.priors import Component, Family, components_of
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import Whitening
@@ -19,6 +19,9 @@ from conicvar._solvers.douglas_rachford import Prox
 from conicvar._support.errors import ConicVarError
 from conicvar._support.linalg import ROUNDING
 from conicvar._symmetry.symmetry import Blocks
+
+if TYPE_CHECKING:
+    from conicvar._criteria.scenarios import Aim
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,19 @@ class Criterion(ABC):
     is_smooth: ClassVar[bool] = True
     #: Whether it is tr(AΨ), for which there are algorithms on the dual and in low rank.
     is_trace: ClassVar[bool] = False
+    #: Whether it is a ratio to a baseline over a family of priors, and not a value under one.
+    is_over_a_family: ClassVar[bool] = False
     #: How many constraints of the size of M its `objective` poses.
     blocks_on_means: ClassVar[int] = 0
 
     def __init__(self, problem: Reduced) -> None:
         self.problem = problem
+
+    @classmethod
+    def takes(cls, prior: Any) -> bool:
+        if prior is None:
+            return not cls.needs_prior
+        return isinstance(prior, Family) == cls.is_over_a_family
 
     @classmethod
     def components(cls, prior: Any, design: Design) -> list[Component]:
@@ -106,6 +117,10 @@ class Criterion(ABC):
 
     def split(self) -> Split:
         raise self.lacks("proximal map")
+
+    def aim(self) -> "Aim":
+        """In place of those three, the criterion as a search over mixtures of priors."""
+        raise self.lacks("form as mixtures")
 
     def may_have_closed_form(self) -> bool:
         """False if a few products rule every closed form out, long before an `eigh` could."""

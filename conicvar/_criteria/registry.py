@@ -5,11 +5,12 @@ from typing import Any
 from conicvar._criteria.base import Criterion
 from conicvar._criteria.level import Level
 from conicvar._criteria.minimal_correction import MinimalCorrection
+from conicvar._criteria.minimax import Minimax
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._support.inputs import as_choice
 
 CRITERIA: dict[str, type[Criterion]] = {
-    kind.name: kind for kind in (MinimalCorrection, Level, MeanSquaredError)
+    kind.name: kind for kind in (MinimalCorrection, Level, MeanSquaredError, Minimax)
 }
 
 

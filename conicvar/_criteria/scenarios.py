@@ -49,3 +49,7 @@ class Aim(ABC):
     @abstractmethod
     def bound(self, prices: Array, least: float) -> float:
         """A lower bound, if Σ prices · ratios is at least `least` for every estimator."""
+
+    def in_words(self, value: float, bound: float) -> list[str]:
+        """What the result means, for a report."""
+        return []

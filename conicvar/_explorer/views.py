@@ -101,7 +101,7 @@ def own_views(problem: Problem) -> list[View]:
         x is not None and x is not False for x in problem.constraints.values()
     ):
         raise ConicVarError("the explorer cannot draw side constraints or safeguards; remove them")
-    names = list(CRITERIA)[: 1 if prior is None else None]
+    names = [n for n, kind in CRITERIA.items() if kind.takes(prior) and not kind.is_over_a_family]
     return [
         View(
             f"{problem.title}: the cone",

@@ -155,7 +155,10 @@ def require_prior(problem: Problem, criterion: str | None) -> None:
     """Say in the file's own terms what `solve` would say in Python's."""
     kind = CRITERIA.get(criterion or problem.criterion or "")
     if kind is not None and kind.needs_prior and problem.prior is None:
+        example = '"gaussian", sigma = 1.0, mean_cov = 1.0'
+        if kind.is_over_a_family:
+            example = '"family", sigma = [1.0], mean_cov = [1.0], factor = 3'
         raise ConicVarError(
             f"the {kind.name} criterion needs a prior. Add a line above the file's first [table], "
-            'such as prior = { kind = "gaussian", sigma = 1.0, mean_cov = 1.0 }'
+            f"such as prior = {{ kind = {example} }}"
         )

@@ -1,5 +1,6 @@
 """Priors π over (μ, Σ). Each is a finite mixture whose moments are known exactly."""
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,8 +11,11 @@ import numpy as np
 from conicvar._model.means import MeanSpace
 from conicvar._model.noise import Noise
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, as_array, as_columns, frozen, precision_of
+
+#: The most parts that a family may have. Its worst case is sought on 3 to that power faces.
+PART_LIMIT = 10
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Component:
     precision: float = 0.0
     #: If `mean_cov` was given as a multiple of the projector on M, that multiple.
     mean_variance: float | None = None
+    #: In a family, the factor to within which its scale is known; infinite if it is not known.
+    factor: float = 1.0
 
     @property
     def mean_square(self) -> Operator:
@@ -105,6 +111,60 @@ class Mixture(Prior):
             for component in prior._components(mean_space)
             if p > 0
         ]
+
+
+class Family(Prior):
+    """All the Gaussian priors with Σ = Σ tᵢ · sigma[i] and Var μ = Σ tⱼ · mean_cov[j].
+
+    Each scale t lies between 1/`factor` and `factor`, or with None anywhere from zero up. `factor`
+    may also list one for each part, those of `sigma` first. Parts are given as to `Gaussian`, and
+    there may be up to ten. A family goes with the criterion "minimax" and with `risk_range`.
+    """
+
+    def __init__(self, *, sigma: Any, mean_cov: Any = (), factor: Any = None) -> None:
+        self._sigmas, self._mean_covs = _parts(sigma, "sigma"), _parts(mean_cov, "mean_cov")
+        if not self._sigmas:
+            raise ConicVarError("a family needs at least one part in sigma")
+        if (count := len(self._sigmas) + len(self._mean_covs)) > PART_LIMIT:
+            raise TooLargeError(f"a family may have up to {PART_LIMIT} parts, not {count}")
+        factors = [factor] * count if np.ndim(factor) == 0 else list(factor)
+        if len(factors) != count:
+            raise ConicVarError(f"the family has {count} parts, but {len(factors)} factors")
+        for given in factors:
+            is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+            if given is not None and not (is_number and given >= 1):
+                raise ConicVarError(
+                    f"factor must be a number of at least 1, or None; not {given!r}"
+                )
+        self._factors = [np.inf if given is None else float(given) for given in factors]
+
+    def _components(self, mean_space: MeanSpace) -> list[Component]:
+        raise ConicVarError(
+            "a family is a set of priors, and this needs a single one. Families go with the "
+            "criterion 'minimax', and with risk_range"
+        )
+
+    def _parts(self, mean_space: MeanSpace) -> list[Component]:
+        """One component for each part. Their mixture has the second moment of the centre."""
+        priors = [Gaussian(sigma=part, mean_cov=0.0) for part in self._sigmas]
+        priors += [Gaussian(sigma=0.0, mean_cov=part) for part in self._mean_covs]
+        return [
+            replace(prior._components(mean_space)[0], probability=1 / len(priors), factor=factor)
+            for prior, factor in zip(priors, self._factors, strict=True)
+        ]
+
+    def _within(self, factor: float | None) -> "Family":
+        return Family(sigma=self._sigmas, mean_cov=self._mean_covs, factor=factor)
+
+
+def _parts(given: Any, name: str) -> list[float | Operator]:
+    """A list of parts, or one part. A list of rows is one matrix."""
+    several = isinstance(given, list | tuple) and not any(
+        not isinstance(part, Operator) and np.ndim(part) == 1 for part in given
+    )
+    return [
+        _covariance(part, f"{name}[{k}]") for k, part in enumerate(given if several else [given])
+    ]
 
 
 def components_of(prior: Any, mean_space: MeanSpace) -> list[Component]:

@@ -48,11 +48,15 @@ def residual_estimator(name: str, contrast: Array, leverage: Leverage) -> Operat
     return Explicit(sparse.csr_array((inner + inner.T) / 2)) - _both_ways(inner @ basis / 2, basis)
 
 
-def block_diagonal(groups: Sequence[Array], blocks: Sequence[Array]) -> sparse.csr_array:
+def block_diagonal(
+    groups: Sequence[Array], blocks: Sequence[Array], n: int | None = None
+) -> sparse.csr_array:
     """The sparse matrix with these stacks of blocks on the rows of `Ids.by_size`."""
     rows = np.concatenate([np.repeat(g, g.shape[1]) for g in groups])
     columns = np.concatenate([np.repeat(g, g.shape[1], axis=0).ravel() for g in groups])
-    return sparse.csr_array((np.concatenate([b.ravel() for b in blocks]), (rows, columns)))
+    return sparse.csr_array(
+        (np.concatenate([b.ravel() for b in blocks]), (rows, columns)), n and (n, n)
+    )
 
 
 def on_residuals(leverage: Leverage, blocks: Sequence[Array], scaling: Sparse = None) -> Operator:

@@ -43,6 +43,7 @@ class Moments:
     mean_cov: Blocks
     mean_square: Blocks
     noise: tuple[Array, Sparse] | None  # see `Noise._factor`
+    factor: float = 1.0  # see `Component`
 
     @cached_property
     def spread(self) -> Blocks:
@@ -72,6 +73,8 @@ class Reduced:
     restrictions: Restrictions
     residual_projector: Blocks
     extras: list[Blocks]
+    #: The estimator that a ratio of MSEs refers to, unless that is ET.
+    baseline: Blocks | None = None
 
     @property
     def symmetry(self) -> Symmetry:
@@ -141,6 +144,7 @@ def reduce_problem(
     restrictions: Restrictions | None = None,
     *,
     extras: Sequence[Operator] = (),
+    baseline: Operator | None = None,
     unreduced: bool = False,
 ) -> Reduced:
     """Use the best symmetry that also fixes `extras`, or none at all if `unreduced`."""
@@ -148,6 +152,7 @@ def reduce_problem(
     residuals = Complement(np.zeros(design.size)) if sides.residuals is None else sides.residuals
     moments = [x for c in components for x in (c.sigma, c.mean_cov, c.mean_square)]
     operators = [design.weights, design.means.projector, residuals.projector, *moments, *extras]
+    operators += [] if baseline is None else [baseline]
     if any(c.noise is not None for c in components):
         require_dense(design.size, "a prior with non-Gaussian noise", NOISE_LIMIT)
         unreduced = True
@@ -168,11 +173,14 @@ def reduce_problem(
             prior,
             kept,
             residual_projector,
-            rest[len(moments) :],
+            rest[len(moments) :][: len(extras)],
+            None if baseline is None else rest[-1],
         )
     raise AssertionError("having no symmetry always qualifies")
 
 
 def _moments(component: Component, sigma: Blocks, mean_cov: Blocks, square: Blocks) -> Moments:
     noise = None if component.noise is None else component.noise._factor(sigma.blocks[0])
-    return Moments(component.probability, component.mean, sigma, mean_cov, square, noise)
+    return Moments(
+        component.probability, component.mean, sigma, mean_cov, square, noise, component.factor
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from conicvar._algorithms import formulations
 from conicvar._algorithms.formulations import Formulation, dual_form, primal_form
 from conicvar._algorithms.iterate import Iterate
+from conicvar._algorithms.low_rank import LowRank
 from conicvar._algorithms.splitting.program import Splitting
 from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
 from conicvar._certificates.duality import DualPoint
@@ -28,7 +29,7 @@ from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._solve.budget import GAP_TARGET, Budget
 from conicvar._solve.iteration import Iteration, Schedule
-from conicvar._solve.plans import ACCURACY, Plan, make_plans
+from conicvar._solve.plans import Plan, make_plans
 from conicvar._solve.route import Answer, Attempt, Baseline, Description, Reported
 from conicvar._solve.search import POLISHING_SECONDS, Search
 from conicvar._solvers import backend
@@ -134,6 +135,8 @@ class GeneralRoute(Reported):
     def attempt(self, plan: Plan, budget: Budget) -> Attempt:
         if plan.solver == "splitting":
             return Attempt(plan.solver, plan.seconds, self._splitting(plan, budget))
+        if plan.solver == "low_rank":
+            return Attempt(plan.solver, plan.seconds, self._in_low_rank)
         run = partial(self._by_cvxpy, plan)
         return Attempt(plan.solver, plan.seconds, run, is_direct=plan.solver != "scs")
 
@@ -180,6 +183,16 @@ class GeneralRoute(Reported):
         schedule = Schedule(budget.enough, self.criterion.is_linear)
         return Iteration(lambda: program().steps(), verify, schedule, plan.step_seconds)
 
+    def _in_low_rank(self, search: Search, allowance: float) -> str:
+        program, space, budget = LowRank(self.problem), Space(self.problem), search.budget
+        for iterate in program.iterates(budget.enough):
+            if (timed_out := budget.remaining == 0) or iterate is not None:
+                self._verify(search, space, iterate or program.read(), "low_rank")
+                search.done = search.best.gap <= budget.enough
+            if search.done or timed_out:
+                break
+        return "inaccurate"
+
     def _by_cvxpy(self, plan: Plan, search: Search, allowance: float) -> str:
         criterion, best, space = self.visible, search.best, plan.space(self.visible)
         status, iterate = self.run(search, plan, space, self.program(plan))
@@ -207,11 +220,11 @@ class GeneralRoute(Reported):
     ) -> tuple[str, Iterate | None]:
         """Compile and solve; if that would be long, in a child process that can be stopped."""
         search.spent += plan.seconds
-        remaining = search.budget.remaining
+        remaining, accuracy = search.budget.remaining, plan.accuracy(search.budget.tolerance)
         seconds = None if remaining is None else max(remaining, 1e-3)
         if isinstance(program, Formulation):
-            return _answer(lambda _: program, space, plan, seconds, plan.seconds)
-        work = partial(_answer, program, space, plan, seconds, 0.0)
+            return _answer(lambda _: program, space, plan, accuracy, seconds, plan.seconds)
+        work = partial(_answer, program, space, plan, accuracy, seconds, 0.0)
         if plan.seconds <= backend.ISOLATE_AFTER:
             return work()
         try:
@@ -250,13 +263,18 @@ def _may_solve_again(search: Search, plan: Plan) -> bool:
 
 
 def _answer(
-    compiler: Compiler, space: Space, plan: Plan, seconds: float | None, predicted: float
+    compiler: Compiler,
+    space: Space,
+    plan: Plan,
+    accuracy: float,
+    seconds: float | None,
+    predicted: float,
 ) -> tuple[str, Iterate | None]:
     formulation = compiler(space)
     status = backend.run(
         formulation.problem,
         plan.solver,
-        accuracy=ACCURACY[plan.solver],
+        accuracy=accuracy,
         predicted=predicted,
         seconds=seconds,
         tuning=plan.tuning,

@@ -46,6 +46,9 @@ class MixtureRoute(GeneralRoute):
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         return [Attempt("the search over mixtures", 0.0, self._rounds)]
 
+    def in_words(self, value: float, bound: float) -> list[str]:
+        return self.aim.in_words(value, bound)
+
     def solve_mixture(
         self, prices: Array, budget: Budget, gap: float = 0.0
     ) -> tuple[Search, float]:

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._algorithms import low_rank
 from conicvar._algorithms.footprints import is_chordal, shape_of
 from conicvar._algorithms.splitting.program import matrix_unknowns, unsupported
 from conicvar._criteria.base import Criterion
 from conicvar._reduced.space import Space
 from conicvar._solvers.backend import installed
-from conicvar._solvers.costs import Shape, splitting_gigabytes, splitting_step_seconds
+from conicvar._solvers.costs import Shape, eigh_seconds, splitting_gigabytes, splitting_step_seconds
 from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array
 
 #: The accuracy that each cvxpy solver is asked for: about the best that it reaches in good time.
 ACCURACY = {"clarabel": 1e-9, "scs": 1e-8, "sdpa": 1e-7}
+#: For a given tolerance it is asked for this share of it, since the repair costs some digits.
+ACCURACY_PER_GAP = 1e-3
 #: The steps that splitting usually needs, by (linear criterion, chordal pattern). A linear
 #: criterion has no curvature to help it, and a chordal pattern leaves few equations.
 SPLITTING_STEPS = {(False, True): 200, (False, False): 300, (True, True): 500, (True, False): 3000}
@@ -22,6 +26,8 @@ SPLITTING_STEPS = {(False, True): 200, (False, False): 300, (True, True): 500, (
 UNEVEN_BLOCKS = 4
 #: An interior-point solver that takes less than this is preferred, for its further digits.
 NEGLIGIBLE_SECONDS = 0.12
+#: The least that the algorithm of low rank takes.
+LOW_RANK_SECONDS = 1.0
 #: Under a support mask or the spectral class whitening is dense, so A may have this many entries.
 MIXED_LIMIT = 500
 #: From this predicted time, a linear program that is not whitened gets SCS's fixed step.
@@ -44,6 +50,9 @@ class Plan:
     def space(self, criterion: Criterion) -> Space:
         metric = criterion.problem.spread if self.by_spread else criterion.metric()
         return Space(criterion.problem, metric if self.whiten else None)
+
+    def accuracy(self, tolerance: float | None) -> float:
+        return max(ACCURACY[self.solver], (tolerance or 0) * ACCURACY_PER_GAP)
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -96,6 +105,13 @@ def make_plans(
     elif solver == "splitting":
         what = "a compiled program" if primal_only else obstacle
         raise ConicVarError(f"splitting does not take {what}; choose another solver")
+    if not primal_only and low_rank.applies(criterion) and problem.symmetry.is_trivial:
+        plans.append(_low_rank(problem.symmetry.packing.sizes))
+    elif solver == "low_rank":
+        raise ConicVarError(
+            "low_rank takes the level on the PSD cone, with a known mean, a support and no "
+            "symmetry (route='sdp'); choose another solver"
+        )
     if not (wanted := [plan for plan in plans if solver in (None, plan.solver)]):
         raise criterion.lacks("objective for cvxpy")
     least = min(plan.gigabytes for plan in wanted)
@@ -112,6 +128,13 @@ def _splitting(criterion: Criterion) -> Plan:
     step = splitting_step_seconds(sizes, unknowns)
     cost = max(steps * step, NEGLIGIBLE_SECONDS), splitting_gigabytes(sizes, unknowns)
     return Plan("splitting", False, True, *cost, criterion.is_linear, step_seconds=step)
+
+
+def _low_rank(sizes: Array) -> Plan:
+    seconds = max(low_rank.EIGHS * eigh_seconds(sizes), LOW_RANK_SECONDS)
+    return Plan(
+        "low_rank", False, False, seconds, 8 * low_rank.ARRAYS * float(sizes[0]) ** 2 / 1e9, True
+    )
 
 
 def require_room(n: int, memory_limit: float, *, in_cvxpy: bool = False) -> None:

@@ -36,6 +36,7 @@ def report_search(search: Search, reason: str) -> Solution:
     if answer.name is not None:
         notes.append(f"the solver did not improve on {answer.name}, so {answer.name} is returned.")
     bound, gap = _bracket(answer.value, best.bound.value, best.scale, route.blur)
+    notes = [*route.in_words(answer.value, bound), *notes]
     if route.is_tight and gap > search.budget.enough:
         notes.append(warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}."))
     return _solution(

@@ -110,3 +110,7 @@ class Reported(Route):
 
     @abstractmethod
     def describe(self, point: Any) -> Description: ...
+
+    def in_words(self, value: float, bound: float) -> list[str]:
+        """What the result means, where a number does not say it."""
+        return []

@@ -4,13 +4,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from conicvar._algorithms import low_rank
 from conicvar._certificates.infeasibility import refuse_hidden_shock
 from conicvar._criteria import theorem_3
+from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
 from conicvar._solve.budget import Budget
 from conicvar._solve.clustered.route import ClusteredRoute
 from conicvar._solve.general import GeneralRoute
+from conicvar._solve.mixtures import MixtureRoute
 from conicvar._solve.plans import require_room
 from conicvar._solve.reporting import cross_checked, report_closed_form, report_search
 from conicvar._solve.safeguards import solve_safeguarded
@@ -38,6 +41,7 @@ def solve(
     support: Any = None,
     min_df: float | None = None,
     safeguard: Any = None,
+    baseline: Any = None,
     route: str = "auto",
     cross_check: bool = False,
     solver: str | None = None,
@@ -49,17 +53,19 @@ def solve(
 
     Args:
         design: The mean space, covariance cone and weights.
-        criterion: "minimal_correction", "level" or "mse".
-        prior: Where (μ, Σ) is expected to lie; needed for "level" and "mse".
+        criterion: "minimal_correction", "level", "mse" or "minimax".
+        prior: Where (μ, Σ) is expected to lie; needed for "level" and "mse". For "minimax", a
+            `priors.Family`.
         spectral: Search only among matrices that share W's eigenvectors.
         annihilate: A vector or n x k matrix X for which AX = 0 is required.
         support: A symmetric mask; A must vanish wherever it is zero.
         min_df: The fewest effective degrees of freedom, tr(AΨ)² / tr((AΨ)²), that A may have.
         safeguard: A list of priors. Under each, the MSE must be no worse than ET's.
+        baseline: For "minimax", the estimator whose MSE is the unit. By default it is ET.
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
             unreduced SDP.
         cross_check: Run the SDP beside a closed form, and raise if they disagree.
-        solver: "clarabel", "scs", "sdpa" or the matrix-free "splitting", to be tried first. By
+        solver: "clarabel", "scs", "sdpa", "splitting" or "low_rank", to be tried first. By
             default, the quickest.
         tolerance: Stop at this verified relative gap. By default the search goes on until the
             answer is certified, at 1e-5, or stops improving.
@@ -71,7 +77,7 @@ def solve(
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
     sides = side_arguments(spectral, annihilate, support, min_df)
-    task = Task.of(design, criterion, prior, sides, unreduced=unreduced)
+    task = Task.of(design, criterion, prior, sides, baseline, unreduced=unreduced)
     return solve_task(task, budget, safeguard=safeguard, cross_check=cross_check)
 
 
@@ -95,6 +101,9 @@ def solve_task(
     route = _general_route(task, budget)
     if safeguard:
         return solve_safeguarded(task, safeguard, budget)
+    if task.kind.offers(Criterion.aim):
+        search = Search(MixtureRoute(task.criterion, task.criterion.aim()), budget).run()
+        return report_search(search, "a worst case has no closed form")
     known = task.criterion.closed_form()
     if isinstance(known, str) or task.unreduced:
         reason = (
@@ -113,4 +122,6 @@ def solve_task(
 
 def _general_route(task: Task, budget: Budget) -> GeneralRoute:
     task.refuse_if_too_large(budget)
+    if low_rank.outweighs_symmetry(task.criterion):
+        task = replace(task, unreduced=True)
     return GeneralRoute(task.criterion)

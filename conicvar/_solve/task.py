@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import Any
 
 from conicvar._criteria.base import Criterion
+from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import as_criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Component
-from conicvar._operators.base import Operator
+from conicvar._operators.base import Operator, as_operator
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._reduced.restrictions.registry import Restrictions
@@ -25,15 +26,25 @@ class Task:
     restrictions: Restrictions
     #: Further matrices that the symmetry must fix.
     extras: Sequence[Operator] = ()
+    baseline: Operator | None = None
     unreduced: bool = False
 
     @staticmethod
     def of(
-        design: Design, criterion: str, prior: Any, sides: Mapping[str, Any], **options: Any
+        design: Design,
+        criterion: str,
+        prior: Any,
+        sides: Mapping[str, Any],
+        baseline: Any = None,
+        **options: Any,
     ) -> "Task":
         """`sides` are the side constraints, by their keywords in `solve`."""
         design, kind = as_design(design), as_criterion(criterion)
         components = kind.components(prior, design)
+        if baseline is not None:
+            if not kind.is_over_a_family:
+                raise kind.lacks("baseline")
+            options["baseline"] = as_operator(baseline, "baseline", design.size)
         return Task(
             design, kind, components, Restrictions.read(sides, design, components), **options
         )
@@ -45,6 +56,7 @@ class Task:
             self.components,
             self.restrictions,
             extras=self.extras,
+            baseline=self.baseline,
             unreduced=self.unreduced,
         )
 
@@ -65,5 +77,6 @@ class Task:
 
     def refuse_if_too_large(self, budget: Budget) -> None:
         """A search that could not fit the budget is refused before any cubic work."""
-        if not (criterion := self.kind(self._reduced)).may_have_closed_form():
+        kind = MeanSquaredError if self.kind.offers(Criterion.aim) else self.kind
+        if not (criterion := kind(self._reduced)).may_have_closed_form():
             make_plans(criterion, budget.solver, budget.memory_limit)

@@ -38,7 +38,7 @@ def installed() -> list[str]:
 
 
 def as_solver(name: Any) -> str:
-    solver = as_choice(str(name).lower(), "solver", [*SOLVERS, "splitting"])
+    solver = as_choice(str(name).lower(), "solver", [*SOLVERS, "splitting", "low_rank"])
     if solver == "sdpa" and solver not in installed():
         raise ConicVarError("SDPA is not installed; install conicvar with its 'sdpa' extra")
     return solver

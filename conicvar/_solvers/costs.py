@@ -84,10 +84,13 @@ class Shape:
         return float(dense.get(solver, 0) + data) / 1e9
 
 
-def splitting_step_seconds(sizes: Array, unknowns: int = 1) -> float:
+def eigh_seconds(sizes: Array) -> float:
     sizes = sizes.astype(float)
-    eigh = np.dot(EIGH_SECONDS, [len(sizes), np.sum(sizes**2), np.sum(sizes**3)])
-    return float(STEP_OVERHEAD_SECONDS + unknowns * EIGHS_PER_STEP * eigh)
+    return float(np.dot(EIGH_SECONDS, [len(sizes), np.sum(sizes**2), np.sum(sizes**3)]))
+
+
+def splitting_step_seconds(sizes: Array, unknowns: int = 1) -> float:
+    return STEP_OVERHEAD_SECONDS + unknowns * EIGHS_PER_STEP * eigh_seconds(sizes)
 
 
 def splitting_gigabytes(sizes: Array, unknowns: int = 1) -> float:

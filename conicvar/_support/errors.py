@@ -4,6 +4,7 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -31,8 +32,23 @@ def missing_extra(subject: str, extra: str) -> ConicVarError:
     )
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For inner work whose caller does the telling. Unlike a filter, it is this thread's alone."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ConicVarWarning` that points at the first caller outside the package."""
+    if _QUIET.get():
+        return
     package = str(Path(__file__).parents[1]), contextlib.__file__
     level = 1
     frame: FrameType | None = sys._getframe()

@@ -114,6 +114,7 @@ class SpatialTerm(Term, Timed):
     cutoff: float
     kernel: str = "uniform"
     lag_kernel: str = "bartlett"
+    combine: str = "product"
 
     def _matrix(self, context: Context) -> Any:
         given = [name for name in ("latitude", "longitude", "x", "y") if getattr(self, name)]
@@ -121,7 +122,7 @@ class SpatialTerm(Term, Timed):
             raise ConicVarError("give either latitude and longitude, or planar x and y")
         first, second = (getattr(self, name).vector(context.folder, name) for name in given)
         options = self.in_time(context)
-        options.update(kernel=self.kernel, lag_kernel=self.lag_kernel)
+        options.update(kernel=self.kernel, lag_kernel=self.lag_kernel, combine=self.combine)
         distance = "planar" if self.x else "great_circle"
         return weights.spatial(first, second, cutoff=self.cutoff, distance=distance, **options)
 

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.rows import Context, Source, Table, Values
 from conicvar._model.noise import IndependentNoise, Noise, TensorNoise
-from conicvar._model.priors import Gaussian, Mixture, Prior
+from conicvar._model.priors import Family, Gaussian, Mixture, Prior
 from conicvar._support.errors import ConicVarError
 
 
@@ -73,4 +73,23 @@ class MixturePrior(Table):
         return Mixture(parts, probabilities=self.probabilities)
 
 
-AnyPrior = Annotated[PointPrior | GaussianPrior | MixturePrior, Field(discriminator="kind")]
+class FamilyPrior(Table):
+    kind: Literal["family"]
+    sigma: list[Matrix]
+    mean_cov: list[float | Matrix] = Field(default_factory=list)
+    #: Without one, no scale is known. In a list, `inf` says that of one part.
+    factor: float | list[Annotated[float, Field(allow_inf_nan=True)]] | None = None
+
+    def build(self, context: Context) -> Prior:
+        return Family(
+            sigma=[build_matrix(part, context) for part in self.sigma],
+            mean_cov=[
+                x if isinstance(x, float) else build_matrix(x, context) for x in self.mean_cov
+            ],
+            factor=self.factor,
+        )
+
+
+AnyPrior = Annotated[
+    PointPrior | GaussianPrior | MixturePrior | FamilyPrior, Field(discriminator="kind")
+]

@@ -14,7 +14,7 @@ from conicvar._support.reports import Report, Table
 
 
 class Estimates(Report, ABC):
-    """Estimates with standard errors. It also serves `maketables`."""
+    """Estimates with standard errors."""
 
     @property
     @abstractmethod
@@ -77,13 +77,62 @@ class Estimates(Report, ABC):
         headers = ["term", "estimate", "std. error", *tests, "2.5%", "97.5%"]
         return Table(title, rows, headers, notes, digits=5, caption=caption)
 
+    def _by_method(self, errors: pd.DataFrame) -> Table:
+        frame = pd.concat([self.params, errors], axis=1)
+        rows = list(frame.itertuples(name=None))
+        return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)
+
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=self.params.index, name=name, copy=True)
+
+
+class Fitted(Estimates):
+    """The estimates of a whole model, which can be a column of a table. It serves `maketables`."""
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """The name of the variance estimator."""
+
+    @property
+    @abstractmethod
+    def nobs(self) -> int:
+        """The number of observations."""
+
+    @property
+    def _absorbed(self) -> list[str]:
+        return []
+
+    def _errors(self) -> str:
+        return f"{self.method} standard errors"
+
+    def _setting(self) -> str:
+        """The design, in a line."""
+        return ""
+
+    @property
+    @abstractmethod
+    def __maketables_depvar__(self) -> str: ...
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p"}
         return self.to_frame().rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._absorbed) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.method, "clustervar": None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "se_type": self.method}.get(key)
 
 
 def critical_value(level: float) -> float:

@@ -18,7 +18,7 @@ from conicvar._regression.inference.student import Student
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.audit import audit
 from conicvar._regression.residuals.screen import screen
-from conicvar._regression.results.estimates import Estimates, roots
+from conicvar._regression.results.estimates import Fitted, roots
 from conicvar._regression.results.hypotheses import read_hypotheses
 from conicvar._regression.results.linear_tests import Contrast, WaldTest, wald_test
 from conicvar._regression.sample import Sample
@@ -34,7 +34,7 @@ FEW_DF = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Regression(Estimates):
+class Regression(Fitted):
     """Estimates with their standard errors, tests and intervals. It also serves `maketables`."""
 
     formula: str
@@ -242,7 +242,7 @@ class Regression(Estimates):
         return replace(table, notes=self.notes, caption=self._setting())
 
     def _errors(self) -> str:
-        facts, sample = [f"{self.method} standard errors"], self._sample
+        facts, sample = [super()._errors()], self._sample
         timed = sample.dependence is None or (
             sample.time is not None and sample.dependence._takes_time
         )
@@ -267,8 +267,8 @@ class Regression(Estimates):
         return self._sample.fit.outcome
 
     @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self.absorbed) or None
+    def _absorbed(self) -> list[str]:
+        return list(self.absorbed)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -280,10 +280,8 @@ class Regression(Estimates):
 
     def __maketables_stat__(self, key: str) -> Any:
         fewest = min(self.clusters.values(), default=None)
-        known = {"N": self.nobs, "r2": self.r_squared, "n_clusters": fewest, "lags": self.lags}
-        return (known | {"se_type": self.method}).get(key)
+        known = {"r2": self.r_squared, "n_clusters": fewest, "lags": self.lags}
+        return known.get(key, super().__maketables_stat__(key))
 
     def _comparison(self) -> Table:
-        frame = pd.concat([self.params, self.compare()], axis=1)
-        rows = list(frame.itertuples(name=None))
-        return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)
+        return self._by_method(self.compare())

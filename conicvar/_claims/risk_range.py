@@ -1,0 +1,80 @@
+"""Does one estimator beat another under every prior of a family?"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from conicvar._criteria.minimax import Minimax
+from conicvar._model.design import Design, as_design
+from conicvar._model.priors import Family, Gaussian, Prior
+from conicvar._operators.base import as_operator, combine
+from conicvar._reduced.admission import require_psd
+from conicvar._reduced.families import Ratios
+from conicvar._reduced.reduction import reduce_problem
+from conicvar._support.errors import within_memory
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE
+from conicvar._support.reports import Report, Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RiskRange(Report):
+    """The extremes of an estimator's MSE over the baseline's, across a whole family."""
+
+    worst: float
+    best: float
+    #: The priors that attain them.
+    worst_prior: Prior
+    best_prior: Prior
+    #: The scale of each part in those priors, with the parts of sigma first.
+    worst_scales: Array
+    best_scales: Array
+    _baseline: str
+
+    def _table(self) -> Table:
+        rows = [
+            (name, f"{ratio:.6g}, at the scales {', '.join(f'{t:.4g}' for t in scales)}")
+            for name, ratio, scales in (
+                ("worst", self.worst, self.worst_scales),
+                ("best", self.best, self.best_scales),
+            )
+        ]
+        verdict = "better under some priors of the family, and worse under others"
+        if self.worst <= 1 + TOLERANCE:
+            verdict = "never worse in the family"
+        elif self.best >= 1 - TOLERANCE:
+            verdict = "never better in the family"
+        return Table(f"MSE over {self._baseline}'s: {verdict}", rows)
+
+
+@within_memory()
+def risk_range(
+    design: Design, estimator: Any, family: Family, *, baseline: Any = None
+) -> RiskRange:
+    """The worst and the best ratio of an estimator's MSE to a baseline's, over a whole family.
+
+    The `baseline` is ET unless one is given. Both extremes are exact. As in `risk`, the family need
+    not lie in the design's M × S. If the ratio has no bound, that is an error.
+    """
+    n = as_design(design).size
+    a, parts = as_operator(estimator, "the estimator", n), Minimax.components(family, design)
+    other = None if baseline is None else as_operator(baseline, "baseline", n)
+    problem = reduce_problem(design, parts, extras=[a], baseline=other)
+    require_psd(problem, parts)
+    best, worst = (ratios := Ratios(problem)).extremes(*problem.extras)
+    if np.isinf(worst.ratio):
+        raise ratios.unbounded(worst.scales)
+
+    def prior(scales: Array) -> Prior:
+        pairs = list(zip(scales.tolist(), parts, strict=True))
+        sigma = combine([(t, part.sigma) for t, part in pairs])
+        return Gaussian(sigma=sigma, mean_cov=combine([(t, part.mean_cov) for t, part in pairs]))
+
+    priors, name = (
+        map(prior, (worst.scales, best.scales)),
+        "ET" if other is None else "the baseline",
+    )
+    return RiskRange(
+        worst.ratio, best.ratio, next(priors), next(priors), worst.scales, best.scales, name
+    )

@@ -1,0 +1,27 @@
+"""What the commands that read a data file and fit something share."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from conicvar._files.data.columns import DataFile
+from conicvar._regression.results.estimates import Estimates
+from conicvar._support.errors import ConicVarError
+
+
+def opened(options: Namespace) -> DataFile:
+    separator = "\t" if options.separator in (r"\t", "tab") else options.separator
+    reading = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet", "missing")}
+    return DataFile.open(options.data, separator=separator, **reading)
+
+
+def require_one_format(options: Namespace) -> None:
+    if options.json and options.latex:
+        raise ConicVarError("choose one of --json and --latex")
+    if options.digits is not None and not 0 <= options.digits <= 15:
+        raise ConicVarError(f"--digits must be between 0 and 15, not {options.digits}")
+
+
+def record_of(fit: Estimates, facts: Sequence[str]) -> dict[str, Any]:
+    record = {n: getattr(fit, n).to_dict() for n in ("params", "std_errors", "p_values", "df")}
+    return record | {"conf_int": fit.conf_int().to_dict()} | {n: getattr(fit, n) for n in facts}

@@ -1,0 +1,294 @@
+"""The Horvitz-Thompson estimate under any randomisation, with a bound on its variance.
+
+Stack each unit's outcomes under the two exposures in y. With P the probabilities of seeing two
+entries together, p its diagonal and s = ±1, the estimate has the variance y'Wy, where
+W_ij = s_i s_j (P_ij / (p_i p_j) - 1) / n². A bound is a B ⪰ W that is zero wherever P is, and
+Σ B_ij y_i y_j / P_ij over the entries seen is unbiased for y'By. Harshaw, Middleton and Sävje
+choose B by optimising; Aronow and Samii move each |W_ij| that cannot be seen to the diagonal.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from conicvar._experiments.probabilities import (
+    as_exposures,
+    as_probabilities,
+    joint_probabilities,
+    on_draws,
+    positions_among,
+)
+from conicvar._model.cones.patterns import PSD
+from conicvar._model.design import Design
+from conicvar._model.means import Zero
+from conicvar._model.priors import Point, Prior
+from conicvar._operators.base import Explicit, Operator
+from conicvar._regression.dependence import name_of
+from conicvar._regression.results.estimates import Fitted, roots
+from conicvar._solve.budget import Budget
+from conicvar._solve.solution import Solution
+from conicvar._solve.solve import solve_task
+from conicvar._solve.task import Task
+from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._support.errors import ConicVarError, TooLargeError, warned
+from conicvar._support.inputs import Array, as_array, as_choice, preview
+from conicvar._support.linalg import DENSE_LIMIT
+from conicvar._support.reports import Report, Table
+
+#: In the default prior, the correlation of a unit's two outcomes. Units are uncorrelated.
+CORRELATION = 0.8
+UNIT_LIMIT = DENSE_LIMIT // 2
+
+
+def exposure_design(
+    first: Any,
+    second: Any,
+    probabilities: Any = None,
+    *,
+    prior: Prior | None = None,
+    tolerance: float | None = 1e-3,
+    time_limit: float | None = None,
+    memory_limit: float = MEMORY_LIMIT,
+) -> "ExposureDesign":
+    """The design for the mean effect of one exposure against another, under any randomisation.
+
+    Args:
+        first: Booleans, assignments by units: is the unit in the first exposure?
+        second: The same for the second, whose outcomes are subtracted.
+        probabilities: Of the assignments, if every one is listed. Without them the rows are taken
+            to be equally likely draws.
+        prior: The second moment of the 2n outcomes, those under `first` first, as in
+            ``priors.Point(sigma=...)``. By default a unit's two outcomes have the correlation 0.8.
+
+    The other options are those of `solve`. The bound is solved for once, when it is first needed.
+    """
+    budget = Budget(None, time_limit, memory_limit, tolerance)
+    one, other = as_exposures(first, "first", 2), as_exposures(second, "second", 2)
+    labels = list(first.columns) if hasattr(first, "columns") else list(range(one.shape[1]))
+    if hasattr(first, "columns") and hasattr(second, "columns"):
+        other = other[:, positions_among(second.columns, labels, "second")]
+    if one.shape != other.shape:
+        raise ConicVarError(f"first has shape {one.shape}, but second has {other.shape}")
+    if (n := one.shape[1]) > UNIT_LIMIT:
+        raise TooLargeError(f"an exposure design may have up to {UNIT_LIMIT:,} units, not {n:,}")
+    weights = None if probabilities is None else as_probabilities(probabilities, len(one))
+    joint = joint_probabilities(seen := np.hstack([one, other]), weights)
+    for name, never in zip(("first", "second"), joint.diagonal().reshape(2, n) == 0, strict=True):
+        if never.any():
+            raise ConicVarError(
+                f"{never.sum()} units are never in the {name} exposure: "
+                f"{preview([labels[k] for k in np.flatnonzero(never)], 10)}. No estimate can cover "
+                "their outcomes there, so leave their columns out"
+                + (", or use more draws" if weights is None else "")
+            )
+    if prior is None:
+        pair = [[1, CORRELATION], [CORRELATION, 1]]
+        prior = Point(sigma=sparse.kron(pair, sparse.eye_array(n)))
+    listed = (
+        None
+        if weights is None
+        else {row.tobytes() for row in np.packbits(seen[weights > 0], axis=1)}
+    )
+    notes = on_draws(joint, len(seen)) if weights is None else []
+    return ExposureDesign(prior, tuple(notes), labels, joint, listed, budget)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExposureDesign(Report):
+    """A randomisation and two exposures. Make it with `exposure_design`."""
+
+    prior: Prior
+    #: What a reader of any estimate should know.
+    notes: tuple[str, ...]
+    _labels: list[Any]
+    _joint: Array
+    #: The exposures of every assignment, packed; None if there are only draws.
+    _listed: set[bytes] | None
+    _budget: Budget
+
+    @cached_property
+    def design(self) -> Design:
+        """The PSD cone, a known mean, and the W of the estimate's variance y'Wy."""
+        scales = self._signs / self._joint.diagonal()
+        weights = self._joint * np.outer(scales, scales) - np.outer(self._signs, self._signs)
+        return Design(Zero(len(weights)), PSD(len(weights)), weights)
+
+    @property
+    def support(self) -> Array:
+        """Which two outcomes can be seen together."""
+        return np.asarray(self._joint > 0)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The bound of least level under the prior, verified and with its own lower bound."""
+        budget = replace(self._budget, started=time.monotonic())
+        return solve_task(
+            Task.of(self.design, "level", self.prior, {"support": self.support}), budget
+        )
+
+    def bound(self, method: str = "optimal") -> Operator:
+        """The matrix B, by the method "optimal" or "aronow_samii"."""
+        bounds = {
+            "optimal": lambda: self.solution.matrix,
+            "aronow_samii": lambda: self._aronow_samii,
+        }
+        return bounds[as_choice(method, "method", bounds)]()
+
+    def estimate(
+        self, y: Any, first_now: Any, second_now: Any, *, method: str = "optimal"
+    ) -> "ExposureEffect":
+        """The effect and its standard error, from the outcomes and the exposures that came about.
+
+        The outcome of a unit that is in neither exposure is not used, and may be missing.
+        """
+        n, name = len(self._labels), name_of(y, "y")
+        y, first_now, second_now = map(
+            self._by_unit, (y, first_now, second_now), ("y", "first_now", "second_now")
+        )
+        seen = np.concatenate(
+            [as_exposures(first_now, "first_now", 1), as_exposures(second_now, "second_now", 1)]
+        )
+        exposed = seen[:n] | seen[n:]
+        if len(absent := np.flatnonzero(exposed & pd.isna(y))):
+            raise ConicVarError(
+                f"y is missing for the exposed units {preview(self._labels[k] for k in absent)}; "
+                "without them the estimate would be biased"
+            )
+        entries, notes = np.flatnonzero(seen), [*self.notes, *self._on_the_assignment(seen)]
+        values = np.tile(as_array(np.where(exposed, y, 0), "y"), 2)[entries]
+        effect = float(values @ (self._signs / self._joint.diagonal())[entries])
+        variance = self._estimated_bound(method, entries, values)
+        if variance < 0:
+            notes.append(
+                warned(
+                    "the estimate of the bound is negative, so the standard error is NaN. It is "
+                    "unbiased but noisy, above all where some pairs are rarely seen together."
+                )
+            )
+        compared = partial(self._estimated_bound, entries=entries, values=values)
+        return ExposureEffect(effect, variance, method, n, name, compared, tuple(notes))
+
+    @property
+    def _signs(self) -> Array:
+        return np.repeat(np.array([1.0, -1.0]) / len(self._labels), len(self._labels))
+
+    @cached_property
+    def _aronow_samii(self) -> Operator:
+        w, support = self.design.weights._dense(), self.support
+        return Explicit(w * support + np.diag(np.abs(w * ~support).sum(axis=1)))
+
+    def _estimated_bound(self, method: str, entries: Array, values: Array) -> float:
+        b, joint = (
+            self.bound(method)._entries(entries[:, None], entries),
+            self._joint[np.ix_(entries, entries)],
+        )
+        return float(values @ (b / np.where(joint > 0, joint, np.inf)) @ values)
+
+    def _by_unit(self, values: Any, name: str) -> Array:
+        """A Series goes by its labels if the units have any, and anything else by position."""
+        if np.shape(values) != (len(self._labels),):
+            raise ConicVarError(
+                f"{name} has shape {np.shape(values)}, but there are {len(self._labels)} units"
+            )
+        is_named = self._labels != list(range(len(self._labels)))
+        if (
+            isinstance(values, pd.Series)
+            and is_named
+            and not isinstance(values.index, pd.RangeIndex)
+        ):
+            values = values.iloc[positions_among(values.index, self._labels, name)]
+        return np.asarray(values)
+
+    def _on_the_assignment(self, seen: Array) -> list[str]:
+        """Raises if it is certain that the design rules the assignment out."""
+        entries, n = np.flatnonzero(seen), len(self._labels)
+        pairs = entries[np.argwhere(self._joint[np.ix_(entries, entries)] == 0)]
+        fault = "it is none of those listed"
+        if len(pairs):
+            one, other = (
+                f"unit {self._labels[k % n]} in the {('first', 'second')[k // n]}" for k in pairs[0]
+            )
+            fault = f"no assignment has {one} exposure and {other}"
+        if self._listed is not None and np.packbits(seen).tobytes() not in self._listed:
+            raise ConicVarError(f"the design rules out the observed assignment: {fault}")
+        if not len(pairs):
+            return []
+        cause = "Either it is not from this design, or the draws are too few"
+        return [warned(f"the design seems to rule out the observed assignment: {fault}. {cause}.")]
+
+    def _table(self) -> Table:
+        p = self._joint.diagonal()
+        rows = [
+            ("units", len(self._labels)),
+            ("probabilities of exposure", f"{p.min():.3g} to {p.max():.3g}"),
+            ("pairs never seen together", np.count_nonzero(self._joint == 0) // 2),
+        ]
+        return Table("Exposure design", rows, notes=self.notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExposureEffect(Fitted):
+    """The Horvitz-Thompson estimate, with an unbiased estimate of a bound on its variance."""
+
+    _effect: float
+    _variance: float
+    _method: str
+    _units: int
+    _name: str
+    _variance_by: Callable[[str], float]
+    _remarks: tuple[str, ...]
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimate, labelled "effect"."""
+        return pd.Series([self._effect], ["effect"], name="estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The variance estimate, as a 1 x 1 DataFrame."""
+        return pd.DataFrame([[self._variance]], self.params.index, self.params.index)
+
+    @property
+    def method(self) -> str:
+        """The bound: "optimal" or "aronow_samii"."""
+        return self._method
+
+    @property
+    def nobs(self) -> int:
+        """The number of units."""
+        return self._units
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What is guaranteed, and what is approximate."""
+        promise = (
+            "over the randomisation, the variance estimate is on average at least the truth, if "
+            "each outcome depends on its own exposure alone. The interval's coverage is "
+            "approximate."
+        )
+        return (*self._remarks, promise)
+
+    def compare(self) -> pd.DataFrame:
+        """The standard error by each bound."""
+        methods = ["aronow_samii", "optimal"]
+        return pd.DataFrame(
+            [roots(np.array(list(map(self._variance_by, methods))))], ["effect"], methods
+        )
+
+    @property
+    def _spread(self) -> tuple[Array, Array]:
+        return np.array([self._variance]), np.array([np.inf])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._name
+
+    def _table(self) -> Table:
+        title = f"Horvitz-Thompson estimate: {self.nobs} units, {self.method} bound"
+        return self._tabulated(title, self.notes)

@@ -1,0 +1,45 @@
+"""The standard estimators. Each is applied to the small blocks, beside the large ones' own."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from conicvar._experiments.blocks import BlockDesign, BlockEstimates
+from conicvar._experiments.moderators import similar_groups
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, column_space
+
+
+def standard_variances(
+    design: BlockDesign, estimates: BlockEstimates
+) -> Iterator[tuple[str, float]]:
+    """Those that are defined for this design, by name."""
+    own, small = float(design.needs @ estimates.variances), ~design.is_large
+    if not small.any():
+        yield "neyman", own
+    if small.sum() < 2:
+        return
+    share, effects = design.weights[small].sum(), estimates.effects[small]
+    w = design.weights[small] / share
+    for name, variance in _between(w, effects - w @ effects, design.places[small]):
+        yield name, own + share**2 * float(variance)
+
+
+def _between(w: Array, centred: Array, places: Array) -> Iterator[tuple[str, Any]]:
+    count, is_equal = len(w), not np.ptp(w)
+    if is_equal:
+        yield "paired", centred @ centred / (count * (count - 1))
+    yield "leave_one_out", np.sum((w / (1 - w) * centred) ** 2)
+    if w.max() < 0.5 - TOLERANCE:
+        factors = w**2 / (1 - 2 * w)
+        yield "pashley_miratrix", factors @ centred**2 / (1 + factors.sum())
+    if not (is_equal and places.size):
+        return
+    if count % 2 == 0:
+        pairs = centred[np.array(list(similar_groups(places, 2)))]
+        yield "pairs_of_pairs", np.sum(np.diff(pairs) ** 2) / count**2
+    basis = column_space(np.column_stack([np.ones(count), places]))
+    if (left := 1 - np.sum(basis**2, axis=1)).min() > TOLERANCE:
+        scaled = centred / np.sqrt(left)
+        yield "fogarty", np.sum((scaled - basis @ (basis.T @ scaled)) ** 2) / count**2

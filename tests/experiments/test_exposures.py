@@ -1,0 +1,88 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+from randomised import coin_flips, ring, spillovers
+
+import conicvar as cv
+
+N = 7
+TREATED, CHANCES = coin_flips(N, 0.3)
+FIRST, SECOND = spillovers(TREATED, ring(N))
+
+
+@pytest.fixture(scope="module")
+def design():
+    return cv.exposure_design(FIRST, SECOND, CHANCES)
+
+
+@ref.allows("bound is negative")
+@pytest.mark.parametrize("method", ["optimal", "aronow_samii"])
+def test_over_every_assignment_the_estimate_is_unbiased_and_its_variance_covered(design, method):
+    bound = np.asarray(design.bound(method))
+    tightest = np.linalg.eigh(bound - np.asarray(design.design.weights))[1][:, 0]
+    for y in (tightest, np.random.default_rng(0).normal(3, size=2 * N)):
+        fits = [
+            design.estimate(np.where(a, y[:N], np.where(b, y[N:], np.nan)), a, b, method=method)
+            for a, b in zip(FIRST, SECOND, strict=True)
+        ]
+        effects, variances = np.transpose([(f.params["effect"], f.cov.iloc[0, 0]) for f in fits])
+        assert CHANCES @ effects == pytest.approx(truth := np.mean(y[:N] - y[N:]))
+        assert CHANCES @ variances == pytest.approx(y @ bound @ y)
+        assert CHANCES @ variances >= CHANCES @ (effects - truth) ** 2 - 1e-12
+        assert [np.isnan(f.std_errors.item()) for f in fits] == list(variances < 0)
+
+
+@pytest.mark.parametrize("solver", [None, "low_rank"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bound_is_the_optimum_of_the_literal_program(design, solver, seed):
+    rng, w = np.random.default_rng(seed), np.asarray(design.design.weights)
+    root = (rng.normal(size=(2 * N, 2 * N)) / 4 + np.eye(2 * N)) * 3 ** rng.normal(size=(2 * N, 1))
+    b, psi = cp.Variable(w.shape, symmetric=True), root @ root.T
+    limits = [b >> w, b[~design.support] == 0]
+    least = ref.optimum(cp.Problem(cp.Minimize(cp.trace(psi @ b)), limits))
+    prior = cv.priors.Point(sigma=psi)
+    found = cv.solve(
+        design.design, "level", prior, support=design.support, solver=solver, tolerance=1e-3
+    )
+    assert found.gap <= 1e-3
+    assert found.lower_bound <= least * (1 + 1e-6)
+    assert least * (1 - 1e-6) <= found.value <= least * 1.002
+    assert np.linalg.eigvalsh(np.asarray(found.matrix) - w)[0] > -1e-12
+    assert not np.asarray(found.matrix)[~design.support].any()
+
+
+def test_a_hundred_units_from_draws():
+    rng = np.random.default_rng(0)
+    neighbours = (np.arange(100)[:, None] + rng.integers(1, 100, (100, 3))) % 100
+    first, second = spillovers(rng.random((20_000, 100)) < 0.2, neighbours)
+    design = cv.exposure_design(first, second)
+    assert design.solution.gap <= 1e-3
+    assert "20,000 draws" in design.notes[0]
+    errors = design.estimate(rng.normal(size=100), first[0], second[0]).compare().iloc[0]
+    assert errors["optimal"] < errors["aronow_samii"]
+    with pytest.warns(cv.ConicVarWarning, match="draws"):
+        cv.exposure_design(first[:60], second[:60])
+
+
+def test_units_go_by_their_labels(design):
+    names, y, k = list("abcdefg"), np.arange(N) - 2.0, 8
+    labelled = cv.exposure_design(
+        pd.DataFrame(FIRST, columns=names),
+        pd.DataFrame(SECOND, columns=names)[names[::-1]],
+        CHANCES,
+    )
+    fit = labelled.estimate(pd.Series(y, names)[::-1], FIRST[k], SECOND[k])
+    assert fit.to_frame().equals(design.estimate(y, FIRST[k], SECOND[k]).to_frame())
+
+
+def test_what_the_design_rules_out_is_named(design):
+    with pytest.raises(cv.ConicVarError, match="never in the first exposure: 3"):
+        cv.exposure_design(FIRST & (np.arange(N) != 3), SECOND, CHANCES)
+    with pytest.raises(cv.ConicVarError, match="rules out the observed assignment"):
+        design.estimate(np.ones(N), np.ones(N), np.zeros(N))
+    with pytest.raises(cv.ConicVarError, match="y is missing"):
+        design.estimate(np.full(N, np.nan), FIRST[1], SECOND[1])
+    with pytest.raises(cv.ConicVarError, match="probabilities"):
+        cv.exposure_design(FIRST, SECOND, 2 * CHANCES)
