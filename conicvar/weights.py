@@ -8,14 +8,12 @@ and with ``spacing="real"`` it is the distance between their labels.
 
 from typing import Any
 
-import numpy as np
-
 from conicvar._labels.ids import as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
 from conicvar._operators import linked as _linked, links as _links, panel as _panel
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import as_choice, as_count
 
 __all__ = [
@@ -131,15 +129,22 @@ def dyadic(first: Any, second: Any) -> Operator:
     return _linked.dyads(first, second)
 
 
-def network(adjacency: Any, *, hops: int = 1) -> Operator:
+def network(adjacency: Any, *, hops: int = 1, nodes: Any = None) -> Operator:
     """One where a path of at most `hops` links joins two rows.
 
-    `adjacency` is a square array, a sparse matrix or a networkx graph, with a node for each row.
-    Any entry other than zero is a link, in both directions.
+    `adjacency` is a square array, a sparse matrix, a DataFrame of either entries or edges, or a
+    networkx graph. Any entry other than zero is a link, in both directions. `nodes` has each row's
+    label in it. By default the rows are its nodes in turn, or in a graph the nodes 0, 1, and so on.
     """
-    step, _ = _links.as_adjacency(adjacency)
-    nodes, links = _links.by_hops(step, hops, np.arange(step.shape[0]))
-    return _linked.Neighbours(nodes, links, None, Kernel("bartlett", 0))
+    from conicvar._labels.networks import as_graph
+
+    graph = as_graph(adjacency)
+    if nodes is None and graph.is_edge_list:
+        raise ConicVarError("an edge list has no order of rows; give each row's label as `nodes`")
+    if nodes is None and hasattr(adjacency, "edges") and not graph.labels.is_monotonic_increasing:
+        warn("the rows are the graph's nodes in the order in which it met them; give `nodes`.")
+    step, places = graph.located(graph.labels if nodes is None else nodes)
+    return _linked.Neighbours(*_links.by_hops(step, hops, places), None, Kernel("bartlett", 0))
 
 
 def _periods(time: Any, window: Kernel, spacing: str, n: int) -> Periods:

@@ -6,6 +6,7 @@ from conicvar._cli import side_by_side
 from conicvar._cli.fitted import opened, record_of, require_one_format
 from conicvar._cli.output import Output, alive
 from conicvar._experiments.experiment import experiment
+from conicvar._files.data.coded import Coded
 from conicvar._regression.formulas.parsing import parse
 
 _FACTS = ("formula", "nobs", "dropped", "method", "control", "notes")
@@ -18,8 +19,13 @@ def run(options: Namespace, output: Output) -> int:
     with alive("estimating"):
         data = opened(options)
         ids = [*(options.blocks or []), *(options.clusters or [])]
-        variables = [*parse(options.formula, data.columns).columns, *(options.moderators or [])]
-        frame = data.frame(list(dict.fromkeys([*variables, *ids])), set(ids))
+        used = parse(options.formula, data.columns).columns
+        frame = data.frame(
+            list(dict.fromkeys([*used, *(options.moderators or []), *ids])), set(ids)
+        )
+        # Value labels say which arm is the control, unless the user gave its code.
+        if (treatment := used[-1]) in data.meanings and not (options.control or "").isdigit():
+            frame[treatment] = Coded(frame[treatment], data.meanings[treatment]).spelled()
         roles = {
             name: getattr(options, name) for name in ("blocks", "clusters", "moderators", "control")
         }

@@ -9,7 +9,9 @@ from conicvar import dependence
 from conicvar._cli import side_by_side
 from conicvar._cli.fitted import opened, record_of, require_one_format
 from conicvar._cli.output import Canvas, Output, alive
-from conicvar._files.data.columns import DataFile, read_matrix
+from conicvar._files.data.coded import in_common
+from conicvar._files.data.columns import DataFile
+from conicvar._files.data.networks import nodes_in, read_network
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress
 from conicvar._regression.results.regression import Regression
@@ -91,10 +93,13 @@ def _audit(fit: Regression) -> str:
 
 
 def _dependence(data: DataFile, options: Namespace) -> Any:
-    if options.coordinates is None and (options.cutoff or options.spatial_kernel or options.planar):
-        raise ConicVarError("--cutoff, --spatial-kernel and --planar go with --coordinates")
-    if options.network is None and options.hops is not None:
-        raise ConicVarError("--hops goes with --network")
+    spatial = (options.cutoff, options.spatial_kernel, options.planar, options.combine)
+    if options.coordinates is None and any(spatial):
+        raise ConicVarError(
+            "--cutoff, --spatial-kernel, --planar and --combine go with --coordinates"
+        )
+    if options.network is None and (options.hops is not None or options.node):
+        raise ConicVarError("--hops goes with --network, and so does --node")
     if options.coordinates:
         if options.cutoff is None:
             raise ConicVarError("--coordinates needs a --cutoff")
@@ -103,13 +108,19 @@ def _dependence(data: DataFile, options: Namespace) -> Any:
         distance = "planar" if options.planar else "great_circle"
         first, second = map(data.values, options.coordinates)
         return dependence.Spatial(
-            first, second, cutoff=options.cutoff, kernel=kernel, distance=distance
+            first,
+            second,
+            cutoff=options.cutoff,
+            kernel=kernel,
+            distance=distance,
+            combine=options.combine or "product",
         )
     if options.network:
         hops = 1 if options.hops is None else options.hops
-        return dependence.Network(read_matrix(options.network), hops=hops)
+        graph = read_network(options.network)
+        return dependence.Network(graph, hops=hops, nodes=nodes_in(data, graph, options.node))
     if options.dyad:
-        return dependence.Dyadic(*data.shared_labels(*options.dyad))
+        return dependence.Dyadic(*in_common(*map(data.coded, options.dyad)))
     return options.cluster and dependence.Multiway(*map(data.labels, options.cluster))
 
 
@@ -130,4 +141,6 @@ def _fitted(formula: str, data: DataFile, options: Namespace) -> Regression:
         given.pop("kernel", None)
     for role, read in readers.items():
         given[role] = None if (name := getattr(options, role)) is None else read(name)
+    if options.panel:
+        given["panel"] = readers["unit"](options.panel[0]), readers["time"](options.panel[1])
     return regress(formula, frame, absorb=absorb, dependence=_dependence(data, options), **given)

@@ -15,6 +15,7 @@ _LAYOUT = {
     "template": "none",
     "font": {"size": 15},
     "margin": {"l": 70, "r": 10, "t": 40, "b": 50},
+    "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom", "x": 0},
     "uirevision": "kept",  # Moving a control leaves the reader's rotation alone.
 }
 _MARKS = (("x", 15, RED), ("square", 14, "black"), ("star", 20, GREEN))
@@ -26,14 +27,13 @@ def cone_and_dual(cone: Cone) -> Any:
         f"{axis}axis": {"title": title, "range": [-1.5 if axis != "z" else -0.5, 1.5], "dtick": 1}
         for axis, title in zip("xyz", AXES, strict=True)
     }
-    rim = 1.4 * dual_rim(rays)
+    # Both are cut off at the same cube, so that a cone which is its own dual coincides with it.
+    rim, top = 1.4 * dual_rim(rays), 1.4 * np.vstack([rays, rays[:1]])
     axes["zaxis"]["range"] = [min(-0.3, rim[:, 2].min()), 1.5]
     scene = {**axes, "aspectmode": "manual", "camera": {"eye": {"x": 0.5, "y": -1.85, "z": 0.7}}}
     scene["aspectratio"] = {"x": 1, "y": 1, "z": (1.5 - min(-0.3, rim[:, 2].min())) / 3}
     traces = [
-        *_fan(
-            0.85 * np.vstack([rays, rays[:1]]), "cone S", BLUE, 0.8, 1 if len(rays) <= 8 else 200
-        ),
+        *_fan(top, "cone S", BLUE, 0.8, 1 if len(rays) <= 8 else 200),
         *_fan(rim, "dual S*: on or above", ORANGE, 0.3, 15),
     ]
     return go.Figure(traces, {**_LAYOUT, "scene": scene, "margin": dict.fromkeys("lrtb", 0)})
@@ -71,7 +71,7 @@ def feasible_set(feasible: FeasibleSet, window: Any = None) -> Any:
         for axis, label, grid in zip("xy", plane.labels, (plane.x, plane.y), strict=True)
     }
     et, best = (round(x, 6) + 0.0 for x in (feasible.solution.et_value, feasible.solution.value))
-    title = f"{feasible.title}: {et:.3g} at ET, {best:.3g} at the optimum"
+    title = {"text": f"{feasible.title}: {et:.3g} at ET, {best:.3g} at the optimum"}
     return go.Figure(traces, {**_LAYOUT, **axes, "title": title})
 
 

@@ -65,24 +65,28 @@ def standard_views() -> list[View]:
     return [
         View(
             "A cone and its dual",
-            "Drag to rotate. The dual holds every correction within a right angle of the whole "
-            "cone, so a flat wedge has an open book for its dual, and a single ray a half-space.",
+            "Blue is the cone of the covariances that you allow. A correction is safe if it is "
+            "within a right angle of all of them, that is, on or above the orange surface. Both "
+            "go on for ever, and are cut off at the same box. With any covariance allowed they "
+            "are one and the same cone. Drag to rotate.",
             [Control("Assumption", cones)],
             figures.cone_and_dual,
         ),
         View(
             "Widen the cone, and the dual shrinks",
             "Each covariance that you allow is one more test for a correction to pass. At width "
-            "one the cone holds every covariance, and meets its own dual.",
+            "one the cone holds every covariance, and is its own dual.",
             [_slider("Width", np.linspace(0, 1, 11), 3)],
             _around_identity,
         ),
         View(
             "The best conservative estimator",
-            "W moves the orange set, and the prior only tilts the dashed contours. With no "
-            "correlation the optimum is ET; otherwise it slides along the edge to a lower contour. "
-            "Here W = diag(1, w), any mean and covariance are allowed, and the picture is the "
-            "plane through the three marks.",
+            "Each point is an estimator, and the dark blue ones meet both conditions. Here "
+            "W = diag(1, w), and any mean and covariance are allowed. With no correlation in the "
+            "prior the optimum is ET; otherwise it slides along the edge to a lower dashed "
+            "contour. The picture is a flat slice through W, ET and the optimum. The prior never "
+            "changes which estimators are conservative, but it moves the optimum. So the slice "
+            "turns, and both sets seem to change shape.",
             [
                 _slider("Second weight, w", [-1.5, -1.25, -1, -0.75, -0.5, -0.25, 0.5], 2),
                 _slider("Correlation in the prior", np.linspace(-0.8, 0.8, 9), 8),

@@ -47,13 +47,35 @@ def positions_of(labels: Any) -> Array:
         return _calendar_steps(pd.to_datetime(labels))
     if kind in ("timedelta64", "timedelta"):
         return _in_smallest_gaps(np.asarray(pd.to_timedelta(labels).total_seconds()))
-    if kind != "string" and not kind.startswith("mixed"):
+    if kind == "interval" and not (spans := pd.IntervalIndex(labels)).is_overlapping:
+        unbounded = spans.left.dtype.kind == "f" and np.isinf(spans.left).any()
+        return (
+            np.asarray(spans.left.argsort().argsort(), float)
+            if unbounded
+            else positions_of(spans.left)
+        )
+    if kind == "time":
+        return positions_of(pd.to_timedelta([time.strftime("%H:%M:%S.%f") for time in labels]))
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
         return _numbers(np.asarray(labels, dtype=np.int64 if kind == "integer" else float))
-    return _parse([str(label).strip() for label in labels])
+    if kind == "bytes":
+        return _parse([label.decode(errors="replace").strip() for label in labels])
+    if kind in ("string", "mixed", "mixed-integer"):
+        return _parse([str(label).strip() for label in labels])
+    raise _unordered(labels)
+
+
+def _unordered(labels: Any) -> ConicVarError:
+    return ConicVarError(
+        f"cannot put the time labels ({preview(labels)}) in time order. {_REMEDY}; "
+        "or set lags to 0 if this dimension is not time"
+    )
 
 
 def _numbers(values: Array) -> Array:
     """Numbers are their own positions, unless they spell a calendar, as 200012 and 200101 do."""
+    if not np.isfinite(values).all():
+        raise _unordered(values[::-1])
     if values.dtype.kind == "f" and np.any(values % 1):
         texts = [f"{value:.10g}" for value in values]
         months = [f"{value:.4f}" for value in values]
@@ -72,20 +94,52 @@ def _numbers(values: Array) -> Array:
     whole = values.astype(np.int64) if np.abs(values).max() < 2**62 else values
     for base, parts_per_year in ((100, 12), (10, 4)):
         years, parts_of = np.divmod(whole, base)
-        spelled = _are_years(years) and np.all((parts_of >= 1) & (parts_of <= parts_per_year))
+        spelled = are_years(years) and np.all((parts_of >= 1) & (parts_of <= parts_per_year))
         if spelled and (base == 100 or len(values) > parts_per_year):
             return np.asarray(parts_per_year * years + parts_of, dtype=float)
-    if _are_years(whole // 10_000):
-        import pandas as pd
-
-        dates = pd.to_datetime(whole.astype(str), format="%Y%m%d", errors="coerce")
-        if not dates.hasnans:
-            return _calendar_steps(dates)
+    if (found := _digit_dates(whole)) is not None:
+        return found
     # Long integers, such as nanoseconds, would round before they were differenced.
     return np.asarray(values - values.min() if np.abs(values).max() >= 2**53 else values, float)
 
 
-def _are_years(values: Array) -> bool:
+def _digit_dates(whole: Array) -> Array | None:
+    """Dates with no separators, such as 20000901, 09012000, 092000 and 090100."""
+    import pandas as pd
+
+    def dates(form: str, width: int) -> Any:
+        texts = [f"{number:0{width}}" for number in whole]
+        return pd.to_datetime(texts, format=form, errors="coerce")
+
+    if are_years(whole // 10_000) and not (found := dates("%Y%m%d", 8)).hasnans:
+        return _calendar_steps(found)
+    before, years = np.divmod(whole, 10_000)
+    if are_years(years) and np.ptp(before) and before.min() > 0 and before.max() <= 3112:
+        if before.max() <= 12:
+            return _dotted_months([f"{a}.{b}" for a, b in zip(before, years, strict=True)])
+        found = _parse_dates(
+            [f"{a // 100:02} {a % 100:02} {b}" for a, b in zip(before, years, strict=True)]
+        )
+        if found is not None:
+            return _calendar_steps(found)
+    if not (whole.min() > 100 and 10**5 <= whole.max() < 10**6):
+        return None
+    # With two digits for the year, only a reading that changes the order is worth a doubt.
+    readings = (dates(form, 6) for form in ("%y%m%d", "%m%d%y", "%d%m%y"))
+    steps = [_calendar_steps(found) for found in readings if not found.hasnans]
+    steps = [s for s in steps if len(whole) > 2 and _is_even(s)] or steps
+    orders = {tuple(np.argsort(s)) for s in steps}
+    if not steps or tuple(np.argsort(whole)) in orders:
+        return None
+    if len(orders) > 1:
+        raise ConicVarError(
+            f"time labels such as {whole[0]:06} look like dates, in an unclear order. {_REMEDY}; "
+            "for a file, give the date format"
+        )
+    return steps[0]
+
+
+def are_years(values: Array) -> bool:
     return bool(_YEARS[0] <= values.min() and values.max() <= _YEARS[1])
 
 
@@ -93,7 +147,7 @@ def _dotted_months(texts: list[str]) -> Array | None:
     """Read 09.2000 or 2000.9 as a part of a year, if every label can be."""
     pairs = np.array([sorted(map(int, text.split("."))) for text in texts])
     parts, years = pairs.T
-    if not (_are_years(years) and parts.min() >= 1 and parts.max() <= 12):
+    if not (are_years(years) and parts.min() >= 1 and parts.max() <= 12):
         return None
     return np.asarray(next(k for k in (2, 4, 12) if parts.max() <= k) * years + parts, dtype=float)
 
@@ -143,10 +197,7 @@ def _parse(texts: list[str]) -> Array:
     found = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
     if len(found) == len(texts) and len({(m["before"], m["after"]) for m in found}) == 1:
         return np.array([float(match["number"]) for match in found])
-    raise ConicVarError(
-        f"cannot put the time labels ({preview(texts)}) in time order. {_REMEDY}; "
-        "or set lags to 0 if this dimension is not time"
-    )
+    raise _unordered(texts)
 
 
 def _date_formats() -> Iterator[str]:

@@ -193,7 +193,9 @@ def factorize(values: Any, name: str) -> tuple[Array, Any]:
     codes, labels = column.factorize()
     if column.dtype.kind == "f":
         precision = np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype))
-        if (largest := abs(labels).max()) >= 2.0 ** (precision.nmant + 1):
+        if (
+            largest := abs(labels[np.isfinite(labels)]).to_numpy(dtype=float).max(initial=0)
+        ) >= 2.0 ** (precision.nmant + 1):
             warn(
                 f"{name} holds floats as large as {largest:.3g}, which cannot tell neighbouring "
                 "integers apart, so ids may have merged; store them as integers or text."

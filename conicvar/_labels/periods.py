@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._labels.calendar import positions_of
+from conicvar._labels.calendar import are_years, positions_of
 from conicvar._labels.ids import Ids, factorize
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice
@@ -42,7 +42,7 @@ def as_periods(values: Any, *, ordered: bool = True, spacing: str = "observed") 
     if not ordered or len(labels) == 1:
         return consecutive(Ids(codes))
     if isinstance(labels[0], tuple):  # such as (year, month)
-        parts = [as_periods(list(part)).codes for part in zip(*labels, strict=True)]
+        parts = [as_periods(part).codes for part in _year_first(labels)]
         positions = np.ravel_multi_index(parts, [part.max() + 1 for part in parts]).astype(float)
     else:
         positions = positions_of(labels)
@@ -54,3 +54,14 @@ def as_periods(values: Any, *, ordered: bool = True, spacing: str = "observed") 
         codes = np.argsort(order)[codes]
     periods = Periods(codes, positions[order])
     return periods if spacing == "real" else periods.counted()
+
+
+def _year_first(labels: Any) -> list[list[Any]]:
+    """The parts of labels such as (year, month) or (month, year), the slowest first."""
+    parts = [list(part) for part in zip(*labels, strict=True)]
+    is_year = [np.asarray(p).dtype.kind in "iuf" and are_years(np.asarray(p)) for p in parts]
+    if is_year[0] or not any(is_year):
+        return parts
+    if len(parts) > 2:
+        raise ConicVarError(f"list the parts of a period from the year down, not as {labels[0]}")
+    return parts[::-1]

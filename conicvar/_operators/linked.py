@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._labels.agents import common_codes, warn_of_twins
 from conicvar._labels.ids import Ids, factorize, graph_components, one_group
 from conicvar._labels.periods import Periods
 from conicvar._operators.base import Explicit, Operator, combine
@@ -265,21 +266,18 @@ COMBINATIONS: dict[str, type[Neighbours]] = {"product": Neighbours, "sum": Neigh
 
 def dyads(first: Any, second: Any) -> Dyads:
     """Build the operator from raw labels. The two columns name agents from one set."""
-    import pandas as pd
-
     (codes_1, labels_1), (codes_2, labels_2) = (
         factorize(first, "first"),
         factorize(second, "second"),
     )
     if len(codes_1) != len(codes_2):
         raise ConicVarError(f"first has {len(codes_1)} labels but second has {len(codes_2)}")
-    agents = factorize(pd.Series([*labels_1.tolist(), *labels_2.tolist()], dtype=object), "agents")[
-        0
-    ]
-    if agents.max() + 1 == len(agents) > 2:
+    agents_1, agents_2 = common_codes(labels_1, labels_2)
+    warn_of_twins([*labels_1, *labels_2], "the two columns of agents")
+    if len(agents_1) + len(agents_2) > 2 and not np.isin(agents_1, agents_2).any():
         warn(
             "no agent occurs in both columns, so this is two-way clustering. If some should, "
             "spell them alike in both."
         )
-    ends = agents[codes_1], agents[len(labels_1) + codes_2]
+    ends = agents_1[codes_1], agents_2[codes_2]
     return Dyads(np.minimum(*ends), np.maximum(*ends))

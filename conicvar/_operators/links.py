@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._labels.degrees import as_degrees
 from conicvar._labels.ids import Ids
 from conicvar._operators.kernels import WINDOWS
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
@@ -77,7 +78,7 @@ def within(
 
 def _coordinates(first: Any, second: Any, on_sphere: bool) -> tuple[Array, Array]:
     names = ("latitude", "longitude") if on_sphere else ("x", "y")
-    x, y = (as_array(values, name) for values, name in zip((first, second), names, strict=True))
+    x, y = map(as_degrees if on_sphere else as_array, (first, second), names)
     if x.ndim != 1 or x.shape != y.shape or not len(x):
         raise ConicVarError(
             f"{names[0]} has shape {x.shape} and {names[1]} {y.shape}; give one each for every row"
@@ -100,27 +101,6 @@ def require_latitude_first(first: Any, second: Any) -> None:
     first, second = (name.lower() if isinstance(name, str) else "" for name in (first, second))
     if ("lon" in first or "lng" in first) and "lat" in second and "lat" not in first:
         raise ConicVarError(f"{first!r} and {second!r} look swapped: latitude comes first")
-
-
-def as_adjacency(adjacency: Any) -> tuple[Sparse, Any]:
-    """Who is linked to whom, in either direction, and the nodes' labels if they have any."""
-    labels = None
-    if type(adjacency).__module__.startswith("networkx"):
-        import networkx as nx
-
-        labels, adjacency = list(adjacency), nx.to_scipy_sparse_array(adjacency, weight=None)
-    elif hasattr(adjacency, "iloc") and adjacency.ndim == 2:
-        labels = adjacency.index
-        if labels.is_unique and set(labels) == set(adjacency.columns):
-            adjacency = adjacency[labels]
-    if sparse.issparse(adjacency):
-        as_array(sparse.coo_array(adjacency).data, "adjacency")
-    else:
-        adjacency = as_array(adjacency, "adjacency")
-    if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1] or not adjacency.shape[0]:
-        raise ConicVarError(f"adjacency has shape {adjacency.shape} but must be a square matrix")
-    linked = sparse.csr_array(adjacency) != 0
-    return linked + linked.T + sparse.eye_array(linked.shape[0], dtype=bool, format="csr"), labels
 
 
 def by_hops(step: Sparse, hops: int, nodes: Array) -> tuple[Ids, Sparse]:

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from conicvar._labels.ids import Ids, as_ids
 from conicvar._labels.matching import Rows
+from conicvar._labels.networks import as_graph
 from conicvar._labels.periods import Periods
 from conicvar._operators import linked, links
 from conicvar._operators.base import Operator
@@ -147,36 +147,21 @@ class Dyadic(Dependence):
 class Network(Dependence):
     """Dependence between rows that are at most `hops` links apart, as in `weights.network`.
 
-    `adjacency` has a node for each row of the data. Otherwise `nodes` gives each row's node, by
-    its label in a DataFrame or a networkx graph, or else by its position from zero.
+    `nodes` gives each row's node: its label in a matrix, an edge list or a graph, or else its
+    position from zero. By default it is the index or the column that holds the network's labels;
+    if there is none, the rows are the nodes in turn.
     """
 
     def __init__(self, adjacency: Any, *, hops: int = 1, nodes: Any = None) -> None:
-        self._step, labels = links.as_adjacency(adjacency)
-        self._hops, self._nodes = as_count(hops, "hops", 1), nodes
-        self._labels = None if labels is None else pd.Index(labels)
+        self._graph, self._hops, self._nodes = as_graph(adjacency), as_count(hops, "hops", 1), nodes
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
-        if self._nodes is not None:
-            return {"node": self._nodes}
-        if (size := self._step.shape[0]) not in (rows.count, rows.given):
-            raise ConicVarError(
-                f"adjacency is {size} x {size}, but the data have {rows.given or rows.count} "
-                "rows; give a node for each row, or say with `nodes` which node each row has"
-            )
-        places = np.arange(size)
-        return {"node": places if self._labels is None else pd.Series(places, self._labels)}
+        return {"node": self._graph.nodes_of(rows) if self._nodes is None else self._nodes}
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        nodes = np.asarray(labels["node"])
-        if self._nodes is not None:
-            known = pd.RangeIndex(self._step.shape[0]) if self._labels is None else self._labels
-            if not known.is_unique or (found := known.get_indexer(nodes)).min() < 0:
-                odd = [*known[known.duplicated()], *nodes[~pd.Index(nodes).isin(known)]][0]
-                raise ConicVarError(f"the node {odd} does not occur exactly once in adjacency")
-            nodes = found
-        places, weights = links.by_hops(self._step, self._hops, nodes)
-        circles = partial(links.circles, self._step, self._hops, nodes)
+        step, nodes = self._graph.located(labels["node"])
+        places, weights = links.by_hops(step, self._hops, nodes)
+        circles = partial(links.circles, step, self._hops, nodes)
         return _neighbours(
             linked.Neighbours(places, weights, time, lags), "the network", "node", circles
         )

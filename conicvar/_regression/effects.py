@@ -10,6 +10,7 @@ from conicvar._operators.base import Explicit
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import DENSE_LIMIT
+from conicvar._support.threads import rayon_threads
 
 #: The iteration's relative accuracy, which is well below what passes for collinear.
 TOLERANCE = 1e-13
@@ -31,7 +32,8 @@ def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Arr
 
     codes = np.array([ids.codes for ids in (largest, *others)], dtype=np.uint32).T
     options = within.LsmrOptions(tol=TOLERANCE, maxiter=ITERATION_LIMIT)
-    result = within.solve_batch(codes, columns, weights=weights, options=options)
+    with rayon_threads():
+        result = within.solve_batch(codes, columns, weights=weights, options=options)
     if not all(result.converged):
         raise ConicVarError(
             f"the fixed effects could not be absorbed in {ITERATION_LIMIT} iterations; they are "

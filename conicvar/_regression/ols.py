@@ -15,7 +15,7 @@ from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.options import Options
 from conicvar._regression.results.regression import Regression
 from conicvar._regression.sample import Sample
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError, warn, warned
 from conicvar._support.inputs import Array, preview
 from conicvar._truncation.quadrature import ACCURACY
 
@@ -30,6 +30,7 @@ def regress(
     unit: Any = None,
     time: Any = None,
     dependence: Any = None,
+    panel: Any = None,
     absorb: Any = None,
     weights: Any = None,
     frequency_weights: Any = None,
@@ -51,6 +52,7 @@ def regress(
         data: A pandas or polars frame.
         unit: The column of unit ids, a list of columns, or the ids themselves.
         time: Likewise for the periods.
+        panel: The pair (unit, time) that `lag`, `lead` and `diff` follow, if not those above.
         absorb: A column, or a list of columns, whose fixed effects are removed.
         weights: A column of analytic weights, or the weights themselves.
         frequency_weights: Likewise for the number of observations that each row stands for.
@@ -71,14 +73,17 @@ def regress(
     parsed = parse(formula, list(frame.columns))
     for caution in parsed.cautions:
         warn(caution)
-    ids = keys_of(dependence, Rows.of(frame), unit, time, shifts=bool(parsed.shifts))
+    ids = keys_of(
+        dependence, Rows.of(frame), unit, time, shifts=bool(parsed.shifts) and panel is None
+    )
     keys = ids | {"weights": weights, "frequency_weights": frequency_weights}
-    rows = usable_rows(parsed, frame, keys, absorb, drop_singletons)
+    rows = usable_rows(parsed, frame, keys, absorb, drop_singletons, panel)
     fit, collinear = _fitted(rows)
     notes = [*parsed.cautions, *rows.notes]
     if collinear:
-        notes.append(f"collinear terms were dropped: {preview(collinear, 10)}.")
-        warn(notes[-1])
+        role = " A dropped level of a category is a reference for the others."
+        role *= any(name.endswith("]") or "]:" in name for name in collinear)
+        notes.append(warned(f"collinear terms were dropped: {preview(collinear, 10)}.{role}"))
     sample = Sample.of(fit, ids, rows.labels, dependence)
     return Regression._of(formula, rows.dropped, collinear, sample, options, tuple(notes))
 
@@ -98,7 +103,9 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
     if effects:
         columns = demean(columns, list(effects.values()), weights)
     columns *= roots[:, None]
-    kept = _independent(columns[:, 1:], lengths[1:])
+    # Of collinear terms the last gives way, so the reference levels that the user chose go last.
+    order = np.argsort(np.isin(wanted, rows.references), kind="stable")
+    kept = _independent(columns[:, 1:], lengths[1:], order)
     names = [rows.names[k] for k in wanted]
     collinear = tuple(name for k, name in enumerate(names) if k not in kept)
     if not kept or len(columns) <= len(kept):
@@ -134,14 +141,15 @@ def least_squares(x: Array, y: Array, roots: Array | None = None) -> Fit:
     return Fit(scores=scores, bread=root @ root.T, root=root, params=params, linear=linear)
 
 
-def _independent(x: Array, lengths: Array) -> list[int]:
+def _independent(x: Array, lengths: Array, order: Array) -> list[int]:
     """The columns that add something to those before them, judged by their original lengths."""
     small = np.linalg.qr(x, mode="r") / np.where(lengths, lengths, 1) if x.size else x
     basis, kept = np.empty((len(small), 0)), []
-    for k, column in enumerate(small.T):
+    for k in order.tolist():
+        column = small[:, k]
         for _ in range(2):
             column = column - basis @ (basis.T @ column)
         if (length := np.linalg.norm(column)) > COLLINEAR:
             basis = np.column_stack([basis, column / length])
             kept.append(k)
-    return kept
+    return sorted(kept)

@@ -46,3 +46,16 @@ def own_threads(most: int) -> Iterator[ThreadPoolExecutor]:
     """A pool that takes the place of the BLAS threads, which would compete with it."""
     with ThreadPoolExecutor(min(allowed_threads(), most)) as pool, ONE_BLAS_THREAD:
         yield pool
+
+
+@contextlib.contextmanager
+def rayon_threads() -> Iterator[None]:
+    """Rust libraries size their pool once, when it is first used, and by this variable alone."""
+    is_ours = "RAYON_NUM_THREADS" not in os.environ
+    if is_ours:
+        os.environ["RAYON_NUM_THREADS"] = str(allowed_threads())
+    try:
+        yield
+    finally:
+        if is_ours:
+            os.environ.pop("RAYON_NUM_THREADS", None)

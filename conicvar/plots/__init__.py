@@ -3,6 +3,7 @@
 from conicvar.plots._geometry import cone, cone_slice, feasible_set
 from conicvar.plots._inference import bias_against_deviation, intervals, rejection_rates
 from conicvar.plots._matrices import correction, heatmap, spectral_windows, spectrum, witness
+from conicvar.plots._priors import guaranteed_gain
 
 __all__ = [
     "bias_against_deviation",
@@ -10,6 +11,7 @@ __all__ = [
     "cone_slice",
     "correction",
     "feasible_set",
+    "guaranteed_gain",
     "heatmap",
     "intervals",
     "rejection_rates",

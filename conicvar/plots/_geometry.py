@@ -21,14 +21,15 @@ def cone(cone: Cone, *, ax: Any = None) -> Any:
     from matplotlib.patches import Patch
 
     ax, rays = _axes_3d(ax), extreme_rays(cone)
-    # The dual is drawn further out, so that it shows even where it is the cone itself.
-    rim, top = 1.4 * dual_rim(rays), 0.85 * np.vstack([rays, rays[:1]])
+    # Both are cut off at the same cube, so that a cone which is its own dual coincides with it.
+    rim, top = 1.4 * dual_rim(rays), 1.4 * np.vstack([rays, rays[:1]])
     _fan(ax, rim, style.ORANGE, 0.25)
     for edge in rim[:-1:15]:
         ax.plot(*np.column_stack([np.zeros(3), edge]), color=style.ORANGE, linewidth=0.8)
     _fan(ax, top, style.BLUE, 0.6)
     for ray in top if len(rays) <= 8 else ():
         ax.plot(*np.column_stack([np.zeros(3), ray]), color=style.BLUE, linewidth=2.5)
+    ax.plot(*rim.T, "--", color=style.ORANGE, zorder=200)
     ax.plot([0], [0], [0], "k.")
     ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), zlim=(min(-0.2, rim[:, 2].min()), 1.4))
     ax.set_title(name_of(cone))

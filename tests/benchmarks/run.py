@@ -15,12 +15,22 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 from covariances import covariance, dependence, irregular
 from measuring import MISSED
 from no_symmetry import no_symmetry
+from randomised_designs import experiments, families_of_priors
 from residuals import residuals
 from solving import solver
 
 GROUPS = {
     group.__name__: group
-    for group in (solver, no_symmetry, covariance, irregular, dependence, residuals)
+    for group in (
+        solver,
+        no_symmetry,
+        covariance,
+        irregular,
+        dependence,
+        residuals,
+        experiments,
+        families_of_priors,
+    )
 }
 
 if __name__ == "__main__":

@@ -57,6 +57,7 @@ def test_check_can_gate_a_build(cli, tmp_path):
     assert cli("check", tmp_path / "close.toml", "--estimator", "et")[0] == 3
 
 
+@ref.allows("effective")
 def test_a_simulated_panel_can_be_regressed(cli, tmp_path):
     panel = tmp_path / "panel.csv"
     assert cli("simulate", "--write-panel", panel, "--units", 12, "--periods", 15)[0] == 0

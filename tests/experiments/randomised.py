@@ -27,9 +27,9 @@ def drawn(blocks, rng):
 
 
 def spillovers(treated, neighbours):
-    """Untreated with a treated neighbour, and untreated with none."""
+    """Treated, and untreated with no treated neighbour."""
     near = treated[:, neighbours].any(axis=2)
-    return ~treated & near, ~treated & ~near
+    return treated, ~treated & ~near
 
 
 def coin_flips(n, p=0.5):

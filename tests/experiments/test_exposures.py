@@ -59,9 +59,14 @@ def test_a_hundred_units_from_draws():
     first, second = spillovers(rng.random((20_000, 100)) < 0.2, neighbours)
     design = cv.exposure_design(first, second)
     assert design.solution.gap <= 1e-3
-    assert "20,000 draws" in design.notes[0]
-    errors = design.estimate(rng.normal(size=100), first[0], second[0]).compare().iloc[0]
-    assert errors["optimal"] < errors["aronow_samii"]
+    assert "20,000 equally likely draws" in design.notes[0]
+    levels = [
+        cv.risk(design.design, design.bound(m), design.prior).level
+        for m in ("optimal", "aronow_samii")
+    ]
+    assert levels[0] < 0.9 * levels[1]
+    fit = design.estimate(rng.normal(size=100), first[0], second[0])
+    assert fit.compare().loc["effect", "optimal"] == fit.std_errors["effect"]
     with pytest.warns(cv.ConicVarWarning, match="draws"):
         cv.exposure_design(first[:60], second[:60])
 

@@ -3,8 +3,12 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+
+import conicvar as cv
+from conicvar._explorer.figures import cone_and_dual
 
 GALLERY = Path(__file__).parents[2] / "problems"
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -50,6 +54,28 @@ def test_every_control_changes_its_picture(cli, tmp_path):
     # The software renderer comments on the screenshots themselves.
     assert [message for message in messages if "GL Driver Message" not in message] == []
     assert [url for url in requests if not url.startswith(("file:", "data:", "blob:"))] == []
+
+
+@pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
+def test_on_a_phone_each_picture_keeps_the_screen(cli, tmp_path):
+    assert cli("explore", tmp_path / "page.html")[0] == 0
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=BROWSER, args=FLAGS)
+        page = browser.new_page(offline=True, viewport={"width": 375, "height": 700})
+        page.goto((tmp_path / "page.html").as_uri())
+        page.wait_for_selector(".nsewdrag")
+        assert page.evaluate("document.documentElement.scrollWidth") == 375
+        for figure in page.locator("figure").all():
+            plot = figure.locator(".nsewdrag, .gl-container > div").first.bounding_box()
+            legend = figure.locator(".legend .bg").bounding_box()
+            assert min(plot["width"], plot["height"]) > 250
+            assert legend["y"] >= plot["y"] + plot["height"] - 1
+
+
+def test_the_self_dual_cone_is_drawn_on_its_dual():
+    for cone in cone_and_dual(cv.cones.PSD(2)).data[::2]:
+        assert np.hypot(cone.x, cone.y)[1:] == pytest.approx(1.4, rel=1e-2)
+        assert cone.z[1:] == pytest.approx(1.4, rel=1e-2)
 
 
 def test_only_two_rows_can_be_drawn(cli, tmp_path):

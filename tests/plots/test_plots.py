@@ -93,3 +93,11 @@ def test_invalid_estimators_are_marked_among_the_risks(ax):
     marks = lines(cv.plots.bias_against_deviation(DESIGN, named, ref.UNIT_PRIOR, ax=ax))
     assert_allclose(marks["ET (MSE 1104)"], [[24, (1104 - 24**2) ** 0.5]])
     assert any("CGM" in label and "not conservative" in label for label in marks)
+
+
+def test_the_guaranteed_gain_is_that_of_each_minimax_solve():
+    design, parts = ref.panel_problem(4, 5, 1)[0], {"sigma": [1.0], "mean_cov": [1.0]}
+    ax = cv.plots.guaranteed_gain(design, {"$noise": cv.priors.Family(**parts)}, factors=[1, None])
+    known, unknown = ax.lines[0].get_ydata()
+    assert known == pytest.approx(100 * cv.solve(design, "mse", ref.UNIT_PRIOR).gain, abs=0.1)
+    assert 0 <= unknown < known

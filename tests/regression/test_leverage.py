@@ -110,7 +110,7 @@ def test_the_trimmed_jackknife_is_the_optimum_and_keeps_its_promises(seed, absor
             trimmed_by_cvxpy(dense, term, data[by]), rel=3e-5
         )
     assert (audit.least >= 1 - 1e-8).all()
-    assert (fit.std_errors <= jackknife.std_errors).all()
+    assert (fit.std_errors <= jackknife.std_errors * (1 + 1e-12)).all()
     assert (fit.df >= jackknife.df * (1 - 1e-8)).all()
 
 

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from dataclasses import dataclass
+from datetime import timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,8 @@ def read_cells(
     if source.kind in WORKBOOKS:
         cells = read_sheet(source, sheet)
         numbers = cells.map(lambda x: x if type(x) in (int, float) else np.nan).astype(float)
-        grid = cells.map(str).astype("string")
+        grid = cells.map(lambda x: str(pd.Timedelta(x) if isinstance(x, timedelta) else x))
+        grid = grid.astype("string")
     else:
         text = decoded(source.content, path, encoding)
         if declared := re.match(r'"?sep=(.)"?(?=\n)', text):  # Excel's hint

@@ -1,7 +1,8 @@
-"""Tables and matrices, whatever their format."""
+"""Tables, whatever their format."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ import pandas as pd
 
 from conicvar._files.data import numbers, oddities
 from conicvar._files.data.cells import read_cells, without_margins
+from conicvar._files.data.coded import Coded
 from conicvar._files.data.sources import open_source
 from conicvar._files.data.typed import READERS, read_typed
 from conicvar._labels.calendar import DOTTED
-from conicvar._support.disk import readable
 from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import Array, suggest
+from conicvar._support.inputs import suggest
 
 #: Loading these would run whatever code they hold.
 _PICKLES = (".pkl", ".pickle")
@@ -34,6 +35,9 @@ class DataFile:
     decimal: str | None = None
     #: The marks of a missing value that the user gave, if any.
     missing: Collection[str] | None = None
+    #: For a typed format, the value labels by column, and the columns that cannot be used.
+    meanings: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    unusable: frozenset[str] = frozenset()
 
     @staticmethod
     def open(
@@ -49,7 +53,19 @@ class DataFile:
         if source.kind in _PICKLES:
             raise ConicVarError(f"pickles are not read; save {path.name} as CSV or Parquet")
         if source.kind in READERS:
-            return DataFile(path, *read_typed(source), missing=missing)
+            found = read_typed(source, sheet)
+            levels = [n for n in found.frame.index.names if n is not None and n not in found.frame]
+            table = found.frame.reset_index(levels) if levels else found.frame
+            table = table.reset_index(drop=True).rename(columns=str)
+            typed = table if found.variables is None else found.variables
+            return DataFile(
+                path,
+                table,
+                typed,
+                missing=missing,
+                meanings=found.meanings,
+                unusable=found.unusable,
+            )
         cells = read_cells(source, encoding=encoding, separator=separator, sheet=sheet)
         grid = without_margins(cells, path, header=True)
         if len(body := grid.iloc[1:]) == 0:
@@ -91,15 +107,9 @@ class DataFile:
         oddities.warn_of_labels(column, self._where(found))
         return self._without_marks(column).rename(name)
 
-    def shared_labels(self, first: str, second: str) -> tuple[Any, Any]:
-        """Two columns that name the same things, so that both are numbers or both are text."""
-        columns = self.labels(first), self.labels(second)
-        if not self.is_text or len({column.dtype.kind in "iuf" for column in columns}) == 1:
-            return columns
-        one, other = (
-            self._present(self._find(c.name)).reindex(c.index).rename(c.name) for c in columns
-        )
-        return one, other
+    def coded(self, name: str) -> Coded:
+        """Ids that are to be matched with those of another column or file."""
+        return Coded(self.labels(name), self.meanings.get(self._find(name), {}))
 
     def _find(self, name: str) -> str:
         """The column of that name, or else the only one that differs from it just in case."""
@@ -110,6 +120,8 @@ class DataFile:
             raise ConicVarError(
                 f"{self.path} has {len(found) or 'no'} columns named {name!r}. {hint}"
             )
+        if found[0] in self.unusable:
+            raise ConicVarError(f"{self._where(name)} holds lists or objects, not plain values")
         return found[0]
 
     def _where(self, name: str) -> str:
@@ -118,7 +130,9 @@ class DataFile:
     def _present(self, name: str) -> Any:
         column = self.table[name].dropna().astype("string")
         return column[
-            ~column.isin(numbers.MISSING if self.missing is None else ("", *self.missing))
+            ~column.isin(
+                numbers.MISSING if self.missing is None else ("", *numbers.ERRORS, *self.missing)
+            )
         ]
 
     def _without_marks(self, column: Any) -> Any:
@@ -136,6 +150,8 @@ class DataFile:
 
     def _dates(self, name: str, date_format: str) -> Any:
         cells = self._present(name)
+        if re.fullmatch(r"(%[dmyY])+", date_format):  # A number has lost its leading zero.
+            cells = cells.str.removesuffix(".0").str.zfill(len(date_format.replace("%Y", "yyyy")))
         try:
             dates = pd.to_datetime(cells, format=date_format, errors="coerce")
         except ValueError as error:
@@ -158,7 +174,7 @@ class DataFile:
                 if distinct and not (is_id and labels.str.fullmatch(DOTTED.pattern).all())
                 else None
             )
-        if values is None:
+        if values is None and (values := numbers.to_durations(cells)) is None:
             if cells.str.upper().isin(["TRUE", "FALSE"]).all():
                 return (cells.str.upper() == "TRUE").astype(float).reindex(column.index)
             if len(marks := set(column.drop(cells.index)) - {"", *(self.missing or ())}):
@@ -182,45 +198,3 @@ class DataFile:
                 return None
             raise
         return None if parsed is None else pd.concat([typed, factor * parsed]).sort_index()
-
-
-def read_matrix(path: Path, *, decimal: str | None = None) -> Array:
-    """A 1-D or 2-D array. A row of names above it, and a column of names beside it, are skipped."""
-    if path.suffix.lower() == ".npy":
-        return read_npy(path)
-    cells = read_cells(open_source(path))
-    grid = without_margins(cells, path, header=True)
-
-    def is_names(line: Any) -> bool:
-        return not any(
-            cell in numbers.MISSING or numbers.readings(line[line == cell]) for cell in line
-        )
-
-    # An empty corner marks labels only if names or column numbers follow; it may be a gap.
-    top = grid.iloc[0, 1:]
-    numbered = any(list(top) == [str(k + first) for k in range(len(top))] for first in (0, 1))
-    labelled = grid.iloc[0, 0] == "" and len(top) > 0 and (numbered or is_names(top))
-    while len(grid) > 1 and not labelled and is_names(grid.iloc[0]):
-        grid = grid.iloc[1:]
-    if labelled or (grid.shape[1] > 1 and is_names(grid.iloc[:, 0])):
-        grid = grid.iloc[int(labelled) :, 1:]
-    if cells.numbers is not None and (
-        typed := cells.numbers.loc[grid.index, grid.columns]
-    ).notna().all(axis=None):
-        return np.asarray(typed)
-    flat = grid.stack().droplevel(1)
-    values = numbers.to_numbers(flat, decimal, cells.separator, str(path))
-    if values is None:
-        bad = next((k for k in range(len(flat)) if not numbers.readings(flat.iloc[[k]])), None)
-        if bad is None:
-            raise ConicVarError(f"{path} mixes decimal points and decimal commas")
-        raise ConicVarError(f"{path}, line {flat.index[bad]}: {flat.iloc[bad]!r} is not a number")
-    return np.asarray(values).reshape(grid.shape)
-
-
-def read_npy(path: Path) -> Array:
-    try:
-        # Mapping checks the declared shape against the file's size before anything is allocated.
-        return np.array(np.lib.format.open_memmap(readable(path, 4 * 2**30), mode="r"))
-    except (ValueError, OSError, EOFError) as error:
-        raise ConicVarError(f"cannot read {path} as a plain NumPy array: {error}") from None

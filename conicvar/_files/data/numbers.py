@@ -7,10 +7,12 @@ import pandas as pd
 
 from conicvar._support.errors import ConicVarError, warn
 
+#: A spreadsheet's errors, which are missing whatever marks the user lists.
+ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!")
 MISSING = (
-    *("", ".", "..", "-", "--", "–", "—", "?", "NA", "N/A", "n/a", "n.a.", "na", "<NA>", "#N/A"),
+    *("", ".", "..", "-", "--", "–", "—", "?", "NA", "N/A", "n/a", "n.a.", "na", "<NA>"),
     *("NaN", "nan", "NAN", "NULL", "null", "None", r"\N"),
-    *("#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),  # a spreadsheet's errors
+    *ERRORS,
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's extended marks
 )
 _CURRENCY = r"(?:US|R)?[$€£¥₹₩₽]|\b(?:USD|EUR|GBP|JPY|CHF)\b"
@@ -21,7 +23,7 @@ def _pattern(decimal: str) -> str:
     other = "," if decimal == "." else "."
     grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+"
     mantissa = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return rf"[-+−]?(?:{mantissa})(?:[eE][-+]?\d+)?"
+    return rf"[-+−]?(?:(?:{mantissa})(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)"
 
 
 def undecorated(cells: Any, where: str) -> tuple[Any, float]:
@@ -79,3 +81,12 @@ def to_numbers(cells: Any, decimal: str | None, separator: str | None, where: st
     plain = cells.str.replace(f"[{other}{_GROUPING}]", "", regex=True)
     plain = plain.str.replace(",", ".", regex=False).str.replace("−", "-", regex=False)
     return pd.Series(plain.to_numpy(dtype=object).astype(float), index=cells.index)
+
+
+def to_durations(cells: Any) -> Any:
+    """Cells such as "3 days 04:00:00", as pandas and workbooks give them; None for any others."""
+    clock = r"\+?\d+:\d\d:\d\d(?:\.\d+)?"
+    in_days = cells.str.fullmatch(rf"-?\d+ days?(?:,? {clock})?")
+    if not in_days.any() or not (in_days | cells.str.fullmatch(clock)).all():
+        return None
+    return pd.to_timedelta(cells.astype(object))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conicvar._labels.agents import warn_of_twins
 from conicvar._support.errors import warn
 
 _CODE = re.compile(r"-?9{2,}(\.9+)?")
@@ -17,6 +18,7 @@ def warn_of_missing_codes(values: Any, where: str) -> None:
     if values.dtype.kind not in "iuf" or values.isna().all():
         return
     distinct = np.unique(values.dropna().to_numpy(dtype=float))
+    distinct = distinct[np.isfinite(distinct)]
     ends = np.concatenate([distinct[:3], distinct[-3:]])
     codes = {x for x in ends if _CODE.fullmatch(f"{x:.7g}")}
     rest = distinct[~np.isin(distinct, list(codes))]
@@ -37,7 +39,5 @@ def warn_of_labels(values: Any, where: str, *, spellings: bool = True) -> None:
     for label in labels[folded.str.fullmatch(_SUMMARY).astype(bool)]:
         line = values.isin([label]).idxmax()
         warn(f"{where}, line {line}: {label!r} looks like a summary row, but was read as data.")
-    if spellings and (twins := folded.duplicated()).any():
-        first, second = labels[folded == folded[twins].iloc[0]].iloc[:2]
-        more = f", and so do {twins.sum() - 1} more" if twins.sum() > 1 else ""
-        warn(f"{where}: {first!r} and {second!r} count as different labels{more}.")
+    if spellings:
+        warn_of_twins(labels, where)

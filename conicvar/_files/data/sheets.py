@@ -1,20 +1,24 @@
 """One sheet of a workbook, with its cells' own types and its merged ids filled in."""
 
+import zipfile
 from typing import Any
+from xml.etree import ElementTree
 
 import pandas as pd
 
 from conicvar._files.data.sources import Source
-from conicvar._files.data.typed import optional
+from conicvar._files.data.typed_table import optional
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import preview, suggest
 
-WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+_MODERN = (".xlsx", ".xlsm")
+WORKBOOKS = (*_MODERN, ".xls", ".xlsb", ".ods")
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
 def read_sheet(source: Source, name: str | None) -> Any:
-    """Python objects, indexed by row number. An empty cell is empty text."""
-    modern = source.kind in (".xlsx", ".xlsm")
+    """Python objects, indexed by row number. A cell that is empty, or an error, is empty text."""
+    modern = source.kind in _MODERN
     if not modern:
         optional("python_calamine", source)
     try:
@@ -24,14 +28,16 @@ def read_sheet(source: Source, name: str | None) -> Any:
         ) as book:
             sheets = book.parse(None, header=None, dtype=object, na_filter=False)
             name = _chosen(sheets, name, source)
-            merged = _merged(book.book, name, modern)
+            merged, errors = _marked(book.book, name, source)
     except (ConicVarError, MemoryError):
         raise
     except Exception as error:
         raise ConicVarError(f"cannot read {source.path} as an Excel workbook: {error}") from None
-    sheet = sheets[name]
-    for (top, left), (bottom, right) in merged:
-        if left == right and top < len(sheet) and left < sheet.shape[1]:  # Wider ones are titles.
+    sheet = sheets[name].astype(object).fillna("")  # pandas makes NaN of an error cell.
+    for row, column in errors:
+        sheet.iloc[row : row + 1, column : column + 1] = ""
+    for (top, left), (bottom, _) in merged:
+        if top < len(sheet) and left < sheet.shape[1]:
             sheet.iloc[top : bottom + 1, left] = sheet.iat[top, left]
     return sheet.set_axis(sheet.index + 1)
 
@@ -49,9 +55,36 @@ def _chosen(sheets: dict[str, Any], name: str | None, source: Source) -> str:
     return used[0] if name is None else name
 
 
-def _merged(book: Any, name: str, modern: bool) -> list[Any]:
-    """The corners of each merged range, counted from zero."""
-    if not modern:
-        return list(book.get_sheet_by_name(name).merged_cell_ranges or [])
+def _marked(book: Any, name: str, source: Source) -> tuple[list[Any], list[tuple[int, int]]]:
+    """The corners of each merged range, and the errors that the reader missed, counted from 0."""
+    if source.kind == ".ods":
+        return _marked_in_ods(source, name)
+    if source.kind not in _MODERN:
+        return list(book.get_sheet_by_name(name).merged_cell_ranges or []), []
     ranges = book[name].merged_cells.ranges
-    return [((r.min_row - 1, r.min_col - 1), (r.max_row - 1, r.max_col - 1)) for r in ranges]
+    return [((r.min_row - 1, r.min_col - 1), (r.max_row - 1, r.max_col - 1)) for r in ranges], []
+
+
+def _marked_in_ods(source: Source, name: str) -> tuple[list[Any], list[tuple[int, int]]]:
+    """calamine reports neither for this format, so they are looked up in its XML."""
+    with zipfile.ZipFile(source.stream()).open("content.xml") as content:
+        tables = ElementTree.parse(content).iter(f"{_TABLE}table")
+    table = next(table for table in tables if table.get(f"{_TABLE}name") == name)
+
+    def count(element: Any, what: str) -> int:
+        return int(element.get(f"{_TABLE}number-{what}", 1))
+
+    merged, errors, top = [], [], 0
+    for row in table.iter(f"{_TABLE}table-row"):
+        left = 0
+        for cell in row:
+            for column in range(
+                left, left + min(count(cell, "columns-repeated"), 1024 * len(cell) or 1)
+            ):
+                if (height := count(cell, "rows-spanned")) > 1:
+                    merged.append(((top, column), (top + height - 1, column)))
+                if any(k.endswith("value-type") and v == "error" for k, v in cell.items()):
+                    errors.append((top, column))
+            left += count(cell, "columns-repeated")
+        top += count(row, "rows-repeated")
+    return merged, errors

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from conicvar import weights
 from conicvar._files.schema.rows import Context, Source, Table, Values
+from conicvar._labels.ids import as_column
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_array, as_columns
@@ -120,7 +121,7 @@ class SpatialTerm(Term, Timed):
         given = [name for name in ("latitude", "longitude", "x", "y") if getattr(self, name)]
         if given not in (["latitude", "longitude"], ["x", "y"]):
             raise ConicVarError("give either latitude and longitude, or planar x and y")
-        first, second = (getattr(self, name).vector(context.folder, name) for name in given)
+        first, second = (np.ravel(getattr(self, name).variable(context.folder)) for name in given)
         options = self.in_time(context)
         options.update(kernel=self.kernel, lag_kernel=self.lag_kernel, combine=self.combine)
         distance = "planar" if self.x else "great_circle"
@@ -133,16 +134,37 @@ class DyadicTerm(Term):
     second: Values
 
     def _matrix(self, context: Context) -> Any:
-        return weights.dyadic(self.first.load(context.folder), self.second.load(context.folder))
+        from conicvar._files.data.coded import in_common
+
+        return weights.dyadic(
+            *in_common(*(x.coded(context.folder) for x in (self.first, self.second)))
+        )
 
 
 class NetworkTerm(Term):
     kind: Literal["network"]
     adjacency: Values
     hops: int = 1
+    #: By default, the rows' units if those are the network's labels.
+    nodes: Values | None = None
 
     def _matrix(self, context: Context) -> Any:
-        return weights.network(self.adjacency.load(context.folder), hops=self.hops)
+        from conicvar._files.data.networks import read_network
+        from conicvar._labels import matching, networks
+
+        given, unit = self.adjacency, context.ids.get("unit")
+        if given.file is None or given.columns or given.values is not None:
+            graph = networks.as_graph(given.load(context.folder))
+        else:
+            graph = read_network(context.folder / given.file)
+        if self.nodes is not None:
+            nodes = self.nodes.coded(context.folder).like(graph.labels)
+        else:
+            columns = {} if unit is None else {"unit": as_column(list(unit), "unit")}
+            nodes = graph.nodes_of(
+                matching.Rows(context.n, names=list(columns), column=columns.get)
+            )
+        return weights.network(graph, hops=self.hops, nodes=nodes)
 
 
 class ValuesTerm(Term, Source):

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from conicvar._designs.coefficient import LinearEstimate
+from conicvar._labels.ids import as_column
 from conicvar._operators.base import Operator
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import ROW_LIMIT, Array, as_array, preview, suggest
@@ -44,6 +45,7 @@ class Source(Table):
     column: str | None = None
     columns: list[str] | None = None
     decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
     date_format: str | None = None
     missing: list[str] | None = None
 
@@ -52,18 +54,34 @@ class Source(Table):
             raise ConicVarError("give either values or a file")
         if self.file is None:
             return self.values
-        from conicvar._files.data.columns import DataFile, read_matrix
+        from conicvar._files.data.matrices import read_matrix
 
         if self.column is None and self.columns is None:
             return read_matrix(folder / self.file, decimal=self.decimal)
-        table = DataFile.open(folder / self.file, decimal=self.decimal, missing=self.missing)
+        table = self._table(folder / self.file)
         if self.column is None:
             return table.frame(self.columns or [])
         return table.labels(self.column, self.date_format)
 
-    def vector(self, folder: Path, name: str) -> Array:
+    def coded(self, folder: Path) -> Any:
+        """Labels that are to be matched with others, with any value labels that the file has."""
+        from conicvar._files.data.coded import Coded
+
+        if self.file is None or self.column is None or self.date_format:
+            return Coded(as_column(self.load(folder), "ids"))
+        return self._table(folder / self.file).coded(self.column)
+
+    def variable(self, folder: Path) -> Any:
         numbers = self.model_copy(update={"column": None, "columns": [self.column]})
-        return as_array((self if self.column is None else numbers).load(folder), name).squeeze()
+        return (self if self.column is None else numbers).load(folder)
+
+    def vector(self, folder: Path, name: str) -> Array:
+        return as_array(self.variable(folder), name).squeeze()
+
+    def _table(self, path: Path) -> Any:
+        from conicvar._files.data.columns import DataFile
+
+        return DataFile.open(path, decimal=self.decimal, sheet=self.sheet, missing=self.missing)
 
 
 Values = Annotated[Source, BeforeValidator(_sourced)]

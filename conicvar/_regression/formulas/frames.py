@@ -1,8 +1,6 @@
 """From a formula and a data frame to arrays. Missing values are handled here and nowhere else."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +10,12 @@ import pandas as pd
 from conicvar._labels.ids import as_ids, from_polars, is_missing
 from conicvar._labels.matching import Rows
 from conicvar._regression.effects import singleton_rows
-from conicvar._regression.formulas.parsing import Parsed, as_effect, first_line, is_categorical
+from conicvar._regression.formulas.parsing import Parsed, as_effect
 from conicvar._regression.formulas.shifts import Shifts
-from conicvar._support.errors import ConicVarError, TooLargeError, warn
-from conicvar._support.inputs import Array, as_array, preview
+from conicvar._regression.formulas.terms import chosen_references, evaluating, model_matrices
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_array
 
-#: The most entries that a design matrix may have (4 GB).
-ENTRY_LIMIT = 5e8
 _ROLES = {"unit": "the unit", "time": "the period"}
 
 
@@ -33,6 +30,8 @@ class Arrays:
     #: By role: the ids, and the weights of either kind.
     labels: dict[str, Any]
     effects: dict[str, Any]
+    #: The positions of the columns that stand for a reference level which the user chose.
+    references: list[int]
     dropped: int
     notes: list[str]
 
@@ -59,7 +58,12 @@ def _exact(values: Any) -> Any:
 
 
 def usable_rows(
-    parsed: Parsed, frame: Any, keys: Mapping[str, Any], absorb: Any, drop_singletons: bool
+    parsed: Parsed,
+    frame: Any,
+    keys: Mapping[str, Any],
+    absorb: Any,
+    drop_singletons: bool,
+    panel: Any = None,
 ) -> Arrays:
     """`keys` gives, by role, the name or the values of each id and weight."""
     rows = Rows.of(frame)
@@ -67,7 +71,7 @@ def usable_rows(
         rows.labels(name, "the formula")
     labels = {role: rows.labels(key, role) for role, key in keys.items() if key is not None}
     effects = _effects(parsed, absorb, rows)
-    variables, notes = _variables(parsed, frame, labels)
+    variables, notes = _variables(parsed, frame, labels if panel is None else _panel(panel, rows))
     gaps = [(parsed.restored(name), is_missing(values)) for name, values in variables.items()]
     for role in labels:
         if role.endswith("weights"):
@@ -86,7 +90,8 @@ def usable_rows(
             raise ConicVarError(f"none of the {len(frame)} rows is usable ({causes()})")
 
     require_rows()
-    y, x = _matrices(parsed, variables[keep])
+    y, x = model_matrices(parsed, variables[keep])
+    references = chosen_references(x)
     if len(x) < keep.sum():
         gaps.append(("terms of the formula", keep & ~np.isin(np.arange(len(frame)), x.index)))
         keep &= ~gaps[-1][1]
@@ -107,7 +112,15 @@ def usable_rows(
     labels, effects = ({k: v[keep] for k, v in kind.items()} for kind in (labels, effects))
     dropped = int((~keep).sum())
     return Arrays(
-        _finite(y)[:, 0], _finite(x), y.columns[0], list(x), labels, effects, dropped, notes
+        _finite(y)[:, 0],
+        _finite(x),
+        y.columns[0],
+        list(x),
+        labels,
+        effects,
+        references,
+        dropped,
+        notes,
     )
 
 
@@ -123,6 +136,12 @@ def _effects(parsed: Parsed, absorb: Any, rows: Rows) -> dict[str, Any]:
     return effects
 
 
+def _panel(panel: Any, rows: Rows) -> dict[str, Any]:
+    if not isinstance(panel, tuple | list) or len(panel) != 2:
+        raise ConicVarError(f"panel must be a pair, (unit, time); not {panel!r:.60}")
+    return {role: rows.labels(key, "panel") for role, key in zip(_ROLES, panel, strict=True)}
+
+
 def _variables(parsed: Parsed, frame: Any, labels: Mapping[str, Any]) -> tuple[Any, list[str]]:
     """The columns that the terms read, with each lag, lead and diff worked out on all the rows."""
     from formulaic.transforms import TRANSFORMS
@@ -132,7 +151,7 @@ def _variables(parsed: Parsed, frame: Any, labels: Mapping[str, Any]) -> tuple[A
     shifts = Shifts(len(frame), labels.get("unit"), labels.get("time"))
     sources = {name: _as_numbers(frame[name].reset_index(drop=True)) for name in parsed.shifted}
     for key, call in parsed.shifts.items():
-        with _evaluating(parsed):
+        with evaluating(parsed):
             scope = {**TRANSFORMS, "np": np, **sources, **shifts.functions()}
             variables[key] = stateful_eval(call, scope, {}, {}, None)
     return variables, shifts.notes
@@ -152,71 +171,6 @@ def _checked_weights(values: Any, role: str) -> Array:
     if role == "frequency_weights" and len(odd := np.flatnonzero(weights % 1)):
         raise ConicVarError(f"{role} count rows, but row {odd[0]} has {weights[odd[0]]:g}")
     return weights
-
-
-@contextlib.contextmanager
-def _evaluating(parsed: Parsed) -> Iterator[None]:
-    """Pass on what the formula's code raises or warns of. Undefined values are counted instead."""
-    try:
-        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
-            warnings.simplefilter("always")
-            yield
-    except (ConicVarError, MemoryError):
-        raise
-    except Exception as error:
-        cause = parsed.restored(first_line(error))
-        raise ConicVarError(f"cannot evaluate the formula {parsed.text!r}: {cause}") from None
-    for warning in caught:
-        # Deprecations are addressed to the libraries' authors.
-        if not any(word in warning.category.__name__ for word in ("Deprecat", "Future", "Pandas")):
-            warn(str(warning.message))
-
-
-def _matrices(parsed: Parsed, frame: Any) -> tuple[Any, Any]:
-    frame, width, formula = frame.copy(), 0, parsed.text
-    for name, values in frame.items():
-        if values.dtype.kind in "iubf":
-            # Small integer types overflow in terms such as age**2, and float32 loses digits.
-            numbers, factor = values.to_numpy(dtype=float), is_categorical(name, formula)
-            whole = factor and np.array_equal(numbers, np.round(numbers))
-            frame[name] = values.to_numpy(dtype=np.int64) if whole else numbers
-            width += values.nunique() if factor else 0
-        elif values.dtype.kind in "OUT":
-            frame[name] = _categories(values, name, formula)
-            width += len(getattr(frame[name].dtype, "categories", ()))
-    if width * len(frame) > ENTRY_LIMIT:
-        raise TooLargeError(
-            f"the formula's categories would make {width} columns; absorb them instead"
-        )
-    with _evaluating(parsed):
-        y, x = parsed.model.get_model_matrix(frame, context={"np": np})
-    if y.shape[1] != 1:
-        raise ConicVarError(
-            f"the outcome must be one numeric column, but it gives {preview(y.columns)}"
-        )
-    return y, x
-
-
-def _categories(values: Any, name: str, formula: str) -> Any:
-    """Text becomes categories, unless it is numbers in disguise."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
-    if pd.api.types.infer_dtype(values) in (
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-        "boolean",
-    ):
-        return values.astype(float)
-    numeric = values.astype(str).str.fullmatch(r"\W*\d[\d.,' ]*([eE][-+]?\d+)?\W*")
-    if numeric.mean() > 0.5 and not is_categorical(name, formula):
-        example = values.iloc[pd.to_numeric(values, errors="coerce").isna().argmax()]
-        raise ConicVarError(
-            f"column {name!r} looks numeric but holds text, such as {example!r}. Convert it to "
-            f"numbers, or write C({name}) to use it as categories"
-        )
-    return values.astype(str).astype("category")
 
 
 def _finite(matrix: Any) -> Array:

@@ -56,7 +56,7 @@ class Shifts:
             twice = rows[cells.codes == cells.sizes.argmax()]
             raise ConicVarError(
                 f"lag, lead and diff need one row for each unit and period, but rows {twice[0]} "
-                f"and {twice[1]} share theirs. Give the panel's own unit, or make the column first"
+                f"and {twice[1]} share theirs. Give the panel's own ids as `panel`"
             )
         if not periods.evenly_spaced:
             self.notes.append("some periods occur in no row; a lag across such a gap is missing.")

@@ -1,0 +1,133 @@
+"""Evaluates a formula's terms with formulaic, on columns whose types cannot mislead it."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from conicvar._regression.formulas.parsing import Parsed, first_line, is_categorical
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.inputs import preview
+
+#: The most entries that a design matrix may have (4 GB).
+ENTRY_LIMIT = 5e8
+
+
+@contextlib.contextmanager
+def evaluating(parsed: Parsed) -> Iterator[None]:
+    """Pass on what the formula's code raises or warns of. Undefined values are counted instead."""
+    try:
+        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+            warnings.simplefilter("always")
+            yield
+    except (ConicVarError, MemoryError):
+        raise
+    except Exception as error:
+        cause = parsed.restored(first_line(error))
+        raise ConicVarError(f"cannot evaluate the formula {parsed.text!r}: {cause}") from None
+    for warning in caught:
+        # Deprecations are addressed to the libraries' authors.
+        if not any(word in warning.category.__name__ for word in ("Deprecat", "Future", "Pandas")):
+            warn(str(warning.message))
+
+
+def model_matrices(parsed: Parsed, frame: Any) -> tuple[Any, Any]:
+    frame = frame.copy()
+    for name, values in frame.items():
+        if values.dtype.kind in "iubf":
+            # Small integer types overflow in terms such as age**2, and float32 loses digits.
+            numbers = values.to_numpy(dtype=float)
+            is_whole = np.array_equal(numbers, np.round(numbers)) and np.abs(numbers).max() < 2**63
+            is_level = is_whole and is_categorical(name, parsed.text)
+            frame[name] = values.to_numpy(dtype=np.int64) if is_level else numbers
+        elif values.dtype.kind in "OUT":
+            frame[name] = _categories(values, name, parsed.text)
+    with evaluating(parsed):
+        y, x = _materializer()(frame, context={"np": np}).get_model_matrix(parsed.model)
+    if y.shape[1] != 1:
+        raise ConicVarError(
+            f"the outcome must be one numeric column, but it gives {preview(y.columns)}"
+        )
+    return y, x
+
+
+def chosen_references(x: Any) -> list[int]:
+    """formulaic keeps such a level's column in an interaction whose margin is not a term."""
+    marks = []
+    for factor, state in x.model_spec.factor_contrasts.items():
+        base = getattr(state.contrasts, "base", None)
+        levels = [level for level in state.levels if level == base]
+        levels = levels or list(state.levels[:1]) * ("levels=" in factor.expr)
+        marks += [f"{factor}[{level}]" for level in levels]
+    return [k for k, name in enumerate(x.columns) if any(mark in name for mark in marks)]
+
+
+@cache
+def _materializer() -> Any:
+    from formulaic.materializers import PandasMaterializer
+
+    class Checked(PandasMaterializer):  # type: ignore[misc]
+        """Steps in when the factors have been evaluated, and no column has been built."""
+
+        @PandasMaterializer.override  # type: ignore[untyped-decorator]
+        def _build_model_matrix(self, spec: Any, drop_rows: Any) -> Any:
+            factors = self.factor_cache
+            factors.update({name: _in_days(factor) for name, factor in factors.items()})
+            width = sum(math.prod(_width(factors[f.expr]) for f in t.factors) for t in spec.formula)
+            if width * self.nrows > ENTRY_LIMIT:
+                raise TooLargeError(
+                    f"the formula's categories would make {width} columns; absorb them instead"
+                )
+            return super()._build_model_matrix(spec, drop_rows)
+
+    return Checked
+
+
+def _width(factor: Any) -> int:
+    values = factor.values.__wrapped__
+    if factor.metadata.kind.value == "categorical":
+        return int(pd.Series(values).nunique())
+    return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
+
+
+def _in_days(factor: Any) -> Any:
+    """A duration or a date would otherwise be counted in whatever unit it is stored in."""
+    values = factor.values.__wrapped__
+    kind = getattr(getattr(values, "dtype", None), "kind", "")
+    if kind not in ("m", "M") or factor.metadata.kind.value == "categorical":
+        return factor
+    warn(f"{factor.expr} is counted in days{' since 1970' * (kind == 'M')}.")
+    values = pd.Series(values)
+    if kind == "M":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    days = (values / pd.Timedelta(days=1)).astype(float)
+    return factor.replace(values=type(factor.values)(days, metadata=factor.metadata))
+
+
+def _categories(values: Any, name: str, formula: str) -> Any:
+    """Text becomes categories, unless it is numbers in disguise."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if (kind := pd.api.types.infer_dtype(values)) == "timedelta":
+        return pd.to_timedelta(values)
+    if kind in (
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "decimal",
+        "boolean",
+    ):
+        return values.astype(float)
+    numeric = values.astype(str).str.fullmatch(r"\W*\d[\d.,' ]*([eE][-+]?\d+)?\W*")
+    if numeric.mean() > 0.5 and not is_categorical(name, formula):
+        example = values.iloc[pd.to_numeric(values, errors="coerce").isna().argmax()]
+        raise ConicVarError(
+            f"column {name!r} looks numeric but holds text, such as {example!r}. Convert it to "
+            f"numbers, or write C({name}) to use it as categories"
+        )
+    return values.astype(str).astype("category")

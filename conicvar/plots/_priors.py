@@ -1,0 +1,38 @@
+"""What knowing the prior is worth."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+from conicvar._model.design import Design
+from conicvar._model.priors import Family
+from conicvar._solve.solve import solve
+from conicvar._support.errors import ConicVarError
+from conicvar.plots import _style as style
+
+
+def guaranteed_gain(
+    design: Design,
+    families: Family | Mapping[str, Family],
+    *,
+    factors: Sequence[float | None] = (1, 1.5, 2, 3, 5, 10, None),
+    ax: Any = None,
+) -> Any:
+    """The share of ET's MSE that the minimax estimator is sure to save, as less is known.
+
+    Each family is solved with each of the `factors` in place of its own.
+    """
+    named = families if isinstance(families, Mapping) else {"": families}
+    if not all(isinstance(family, Family) for family in named.values()):
+        raise ConicVarError("families must be a priors.Family, or several by name")
+    ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
+    for (name, family), (colour, marker) in zip(named.items(), looks, strict=False):
+        best = (solve(design, "minimax", family._within(f), tolerance=1e-3) for f in factors)
+        gains = [100 * (1 - solution.value) for solution in best]
+        ax.plot(gains, color=colour, marker=marker, label=style.literal(name), clip_on=False)
+    ax.set_xticks(range(len(factors)), ["any" if f is None else f"{f:g}" for f in factors])
+    ax.set(xlabel="each variance is known to within a factor of", ylabel="% of ET's MSE saved")
+    ax.set(title="The guaranteed gain over ET", ylim=(0, None))
+    if any(named):
+        ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,77 @@
+"""Runs the R page's own code, where R and its packages are installed."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import conicvar as cv
+
+PAGE = (Path(__file__).parents[2] / "docs" / "r.md").read_text("utf-8")
+#: Fits that drop rows in every way that a model can, on a shuffled frame.
+AWKWARD = """
+d <- read.csv("d.csv")[300:1, ]
+d$date <- as.Date(d$date)
+models <- list(
+  lm = lm(y ~ x + I(2 * x), d, subset = firm != "f3", weights = w, na.action = na.exclude),
+  glm = glm(n ~ x, poisson, d, subset = firm != "f3", control = list(epsilon = 1e-12))
+)
+if (requireNamespace("fixest", quietly = TRUE)) {
+  models$feols <- feols(y ~ x | firm, d, subset = ~ firm != "f3", weights = ~w)
+  models$fepois <- fepois(n ~ x, d, subset = ~ firm != "f3", glm.tol = 1e-12)
+  shown <- summary(models$feols, vcov = function(m) vcovET(m, "firm", "date", lags = 2))
+  cat("result p", sprintf("%.12g", pvalue(shown)[["x"]]), "\\n")
+}
+for (name in names(models)) {
+  V <- vcovET(models[[name]], "firm", "date", lags = 2)
+  cat("result", name, sprintf("%.12g", sqrt(V["x", "x"])), "\\n")
+}
+"""
+
+
+def rscript(code, folder):
+    (folder / "script.R").write_text(code, "utf-8")
+    environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    command = [shutil.which("Rscript"), "script.R"]
+    return subprocess.run(command, capture_output=True, text=True, cwd=folder, env=environment)
+
+
+def test_the_page_runs_and_follows_the_rows_that_a_model_kept(tmp_path):
+    from scipy import stats
+
+    needs = 'library(sandwich); library(lmtest); stopifnot(packageVersion("reticulate") >= "1.39")'
+    if shutil.which("Rscript") is None or rscript(needs, tmp_path).returncode:
+        pytest.skip("R with a recent reticulate, sandwich and lmtest is not installed")
+    has_fixest = not rscript("library(fixest)", tmp_path).returncode
+    rng = np.random.default_rng(0)
+    firm, month = np.divmod(rng.permutation(300), 12)
+    data = pd.DataFrame(
+        {"firm": [f"f{k}" for k in firm], "date": [f"2000-{k + 1:02}-01" for k in month]}
+    )
+    data[["x", "y"]] = rng.normal(size=(300, 2))
+    data = data.assign(
+        n=rng.poisson(3, 300), w=rng.integers(12, size=300), x=data.x.mask(data.index % 17 == 0)
+    )
+    data.to_csv(tmp_path / "d.csv", index=False)
+
+    blocks = re.findall(r"^```r\n(.*?)^```", PAGE, re.M | re.S)
+    code = [block for block in blocks if has_fixest or "library(fixest)" not in block]
+    done = rscript("\n".join([*code, AWKWARD]), tmp_path)
+    assert done.returncode == 0, done.stderr
+    found = {name: float(x) for name, x in re.findall(r"^result (\w+) (\S+)", done.stdout, re.M)}
+
+    data, ids = data[data.firm != "f3"], {"unit": "firm", "time": "date", "lags": 2}
+    within = cv.regress("y ~ x | firm", data, weights="w", **ids)
+    poisson = cv.infer(smf.poisson("n ~ x", data).fit(disp=False), **ids).std_errors["x"]
+    right = {"lm": cv.regress("y ~ x", data, weights="w", **ids).std_errors["x"], "glm": poisson}
+    if has_fixest:
+        p = 2 * stats.t.sf(abs(within.z_values["x"]), 11)
+        right |= {"feols": within.std_errors["x"], "fepois": poisson, "p": p}
+    assert found == pytest.approx(right, rel=1e-5)
