@@ -28,6 +28,8 @@ class BlockDesign:
     #: The blocks' standardised moderators, and how many there are before categories are spelt out.
     places: Array
     moderators: int
+    #: How far the prior trusts them, as a share of its usual scale.
+    strength: float = 1.0
 
     @property
     def weights(self) -> Array:

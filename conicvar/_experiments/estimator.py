@@ -35,6 +35,9 @@ TOGETHER, GROUP = 200, 64
 FEW_DF, FLOOR_STEP = 10.0, 1.3
 #: A floor is kept if it makes the expected 95% interval this much shorter.
 WORTHWHILE = 0.005
+#: Moderators may lengthen the expected interval under a constant effect by this much. With few
+#: blocks they could cost more, and then their prior is weakened through these shares.
+PREMIUM, STRENGTHS = 0.04, 0.5 ** np.arange(1, 11)
 #: The prior's entries are rounded to short decimals, which an exact proof can read.
 DECIMALS = 4
 
@@ -105,8 +108,26 @@ def estimator_for(design: BlockDesign) -> BlockEstimator:
             "one arm has a single unit of randomisation, and there is no other block. Its noise "
             "cannot be told from the effect, so no variance estimate is conservative"
         )
-    if not (design.is_large.any() or np.ptp(design.sizes) or design.moderators):
+    if design.moderators:
+        return _moderated(design)
+    if not (design.is_large.any() or np.ptp(design.sizes)):
         return BlockEstimator(design, [Group(np.arange(count), paired(count) / count**2)], "paired")
+    return _optimal(design)
+
+
+def _moderated(design: BlockDesign) -> BlockEstimator:
+    found = _optimal(design)
+    if len(design.sizes) > TOGETHER:
+        return found
+    longest = (1 + PREMIUM) * estimator_for(replace(design, moderators=0)).expected_length
+    for strength in STRENGTHS:
+        if found.expected_length > longest:
+            found = _optimal(replace(design, strength=strength))
+    return found
+
+
+def _optimal(design: BlockDesign) -> BlockEstimator:
+    count = len(design.sizes)
     places = design.places if design.moderators else np.log(design.sizes)[:, None]
     parts = similar_groups(places, count if count <= TOGETHER else GROUP)
     wanted, groups = [blocks for blocks in parts if not design.is_large[blocks].all()], []
@@ -124,18 +145,14 @@ def paired(count: int) -> Operator:
 def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> Group:
     count, variances = len(blocks), design.variances[blocks]
     weights = np.diag((design.needs * ~design.is_large)[blocks])
-    sigma, mean_cov = (
-        np.diag(np.round(variances / variances.min(), DECIMALS)),
-        np.zeros((count, count)),
-    )
+    sigma = np.diag(np.round(variances / variances.min(), DECIMALS))
+    mean_cov = np.zeros((count, count))
     if design.moderators:
-        noise = np.median(design.variances) / variances.min()
-        mean_cov = np.round(
-            noise * effect_covariance(design.places[blocks], design.moderators), DECIMALS
-        )
-        mean_cov += np.round(np.sqrt(count) * 10.0**-DECIMALS, DECIMALS) * np.eye(
-            count
-        )  # Keeps it PSD.
+        scale = design.strength * np.median(design.variances) / variances.min()
+        mean_cov = scale * effect_covariance(design.places[blocks], design.moderators)
+        # The ridge outweighs the rounding, and so keeps the matrix PSD.
+        ridge = np.ceil(np.sqrt(count)) * np.eye(count) * 10.0**-DECIMALS
+        mean_cov = np.round(mean_cov + ridge, DECIMALS)
     sides = {"annihilate": np.ones(count)} | ({} if min_df is None else {"min_df": min_df})
     declared = Design(Unrestricted(count), Diagonal(count), weights)
     prior = Gaussian(sigma=sigma, mean_cov=mean_cov)
@@ -157,10 +174,8 @@ def _with_a_floor(best: BlockEstimator) -> BlockEstimator:
     """A heavy block can leave about one degree of freedom. More cost level, but shorten t."""
     noisiest = max(best.groups, key=lambda group: best.spread_of(group).square)
     assert noisiest.solution is not None
-    others, floor = (
-        [g for g in best.groups if g is not noisiest],
-        noisiest.solution.degrees_of_freedom,
-    )
+    others = [group for group in best.groups if group is not noisiest]
+    floor = noisiest.solution.degrees_of_freedom
     while best.spread.df < FEW_DF and (floor := FLOOR_STEP * floor) < len(noisiest.blocks) - 1:
         try:
             rival = replace(best, groups=[*others, _solved(best.design, noisiest.blocks, floor)])

@@ -14,7 +14,7 @@ from conicvar.plots._style import BLUE, GREEN, GREY, ORANGE, RED, SKY
 _LAYOUT = {
     "template": "none",
     "font": {"size": 15},
-    "margin": {"l": 70, "r": 10, "t": 40, "b": 50},
+    "margin": {"l": 70, "r": 10, "t": 40, "b": 115},
     "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom", "x": 0},
     "uirevision": "kept",  # Moving a control leaves the reader's rotation alone.
 }
@@ -36,7 +36,9 @@ def cone_and_dual(cone: Cone) -> Any:
         *_fan(top, "cone S", BLUE, 0.8, 1 if len(rays) <= 8 else 200),
         *_fan(rim, "dual S*: on or above", ORANGE, 0.3, 15),
     ]
-    return go.Figure(traces, {**_LAYOUT, "scene": scene, "margin": dict.fromkeys("lrtb", 0)})
+    return go.Figure(
+        traces, {**_LAYOUT, "scene": scene, "margin": {"l": 0, "r": 0, "t": 0, "b": 30}}
+    )
 
 
 def _fan(rim: Array, name: str, colour: str, opacity: float, spacing: int) -> list[Any]:
@@ -67,7 +69,12 @@ def feasible_set(feasible: FeasibleSet, window: Any = None) -> Any:
         marker = {"symbol": symbol, "size": size, "color": colour}
         traces.append(go.Scatter(**_xyz(place[None]), mode="markers", marker=marker, name=name))
     axes = {
-        f"{axis}axis": {"title": label, "range": [grid.min(), grid.max()], "zeroline": False}
+        f"{axis}axis": {
+            "title": label,
+            "automargin": False,
+            "range": [grid.min(), grid.max()],
+            "zeroline": False,
+        }
         for axis, label, grid in zip("xy", plane.labels, (plane.x, plane.y), strict=True)
     }
     et, best = (round(x, 6) + 0.0 for x in (feasible.solution.et_value, feasible.solution.value))

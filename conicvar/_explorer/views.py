@@ -81,7 +81,7 @@ def standard_views() -> list[View]:
         ),
         View(
             "The best conservative estimator",
-            "Each point is an estimator, and the dark blue ones meet both conditions. Here "
+            "Each point is an estimator, and those in the dark region meet both conditions. Here "
             "W = diag(1, w), and any mean and covariance are allowed. With no correlation in the "
             "prior the optimum is ET; otherwise it slides along the edge to a lower dashed "
             "contour. The picture is a flat slice through W, ET and the optimum. The prior never "

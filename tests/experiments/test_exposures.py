@@ -86,7 +86,7 @@ def test_what_the_design_rules_out_is_named(design):
     with pytest.raises(cv.ConicVarError, match="never in the first exposure: 3"):
         cv.exposure_design(FIRST & (np.arange(N) != 3), SECOND, CHANCES)
     with pytest.raises(cv.ConicVarError, match="rules out the observed assignment"):
-        design.estimate(np.ones(N), np.ones(N), np.zeros(N))
+        design.estimate(np.ones(N), np.arange(N) == 0, np.arange(N) > 0)
     with pytest.raises(cv.ConicVarError, match="y is missing"):
         design.estimate(np.full(N, np.nan), FIRST[1], SECOND[1])
     with pytest.raises(cv.ConicVarError, match="probabilities"):
