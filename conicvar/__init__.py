@@ -7,7 +7,7 @@ Heterogeneous Means". Every name is imported on first use, so that starting up i
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = ("cones", "dependence", "means", "plots", "priors", "weights")
 _EXPORTS = {

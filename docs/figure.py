@@ -1,53 +1,57 @@
 """Draws the README's figure: ``python docs/figure.py``."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import conicvar as cv
 
-UNITS, PERIODS, LAGS = 20, 16, 2
-unit, time = np.divmod(np.arange(n := UNITS * PERIODS), PERIODS)
-w = cv.weights.chs(unit, time, lags=LAGS)
-design = cv.Design(cv.means.Unrestricted(n), cv.cones.Panel(unit, time, lags=LAGS), w)
-sigma = cv.weights.identity(n) + cv.weights.cluster(unit) + cv.weights.hac(n, lags=LAGS, time=time)
-prior = cv.priors.Gaussian(sigma=sigma, mean_cov=1.0)
-estimators = [
-    ("usual two-way estimator with lags", w, "#D55E00", "-"),
-    ("eigenvalue truncation (ET)", cv.truncate(w), "#E69F00", "--"),
-    ("least MSE, from the SDP", cv.solve(design, "mse", prior).matrix, "#0072B2", "-."),
-]
+RED, ORANGE, BLUE, GREY = "#D55E00", "#E69F00", "#0072B2", "#555555"
+warnings.simplefilter("ignore", cv.ConicVarWarning)
+rng = np.random.default_rng(0)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
 
-# Half of the units step up halfway through, and the others step down.
-pattern, sizes = (-1.0) ** unit * np.where(time < PERIODS / 2, 1, -1), np.linspace(0, 5, 25)
-normal = np.random.default_rng(0).multivariate_normal(
-    np.zeros(n), np.asarray(sigma) + np.eye(n), 20_000
-)
-for name, a, colour, dashes in estimators:
-    risks = [cv.risk(design, a, cv.priors.Point(mean=s * pattern, sigma=sigma)) for s in sizes]
-    left.plot(sizes, [r.level / r.target for r in risks], dashes, color=colour, lw=2, label=name)
-left.axhspan(0, 1, color="#D55E00", alpha=0.08, linewidth=0)
-left.text(4.95, 0.98, "too small", ha="right", va="top", color="#555555")
+# A law in some of 40 states of unequal size. The audit's figures are exact.
+state = np.repeat(range(40), rng.integers(2, 12, 40))
+firm, year = np.divmod(np.arange(8 * len(state)), 8)
+panel = pd.DataFrame({"state": state[firm], "year": year, "y": rng.normal(size=len(firm))})
+counts = [2, 3, 4, 6, 8, 12, 16, 20]
+for method, label, colour, line in [
+    ("cr3", "jackknife (cr3)", ORANGE, "--"),
+    ("optimal", "trimmed jackknife (optimal)", BLUE, "-"),
+    ("cluster_unit", "usual clustered errors", RED, "-."),
+]:
+    laws = (panel.assign(law=1.0 * ((panel.state < k) & (panel.year > 3))) for k in counts)
+    fits = (cv.regress("y ~ law | state + year", d, unit="state", method=method) for d in laws)
+    left.plot(
+        counts, [fit.audit().expected["law"] for fit in fits], line, color=colour, lw=2, label=label
+    )
+left.axhspan(0, 1, color=RED, alpha=0.08, linewidth=0)
+left.text(19.8, 0.05, "too small", ha="right", color=GREY)
+left.set(xlabel="treated states, of 40", ylabel="expected estimate / true variance")
 left.set(
-    xlabel="size of the differences in means", ylabel="expected estimate / target", xlim=(0, 5)
+    title="A regression with few treated clusters", xlim=(2, 20), ylim=(0, None), xticks=counts
 )
-left.set(title="Unequal means pull the usual estimator down", ylim=(0, None))
-left.legend(frameon=False, loc="lower left")
+left.legend(frameon=False)
 
-for name, a, colour, dashes in estimators[1:]:
-    risk = cv.risk(design, a, prior)
-    ratios = np.sum((normal @ np.asarray(a)) * normal, axis=1) / risk.target
-    label = f"{name}: relative MSE {risk.mse / risk.target**2:.2f}"
-    lines = {"color": colour, "linestyle": dashes, "linewidth": 2, "histtype": "step"}
-    right.hist(ratios, np.linspace(0, 3.5, 50), density=True, label=label, **lines)
-right.axvline(1, color="#555555", linewidth=0.8)
-right.set(xlabel="estimate / target, over 20,000 samples", yticks=[], xlim=(0, 3.5))
-right.set(
-    title="Among safe estimators, the SDP's is the tighter", ylim=(0, 1.25 * right.get_ylim()[1])
-)
-right.legend(loc="upper right", edgecolor="white", framealpha=1)
+# Fifty pairs, in which the effect rises with a covariate. Only the assignment is redrawn.
+pair = np.arange(100) // 2
+age, untreated = rng.normal(size=50)[pair], rng.normal(size=100)
+gains, lengths = 1 + 2 * age, []
+for _ in range(500):
+    treated = np.arange(100) % 2 == rng.integers(2, size=50)[pair]
+    trial = {"y": untreated + treated * gains, "treated": treated, "pair": pair, "age": age}
+    fits = (cv.experiment("y ~ treated", trial, blocks="pair", moderators=m) for m in (None, "age"))
+    lengths.append([np.ptp(fit.conf_int().to_numpy()) for fit in fits])
+looks = [("usual paired interval", RED, "-."), ("with the covariate as moderator", BLUE, "-")]
+for values, (label, colour, line) in zip(np.transpose(lengths), looks, strict=True):
+    right.hist(values, 15, histtype="step", color=colour, linestyle=line, lw=2, label=label)
+right.set(xlabel="length of the 95% interval, over 500 assignments", yticks=[], xlim=(0, None))
+right.set(title="Matched pairs with an effect that varies", ylim=(0, 1.35 * right.get_ylim()[1]))
+right.legend(frameon=False, loc="upper left")
 for ax in (left, right):
     ax.spines[["top", "right"]].set_visible(False)
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=110)

@@ -110,10 +110,8 @@ class Dense:
             objective = cp.Variable()
             constraints.append(objective * np.eye(v.shape[1]) - v.T @ (a - w) @ v >> 0)
         for p, mean, sigma, mean_cov in self.prior if criterion != "minimal_correction" else []:
-            level, r = (
-                cp.sum(cp.multiply(a, sigma + mean_cov + np.outer(mean, mean))),
-                root(sigma + mean_cov),
-            )
+            level = cp.sum(cp.multiply(a, sigma + mean_cov + np.outer(mean, mean)))
+            r = root(sigma + mean_cov)
             variance = 2 * cp.sum_squares(r @ a @ r)
             variance += 4 * cp.sum_squares(r @ a @ mean) if mean.any() else 0
             objective += p * (

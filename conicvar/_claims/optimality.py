@@ -255,10 +255,8 @@ def _standing(
 def _loewner(matrices: Mapping[str, Blocks]) -> tuple[tuple[str, str], ...]:
     pairs = []
     for (first, a), (second, b) in combinations(matrices.items(), 2):
-        slack, values = (
-            TOLERANCE * max(a.norm(), b.norm()),
-            np.concatenate(b.plus(a, -1).eigenvalues),
-        )
+        slack = TOLERANCE * max(a.norm(), b.norm())
+        values = np.concatenate(b.plus(a, -1).eigenvalues)
         pairs += [(first, second)] * bool(values.min() >= -slack)
         pairs += [(second, first)] * bool(values.max() <= slack)
     return tuple(pairs)

@@ -64,10 +64,8 @@ def read_assignment(
             f"some rows have no label for {role}",
             "The estimate is for the other rows",
         )
-    arms, treated = (
-        _arms(labels["treatment"][keep], index[keep], name, control),
-        np.zeros(len(frame), dtype=bool),
-    )
+    arms = _arms(labels["treatment"][keep], index[keep], name, control)
+    treated = np.zeros(len(frame), dtype=bool)
     treated[keep] = np.asarray(labels["treatment"][keep] == arms[1])
     if "clusters" in labels:
         _require_whole_clusters({k: v[keep] for k, v in labels.items()}, treated[keep], index[keep])

@@ -184,10 +184,8 @@ class ExposureDesign(Report):
         return Explicit(w * support + np.diag(np.abs(w * ~support).sum(axis=1)))
 
     def _estimated_bound(self, method: str, entries: Array, values: Array) -> float:
-        b, joint = (
-            self.bound(method)._entries(entries[:, None], entries),
-            self._joint[np.ix_(entries, entries)],
-        )
+        b = self.bound(method)._entries(entries[:, None], entries)
+        joint = self._joint[np.ix_(entries, entries)]
         return float(values @ (b / np.where(joint > 0, joint, np.inf)) @ values)
 
     def _by_unit(self, values: Any, name: str) -> Array:

@@ -76,10 +76,8 @@ def similar_groups(places: Array, largest: int) -> Iterator[Array]:
             yield np.sort(blocks)
             return
         own = places[blocks]
-        order, middle = (
-            blocks[np.argsort(own[:, own.var(axis=0).argmax()], kind="stable")],
-            2 * round(len(blocks) / 4),
-        )
+        order = blocks[np.argsort(own[:, own.var(axis=0).argmax()], kind="stable")]
+        middle = 2 * round(len(blocks) / 4)
         yield from halved(order[:middle])
         yield from halved(order[middle:])
 

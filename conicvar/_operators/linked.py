@@ -266,10 +266,8 @@ COMBINATIONS: dict[str, type[Neighbours]] = {"product": Neighbours, "sum": Neigh
 
 def dyads(first: Any, second: Any) -> Dyads:
     """Build the operator from raw labels. The two columns name agents from one set."""
-    (codes_1, labels_1), (codes_2, labels_2) = (
-        factorize(first, "first"),
-        factorize(second, "second"),
-    )
+    (codes_1, labels_1) = factorize(first, "first")
+    (codes_2, labels_2) = factorize(second, "second")
     if len(codes_1) != len(codes_2):
         raise ConicVarError(f"first has {len(codes_1)} labels but second has {len(codes_2)}")
     agents_1, agents_2 = common_codes(labels_1, labels_2)

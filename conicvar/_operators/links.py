@@ -110,8 +110,9 @@ def by_hops(step: Sparse, hops: int, nodes: Array) -> tuple[Ids, Sparse]:
     links = sparse.csr_array(
         (step[used] if hops == 1 else _reached(step, hops, used))[:, used], dtype=float
     )
-    if links.nnz == len(used) ** 2 > 1:
-        warn(f"with hops = {hops}, the network links every pair of nodes.")
+    if len(used) > 1 and links.nnz in (len(used), len(used) ** 2):
+        which = "no" if links.nnz == len(used) else "every"
+        warn(f"with hops = {hops}, the network links {which} pair of nodes.")
     return Ids(codes), links
 
 

@@ -224,11 +224,9 @@ def risk(design: Design, problem: Any, a: Matrix) -> tuple[Fraction, Matrix]:
         if problem["criterion"] == "level":
             value, gradient = value + p * inner(a, second), add(gradient, second, p)
             continue
-        bias, cac, cam = (
-            inner(a, second) - inner(design.w, sigma),
-            between(c, a),
-            times(c, times(a, m)),
-        )
+        bias = inner(a, second) - inner(design.w, sigma)
+        cac = between(c, a)
+        cam = times(c, times(a, m))
         value += p * (bias**2 + 2 * inner(a, cac) + 4 * dot(times(a, m), cam))
         gradient = add(gradient, second, 2 * p * bias)
         gradient = add(gradient, add(cac, add(outer(cam, m), outer(m, cam))), 4 * p)
@@ -246,10 +244,8 @@ def minorant(design: Design, problem: Any, evidence: Any) -> tuple[Fraction, Mat
     value, gradient = risk(design, problem, b)
     if problem["criterion"] == "mse":  # If C >= fI, then 2 tr(DCDC) >= 2 f^2 |D|^2.
         for component, text in zip(problem["prior"], listed(evidence["floors"]), strict=True):
-            c, f = (
-                add(matrix(component["sigma"], n), matrix(component["mean_cov"], n)),
-                number(text),
-            )
+            c = add(matrix(component["sigma"], n), matrix(component["mean_cov"], n))
+            f = number(text)
             require(f >= 0 and is_psd(add(c, diagonal(n, -f))), "a floor is not below the prior")
             curvature += 2 * number(component["probability"]) * f**2
     return value - inner(gradient, b), gradient, curvature

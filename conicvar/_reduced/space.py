@@ -202,10 +202,8 @@ class Space:
         problem, spanning = self.problem, self.problem.restrictions.spanning
         if spanning is None:
             return None
-        span, others = (
-            spanning.span(problem),
-            (r for r in problem.restrictions if r is not spanning),
-        )
+        span = spanning.span(problem)
+        others = (r for r in problem.restrictions if r is not spanning)
         equations = [rows for other in others for rows in other.equations(problem, span)]
         if equations and span.shape[0]:
             span = sparse.csr_array(null_space(np.vstack(equations)).T) @ span

@@ -92,10 +92,8 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
     """The fit, and the terms that it left out as collinear."""
     effects = {name: as_ids(labels, "absorb") for name, labels in rows.effects.items()}
     wanted = [k for k, name in enumerate(rows.names) if not (effects and name == "Intercept")]
-    columns, counts = (
-        np.column_stack([rows.y, rows.x[:, wanted]]),
-        rows.labels.get("frequency_weights"),
-    )
+    columns = np.column_stack([rows.y, rows.x[:, wanted]])
+    counts = rows.labels.get("frequency_weights")
     given = [w for w in (rows.labels.get("weights"), counts) if w is not None]
     weights = np.prod(given, axis=0) if given else None
     roots = np.ones(len(columns)) if weights is None else np.sqrt(weights)

@@ -56,10 +56,8 @@ class Scenario(ABC):
         period = rng.standard_normal(self.periods)
         for t in range(1, self.periods):
             period[t] = rho * period[t - 1] + np.sqrt(1 - rho**2) * period[t]
-        unit, noise = (
-            rng.standard_normal((self.units, 1)),
-            rng.standard_normal((self.units, self.periods)),
-        )
+        unit = rng.standard_normal((self.units, 1))
+        noise = rng.standard_normal((self.units, self.periods))
         return np.ravel(W_UNIT * unit + W_PERIOD * period + W_NOISE * noise)
 
     def _interaction(self, rng: np.random.Generator) -> Array:

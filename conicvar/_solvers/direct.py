@@ -22,10 +22,8 @@ def minimise(
     cones = [clarabel.NonnegativeConeT(len(rows))]
     if len(cone):
         cones.append(clarabel.SecondOrderConeT(len(cone)))
-    matrix, offsets = (
-        sparse.csc_matrix(-np.vstack([rows, cone])),
-        np.append(-limits, np.zeros(len(cone))),
-    )
+    matrix = sparse.csc_matrix(-np.vstack([rows, cone]))
+    offsets = np.append(-limits, np.zeros(len(cone)))
     nothing = sparse.csc_matrix((len(cost), len(cost)))
     result = clarabel.DefaultSolver(nothing, cost, matrix, offsets, cones, settings).solve()
     x, z = np.array(result.x), np.array(result.z)

@@ -1,4 +1,13 @@
-"""Eigenbases that keep a matrix's structure and do not depend on the LAPACK build."""
+"""Eigenbases that keep a matrix's structure and do not depend on the LAPACK build.
+
+Where eigenvalues repeat, three steps choose the basis:
+
+1. Each vector stays within one connected component of W.
+2. Where the ids give W a symmetry, the vectors are Kronecker products of Helmert contrasts, in the
+   sorted order of the ids, with eigenvectors of the small blocks.
+3. Within an eigenspace that is still left, they are the eigenvectors of a diagonal matrix that
+   holds each row's rank by its ids. Row order enters only between rows that no id tells apart.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -59,11 +59,9 @@ class SparseProduct(Product):
 
 def scaled_product(cells: Operator, roots: Array) -> Product:
     """`cells` has one row for each cell, and `roots` are those of the cells' counts."""
-    direct, sums, signs = (
-        sparse.csr_array(cells.shape),
-        [sparse.csr_array((0, cells.size))],
-        [np.zeros(0)],
-    )
+    direct = sparse.csr_array(cells.shape)
+    sums = [sparse.csr_array((0, cells.size))]
+    signs = [np.zeros(0)]
     if isinstance(cells, Neighbours) and cells.time is None:
         direct = cells.links
     elif isinstance(cells, Dyads):
@@ -74,10 +72,8 @@ def scaled_product(cells: Operator, roots: Array) -> Product:
             if not isinstance(term, Cluster):
                 direct += sign * sparse.eye_array(cells.size, format="csr")
                 continue
-            members, is_small = (
-                sparse.csr_array(term.ids.indicators),
-                term.ids.sizes <= SMALL_CLUSTER,
-            )
+            members = sparse.csr_array(term.ids.indicators)
+            is_small = term.ids.sizes <= SMALL_CLUSTER
             small = members[np.flatnonzero(is_small)]
             direct += sign * sparse.csr_array(small.T @ small)
             sums.append(members[np.flatnonzero(~is_small)])

@@ -201,10 +201,8 @@ def test_unbiased_is_the_least_norm_solution_and_excludes_a_witness(seed):
 
 def test_the_sample_variance_is_recovered_at_any_size():
     for n in (5, 100_000):
-        a, y = (
-            cv.unbiased(cv.Design(cv.means.Constant(n), cv.cones.IID(n), cv.weights.identity(n))),
-            np.arange(n) % 7,
-        )
+        a = cv.unbiased(cv.Design(cv.means.Constant(n), cv.cones.IID(n), cv.weights.identity(n)))
+        y = np.arange(n) % 7
         assert a.estimate(y) == pytest.approx(n * y.var(ddof=1))
 
 

@@ -16,10 +16,8 @@ Y = np.random.default_rng(1).standard_normal(40) + X.sum(axis=1)
 
 
 def test_the_estimators_follow_their_definitions():
-    estimators, fit = (
-        cv.regression_design(X, coefficient=2, clusters=IDS).estimators,
-        sm.OLS(Y, X).fit(),
-    )
+    estimators = cv.regression_design(X, coefficient=2, clusters=IDS).estimators
+    fit = sm.OLS(Y, X).fit()
     expected = {f"hc{k}": getattr(fit, f"cov_HC{k}")[2, 2] for k in (0, 2, 3)}
     c, maker = np.linalg.pinv(X)[2], np.eye(40) - X @ np.linalg.pinv(X)
     expected |= dict.fromkeys(["cr0", "cr2", "cr3", "leave_out"], 0.0)

@@ -52,10 +52,8 @@ def test_what_r_holds_besides_is_refused_only_when_asked_for():
 def test_columns_that_were_encoded_apart_match_by_their_labels(tmp_path, suffix):
     import pyreadstat
 
-    frame, path = (
-        pd.DataFrame({"o": [1, 2, 1], "d": [1, 2, 2], "text": list("bcc")}),
-        tmp_path / f"d{suffix}",
-    )
+    frame = pd.DataFrame({"o": [1, 2, 1], "d": [1, 2, 2], "text": list("bcc")})
+    path = tmp_path / f"d{suffix}"
     write = pyreadstat.write_dta if suffix == ".dta" else pyreadstat.write_sav
     write(frame, str(path), variable_value_labels={"o": {1: "a", 2: "b"}, "d": {1: "b", 2: "c"}})
     data = DataFile.open(path)

@@ -118,7 +118,7 @@ def test_case_and_spaces_are_never_passed_over_in_silence():
     with pytest.raises(cv.ConicVarError, match="It has 'firm 0'"):
         cv.weights.network(labelled(NAMES["text"]), nodes=names)
     with pytest.warns(cv.ConicVarWarning, match="'a' and 'A' count as different"):
-        cv.weights.network(pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}), nodes=["A", "b"])
+        cv.weights.network(pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}), nodes=list("Abc"))
     with pytest.warns(cv.ConicVarWarning, match="'b' and 'b ' count as different"):
         cv.weights.dyadic(["a", "b", "c"], ["b ", "c", "a"])
 

@@ -22,10 +22,8 @@ class Dense:
         dummies = [pd.get_dummies(data[name]) for name in effects] or [np.ones(len(data))]
         self.x = np.column_stack([data[terms], *dummies]).astype(float) * roots[:, None]
         self.y, inverse = data.y.to_numpy() * roots, np.linalg.pinv(self.x, 1e-12)
-        self.c, self.m = (
-            dict(zip(terms, inverse, strict=False)),
-            np.eye(len(data)) - self.x @ inverse,
-        )
+        self.c = dict(zip(terms, inverse, strict=False))
+        self.m = np.eye(len(data)) - self.x @ inverse
 
     def columns(self, term, ids, power):
         """v_g = M[:, g] M_gg^power c_g."""

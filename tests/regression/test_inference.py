@@ -44,10 +44,8 @@ def test_satterthwaite_on_a_balanced_panel_by_hand():
 
 @pytest.mark.parametrize("inference", ["normal", "t", "satterthwaite"])
 def test_frequency_weights_give_the_inference_of_repeated_rows(inference):
-    data, options = (
-        DATA.assign(count=1 + DATA.index % 3),
-        {"lags": 1, "inference": inference, **IDS},
-    )
+    data = DATA.assign(count=1 + DATA.index % 3)
+    options = {"lags": 1, "inference": inference, **IDS}
     repeated = cv.regress("y ~ x", data.loc[data.index.repeat(data["count"])], **options)
     weighted = cv.regress("y ~ x", data, frequency_weights="count", **options)
     assert_allclose(weighted.to_frame(), repeated.to_frame())

@@ -147,12 +147,10 @@ def test_several_columns_make_one_id():
 @ref.allows("effective")
 def test_rows_with_anything_missing_are_dropped_and_counted():
     data = DATA.astype({"firm": object, "year": float})
-    data.loc[0, "firm"], data.loc[1, "firm"], data.loc[2, "year"], data.loc[3, "x"] = (
-        None,
-        " ",
-        np.nan,
-        np.nan,
-    )
+    data.loc[0, "firm"] = None
+    data.loc[1, "firm"] = " "
+    data.loc[2, "year"] = np.nan
+    data.loc[3, "x"] = np.nan
     data.loc[4, "w"], data.loc[5, "z"] = 0.0, np.nan
     fit = baseline(data, weights="w")
     assert (fit.nobs, fit.dropped) == (215, 5)

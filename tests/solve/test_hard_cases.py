@@ -52,10 +52,8 @@ def test_diffuse_large_and_singular_priors_end_certified(seed):
 def test_means_that_the_optimum_cancels_do_not_matter(mean_cov, annihilates):
     x = ref.regressors(12, 0)[0][:, :2]
     problem = cv.regression_design(x, coefficient=1)
-    prior, sides = (
-        cv.priors.Gaussian(sigma=1.0, mean_cov=mean_cov),
-        {"annihilate": x} if annihilates else {},
-    )
+    prior = cv.priors.Gaussian(sigma=1.0, mean_cov=mean_cov)
+    sides = {"annihilate": x} if annihilates else {}
     solution = cv.solve(problem.design, "mse", prior, **sides)
     assert solution.certified
     assert solution.value == pytest.approx(

@@ -29,11 +29,9 @@ def test_two_way_truncation_adds_the_within_sum_of_squares():
 
 @pytest.mark.parametrize(("units", "periods"), [(4, 9), (2, 250)])
 def test_chs_truncation_adds_the_negative_mass_within_units(units, periods):
-    c, j, q = (
-        ref.bartlett(np.arange(periods), 3),
-        np.ones((periods, periods)),
-        np.eye(units) - 1 / units,
-    )
+    c = ref.bartlett(np.arange(periods), 3)
+    j = np.ones((periods, periods))
+    q = np.eye(units) - 1 / units
     time, unit = ref.balanced(periods, units)
     plug_in = np.kron(j, np.eye(units)) + np.kron(c, np.ones((units, units)) - np.eye(units))
     assert_allclose(np.asarray(w.chs(unit, time, lags=3)), plug_in, atol=1e-14)
@@ -48,10 +46,8 @@ def test_truncation_on_unbalanced_panels_matches_eigh(seed, lags, kernel, repeat
     rng = np.random.default_rng(seed)
     units, periods = rng.permutation([70, 9])
     rows = rng.choice(units * periods, 520, replace=repeats)
-    weights, y = (
-        w.chs(*np.divmod(rows, periods), lags=lags, kernel=kernel),
-        rng.standard_normal((520, 2)),
-    )
+    weights = w.chs(*np.divmod(rows, periods), lags=lags, kernel=kernel)
+    y = rng.standard_normal((520, 2))
     dense, et = ref.positive_part(np.asarray(weights)), cv.truncate(weights)
     assert_allclose(et.estimate(y), y.T @ dense @ y, atol=1e-7 * (y.T @ dense @ y).max())
     assert_allclose(et @ y, dense @ y, atol=1e-6)
@@ -84,10 +80,8 @@ def test_firms_by_workers_matches_the_closed_form_in_the_indicators():
 
 
 def test_long_series_under_an_indefinite_kernel():
-    weights, y = (
-        w.hac(1600, lags=3, kernel="uniform"),
-        np.random.default_rng(4).standard_normal(1600),
-    )
+    weights = w.hac(1600, lags=3, kernel="uniform")
+    y = np.random.default_rng(4).standard_normal(1600)
     expected = y @ ref.positive_part(np.asarray(weights)) @ y
     assert cv.truncate(weights).estimate(y) == pytest.approx(expected, rel=1e-7)
 

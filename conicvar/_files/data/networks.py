@@ -94,7 +94,7 @@ def _matrix(grid: Any) -> Any:
     labelled = (not above or _are_labels(top[beside:])) and (
         not beside or _are_labels(side[above:])
     )
-    if body.shape[0] != body.shape[1] or not labelled:
+    if body.empty or body.shape[0] != body.shape[1] or not labelled:
         return None
     cells = body.to_numpy(dtype=object, copy=True)
     np.fill_diagonal(cells, ["" if x in numbers.MISSING else x for x in cells.diagonal()])

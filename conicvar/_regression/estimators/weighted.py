@@ -91,11 +91,9 @@ class Weighted(Estimator):
     def estimate(self, sample: Sample, options: "Options") -> Estimate:
         notes: list[str] = []
         declared, lags = self.declare(sample, options, notes)
-        fit, linkage, weights = (
-            sample.fit,
-            declared.linkage,
-            self.finished(declared.weights, options),
-        )
+        fit = sample.fit
+        linkage = declared.linkage
+        weights = self.finished(declared.weights, options)
         if fit.frequencies is not None and isinstance(weights, Truncation):
             # Unlike a plug-in, a truncation depends on how many rows each cell has.
             return self.estimate(sample.repeated, options)

@@ -110,10 +110,8 @@ class Auditor:
             return 0.0
         swept = sparse.csr_array(maker.on_swept(sparse.eye_array(len(c))).T)
         fitted = np.hstack([maker.basis, probes(swept, np.abs(c), PROBES * rounds(len(c)))])
-        plug_in, strips = (
-            Form([(c, w)]),
-            np.array_split(fitted, 1 + len(fitted.T) // PROBES, axis=1),
-        )
+        plug_in = Form([(c, w)])
+        strips = np.array_split(fitted, 1 + len(fitted.T) // PROBES, axis=1)
         mean = c**2 @ w._entries(*[np.arange(len(c))] * 2)
         mean -= sum(np.trace(plug_in.between(strip)) for strip in strips)
         return float(under(plug_in, self._noise, c, self._makers).mean - mean)
