@@ -41,10 +41,7 @@ class Graph:
         size = len(self.labels)
         found = dict(self._holding_the_labels(rows)) if self.is_indexed else {}
         if found and not self._is_numbered:
-            values, *others = found.values()
-            if all(np.array_equal(self._places(values), self._places(x)) for x in others):
-                return np.asarray(values)
-            raise ConicVarError(f"the network's labels are in {preview(found)}; {_REMEDY}")
+            return self._agreed(found)
         if self.is_edge_list:
             raise ConicVarError(f"no column of the data holds the edge list's labels; {_REMEDY}")
         if size not in (rows.count, rows.given):
@@ -62,8 +59,7 @@ class Graph:
         elif len(rows.names) and not self._is_numbered:
             warn(
                 f"no column has the network's labels ({preview(self.labels, 3)}), so its nodes "
-                "were "
-                f"matched to the rows by position. To be safe, {_REMEDY}."
+                f"were matched to the rows by position. To be safe, {_REMEDY}."
             )
         return np.asarray(self.labels)
 
@@ -86,6 +82,14 @@ class Graph:
             )
         return step, places[codes]
 
+    def _agreed(self, found: dict[str, Any]) -> Array:
+        (name, values), *others = found.items()
+        if not all(np.array_equal(self._places(values), self._places(x)) for _, x in others):
+            raise ConicVarError(f"the network's labels are in {preview(found)}; {_REMEDY}")
+        if self.is_edge_list and pd.api.types.is_numeric_dtype(values):  # Any count could fit.
+            warn(f"the edge list's numbers were taken to be those in {name}. If not, {_REMEDY}.")
+        return np.asarray(values)
+
     @property
     def _is_numbered(self) -> bool:
         """Whether the labels may be no more than the row numbers that a program made up."""
@@ -96,16 +100,13 @@ class Graph:
 
     def _holding_the_labels(self, rows: Rows) -> Iterator[tuple[str, Any]]:
         """The columns that have most of the network's labels, or as many as they have rows."""
-        columns = {f"the column {name!r}": name for name in rows.names}
-        candidates = ((text, rows.column(name)) for text, name in columns.items())
+        candidates = {f"the column {name!r}": rows.column(name) for name in rows.names}
         if rows.index is not None and not isinstance(rows.index, pd.RangeIndex):
             if not self.is_edge_list and self._holds(rows.index):
                 yield "the index", as_column(rows.index, "nodes")
                 return
-            candidates = (
-                pair for part in (candidates, [("the index", rows.index)]) for pair in part
-            )
-        for text, values in candidates:
+            candidates["the index"] = rows.index
+        for text, values in candidates.items():
             if np.ndim(values) == 1 and self._holds(values):
                 yield text, as_column(values, "nodes")
 

@@ -67,13 +67,13 @@ def residuals():
     )
     report("adjusted ET, 3 lags, 100,000 rows", seconds, base, 10)
 
-    for data in (small, large):
+    for data, repeats in ((small, 15), (large, 3)):
         for name, options in {
             "no ids": {},
             "by state": {"unit": "state"},
             "ET, 3 lags": lagged,
         }.items():
-            seconds = fit_seconds(data, **options)[1]
+            seconds = fit_seconds(data, repeats, **options)[1]
             with mock.patch("conicvar._regression.results.regression.screen", return_value=[]):
-                base = fit_seconds(data, **options)[1]
+                base = fit_seconds(data, repeats, **options)[1]
             report(f"the default checks, {name}, {len(data):,} rows", seconds, base, 1.3)

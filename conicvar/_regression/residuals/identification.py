@@ -67,6 +67,5 @@ def not_identified(
         )
     return (
         f"{preview(named)} {'is' if len(terms) == 1 else 'are'} not identified: a shock within "
-        "that "
-        f"{link.noun} cannot be told from the term, so {consequence}. {remedy}."
+        f"that {link.noun} cannot be told from the term, so {consequence}. {remedy}."
     )
