@@ -26,7 +26,7 @@ def read_sheet(source: Source, name: str | None) -> Any:
         with pd.ExcelFile(
             source.stream(), **(options if modern else {"engine": "calamine"})
         ) as book:
-            sheets = book.parse(None, header=None, dtype=object, na_filter=False)
+            sheets = pd.read_excel(book, None, header=None, dtype=object, na_filter=False)
             name = _chosen(sheets, name, source)
             merged, errors = _marked(book.book, name, source)
     except (ConicVarError, MemoryError):
