@@ -40,6 +40,11 @@ class BlockDesign:
         """Each block's share w² of the target, rounded once so that a proof reads it exactly."""
         return np.asarray(self.sizes**2.0 / float(self.sizes.sum()) ** 2)
 
+    @property
+    def uncovered(self) -> Array:
+        """The shares that no block's own estimate can cover: those of the small blocks."""
+        return np.asarray(self.needs * ~self.is_large)
+
     def _key(self) -> tuple[Any, ...]:
         return tuple(np.asarray(part).tobytes() for part in vars(self).values())
 

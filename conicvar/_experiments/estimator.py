@@ -144,7 +144,7 @@ def paired(count: int) -> Operator:
 
 def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> Group:
     count, variances = len(blocks), design.variances[blocks]
-    weights = np.diag((design.needs * ~design.is_large)[blocks])
+    weights = np.diag(design.uncovered[blocks])
     sigma = np.diag(np.round(variances / variances.min(), DECIMALS))
     mean_cov = np.zeros((count, count))
     if design.moderators:

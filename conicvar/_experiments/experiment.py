@@ -131,7 +131,7 @@ class Experiment(Fitted):
     @property
     def design(self) -> Design:
         """The design for the blocks' effects. Its target is what their own estimates leave."""
-        left = self._estimator.design.needs * ~self._estimator.design.is_large
+        left = self._estimator.design.uncovered
         return Design(Unrestricted(len(left)), Diagonal(len(left)), sparse.diags_array(left))
 
     @property

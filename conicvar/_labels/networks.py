@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Graph:
                 f"adjacency is {size} x {size}, but the data have {rows.given or rows.count} "
                 f"rows; give a node for each row, or {_REMEDY}"
             )
-        if self.is_indexed and self._is_numbered and "the index" in found:
+        if "the index" in found:
             return pd.Series(self.labels, self.labels)  # The rule for any pandas object decides.
         if rivals := [n for n, v in found.items() if np.any(np.diff(self._places(v)) < 0)]:
             warn(
@@ -90,9 +91,11 @@ class Graph:
             warn(f"the edge list's numbers were taken to be those in {name}. If not, {_REMEDY}.")
         return np.asarray(values)
 
-    @property
+    @cached_property
     def _is_numbered(self) -> bool:
         """Whether the labels may be no more than the row numbers that a program made up."""
+        if not self.is_indexed:
+            return True
         count = np.arange(len(self.labels))
         return not self.is_edge_list and any(
             np.array_equal(positions_in(count + first, self.labels), count) for first in (0, 1)

@@ -86,13 +86,19 @@ def without_margins(cells: Cells, path: Path, *, header: bool) -> Any:
     usual_count = counts.mode().iloc[0]
     odd = counts[counts != usual_count]
     if header and odd.index.equals(counts.index[:1]) and odd.iloc[0] == usual_count - 1:
-        table = table.copy()  # R writes no header above its row names.
-        table.iloc[0] = ["", *table.iloc[0, :-1]]
+        table = with_corner(table)
     elif len(odd):
         raise ConicVarError(
             f"{path}, line {odd.index[0]}: there are {odd.iloc[0]} fields where most lines have "
             f"{usual_count}; look for a missing value, a stray separator or a stray quote"
         )
+    return table
+
+
+def with_corner(table: Any) -> Any:
+    """R writes no heading above its row names, so its header starts one cell too far left."""
+    table = table.copy()
+    table.iloc[0] = ["", *table.iloc[0, :-1]]
     return table
 
 

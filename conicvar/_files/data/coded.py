@@ -27,6 +27,8 @@ class Coded:
 
     def like(self, others: Any) -> Any:
         """The labels if any of them is among the `others`, and otherwise the codes."""
+        if not self.meanings:
+            return self.codes
         found = positions_in(pd.Series(others).dropna().unique(), set(self.meanings.values()))
         return self.spelled() if (found >= 0).any() else self.codes
 

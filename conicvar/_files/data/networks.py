@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._files.data import numbers
-from conicvar._files.data.cells import read_cells, without_margins
+from conicvar._files.data.cells import read_cells, with_corner, without_margins
 from conicvar._files.data.coded import Coded, in_common
 from conicvar._files.data.columns import DataFile
 from conicvar._files.data.matrices import read_npy
@@ -83,8 +83,7 @@ def _matrix(grid: Any) -> Any:
     if grid.empty or (grid.shape[1] <= 3 and ends_among(list(grid.iloc[0]))):
         return None
     if grid.iloc[0].isna().sum() == 1 and not grid.iloc[1:].isna().any(axis=None):
-        grid = grid.copy()  # R writes no heading above its row names.
-        grid.iloc[0] = ["", *grid.iloc[0, :-1]]
+        grid = with_corner(grid)
     grid, (height, width) = grid.fillna(""), grid.shape
     top, side, corner = grid.iloc[0], grid.iloc[:, 0], grid.iloc[:1, 0]
     has_both = not numbers.readings(corner) and _are_labels(top[1:]) and _are_labels(side[1:])

@@ -78,13 +78,14 @@ def _marked_in_ods(source: Source, name: str) -> tuple[list[Any], list[tuple[int
     for row in table.iter(f"{_TABLE}table-row"):
         left = 0
         for cell in row:
-            for column in range(
-                left, left + min(count(cell, "columns-repeated"), 1024 * len(cell) or 1)
-            ):
-                if (height := count(cell, "rows-spanned")) > 1:
+            repeats, height = count(cell, "columns-repeated"), count(cell, "rows-spanned")
+            is_error = any(k.endswith("value-type") and v == "error" for k, v in cell.items())
+            # Empty cells are repeated to the edge of the sheet, so only the first is looked at.
+            for column in range(left, left + min(repeats, 1024 * len(cell) or 1)):
+                if height > 1:
                     merged.append(((top, column), (top + height - 1, column)))
-                if any(k.endswith("value-type") and v == "error" for k, v in cell.items()):
+                if is_error:
                     errors.append((top, column))
-            left += count(cell, "columns-repeated")
+            left += repeats
         top += count(row, "rows-repeated")
     return merged, errors

@@ -42,8 +42,7 @@ def model_matrices(parsed: Parsed, frame: Any) -> tuple[Any, Any]:
         if values.dtype.kind in "iubf":
             # Small integer types overflow in terms such as age**2, and float32 loses digits.
             numbers = values.to_numpy(dtype=float)
-            is_whole = np.array_equal(numbers, np.round(numbers)) and np.abs(numbers).max() < 2**63
-            is_level = is_whole and is_categorical(name, parsed.text)
+            is_level = is_categorical(name, parsed.text) and _are_integers(numbers)
             frame[name] = values.to_numpy(dtype=np.int64) if is_level else numbers
         elif values.dtype.kind in "OUT":
             frame[name] = _categories(values, name, parsed.text)
@@ -54,6 +53,10 @@ def model_matrices(parsed: Parsed, frame: Any) -> tuple[Any, Any]:
             f"the outcome must be one numeric column, but it gives {preview(y.columns)}"
         )
     return y, x
+
+
+def _are_integers(numbers: Any) -> bool:
+    return bool(np.array_equal(numbers, np.round(numbers)) and np.abs(numbers).max() < 2**63)
 
 
 def chosen_references(x: Any) -> list[int]:
