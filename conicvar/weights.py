@@ -138,7 +138,7 @@ def network(adjacency: Any, *, hops: int = 1, nodes: Any = None) -> Operator:
     """
     from conicvar._labels.networks import as_graph
 
-    graph = as_graph(adjacency)
+    graph = as_graph(adjacency, by_label=nodes is not None)
     if nodes is None and graph.is_edge_list:
         raise ConicVarError("an edge list has no order of rows; give each row's label as `nodes`")
     if nodes is None and hasattr(adjacency, "edges") and not graph.labels.is_monotonic_increasing:

@@ -125,8 +125,11 @@ class Graph:
         return np.asarray(positions_in(self.labels, labels)[codes])
 
 
-def as_graph(network: Any) -> Graph:
-    """From a square matrix, dense or sparse, a DataFrame of either kind, or a networkx graph."""
+def as_graph(network: Any, *, by_label: bool = False) -> Graph:
+    """From a square matrix, dense or sparse, a DataFrame of either kind, or a networkx graph.
+
+    If the nodes will be looked up `by_label`, a matrix may not repeat one.
+    """
     if isinstance(network, Graph):
         return network
     package = type(network).__module__.partition(".")[0]
@@ -139,7 +142,11 @@ def as_graph(network: Any) -> Graph:
         return _from_matrix(nx.to_scipy_sparse_array(network, nodes, weight=None), nodes)
     if package == "polars":
         network = from_polars(network)
-    return _from_frame(network) if isinstance(network, pd.DataFrame) else _from_matrix(network)
+    return (
+        _from_frame(network, by_label)
+        if isinstance(network, pd.DataFrame)
+        else _from_matrix(network)
+    )
 
 
 def ends_among(names: list[Any]) -> list[int]:
@@ -148,7 +155,7 @@ def ends_among(names: list[Any]) -> list[int]:
     return [places[0] for places in found] if all(len(places) == 1 for places in found) else []
 
 
-def _from_frame(frame: Any) -> Graph:
+def _from_frame(frame: Any, by_label: bool) -> Graph:
     height, width = frame.shape
     if ends := ends_among(list(frame)) if width <= 3 or width not in (height, height + 1) else []:
         return _from_edges(frame, ends)
@@ -157,8 +164,11 @@ def _from_frame(frame: Any) -> Graph:
     if width != height and width in (2, 3):
         return _from_edges(frame, [0, 1])
     rows, columns = frame.index, frame.columns
+    if by_label and width == height and not rows.is_unique:
+        odd = rows[rows.duplicated()][0]
+        raise ConicVarError(f"the node {odd} does not occur exactly once in adjacency")
     if width != height or not (rows.is_unique and columns.is_unique):
-        return _from_matrix(frame)
+        return _from_matrix(frame, rows if width == height and rows.is_unique else None)
     # R puts an X before a heading that is a number, and a point for any symbol in it.
     as_r = [re.sub(r"^(?=\d)", "X", re.sub(r"[^\w.]", ".", str(label))) for label in rows]
     order = max((positions_in(columns, x) for x in (rows, as_r)), key=lambda p: np.sum(p >= 0))

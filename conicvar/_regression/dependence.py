@@ -153,7 +153,8 @@ class Network(Dependence):
     """
 
     def __init__(self, adjacency: Any, *, hops: int = 1, nodes: Any = None) -> None:
-        self._graph, self._hops, self._nodes = as_graph(adjacency), as_count(hops, "hops", 1), nodes
+        self._graph = as_graph(adjacency, by_label=nodes is not None)
+        self._hops, self._nodes = as_count(hops, "hops", 1), nodes
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
         return {"node": self._graph.nodes_of(rows) if self._nodes is None else self._nodes}

@@ -137,3 +137,9 @@ def test_a_problem_file_matches_by_its_units(tmp_path):
     assert np.array_equal(
         cv.load_problem(tmp_path / "p.toml").design.weights, (MATRIX + np.eye(N))[::-1, ::-1]
     )
+
+
+@pytest.mark.parametrize("declare", [cv.weights.network, cv.dependence.Network])
+def test_a_repeated_label_is_never_read_as_a_position(declare):
+    with pytest.raises(cv.ConicVarError, match="node 1 does not occur exactly once"):
+        declare(labelled([1, *range(1, N)]), nodes=range(N))
