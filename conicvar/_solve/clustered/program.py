@@ -106,9 +106,11 @@ class ClusterProgram:
         """The least Lagrangian at S ⪰ 0, less its rounding. No conservative MSE is below it."""
         d = self.response(s, self.target)
         covered, level = self.blocks_of(d), float(self._inside @ d)
-        terms = [(level - self.target) ** 2, 2 * d @ covered, -s @ covered, s @ self.weights]
-        sizes = level**2 + np.linalg.norm(s) * np.linalg.norm(covered) + sum(map(abs, terms))
-        return float(sum(terms) - self.error * sizes)
+        terms: Array = np.array(
+            [(level - self.target) ** 2, 2 * d @ covered, -s @ covered, s @ self.weights]
+        )
+        sizes = level**2 + np.linalg.norm(s) * np.linalg.norm(covered) + np.abs(terms).sum()
+        return float(terms.sum() - self.error * sizes)
 
     def repaired(self, d: Array) -> tuple[Array, float]:
         """D plus each cluster's shortfall, which its own term makes good; and about its norm."""
