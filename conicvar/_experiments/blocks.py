@@ -5,7 +5,7 @@ two units of randomisation in each arm is *large*: it has a conservative varianc
 own, which is Neyman's, or CR2 if the units are clusters.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,28 @@ from conicvar._labels.ids import Ids
 from conicvar._support.inputs import Array
 
 
+@dataclass(frozen=True)
+class Noise:
+    """What iid outcomes of variance one would give in each block."""
+
+    #: The variance of its estimate.
+    variances: Array
+    #: For a large block, half the variance of its own estimate of that.
+    squares: Array
+
+
 @dataclass(frozen=True, eq=False)
 class BlockDesign:
-    """All that an estimator may depend on. There are no outcomes in it."""
+    """All that an estimator may depend on.
+
+    It is the same for all outcomes and for every assignment. Otherwise the estimator would be
+    correlated with the blocks' estimates, and could fall short.
+    """
 
     sizes: Array
     is_large: Array
-    #: Under iid outcomes of variance one: the variance of each block's estimate, and for a large
-    #: block half the variance of its own estimate of that.
-    variances: Array
-    squares: Array
+    #: For a typical assignment.
+    noise: Noise
     #: The blocks' standardised moderators, and how many there are before categories are spelt out.
     places: Array
     moderators: int
@@ -46,7 +58,7 @@ class BlockDesign:
         return np.asarray(self.needs * ~self.is_large)
 
     def _key(self) -> tuple[Any, ...]:
-        return tuple(np.asarray(part).tobytes() for part in vars(self).values())
+        return tuple(np.asarray(part).tobytes() for part in astuple(self))
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -60,6 +72,8 @@ class BlockEstimates:
     effects: Array
     #: Their own variance estimates; zero in the small blocks.
     variances: Array
+    #: For the assignment that took place. Only unequal clusters make it differ from the design's.
+    noise: Noise
 
 
 def summarise(
@@ -74,17 +88,33 @@ def summarise(
     scaled = shares**2 / left
     squares = (arm_of.sums(shares**2 - scaled**2) + arm_of.sums(scaled) ** 2) / arms.sizes**2.0
 
-    def by_block(values: Array) -> Array:
-        return np.asarray(values.reshape(-1, 2).sum(axis=1))
-
-    is_large = by_block(arm_of.sizes >= 2) == 2
+    is_large = _by_block(arm_of.sizes >= 2) == 2
     design = BlockDesign(
         assigned.blocks.sizes,
         is_large,
-        by_block(1 / arms.sizes),
-        by_block(squares) * is_large,
+        _typical_noise(assigned, arm_of.sizes, is_large),
         places,
         moderators,
     )
-    own = by_block(arm_of.sums(totals**2 / left)) * is_large
-    return design, BlockEstimates(means[1::2] - means[::2], own)
+    own = _by_block(arm_of.sums(totals**2 / left)) * is_large
+    noise = Noise(_by_block(1 / arms.sizes), _by_block(squares) * is_large)
+    return design, BlockEstimates(means[1::2] - means[::2], own, noise)
+
+
+def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> Noise:
+    """From the number of clusters in each arm, and not from which ones they are.
+
+    A large block's clusters are taken to be of their mean size. In a small block each is in turn
+    the one that is alone in its arm.
+    """
+    sizes, totals = assigned.clusters.sizes, assigned.blocks.sizes
+    block_of = Ids(assigned.clusters.first(assigned.blocks.codes))
+    by_arm = np.repeat(block_of.sizes / totals, 2) / counts
+    alone = block_of.sums(1 / sizes + 1 / (totals[block_of.codes] - sizes)) / block_of.sizes
+    squares = _by_block(by_arm**2 / np.maximum(counts - 1, 1))
+    return Noise(np.where(is_large, _by_block(by_arm), alone), squares * is_large)
+
+
+def _by_block(values: Array) -> Array:
+    """The sums over each block's two arms."""
+    return np.asarray(values.reshape(-1, 2).sum(axis=1))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from conicvar._designs.problem import Problem
-from conicvar._experiments.blocks import BlockDesign, BlockEstimates
+from conicvar._experiments.blocks import BlockDesign, BlockEstimates, Noise
 from conicvar._experiments.moderators import effect_covariance, similar_groups
 from conicvar._labels.ids import one_group
 from conicvar._model.cones.patterns import Diagonal
@@ -51,6 +51,15 @@ class Group:
     problem: Problem | None = None
     solution: Solution | None = None
 
+    def spread(self, noise: Noise) -> Spread:
+        variances = noise.variances[self.blocks]
+        if self.solution is None:  # A has one number on its diagonal, and another off it.
+            on, off = self.matrix._entries(np.array([0, 0]), np.array([0, 1]))
+            square = off**2 * variances.sum() ** 2 + (on**2 - off**2) * variances @ variances
+            return Spread(on * variances.sum(), square)
+        product = self.matrix._dense() * variances
+        return Spread(float(np.trace(product)), float(np.vdot(product, product.T)))
+
 
 @dataclass(frozen=True)
 class BlockEstimator:
@@ -73,28 +82,19 @@ class BlockEstimator:
         between = sum(g.matrix.estimate(y) for g, y in zip(self.groups, centred, strict=True))
         return max(between, 0.0) + float(self.own_shares @ estimates.variances)
 
-    @cached_property
-    def spread(self) -> Spread:
+    def spread(self, noise: Noise) -> Spread:
         """Under iid outcomes and a constant effect."""
-        parts = [self.spread_of(group) for group in self.groups]
-        mean = self.own_shares @ self.design.variances + sum(part.mean for part in parts)
-        square = self.own_shares**2 @ self.design.squares + sum(part.square for part in parts)
+        parts = [group.spread(noise) for group in self.groups]
+        mean = self.own_shares @ noise.variances + sum(part.mean for part in parts)
+        square = self.own_shares**2 @ noise.squares + sum(part.square for part in parts)
         return Spread(float(mean), float(square))
-
-    def spread_of(self, group: Group) -> Spread:
-        variances = self.design.variances[group.blocks]
-        if group.solution is None:  # A has one number on its diagonal, and another off it.
-            on, off = group.matrix._entries(np.array([0, 0]), np.array([0, 1]))
-            square = off**2 * variances.sum() ** 2 + (on**2 - off**2) * variances @ variances
-            return Spread(on * variances.sum(), square)
-        product = group.matrix._dense() * variances
-        return Spread(float(np.trace(product)), float(np.vdot(product, product.T)))
 
     @property
     def expected_length(self) -> float:
-        df = self.spread.df
+        spread = self.spread(self.design.noise)
+        df = spread.df
         root_mean = np.sqrt(2 / df) * special.poch(df / 2, 0.5)  # of a χ² over its freedom
-        return float(special.stdtrit(df, 0.975) * root_mean * np.sqrt(self.spread.mean))
+        return float(special.stdtrit(df, 0.975) * root_mean * np.sqrt(spread.mean))
 
 
 @lru_cache(maxsize=16)
@@ -143,12 +143,12 @@ def paired(count: int) -> Operator:
 
 
 def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> Group:
-    count, variances = len(blocks), design.variances[blocks]
+    count, variances = len(blocks), design.noise.variances[blocks]
     weights = np.diag(design.uncovered[blocks])
     sigma = np.diag(np.round(variances / variances.min(), DECIMALS))
     mean_cov = np.zeros((count, count))
     if design.moderators:
-        scale = design.strength * np.median(design.variances) / variances.min()
+        scale = design.strength * np.median(design.noise.variances) / variances.min()
         mean_cov = scale * effect_covariance(design.places[blocks], design.moderators)
         # The ridge outweighs the rounding, and so keeps the matrix PSD.
         ridge = np.ceil(np.sqrt(count)) * np.eye(count) * 10.0**-DECIMALS
@@ -172,11 +172,12 @@ def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> 
 
 def _with_a_floor(best: BlockEstimator) -> BlockEstimator:
     """A heavy block can leave about one degree of freedom. More cost level, but shorten t."""
-    noisiest = max(best.groups, key=lambda group: best.spread_of(group).square)
+    noise = best.design.noise
+    noisiest = max(best.groups, key=lambda group: group.spread(noise).square)
     assert noisiest.solution is not None
     others = [group for group in best.groups if group is not noisiest]
-    floor = noisiest.solution.degrees_of_freedom
-    while best.spread.df < FEW_DF and (floor := FLOOR_STEP * floor) < len(noisiest.blocks) - 1:
+    floor, most = noisiest.solution.degrees_of_freedom, len(noisiest.blocks) - 1
+    while best.spread(noise).df < FEW_DF and (floor := FLOOR_STEP * floor) < most:
         try:
             rival = replace(best, groups=[*others, _solved(best.design, noisiest.blocks, floor)])
         except SolverError:

@@ -180,7 +180,8 @@ class Experiment(Fitted):
 
     @property
     def _spread(self) -> tuple[Array, Array]:
-        return np.array([self._variance]), np.array([self._estimator.spread.df])
+        df = self._estimator.spread(self._estimates.noise).df
+        return np.array([self._variance]), np.array([df])
 
     @property
     def __maketables_depvar__(self) -> str:

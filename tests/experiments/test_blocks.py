@@ -65,6 +65,25 @@ def test_moderators_keep_the_guarantee(name):
     assert np.linalg.eigvalsh(excess(DESIGNS[name], moderators=["z"]))[0] > -1e-9
 
 
+@pytest.mark.parametrize("moderators", [None, "z"])
+def test_small_blocks_of_unequal_clusters_keep_the_guarantee(moderators):
+    blocks, sizes = [(3, 1), (2, 1), (3, 2)], np.array([1, 2, 20, 4, 1, 30, 1, 2])
+    ids, cluster = block_ids(blocks), np.repeat(range(len(sizes)), sizes)
+    data = pd.DataFrame({"block": ids[cluster], "cluster": cluster, "z": ids[cluster] ** 2})
+    member, forms, contrasts = np.eye(len(blocks))[ids].T * sizes, [], []
+    for treated in assignments(blocks):
+        y = np.random.default_rng(0).normal(size=len(sizes))
+        trial = data.assign(treated=treated[cluster], y=y[cluster])
+        fit = fitted(trial, clusters="cluster", moderators=moderators)
+        arms = [arm / arm.sum(axis=1)[:, None] for arm in (member * treated, member * ~treated)]
+        effects, a = np.hstack([arms[0], -arms[1]]), np.asarray(fit.matrix)
+        forms.append(effects.T @ a @ effects)
+        contrasts.append(member.sum(axis=1) / sizes.sum() @ effects)
+        assert fit.cov.iloc[0, 0] == pytest.approx(np.tile(y, 2) @ forms[-1] @ np.tile(y, 2))
+    gap = np.mean(forms, axis=0) - np.cov(np.transpose(contrasts), ddof=0)
+    assert np.linalg.eigvalsh(gap)[0] > -1e-9
+
+
 @settings(max_examples=12)
 @given(st.lists(st.tuples(st.integers(1, 9), st.integers(1, 3)), min_size=2, max_size=9))
 def test_any_mixture_is_certified_and_ignores_the_order_of_rows(arms):
