@@ -17,12 +17,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from conicvar._experiments.alignment import column_labels, matched, require_one_index, row_labels
 from conicvar._experiments.probabilities import (
     as_exposures,
     as_probabilities,
     joint_probabilities,
     on_draws,
-    positions_among,
 )
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.design import Design
@@ -66,18 +66,22 @@ def exposure_design(
         prior: The second moment of the 2n outcomes, those under `first` first, as in
             ``priors.Point(sigma=...)``. By default a unit's two outcomes have the correlation 0.8.
 
+    pandas objects are matched by their labels, here and in `estimate`, and arrays by position.
     The other options are those of `solve`. The bound is solved for once, when it is first needed.
     """
     budget = Budget(None, time_limit, memory_limit, tolerance)
     one, other = as_exposures(first, "first", 2), as_exposures(second, "second", 2)
-    labels = list(first.columns) if hasattr(first, "columns") else list(range(one.shape[1]))
-    if hasattr(first, "columns") and hasattr(second, "columns"):
-        other = other[:, positions_among(second.columns, labels, "second")]
     if one.shape != other.shape:
         raise ConicVarError(f"first has shape {one.shape}, but second has {other.shape}")
     if (n := one.shape[1]) > UNIT_LIMIT:
         raise TooLargeError(f"an exposure design may have up to {UNIT_LIMIT:,} units, not {n:,}")
-    weights = None if probabilities is None else as_probabilities(probabilities, len(one))
+    rows, units = row_labels(first), column_labels(first)
+    other = other[matched(row_labels(second), rows, "second", "assignments")]
+    other = other[:, matched(column_labels(second), units, "second", "units")]
+    labels, weights = range(n) if units is None else units, None
+    if probabilities is not None:
+        weights = as_probabilities(probabilities, len(one))
+        weights = weights[matched(row_labels(probabilities), rows, "probabilities", "assignments")]
     joint = joint_probabilities(seen := np.hstack([one, other]), weights)
     for name, never in zip(("first", "second"), joint.diagonal().reshape(2, n) == 0, strict=True):
         if never.any():
@@ -96,7 +100,7 @@ def exposure_design(
         else {row.tobytes() for row in np.packbits(seen[weights > 0], axis=1)}
     )
     notes = on_draws(joint, len(seen)) if weights is None else []
-    return ExposureDesign(prior, tuple(notes), labels, joint, listed, budget)
+    return ExposureDesign(prior, tuple(notes), units, joint, listed, budget)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -106,7 +110,8 @@ class ExposureDesign(Report):
     prior: Prior
     #: What a reader of any estimate should know.
     notes: tuple[str, ...]
-    _labels: list[Any]
+    #: The units' labels, if the exposures came in DataFrames.
+    _units: Any
     _joint: Array
     #: The exposures of every assignment, packed; None if there are only draws.
     _listed: set[bytes] | None
@@ -148,9 +153,10 @@ class ExposureDesign(Report):
         The outcome of a unit that is in neither exposure is not used, and may be missing.
         """
         n, name = len(self._labels), name_of(y, "y")
-        y, first_now, second_now = map(
-            self._by_unit, (y, first_now, second_now), ("y", "first_now", "second_now")
-        )
+        given = {"y": y, "first_now": first_now, "second_now": second_now}
+        if self._units is None:
+            require_one_index(given)
+        y, first_now, second_now = map(self._by_unit, given.values(), given)
         seen = np.concatenate(
             [as_exposures(first_now, "first_now", 1), as_exposures(second_now, "second_now", 1)]
         )
@@ -175,6 +181,10 @@ class ExposureDesign(Report):
         return ExposureEffect(effect, variance, method, n, name, compared, tuple(notes))
 
     @property
+    def _labels(self) -> Any:
+        return range(len(self._joint) // 2) if self._units is None else self._units
+
+    @property
     def _signs(self) -> Array:
         return np.repeat(np.array([1.0, -1.0]) / len(self._labels), len(self._labels))
 
@@ -189,19 +199,11 @@ class ExposureDesign(Report):
         return float(values @ (b / np.where(joint > 0, joint, np.inf)) @ values)
 
     def _by_unit(self, values: Any, name: str) -> Array:
-        """A Series goes by its labels if the units have any, and anything else by position."""
         if np.shape(values) != (len(self._labels),):
             raise ConicVarError(
                 f"{name} has shape {np.shape(values)}, but there are {len(self._labels)} units"
             )
-        is_named = self._labels != list(range(len(self._labels)))
-        if (
-            isinstance(values, pd.Series)
-            and is_named
-            and not isinstance(values.index, pd.RangeIndex)
-        ):
-            values = values.iloc[positions_among(values.index, self._labels, name)]
-        return np.asarray(values)
+        return np.asarray(values)[matched(row_labels(values), self._units, name, "units")]
 
     def _on_the_assignment(self, seen: Array) -> list[str]:
         """Raises if it is certain that the design rules the assignment out."""

@@ -1,6 +1,5 @@
 """From listed or drawn assignments to the probabilities of seeing two outcomes together."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -72,10 +71,3 @@ def on_draws(joint: Array, draws: int) -> list[str]:
             )
         )
     return notes
-
-
-def positions_among(given: Any, labels: Sequence[Any], name: str) -> Array:
-    found = pd.Index(given).get_indexer(labels) if pd.Index(given).is_unique else np.array([-1])
-    if found.min() < 0:
-        raise ConicVarError(f"the labels of {name} must name each of the units once")
-    return np.asarray(found)

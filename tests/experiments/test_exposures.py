@@ -71,15 +71,31 @@ def test_a_hundred_units_from_draws():
         cv.exposure_design(first[:60], second[:60])
 
 
-def test_units_go_by_their_labels(design):
-    names, y, k = list("abcdefg"), np.arange(N) - 2.0, 8
+@pytest.mark.parametrize("names", [list("abcdefg"), range(N), range(N, 0, -1), list("3175264")])
+def test_units_and_assignments_go_by_their_labels(design, names):
+    y, k, shuffled = np.arange(N) ** 2.0, 8, {"frac": 1, "random_state": 0}
+    first, second = (pd.DataFrame(exposed, columns=names) for exposed in (FIRST, SECOND))
     labelled = cv.exposure_design(
-        pd.DataFrame(FIRST, columns=names),
-        pd.DataFrame(SECOND, columns=names)[names[::-1]],
-        CHANCES,
+        first, second.sample(**shuffled).iloc[:, ::-1], pd.Series(CHANCES)[::-1]
     )
-    fit = labelled.estimate(pd.Series(y, names)[::-1], FIRST[k], SECOND[k])
-    assert fit.to_frame().equals(design.estimate(y, FIRST[k], SECOND[k]).to_frame())
+    # A file's headings are text, while its column of ids is read as numbers.
+    ids = [int(name) if str(name).isdigit() else name for name in names]
+    outcomes = pd.Series(y, ids).sample(**shuffled)
+    fit = labelled.estimate(outcomes, first.loc[k][::-1], SECOND[k])
+    expected = design.estimate(y, FIRST[k], SECOND[k]).to_frame()
+    assert fit.to_frame().to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-5)
+
+
+def test_labels_that_cannot_decide_are_never_passed_over(design):
+    y, k, names = pd.Series(np.arange(N) ** 2.0), 8, list("abcdefg")
+    tables = (pd.DataFrame(exposed, columns=names) for exposed in (FIRST, SECOND))
+    labelled = cv.exposure_design(*tables, CHANCES)
+    with pytest.warns(cv.ConicVarWarning, match="y was matched to the units by position"):
+        labelled.estimate(y, FIRST[k], SECOND[k])
+    with pytest.raises(cv.ConicVarError, match="y has no label for the units g"):
+        labelled.estimate(y.set_axis(list("abcdefh")), FIRST[k], SECOND[k])
+    with pytest.raises(cv.ConicVarError, match="y and first_now have different indexes"):
+        design.estimate(y[::-1], pd.Series(FIRST[k]), SECOND[k])
 
 
 def test_what_the_design_rules_out_is_named(design):
