@@ -173,7 +173,8 @@ def is_missing(column: Any) -> Array:
         return np.zeros(len(column), dtype=bool)
     missing = column.isna().to_numpy()
     if column.dtype.kind in "OUT":
-        blank = [label for label in column.unique() if isinstance(label, str) and not label.strip()]
+        labels = column.unique().tolist()
+        blank = [label for label in labels if isinstance(label, str) and not label.strip()]
         missing = missing | column.isin(blank).to_numpy()
     return np.asarray(missing)
 

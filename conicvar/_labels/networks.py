@@ -69,7 +69,7 @@ class Graph:
         codes, labels = factorize(nodes, "nodes")
         places, step = positions_in(self.labels, labels), self.step
         if self.is_edge_list and places.max() >= 0:
-            warn_of_twins([*self.labels, *labels], "the network and the nodes")
+            warn_of_twins(self.labels.tolist() + labels.tolist(), "the network and the nodes")
             alone = np.flatnonzero(places < 0)
             places[alone] = len(self.labels) + np.arange(len(alone))
             step = sparse.block_diag([step, sparse.eye_array(len(alone), dtype=bool)], "csr")
@@ -213,7 +213,9 @@ def _from_edges(frame: Any, ends: list[int]) -> Graph:
             warn(f"{zero.sum()} rows of the edge list have a zero in {name!r}, and are no links.")
             is_link &= ~zero
     one, other = common_codes(sources, targets)
-    named = dict(zip([*one, *other], [*sources, *targets], strict=True))
+    named = dict(
+        zip(one.tolist() + other.tolist(), sources.tolist() + targets.tolist(), strict=True)
+    )
     pairs, size = (one[first][is_link], other[second][is_link]), len(named)
     matrix = sparse.coo_array((np.ones(is_link.sum()), pairs), shape=(size, size))
     graph = _from_matrix(matrix, [named[k] for k in range(size)])
