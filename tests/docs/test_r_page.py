@@ -15,6 +15,7 @@ import statsmodels.formula.api as smf
 import conicvar as cv
 
 PAGE = (Path(__file__).parents[2] / "docs" / "r.md").read_text("utf-8")
+BLOCKS = re.findall(r"^```r\n(.*?)^```", PAGE, re.M | re.S)
 #: Fits that drop rows in every way that a model can, on a shuffled frame.
 AWKWARD = """
 d <- read.csv("d.csv")[300:1, ]
@@ -34,6 +35,22 @@ for (name in names(models)) {
   cat("result", name, sprintf("%.12g", sqrt(V["x", "x"])), "\\n")
 }
 """
+#: Models whose `nobs` is not their rows, or whose scores outnumber their coefficients.
+SURVIVAL = """
+library(survival)
+set.seed(0)
+d <- data.frame(firm = sample(25, 300, TRUE), x = rnorm(300), z = rnorm(300), w = runif(300))
+d <- transform(d, t = rexp(300, exp(x / 3)), ended = rbinom(300, 1, 0.3), x = replace(x, 7, NA))
+models <- list(
+  coxph(Surv(t, ended) ~ x, d, cluster = firm),
+  coxph(Surv(t, ended) ~ x + z, d, weights = w, cluster = firm),
+  survreg(Surv(t, ended) ~ x + z, d, cluster = firm)
+)
+for (model in models) {
+  V <- vcovET(model, "firm")
+  cat("result", sprintf("%.12g", c(V["x", "x"], vcov(model)["x", "x"])), "\\n")
+}
+"""
 
 
 def rscript(code, folder):
@@ -43,12 +60,26 @@ def rscript(code, folder):
     return subprocess.run(command, capture_output=True, text=True, cwd=folder, env=environment)
 
 
+def need(package, folder):
+    recent = 'stopifnot(packageVersion("reticulate") >= "1.39")'
+    code = f"library(sandwich); library({package}); {recent}"
+    if shutil.which("Rscript") is None or rscript(code, folder).returncode:
+        pytest.skip(f"R with a recent reticulate, sandwich and {package} is not installed")
+
+
+def test_survival_models_get_their_own_clustered_errors(tmp_path):
+    need("survival", tmp_path)
+    done = rscript(BLOCKS[0] + SURVIVAL, tmp_path)
+    assert done.returncode == 0, done.stderr
+    ours, theirs = np.array(re.findall(r"^result (\S+) (\S+)", done.stdout, re.M), float).T
+    assert len(ours) == 3
+    assert ours == pytest.approx(theirs, rel=1e-6)
+
+
 def test_the_page_runs_and_follows_the_rows_that_a_model_kept(tmp_path):
     from scipy import stats
 
-    needs = 'library(sandwich); library(lmtest); stopifnot(packageVersion("reticulate") >= "1.39")'
-    if shutil.which("Rscript") is None or rscript(needs, tmp_path).returncode:
-        pytest.skip("R with a recent reticulate, sandwich and lmtest is not installed")
+    need("lmtest", tmp_path)
     has_fixest = not rscript("library(fixest)", tmp_path).returncode
     rng = np.random.default_rng(0)
     firm, month = np.divmod(rng.permutation(300), 12)
@@ -61,8 +92,7 @@ def test_the_page_runs_and_follows_the_rows_that_a_model_kept(tmp_path):
     )
     data.to_csv(tmp_path / "d.csv", index=False)
 
-    blocks = re.findall(r"^```r\n(.*?)^```", PAGE, re.M | re.S)
-    code = [block for block in blocks if has_fixest or "library(fixest)" not in block]
+    code = [block for block in BLOCKS if has_fixest or "library(fixest)" not in block]
     done = rscript("\n".join([*code, AWKWARD]), tmp_path)
     assert done.returncode == 0, done.stderr
     found = {name: float(x) for name, x in re.findall(r"^result (\w+) (\S+)", done.stdout, re.M)}
