@@ -1,6 +1,7 @@
 """The audit, the default warnings, and the adjusted tests."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -137,6 +138,32 @@ def test_the_adjustment_against_dense_matrices():
     assert "approximation" in repr(fit)
 
 
+@ref.allows("with so few")
+@pytest.mark.parametrize("seed", range(4))
+def test_models_that_the_residuals_cannot_tell_apart_give_the_largest_variance(seed):
+    """Two periods and a constant leave one period shock to see, and four parts to explain it."""
+    data = panel(seed, units=30, periods=2, treated=0)
+    data["y"] += 2 * data.time
+    dense, unit, time = Dense(data, ["x"]), data.unit.to_numpy(), data.time.to_numpy()
+    c, m = np.linalg.pinv(dense.x)[1], dense.m
+    parts = [np.eye(len(m)), ref.same(unit), ref.same(time), ref.bartlett(time, 1)]
+    parts += [part * np.outer(c, c) for part in parts]
+    parts = [part / np.linalg.norm(m @ part @ m) for part in parts]
+    seen = np.array([(m @ part @ m).ravel() for part in parts])
+    system, moments = seen @ seen.T, seen @ np.outer(dense.y, dense.y).ravel()
+    best, tied = nnls(system, moments)[1], []
+    for chosen in map(np.flatnonzero, list(product([0, 1], repeat=len(parts)))[1:]):
+        scales, misfit = nnls(system[:, chosen], moments)
+        if misfit < best * (1 + 1e-10):
+            tied.append(np.tensordot(scales, np.take(parts, chosen, 0), 1))
+    targets, a = [c @ sigma @ c for sigma in tied], m @ (np.outer(c, c) * et(data, 1)) @ m
+    variance = dense.y @ a @ dense.y * max(max(targets) / np.trace(a @ tied[0]), 1)
+    assert max(targets) > 1.1 * min(targets)
+    for rows in (data, data[::-1], data.sort_values("x")):
+        fit = cv.regress("y ~ x", rows, lags=1, inference="adjusted", **IDS)
+        assert fit.std_errors["Intercept"] ** 2 == pytest.approx(variance, rel=1e-5)
+
+
 @ref.allows("effective", "on average")
 def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
     data, formula = panel(1, units=60, periods=14, treated=6), "y ~ law + x | unit + time"
@@ -172,3 +199,24 @@ def test_every_method_can_be_adjusted_and_is_never_scaled_down(options):
     assert (fit.std_errors >= plain.std_errors * (1 - 1e-12)).all()
     assert fit.df.between(1, len(data)).all()
     assert fit.wald_test("x = 0").p_value == pytest.approx(fit.p_values["x"])
+
+
+@ref.allows("with so few", "effective")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cluster_that_its_effect_fits_whole_does_not_lower_the_least_ratio(seed):
+    data = panel(seed, units=40, periods=4).assign(cell=lambda d: d.unit % 20 * 4 + d.time)
+    data = data[(data.unit < 28) | ~data.duplicated("unit")]
+    fit = cv.regress("y ~ x | unit + cell", data, unit="unit", weights="w", method="cr3")
+    dense = Dense(data, ["x"], ["unit", "cell"], "w")
+    right = dense.least("x", dense.clustered("x", data.unit, -1), data.unit)
+    assert fit.audit().least["x"] == pytest.approx(right, rel=1e-5)
+
+
+@ref.allows("with so few", "effective")
+@pytest.mark.parametrize(("seed", "outlier"), list(product([0, 5, 7], [1e4, 1e5])))
+def test_nor_does_the_rounding_of_an_outlier(seed, outlier):
+    """The jackknife covers each cluster at least once, and the outlier's barely more."""
+    data = panel(seed, units=40, periods=10)
+    data["x"] = np.where(np.arange(len(data)) == 0, outlier, data.x)
+    fit = cv.regress("y ~ x + law | region^time", data, unit="unit", method="cr3")
+    assert fit.audit().least["x"] == pytest.approx(1, abs=1e-4)

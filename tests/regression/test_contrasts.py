@@ -92,6 +92,18 @@ def test_a_contrast_is_a_coefficient_of_the_rewritten_model(options):
     assert "2*a - b" in repr(result)
 
 
+@pytest.mark.parametrize("options", [{}, {"unit": "u"}, {"method": "driscoll_kraay", "unit": "u"}])
+def test_a_joint_test_does_not_depend_on_how_it_is_written(options):
+    data = DATA.assign(u=np.arange(300) // 30, a=DATA.a + np.sin(DATA.g / 3), y=DATA.y + DATA.g / 9)
+    options = {"time": "g", "lags": 2, "inference": "satterthwaite", **options}
+    found = [
+        cv.regress("y ~ a + b + ab", rows, **options).wald_test(restrictions).p_value
+        for rows in (data, data[::-1])
+        for restrictions in ("a = b = ab = 0", "ab + 2*a = 0, a = b, b = 0")
+    ]
+    assert_allclose(found, found[0], rtol=1e-7)
+
+
 def routes(rng):
     unit, time = ref.holes(150, 24, seed=1)
     ids = {"unit": "unit", "time": "year", "lags": 2}

@@ -18,12 +18,15 @@ from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
 from conicvar._regression.residuals.forms import EXACT_ROWS, own_noise, probes, rounds, under
 from conicvar._support import progress
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse
 
 #: A part is dropped if M leaves less than this share of it, since the residuals cannot show it.
 ANNIHILATED = 1e-8
 #: Beyond `EXACT_ROWS`, each part's overlaps with the others come from this many probes a round.
 OVERLAP_PROBES = 8
+#: Two mixtures of the parts look the same in the residuals if they differ by less than this.
+TIED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Adjusted(Inference):
         c = sample.fit.influence(direction[None])[:, 0]
         slopes = sparse.diags_array(c / np.abs(c).max())
         parts = [*self._levels, *self._parts([slopes @ shocks for shocks in self._shocks], c)]
-        pairs = zip(parts, self._fitted(parts), strict=True)
+        pairs = zip(parts, self._fitted(parts, c), strict=True)
         if not (fitted := [np.sqrt(scale) * part.factor for part, scale in pairs if scale > 0]):
             return 1.0, np.nan
         factor = sparse.hstack(fitted, format="csr")
@@ -110,18 +113,37 @@ class Adjusted(Inference):
                 )
         return parts
 
-    def _fitted(self, parts: Sequence[_Part]) -> Array:
-        """The t ≥ 0 that brings MΣM nearest to ûû'."""
+    def _fitted(self, parts: Sequence[_Part], c: Array) -> Array:
+        """The t ≥ 0 whose expected moments are nearest to those of the residuals."""
         from scipy.optimize import nnls
 
         overlaps = np.empty((len(parts), len(parts)))
         for j, i in combinations_with_replacement(range(len(parts)), 2):
-            if (
-                i >= len(self._levels) or (i, j) not in self._overlaps
-            ):  # Every term shares the levels.
+            is_shared = i < len(self._levels)  # Every term has the same levels.
+            if not (is_shared and (i, j) in self._overlaps):
                 self._overlaps[i, j] = parts[i].overlap(parts[j])
             overlaps[i, j] = overlaps[j, i] = self._overlaps[i, j]
         lengths = np.sqrt(np.diag(overlaps))
         moments = np.array([part.moment for part in parts]) / lengths
+        targets = np.array([np.sum((part.factor.T @ c) ** 2) for part in parts]) / lengths
         system = overlaps / np.outer(lengths, lengths)
-        return np.asarray(nnls(system, moments / moments.max(), maxiter=1000)[0] / lengths)
+        scales = nnls(system, moments / moments.max(), maxiter=1000)[0]
+        return np.asarray(_most_cautious(scales, system, targets) / lengths)
+
+
+def _most_cautious(scales: Array, system: Array, targets: Array) -> Array:
+    """Of the mixtures that leave the same residuals as `scales`, the one with the largest target.
+
+    With two or three periods, say, shocks that last one period and shocks that last two can look
+    the same. Rounding would otherwise choose between them, and so would the order of the rows.
+    """
+    from scipy.optimize import linprog
+
+    values, vectors = np.linalg.eigh(system)
+    if not (unseen := vectors[:, np.abs(values) < TIED]).size or not targets.any():
+        return scales
+    gains = targets @ unseen / targets.max()
+    best = linprog(-gains, A_ub=-unseen, b_ub=scales, bounds=(None, None))
+    if not best.success:
+        raise ConicVarError(f"the working model could not be fitted: {best.message}")
+    return np.asarray(np.maximum(scales + unseen @ best.x, 0))

@@ -43,6 +43,6 @@ class Satterthwaite(Student):
         return factors, np.asarray(freedoms)
 
     def tiebreak(self, directions: Array) -> Array:
-        if self._parts is None:
+        if self._parts is None or self._parts.units is None:  # Then it is all from the periods.
             return super().tiebreak(directions)
         return self._parts.from_periods(directions, self.estimate.covariance.between(directions))

@@ -18,6 +18,8 @@ from conicvar._support.linalg import symmetrize
 
 #: A cluster's mode is dropped if its leverage is below this share of the cluster's largest.
 NEGLIGIBLE = 1e-12
+#: A smaller leverage is rounding, as in a cluster that the absorbed effects fit whole.
+NO_LEVERAGE = 1e-22
 #: The ridge on B, relative to the target. A ratio is right to this share of the whole variance.
 RIDGE = 1e-12
 
@@ -44,7 +46,8 @@ class Coverage:
         self._frames = []
         for stack in leverage.stacks:
             rows, modes, sizes = stack.rows, stack.modes, np.sum(stack.modes**2, axis=1)
-            kept = (sizes > NEGLIGIBLE * sizes.max(axis=1, keepdims=True)) & (stack.left > 0)
+            floor = np.maximum(NEGLIGIBLE * sizes.max(axis=1, keepdims=True), NO_LEVERAGE)
+            kept = (sizes > floor) & (stack.left > 0)
             inverse = kept / np.where(kept, sizes, 1)
             target, term = (np.einsum("gir,gi->gr", modes, x[rows]) * inverse for x in (c, own))
             bases = z[rows].swapaxes(1, 2) @ modes * inverse[:, None, :]
@@ -63,24 +66,26 @@ class Coverage:
         The ratio is infinite if the cluster has no share in the estimate.
         """
         ratios, shocks = np.full(len(weights), np.inf), np.zeros(self.u.shape)
-        total = self.u.T * weights @ self.u
+        terms = self.u * np.sqrt(weights)[:, None]
+        root = np.asarray(np.linalg.qr(terms, mode="r"))
         for f in self._frames:
-            across, w = f.bases.swapaxes(1, 2), weights[f.clusters, None, None]
-            u = across @ self.u[f.clusters, :, None]
-            b = across @ total @ f.bases - w * u * u.swapaxes(1, 2)
+            # B = seen'seen - extra'extra: all the terms, less the cluster's own among them. It is
+            # kept in these factors, since an outlier's rounding in B swamps the other clusters.
+            seen, extra = root @ f.bases, terms[f.clusters, None, :] @ f.bases
             for g in np.flatnonzero(f.is_heavy):  # For these that difference would cancel.
-                others = (
-                    np.delete(self.u * np.sqrt(weights)[:, None], f.clusters[g], 0) @ f.bases[g]
-                )
-                b[g] = others.T @ others
+                others = np.linalg.qr(np.delete(terms, f.clusters[g], 0) @ f.bases[g], mode="r")
+                seen[g], extra[g] = np.pad(others, [(0, len(root) - len(others)), (0, 0)]), 0
             if with_own:
-                b += w * f.own[:, :, None] * f.own[:, None, :]
+                own = np.sqrt(weights[f.clusters, None]) * f.own
+                seen = np.concatenate([seen, own[:, None, :]], axis=1)
+            b = seen.swapaxes(1, 2) @ seen - extra.swapaxes(1, 2) @ extra
             # The ridge must also outweigh the rounding in B.
             ridge = RIDGE + SUM_ERROR * np.einsum("gii->g", b)[:, None, None]
             y = np.linalg.solve(b + ridge * np.eye(b.shape[1]), f.target[:, :, None])
             used = np.sum(f.target**2, axis=1) > RIDGE**1.5
             y = y[used] / (f.target[used, None, :] @ y[used])
-            ratios[f.clusters[used]] = np.maximum(y.swapaxes(1, 2) @ b[used] @ y, 0).ravel()
+            gained, lost = (np.sum((part[used] @ y) ** 2, axis=(1, 2)) for part in (seen, extra))
+            ratios[f.clusters[used]] = np.maximum(gained - lost, 0)
             shocks[f.clusters[used]] = (f.bases[used] @ y)[:, :, 0]
         return ratios, shocks
 
