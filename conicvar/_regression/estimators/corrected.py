@@ -40,8 +40,13 @@ class CorrectedEstimate(Estimate):
     power: float
 
     def form(self, direction: Array) -> Form:
-        c = self.sample.fit.influence(direction[None])
-        return Form([(b.corrected(c, self.power)[:, 0], cluster(b.clusters)) for b in self.blocks])
+        return self.forms(direction[None])[0]
+
+    def forms(self, directions: Array) -> list[Form]:
+        """One for each row, from a single pass over the blocks."""
+        c = self.sample.fit.influence(directions)
+        parts = [(b.corrected(c, self.power).T.copy(), cluster(b.clusters)) for b in self.blocks]
+        return [Form([(d[k], operator) for d, operator in parts]) for k in range(len(directions))]
 
     def variances(self, directions: Array) -> Array:
         """NaN where a combination is not identified. One of such terms may well be."""
@@ -53,8 +58,8 @@ class CorrectedEstimate(Estimate):
             variances[np.flatnonzero(doubtful)[hidden]] = np.nan
         return variances
 
-    def under_iid(self, direction: Array) -> Spread:
-        squares, several = self.form(direction).by_clusters, len(self.blocks) > 1
+    def under_iid(self, form: Form) -> Spread:
+        squares, several = form.by_clusters, len(self.blocks) > 1
         assert squares is not None
         return under_iid(squares, self.sample.makers.whole() if several else self.blocks[0].maker)
 

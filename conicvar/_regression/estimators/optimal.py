@@ -31,11 +31,8 @@ class TrimmedEstimate(CorrectedEstimate):
     _solved: dict[bytes, Array] = field(default_factory=dict)
     _notes: list[str] = field(default_factory=list)
 
-    def form(self, direction: Array) -> Form:
-        ((d, operator),), clusters = self.jackknife.form(direction).terms, self.blocks[0].clusters
-        if (key := direction.astype(float).tobytes()) not in self._solved:
-            self._solved[key] = self._weights(direction, d)
-        return Form([(d * np.sqrt(self._solved[key])[clusters.codes], operator)])
+    def forms(self, directions: Array) -> list[Form]:
+        return list(map(self._trimmed, directions, self.jackknife.forms(directions)))
 
     def variances(self, directions: Array) -> Array:
         variances, fit = self.jackknife.variances(directions), self.sample.fit
@@ -51,6 +48,12 @@ class TrimmedEstimate(CorrectedEstimate):
 
     def later_notes(self) -> Sequence[str]:
         return self._notes
+
+    def _trimmed(self, direction: Array, whole: Form) -> Form:
+        ((d, operator),), clusters = whole.terms, self.blocks[0].clusters
+        if (key := direction.astype(float).tobytes()) not in self._solved:
+            self._solved[key] = self._weights(direction, d)
+        return Form([(d * np.sqrt(self._solved[key])[clusters.codes], operator)])
 
     def _weights(self, direction: Array, d: Array) -> Array:
         c = self.sample.fit.influence(direction[None])[:, 0]

@@ -30,11 +30,9 @@ class Satterthwaite(Student):
     def along(self, directions: Array) -> tuple[Array, Array]:
         estimate = self.estimate
         if isinstance(estimate, CorrectedEstimate):
-            pairs = zip(directions, estimate.variances(directions), strict=True)
-            freedoms = [
-                estimate.under_iid(row).df if variance > 0 else np.nan for row, variance in pairs
-            ]
-            return np.ones(len(directions)), np.array(freedoms)
+            known, freedoms = estimate.variances(directions) > 0, np.full(len(directions), np.nan)
+            freedoms[known] = [estimate.under_iid(f).df for f in estimate.forms(directions[known])]
+            return np.ones(len(directions)), freedoms
         if self._parts is None:
             return super().along(directions)
         factors, freedoms = np.transpose(
