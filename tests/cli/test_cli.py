@@ -140,6 +140,19 @@ assert "cvxpy" not in sys.modules
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
 
 
+def test_standard_errors_do_not_import_the_solver():
+    script = """
+import sys
+import conicvar, numpy, pandas
+data = pandas.DataFrame(numpy.random.default_rng(0).normal(size=(400, 2)), columns=["x", "y"])
+data["firm"], data["year"] = numpy.divmod(range(400), 10)
+conicvar.vcov
+conicvar.regress("y ~ x", data, unit="firm", time="year")
+assert not {"conicvar._solve", "conicvar._certificates", "conicvar._model"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_long_solve_shows_life_and_stops_on_ctrl_c(tmp_path):
     unit, time = ref.holes(30, 18)

@@ -6,15 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._labels.ids import Ids
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.estimators.corrected import CorrectedEstimate, OneWay
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.maker import ResidualBlocks
 from conicvar._regression.sample import Sample
-from conicvar._solve.trimmed.coverage import Coverage
-from conicvar._solve.trimmed.route import trim
 from conicvar._support import progress
 from conicvar._support.errors import warned
 from conicvar._support.inputs import Array, preview
@@ -56,6 +53,11 @@ class TrimmedEstimate(CorrectedEstimate):
         return Form([(d * np.sqrt(self._solved[key])[clusters.codes], operator)])
 
     def _weights(self, direction: Array, d: Array) -> Array:
+        # The solver takes longer to import than most fits take to run.
+        from conicvar._certificates.bounds import GAP_TOLERANCE
+        from conicvar._solve.trimmed.coverage import Coverage
+        from conicvar._solve.trimmed.route import trim
+
         c = self.sample.fit.influence(direction[None])[:, 0]
         weights, gap = trim(Coverage(self.blocks[0].leverage, c, d))
         if gap > GAP_TOLERANCE:

@@ -23,7 +23,6 @@ from conicvar._regression.residuals.forms import (
 )
 from conicvar._regression.residuals.identification import culprits
 from conicvar._regression.residuals.maker import ResidualMaker
-from conicvar._solve.trimmed.coverage import Coverage
 from conicvar._support import progress
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse
@@ -117,6 +116,8 @@ class Auditor:
         return float(under(plug_in, self._noise, c, self._makers).mean - mean)
 
     def _one_way(self, d: Array, clusters: Ids, c: Array) -> float:
+        from conicvar._solve.trimmed.coverage import Coverage  # It imports the solver.
+
         if clusters.count == len(c):
             return self._independent(d, c)
         leverage = self._makers.blocks(clusters, nested_only=True).leverage
