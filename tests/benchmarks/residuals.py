@@ -7,6 +7,7 @@ import pandas as pd
 from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
+from conicvar._regression.residuals.screen import screen
 
 FORMULA = "y ~ law + a + b + c + d | unit + year"
 
@@ -25,6 +26,20 @@ def states(rows, count, years=20):
 
 def fit_seconds(data, repeats=3, show=lambda fit: fit.to_frame(), **options):
     return timed(lambda: show(cv.regress(FORMULA, data, **options)), repeats)
+
+
+def with_and_without_checks(data, **options):
+    """Both times come from one fit, since two fits can differ by more than the checks take."""
+    spent = []
+
+    def checks(*arguments):
+        notes, seconds = timed(lambda: screen(*arguments))
+        spent.append(seconds)
+        return notes
+
+    with mock.patch("conicvar._regression.results.regression.screen", checks):
+        whole = fit_seconds(data, 1, **options)[1]
+    return whole, whole - spent.pop()
 
 
 def memory(rows):
@@ -73,7 +88,6 @@ def residuals():
             "by state": {"unit": "state"},
             "ET, 3 lags": lagged,
         }.items():
-            seconds = fit_seconds(data, repeats, **options)[1]
-            with mock.patch("conicvar._regression.results.regression.screen", return_value=[]):
-                base = fit_seconds(data, repeats, **options)[1]
+            runs = [with_and_without_checks(data, **options) for _ in range(repeats)]
+            seconds, base = np.mean(runs, axis=0)
             report(f"the default checks, {name}, {len(data):,} rows", seconds, base, 1.3)
