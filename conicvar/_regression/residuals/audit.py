@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._labels.ids import Ids
-from conicvar._operators.leverage import BLUNT_FLOOR, HEAVY
+from conicvar._operators.leverage import BLUNT_FLOOR, HEAVY, Leverage
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.residuals.forms import (
     EXACT_ROWS,
@@ -66,6 +66,7 @@ def audit(estimate: Estimate, factors: Array) -> pd.DataFrame:
 class Auditor:
     def __init__(self, estimate: Estimate) -> None:
         self._estimate, self._makers = estimate, estimate.sample.makers
+        self._leverages: dict[Ids, Leverage] = {}
 
     def expected(self, form: Form, c: Array) -> tuple[float, float]:
         """The estimate's mean over the true variance under iid errors, and its freedom."""
@@ -120,8 +121,9 @@ class Auditor:
 
         if clusters.count == len(c):
             return self._independent(d, c)
-        leverage = self._makers.blocks(clusters, nested_only=True).leverage
-        return Coverage(leverage, c, d).least()
+        if clusters not in self._leverages:  # It is the same for every term.
+            self._leverages[clusters] = self._makers.blocks(clusters, nested_only=True).leverage
+        return Coverage(self._leverages[clusters], c, d).least()
 
     def _independent(self, d: Array, c: Array) -> float:
         """The least A_ii / c_i², where A_ii = Σ_j d_j² M_ij²."""
