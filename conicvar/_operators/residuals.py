@@ -12,7 +12,7 @@ from conicvar._operators.base import Explicit, Gram, Operator
 from conicvar._operators.leverage import HEAVY, Leverage
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import TOLERANCE, require_dense, stack_map, symmetrize
+from conicvar._support.linalg import TOLERANCE, positive_part, require_dense, symmetrize
 
 #: For each estimator, the power of a cluster's block of H that corrects its residuals, and whether
 #: it takes the clusters into account.
@@ -87,7 +87,7 @@ def jackknife(leverage: Leverage, weights: Operator) -> Operator:
     """HC3 or CR3 for any weights: each cluster's own term covers its block of W."""
     roots = [stack.matrices(-0.5) for stack in leverage.stacks]
     own = stacks_of(weights, [stack.rows for stack in leverage.stacks])
-    blocks = [stack_map(r @ w @ r, lambda x: x.clip(0)) for r, w in zip(roots, own, strict=True)]
+    blocks = [positive_part(r @ w @ r) for r, w in zip(roots, own, strict=True)]
     return on_residuals(leverage, blocks)
 
 

@@ -44,9 +44,11 @@ def eigenvalues(matrix: Array) -> Array:
 
 
 def spectral_map(matrix: Array, function: Callable[[Array], Array]) -> Array:
-    """Apply `function` to the eigenvalues of a symmetric matrix."""
+    """Apply `function` to the eigenvalues of a symmetric matrix, or of each in a stack."""
+    if matrix.shape[-1] == 1:
+        return function(matrix[..., 0].astype(float))[..., None]
     values, vectors = np.linalg.eigh(matrix)
-    return symmetrize((vectors * function(values)) @ vectors.T)
+    return symmetrize((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
 
 
 def positive_part(matrix: Array) -> Array:
@@ -210,11 +212,3 @@ def range_basis(projector: Array) -> Array:
     if np.abs(projector - np.diag(diagonal)).max() < 1e-13:
         return np.eye(len(projector))[:, diagonal]
     return column_space(projector, scale=1.0)
-
-
-def stack_map(stack: Array, function: Callable[[Array], Array]) -> Array:
-    """Apply `function` to the eigenvalues of each block."""
-    if stack.shape[1] == 1:
-        return function(stack)
-    values, vectors = np.linalg.eigh(stack)
-    return symmetrize((vectors * function(values)[:, None, :]) @ vectors.swapaxes(1, 2))

@@ -14,7 +14,7 @@ the diagonal blocks of F'F are projectors, and (C1) reads blocks(F'F · D · F'F
 Those matrices are flat vectors: the blocks of each size in turn.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,7 +27,13 @@ from conicvar._operators.leverage import HEAVY, Heavy, Leverage
 from conicvar._operators.residuals import block_diagonal, on_residuals, stacks_of
 from conicvar._solvers.douglas_rachford import Step, douglas_rachford
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import ROUNDING, conjugate_gradients, stack_map, symmetrize
+from conicvar._support.linalg import (
+    ROUNDING,
+    conjugate_gradients,
+    positive_part,
+    spectral_map,
+    symmetrize,
+)
 
 #: The first step: a few times the inverse of the quadratic's curvature, which is about 1/4.
 FIRST_STEP = 16.0
@@ -41,8 +47,8 @@ class ClusterProgram:
     def __init__(self, x: MeanSpace, clusters: Ids, sigma: list[Array], weights: Operator) -> None:
         """`sigma` has the prior's blocks, which are positive definite, as from `Ids.by_size`."""
         self.groups, self.sigma = clusters.by_size(), sigma
-        self._roots = [stack_map(stack, np.sqrt) for stack in sigma]
-        inverses = [stack_map(stack, lambda values: values**-0.5) for stack in sigma]
+        self._roots = [spectral_map(stack, np.sqrt) for stack in sigma]
+        inverses = [spectral_map(stack, lambda values: values**-0.5) for stack in sigma]
         self._whitener = block_diagonal(self.groups, inverses)
         q, r = np.linalg.qr(self._whitener @ x._basis)
         error = x._error * float(np.linalg.cond(r))
@@ -115,19 +121,19 @@ class ClusterProgram:
     def repaired(self, d: Array) -> tuple[Array, float]:
         """D plus each cluster's shortfall, which its own term makes good; and about its norm."""
         shortfall = self.weights - self.blocks_of(d)
-        added = self._on_inside(self._map(shortfall, lambda values: np.maximum(values, 0)))
+        added = self._on_inside(self._positive_part(shortfall))
         least = min(np.einsum("gii->gi", stack).min() for stack in self.sigma)
         return d + added, float(np.abs(added).max() / least)
 
     def jackknife(self) -> Array:
-        return self._map(self.weights, lambda values: np.maximum(values, 0))
+        return self._positive_part(self.weights)
 
     def steps(self) -> Iterator[Step]:
         """Each `x` is a dual point S ⪰ 0, and the response to `z` is nearly conservative."""
         s: Array = 4 * self.weights
 
         def semidefinite(point: Array, size: float) -> Array:
-            return self._map(point, lambda values: np.maximum(values, 0))
+            return self._positive_part(point)
 
         def quadratic(point: Array, size: float) -> Array:
             nonlocal s
@@ -180,8 +186,8 @@ class ClusterProgram:
     def _join(self, stacks: list[Array]) -> Array:
         return np.concatenate([symmetrize(stack).ravel() for stack in stacks])
 
-    def _map(self, flat: Array, function: Callable[[Array], Array]) -> Array:
-        return self._join([stack_map(stack, function) for stack in self._split(flat)])
+    def _positive_part(self, flat: Array) -> Array:
+        return self._join([positive_part(stack) for stack in self._split(flat)])
 
 
 @dataclass(frozen=True)
