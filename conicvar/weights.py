@@ -14,7 +14,7 @@ from conicvar._operators import linked as _linked, links as _links, panel as _pa
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import as_choice, as_count
+from conicvar._support.inputs import as_count
 
 __all__ = [
     "c2nw",
@@ -115,9 +115,7 @@ def spatial(
     "uniform", "bartlett" (or "triangular"), "epanechnikov", "parzen" or "tukey_hanning". With
     ``combine="sum"``, near places are linked within a period, and one place across near periods.
     """
-    kind = _linked.COMBINATIONS[as_choice(combine, "combine", _linked.COMBINATIONS)]
-    if time is None and kind is not _linked.Neighbours:
-        raise ConicVarError(f"combine={combine!r} needs time ids")
+    kind = _linked.as_combination(combine, has_time=time is not None)
     places, links = _links.by_distance(latitude, longitude, cutoff, kernel, distance)
     window = Kernel(lag_kernel, lags)
     periods = _optional_periods(time, window, spacing, len(places))

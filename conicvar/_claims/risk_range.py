@@ -71,8 +71,6 @@ def risk_range(
         sigma = combine([(t, part.sigma) for t, part in pairs])
         return Gaussian(sigma=sigma, mean_cov=combine([(t, part.mean_cov) for t, part in pairs]))
 
-    priors = map(prior, (worst.scales, best.scales))
+    priors = prior(worst.scales), prior(best.scales)
     name = "ET" if other is None else "the baseline"
-    return RiskRange(
-        worst.ratio, best.ratio, next(priors), next(priors), worst.scales, best.scales, name
-    )
+    return RiskRange(worst.ratio, best.ratio, *priors, worst.scales, best.scales, name)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,11 @@ class Assignment:
     #: The labels of the control arm and of the other.
     arms: tuple[Any, Any]
     notes: list[str]
+
+    @cached_property
+    def block_of(self) -> Ids:
+        """Each cluster's block."""
+        return Ids(self.clusters.first(self.blocks.codes))
 
 
 def read_assignment(

@@ -108,7 +108,7 @@ def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> Nois
     the one that is alone in its arm.
     """
     sizes, totals = assigned.clusters.sizes, assigned.blocks.sizes
-    block_of = Ids(assigned.clusters.first(assigned.blocks.codes))
+    block_of = assigned.block_of
     by_arm = np.repeat(block_of.sizes / totals, 2) / counts
     alone = block_of.sums(1 / sizes + 1 / (totals[block_of.codes] - sizes)) / block_of.sizes
     squares = _by_block(by_arm**2 / np.maximum(counts - 1, 1))

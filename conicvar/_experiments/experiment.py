@@ -13,7 +13,6 @@ from conicvar._experiments.blocks import BlockEstimates, summarise
 from conicvar._experiments.estimator import BlockEstimator, estimator_for
 from conicvar._experiments.moderators import read_moderators
 from conicvar._experiments.rivals import standard_variances
-from conicvar._labels.ids import Ids
 from conicvar._model.cones.patterns import Diagonal
 from conicvar._model.design import Design
 from conicvar._model.means import Unrestricted
@@ -157,7 +156,7 @@ class Experiment(Fitted):
     def notes(self) -> tuple[str, ...]:
         """What is guaranteed, what is approximate, and what was dropped."""
         clusters, design = self._assigned.clusters, self._estimator.design
-        blocks = Ids(clusters.first(self._assigned.blocks.codes))
+        blocks = self._assigned.block_of
         unequal = blocks.first(clusters.sizes)[blocks.codes] != clusters.sizes
         promise = (
             "over the randomisation, the variance estimate is on average at least the truth, "
@@ -193,7 +192,7 @@ class Experiment(Fitted):
     def _setting(self) -> str:
         """The design that was found, in a line."""
         assigned, design = self._assigned, self._estimator.design
-        units, count = Ids(assigned.clusters.first(assigned.blocks.codes)).sizes, len(design.sizes)
+        units, count = assigned.block_of.sizes, len(design.sizes)
         noun = "clusters" if assigned.clusters.count < self.nobs else "units"
         found = f"complete randomisation of {units.sum()} {noun}"
         if count > 1:

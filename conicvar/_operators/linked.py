@@ -16,7 +16,7 @@ from conicvar._operators.base import Explicit, Operator, combine
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Lagged, Panel, cluster, lagged
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
-from conicvar._support.inputs import Array, Sparse
+from conicvar._support.inputs import Array, Sparse, as_choice
 
 #: The most distinct intersections that multiway clusters may have.
 INTERSECTION_LIMIT = 255
@@ -262,6 +262,13 @@ class NeighboursOrLags(Neighbours):
 
 #: The ways in which weights in space and in time combine.
 COMBINATIONS: dict[str, type[Neighbours]] = {"product": Neighbours, "sum": NeighboursOrLags}
+
+
+def as_combination(name: Any, *, has_time: bool) -> type[Neighbours]:
+    kind = COMBINATIONS[as_choice(name, "combine", COMBINATIONS)]
+    if not has_time and kind is not Neighbours:
+        raise ConicVarError(f"combine={name!r} needs time ids")
+    return kind
 
 
 def dyads(first: Any, second: Any) -> Dyads:

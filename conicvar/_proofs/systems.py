@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._proofs.statement import Statement
+from conicvar._solvers.direct import tight_settings
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.threads import allowed_threads
 
 Values = dict[str, Array]
 
@@ -101,10 +101,8 @@ class System:
             rows.append(sparse.csr_array(layout, shape=(len(lower[0]), m)))
         cones = [clarabel.ZeroConeT(len(target))]
         cones += [clarabel.PSDTriangleConeT(len(root)) for root in roots.values()]
-        settings, stacked = clarabel.DefaultSettings(), sparse.csc_matrix(sparse.vstack(rows))
-        settings.verbose = settings.chordal_decomposition_enable = False
-        settings.max_threads = allowed_threads()
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+        settings, stacked = tight_settings(), sparse.csc_matrix(sparse.vstack(rows))
+        settings.chordal_decomposition_enable = False
         program = (
             sparse.csc_matrix((m, m) if curvature is None else sparse.triu(curvature)),
             np.zeros(m) if slope is None else slope,

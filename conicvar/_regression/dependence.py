@@ -105,9 +105,8 @@ class Spatial(Dependence):
 
     def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
         first, second = (np.asarray(labels[role]) for role in ("latitude", "longitude"))
-        (cutoff, _, distance), kind = self._reach, linked.COMBINATIONS[self._combine]
-        if time is None and kind is not linked.Neighbours:
-            raise ConicVarError(f"combine={self._combine!r} needs time ids")
+        cutoff, _, distance = self._reach
+        kind = linked.as_combination(self._combine, has_time=time is not None)
 
         def discs() -> Sparse:
             """Any two places within half the cutoff of a third are linked."""
