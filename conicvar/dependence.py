@@ -4,6 +4,6 @@ Each takes columns by name, or their values. The usual `time`, `lags`, `kernel` 
 options add a time dimension to any but `Dyadic`.
 """
 
-from conicvar._regression.dependence import Dyadic, Multiway, Network, Spatial
+from conicvar._regression.dependence.declarations import Dyadic, Multiway, Network, Spatial
 
 __all__ = ["Dyadic", "Multiway", "Network", "Spatial"]

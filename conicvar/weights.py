@@ -116,10 +116,12 @@ def spatial(
     ``combine="sum"``, near places are linked within a period, and one place across near periods.
     """
     kind = _linked.as_combination(combine, has_time=time is not None)
-    places, links = _links.by_distance(latitude, longitude, cutoff, kernel, distance)
+    _links.require_reach(cutoff, kernel, distance)
+    places = _links.Places.of(latitude, longitude, distance)
+    links = _links.by_distance(places, cutoff, kernel)
     window = Kernel(lag_kernel, lags)
-    periods = _optional_periods(time, window, spacing, len(places))
-    return kind(places, links, periods, window)
+    periods = _optional_periods(time, window, spacing, len(places.ids))
+    return kind(places.ids, links, periods, window)
 
 
 def dyadic(first: Any, second: Any) -> Operator:

@@ -135,6 +135,9 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
         "--method", default="et", help="et (default), cr3, cr2, hc3, optimal, cgm, chs, ..."
     )
     parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
+    parser.add_argument(
+        "--window", type=int, help="periods, or cutoffs, that cr3 leaves out at a time"
+    )
     parser.add_argument("--kernel", help="of the lags (default: bartlett)")
     parser.add_argument("--spacing", default="observed", help="lags count observed or real periods")
     parser.add_argument("--small-sample", default="none", help="residual, per_term or min_clusters")

@@ -28,9 +28,10 @@ _PASSED_ON = (
     "drop_singletons",
     "inference",
     "accuracy",
+    "window",
 )
 _FACTS = (
-    *("formula", "lags", "nobs", "dropped", "method", "inference", "r_squared"),
+    *("formula", "lags", "window", "nobs", "dropped", "method", "inference", "r_squared"),
     *("clusters", "absorbed", "approximation_error", "notes"),
 )
 

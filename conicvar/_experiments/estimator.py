@@ -22,7 +22,6 @@ from conicvar._model.means import Unrestricted
 from conicvar._model.priors import Gaussian
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.panel import Cluster
-from conicvar._regression.residuals.forms import Spread
 from conicvar._solve.solution import Solution
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, quietly
@@ -40,6 +39,16 @@ WORTHWHILE = 0.005
 PREMIUM, STRENGTHS = 0.04, 0.5 ** np.arange(1, 11)
 #: The prior's entries are rounded to short decimals, which an exact proof can read.
 DECIMALS = 4
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float
+    square: float
+
+    @property
+    def df(self) -> float:
+        return self.mean**2 / self.square if self.square > 0 else np.nan
 
 
 @dataclass(frozen=True)

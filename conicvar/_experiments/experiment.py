@@ -178,7 +178,7 @@ class Experiment(Fitted):
         return pd.DataFrame([np.sqrt(list(variances.values()))], self.params.index, list(variances))
 
     @property
-    def _spread(self) -> tuple[Array, Array]:
+    def _variances_and_df(self) -> tuple[Array, Array]:
         df = self._estimator.spread(self._estimates.noise).df
         return np.array([self._variance]), np.array([df])
 

@@ -29,7 +29,7 @@ from conicvar._model.design import Design
 from conicvar._model.means import Zero
 from conicvar._model.priors import Point, Prior
 from conicvar._operators.base import Explicit, Operator
-from conicvar._regression.dependence import name_of
+from conicvar._regression.dependence.declarations import name_of
 from conicvar._regression.results.estimates import Fitted, roots
 from conicvar._solve.budget import Budget
 from conicvar._solve.solution import Solution
@@ -282,7 +282,7 @@ class ExposureEffect(Fitted):
         )
 
     @property
-    def _spread(self) -> tuple[Array, Array]:
+    def _variances_and_df(self) -> tuple[Array, Array]:
         return np.array([self._variance]), np.array([np.inf])
 
     @property

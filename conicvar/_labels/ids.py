@@ -92,6 +92,37 @@ class Ids:
         return Ids(graph_components(sparse.coo_array(edges, shape=(size, size))).codes[self.codes])
 
 
+@dataclass(frozen=True, eq=False)
+class RowSets:
+    """Sets of rows that may overlap. Each *entry* says that one row is in one set."""
+
+    #: Each entry's set.
+    ids: Ids
+    #: Each entry's row. None for a partition, whose entries are the rows themselves.
+    rows: Array | None = None
+
+    def on_entries(self, y: Array) -> Array:
+        return y if self.rows is None else y[self.rows]
+
+    def rows_of(self, number: int) -> Array:
+        entries = np.flatnonzero(self.ids.codes == number)
+        return entries if self.rows is None else self.rows[entries]
+
+    def matrix(self, values: Array, n: int) -> Sparse:
+        """Sets by rows, with a value for each entry."""
+        if self.rows is None:
+            return self.ids.weighted(values)
+        return sparse.csc_array((values, (self.ids.codes, self.rows)), shape=(self.ids.count, n))
+
+    def keep_whole(self, groups: Ids) -> bool:
+        """Whether every set holds either all of a group's rows or none."""
+        if self.rows is None:
+            return groups.within(self.ids)
+        on_entries = groups.codes[self.rows]
+        cells = self.ids.cross(Ids(on_entries))
+        return np.array_equal(cells.sizes, groups.sizes[cells.first(on_entries)])
+
+
 def singletons(n: int) -> Ids:
     return Ids(np.arange(n))
 

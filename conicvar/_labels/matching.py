@@ -44,7 +44,7 @@ class Rows:
         if key is None:
             return None
         names = [key] if isinstance(key, str) else key
-        if isinstance(key, str) or self._are_names(key):
+        if isinstance(key, str) or self.are_names(key):
             parts = [self._named(name, role) for name in names]
         elif isinstance(key, pd.DataFrame):
             parts = [self._indexed(part, role) for _, part in key.items()]
@@ -56,7 +56,7 @@ class Rows:
             return as_column(parts[0], role)
         return as_column(pd.concat([part.reset_index(drop=True) for part in parts], axis=1), role)
 
-    def _are_names(self, key: Any) -> bool:
+    def are_names(self, key: Any) -> bool:
         if not (isinstance(key, list | tuple) and key and all(isinstance(k, str) for k in key)):
             return False
         return len(key) not in (self.count, self.given) or set(key) <= set(self.names)

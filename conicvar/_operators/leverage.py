@@ -17,7 +17,7 @@ from conicvar._support.linalg import symmetrize
 #: A mode is heavy if less than this is left of it. The leverages sum to k, so few can be.
 HEAVY = 0.01
 #: What is left of a mode is known to about this, if it is found as one less the leverage.
-BLUNT_FLOOR = 1e-10
+ZERO_EIGENVALUE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Leverage:
     heavy: Sequence[Heavy] = ()
 
     @staticmethod
-    def of(basis: Array, clusters: Ids, floor: float = BLUNT_FLOOR) -> "Leverage":
+    def of(basis: Array, clusters: Ids, floor: float = ZERO_EIGENVALUE) -> "Leverage":
         """A mode of which less than `floor` is left counts as fitted."""
         stacks = []
         for rows in clusters.by_size():
@@ -114,15 +114,15 @@ class Leverage:
             result[stack.rows] = own + stack.modes @ loads
         return result
 
-    def fitted_squares(self, y: Array) -> Array:
-        """Clusters by columns: the squared length of the part of `y` that X fits exactly there."""
-        result = np.zeros((self.clusters.count, y.shape[1]))
+    def fitted_loadings(self, y: Array) -> tuple[Array, Array]:
+        """For each mode that X fits exactly: its cluster, and its product with each column of y."""
+        clusters, loadings = [np.empty(0, dtype=np.int64)], [np.empty((0, y.shape[1]))]
         for stack in self.stacks:
-            some = np.any(stack.left == 0, axis=1)
-            rows, modes = stack.rows[some], stack.modes[some] * (stack.left[some] == 0)[:, None, :]
-            loads = modes.swapaxes(1, 2) @ y[rows]
-            result[self.clusters.codes[rows[:, 0]]] = np.sum(loads**2, axis=1)
-        return result
+            if len(some := np.flatnonzero(np.any(stack.left == 0, axis=1))):
+                rows, is_fitted = stack.rows[some], stack.left[some] == 0
+                clusters.append(self.clusters.codes[rows[is_fitted.nonzero()[0], 0]])
+                loadings.append((stack.modes[some].swapaxes(1, 2) @ y[rows])[is_fitted])
+        return np.concatenate(clusters), np.vstack(loadings)
 
     def fitted_vectors(self) -> Iterator[Array]:
         """For each cluster that has any, the shocks that X fits, as orthonormal columns."""

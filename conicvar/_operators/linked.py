@@ -79,7 +79,7 @@ class Multiway(Linked):
         return found
 
     @cached_property
-    def _expanded(self) -> Operator:
+    def expanded(self) -> Operator:
         terms = [(float(c), cluster(ids)) for c, ids in self.intersections]
         if self.time is not None:
             terms.append((1.0, lagged(self.time, self.kernel)))
@@ -87,10 +87,10 @@ class Multiway(Linked):
         return combine(terms)
 
     def _apply(self, y: Array) -> Array:
-        return self._expanded._apply(y)
+        return self.expanded._apply(y)
 
     def _form(self, y: Array) -> tuple[Array, float]:
-        return self._expanded._form(y)
+        return self.expanded._form(y)
 
     def _entries(self, i: Array, j: Array) -> Array:
         shared = reduce(np.logical_or, (ids.codes[i] == ids.codes[j] for ids in self.groups))
@@ -101,7 +101,7 @@ class Multiway(Linked):
         return reduce(Ids.join, self.groups) if self.time is None else one_group(self.size)
 
     def _terms(self) -> tuple[tuple[float, Operator], ...]:
-        return self._expanded._terms()
+        return self.expanded._terms()
 
 
 def _crossed(first: Ids, second: Ids) -> Ids:

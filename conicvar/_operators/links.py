@@ -1,6 +1,7 @@
 """Which places are neighbours: by distance, or by hops in a network."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from conicvar._labels.ids import Ids
 from conicvar._operators.kernels import WINDOWS
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, Sparse, as_array, as_choice, as_count
+from conicvar._support.linalg import ROUNDING
 
 #: The mean radius of the Earth, in km.
 RADIUS = 6371.0088
@@ -30,50 +32,79 @@ def require_reach(cutoff: Any, kernel: str, distance: str) -> None:
         raise ConicVarError(f"cutoff must be a positive number, not {cutoff!r}")
 
 
-def by_distance(
-    first: Any, second: Any, cutoff: float, kernel: str, distance: str
-) -> tuple[Ids, Sparse]:
-    """The rows' places, numbered so that neighbours are close in memory, and their weights."""
-    require_reach(cutoff, kernel, distance)
-    places, links = within(first, second, cutoff, kernel, distance)
-    if places.count > 1 and links.nnz in (places.count, places.count**2):
-        unit = "km" if distance == "great_circle" else "the coordinates' own units"
-        which = "no" if links.nnz == places.count else "every"
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The distinct places of the rows, numbered so that neighbours are close in memory."""
+
+    ids: Ids
+    #: One row for each place: x and y, or on a sphere the three coordinates of a unit vector.
+    points: Array
+
+    @staticmethod
+    def of(first: Any, second: Any, distance: str) -> "Places":
+        from scipy.spatial import KDTree
+
+        on_sphere = distance == "great_circle"
+        x, y = _coordinates(first, second, on_sphere)
+        distinct, codes = np.unique(x + 1j * y, return_inverse=True)
+        points = np.column_stack([distinct.real, distinct.imag])
+        if on_sphere:  # The chord grows with the arc, so a tree in three dimensions finds both.
+            lat, lon = np.radians(points.T)
+            points = np.column_stack(
+                [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+            )
+        order = KDTree(points).indices
+        return Places(Ids(np.argsort(order)[codes]), points[order])
+
+    @property
+    def on_sphere(self) -> bool:
+        return bool(self.points.shape[1] == 3)
+
+    def straight_line(self, cutoff: float) -> float:
+        """The distance between the `points` of two places that are `cutoff` apart."""
+        length = 2 * np.sin(min(cutoff / RADIUS, np.pi) / 2) if self.on_sphere else cutoff
+        return float(length) * (1 + ROUNDING)
+
+    def within(self, cutoff: float, kernel: str = "uniform") -> Sparse:
+        """Places by places: the kernel's weight for each pair up to `cutoff` apart."""
+        from scipy.spatial import KDTree
+
+        points, reach = self.points, self.straight_line(cutoff)
+        tree, sample = KDTree(points), points[:: max(1, len(points) // 200)]
+        neighbours = tree.query_ball_point(sample, reach, return_length=True).mean() - 1
+        _require_few(len(points) * neighbours / 2, f"a cutoff of {cutoff:g}")
+        i, j = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
+        weights = np.ones(len(i))
+        if kernel != "uniform":
+            apart = np.sqrt(sum((axis[i] - axis[j]) ** 2 for axis in points.T))
+            if self.on_sphere:
+                apart = 2 * RADIUS * np.arcsin(np.minimum(apart / 2, 1))
+            weights = SPATIAL_KERNELS[kernel](np.minimum(apart / cutoff, 1))
+        upper = sparse.csr_array((weights, (i, j)), shape=(len(points),) * 2)
+        return upper + upper.T + sparse.eye_array(len(points), format="csr")
+
+    def on_a_plane(self) -> Array:
+        """Two coordinates for each place, in which no two places are further apart than before.
+
+        A sphere is projected orthogonally on the plane that touches it at the places' centre.
+        """
+        if not self.on_sphere:
+            return self.points
+        x, y, z = self.points.mean(axis=0)
+        lat, lon = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+        east = [-np.sin(lon), np.cos(lon), 0]
+        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+        return np.asarray(self.points @ np.transpose([east, north]))
+
+
+def by_distance(places: Places, cutoff: float, kernel: str) -> Sparse:
+    """The weights between places, with a warning if the cutoff looks to be in the wrong units."""
+    links, count = places.within(cutoff, kernel), places.ids.count
+    if count > 1 and links.nnz in (count, count**2):
+        unit = "km" if places.on_sphere else "the coordinates' own units"
+        which = "no" if links.nnz == count else "every"
         warn(f"the cutoff, {cutoff:g} in {unit}, links {which} pair of places.")
-    return places, links
-
-
-def within(
-    first: Any, second: Any, cutoff: float, kernel: str, distance: str
-) -> tuple[Ids, Sparse]:
-    """`by_distance`, for a reach that is known to be valid."""
-    from scipy.spatial import KDTree
-
-    on_sphere = distance == "great_circle"
-    x, y = _coordinates(first, second, on_sphere)
-    distinct, codes = np.unique(x + 1j * y, return_inverse=True)
-    points, reach = np.column_stack([distinct.real, distinct.imag]), float(cutoff)
-    if on_sphere:  # The chord grows with the arc, so a tree in three dimensions finds both.
-        lat, lon = np.radians(points.T)
-        points = np.column_stack(
-            [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        )
-        reach = 2 * np.sin(min(cutoff / RADIUS, np.pi) / 2)
-    order, reach = KDTree(points).indices, reach * (1 + 1e-12)
-    tree = KDTree(points := points[order])
-    sample = points[:: max(1, len(points) // 200)]
-    neighbours = tree.query_ball_point(sample, reach, return_length=True).mean() - 1
-    _require_few(len(points) * neighbours / 2, f"a cutoff of {cutoff:g}")
-    i, j = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
-    weights = np.ones(len(i))
-    if kernel != "uniform":
-        apart = np.sqrt(sum((axis[i] - axis[j]) ** 2 for axis in points.T))
-        apart = 2 * RADIUS * np.arcsin(np.minimum(apart / 2, 1)) if on_sphere else apart
-        weights = SPATIAL_KERNELS[kernel](np.minimum(apart / cutoff, 1))
-    upper = sparse.csr_array((weights, (i, j)), shape=(len(points),) * 2)
-    return Ids(np.argsort(order)[codes]), upper + upper.T + sparse.eye_array(
-        len(points), format="csr"
-    )
+    return links
 
 
 def _coordinates(first: Any, second: Any, on_sphere: bool) -> tuple[Array, Array]:

@@ -162,7 +162,7 @@ class Panel(Operator):
         return self.unit.cross(self.time)
 
     @cached_property
-    def _expanded(self) -> Operator:
+    def expanded(self) -> Operator:
         across = lagged(self.time, self.kernel)
         within = (
             Lagged(self.time, self.kernel, self.unit) if self.kernel.lags else cluster(self.cells)
@@ -174,10 +174,10 @@ class Panel(Operator):
         return combine([(1, cluster(self.unit)), (1, across), (-1, within)])
 
     def _apply(self, y: Array) -> Array:
-        return self._expanded._apply(y)
+        return self.expanded._apply(y)
 
     def _form(self, y: Array) -> tuple[Array, float]:
-        return self._expanded._form(y)
+        return self.expanded._form(y)
 
     def _entries(self, i: Array, j: Array) -> Array:
         same_unit = self.unit.codes[i] == self.unit.codes[j]
@@ -193,10 +193,10 @@ class Panel(Operator):
     def _is_psd(self) -> bool:
         # Only nested ids make it so, and counting cells is the quick way to rule those out.
         nested = self.cells.count in (self.unit.count, self.time.count)
-        return nested and self._expanded._is_psd()
+        return nested and self.expanded._is_psd()
 
     def _terms(self) -> tuple[tuple[float, Operator], ...]:
-        return self._expanded._terms()
+        return self.expanded._terms()
 
     def _same(self, other: Operator) -> bool:
         if not isinstance(other, Panel):

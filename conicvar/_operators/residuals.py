@@ -35,7 +35,7 @@ def residual_estimator(name: str, contrast: Array, leverage: Leverage) -> Operat
     power, c, basis = ESTIMATORS[name][0], contrast[:, None], leverage.basis
     squares = np.sum(leverage.clusters.sizes.astype(float) ** 2)
     require_dense(int(squares**0.5), f"{name} on these clusters")
-    if power and leverage.fitted_squares(c).max() > TOLERANCE * np.max(c**2):
+    if power and np.sum(leverage.fitted_loadings(c)[1] ** 2) > TOLERANCE * np.max(c**2):
         raise ConicVarError(
             f"{name} is undefined: the estimate rests on a row or cluster that X fits exactly"
         )

@@ -12,7 +12,7 @@ from conicvar._regression.inference.registry import INFERENCES
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import Array
+from conicvar._support.inputs import Array, as_choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,13 @@ class Covariance:
             warn(note)
         return self
 
+    @cached_property
+    def joint(self) -> "Covariance":
+        """The same for the estimate whose one matrix serves every direction."""
+        if (estimate := self.estimate.joint) is self.estimate:
+            return self
+        return Covariance(self.estimator, estimate, type(self.inference)(estimate))
+
     def along(self, directions: Array) -> tuple[Array, Array]:
         """For each row l, the variance of l'β and its degrees of freedom. NaN if it has none."""
         sample, variances = self.estimate.sample, self.estimate.variances(directions)
@@ -52,9 +59,32 @@ class Covariance:
     def by_term(self) -> tuple[Array, Array]:
         return self.along(np.eye(len(self.estimate.covariance.matrix)))
 
-    @property
     def matrix(self) -> Array:
-        """Each variance has its own factor, and the correlations stay."""
-        plain, variances = self.estimate.covariance.matrix, self.by_term[0]
+        """The covariance as a user gets it, with a warning if one matrix cannot say everything."""
+        plain, shown = self.estimate.covariance.matrix, self
+        if np.count_nonzero(~np.isnan(self.by_term[0])) > 1:
+            shown = self.joint
+            if shown is not self:
+                warn(
+                    "each trimmed variance is for one combination of the terms, so this is the "
+                    "jackknife's matrix, which is conservative for all of them. Its diagonal is "
+                    "above the squared standard errors; contrast() trims any one combination."
+                )
+            if not self.inference.has_one_factor:
+                warn(
+                    f"inference={self.inference.name!r} gives each combination of the terms its "
+                    "own factor, which no one matrix can do. This one is right for single terms; "
+                    "for any other combination use contrast() or wald_test()."
+                )
+        variances = shown.by_term[0]
         scales = np.sqrt(variances / np.where(np.isnan(variances), 1, np.diag(plain)))
         return np.asarray(plain * np.outer(scales, scales))
+
+
+def checked(options: Options) -> Options:
+    """The options, once their names and their combination are known to be valid."""
+    as_estimator(options.method)
+    kind = INFERENCES[as_choice(options.inference, "inference", INFERENCES)]
+    if not kind.is_fixed and options.small_sample != "none":
+        raise ConicVarError(f"inference={kind.name!r} has its own factors; drop small_sample")
+    return options

@@ -10,6 +10,14 @@ from conicvar._labels.ids import Ids
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
+#: A regressor is the constant if it varies by less than this share of its size. Another package
+#: may have absorbed the effects to only so many digits.
+CONSTANT_SPREAD = 1e-6
+#: A perfect fit leaves residuals of this share of the outcome's level, from rounding,
+LEVEL_ROUNDING = 1e-13
+#: and of this share of its standard deviation, from the iteration that absorbs effects.
+ABSORBING_ERROR = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Linear:
@@ -22,6 +30,17 @@ class Linear:
     roots: Array | None = None
     #: Whether another package removed the effects, which it may have done to only a few digits.
     is_rough: bool = False
+
+    @cached_property
+    def noise_readings(self) -> list[Array | None]:
+        """The variances that independent errors may have in these rows; None stands for equal ones.
+
+        Weights may be inverse variances, and then the scaled rows have equal variances. But they
+        are often populations, and then it is the original rows that do.
+        """
+        if self.roots is None or not np.ptp(self.roots):
+            return [None]
+        return [None, self.roots**2 / np.mean(self.roots**2)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,7 +108,7 @@ class Fit:
             if self.linear.roots is None
             else self.linear.x / self.linear.roots[:, None]
         )
-        return tuple(np.flatnonzero(np.ptp(x, axis=0) <= 1e-6 * np.abs(x[0])).tolist())
+        return tuple(np.flatnonzero(np.ptp(x, axis=0) <= CONSTANT_SPREAD * np.abs(x[0])).tolist())
 
     def repeated(self, rows: Array) -> "Fit":
         """The fit on these rows, which list each row as often as its frequency says."""
@@ -108,4 +127,6 @@ def rounding_of(outcome: Array) -> float:
     """What a perfect fit leaves: rounding in the outcome's level, and iteration in its spread."""
     mean = float(np.mean(outcome))
     square = float(np.vdot(outcome, outcome)) / len(outcome)
-    return float(1e-13 * np.sqrt(square) + 1e-8 * np.sqrt(max(square - mean**2, 0.0)))
+    return float(
+        LEVEL_ROUNDING * np.sqrt(square) + ABSORBING_ERROR * np.sqrt(max(square - mean**2, 0.0))
+    )

@@ -3,11 +3,12 @@
 from typing import Any
 
 from conicvar._labels.matching import Rows
-from conicvar._regression.covariance import Covariance
-from conicvar._regression.dependence import keys_of
+from conicvar._regression.covariance import Covariance, checked
+from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.fit import Fit
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
+from conicvar._regression.unused import unused_options
 from conicvar._support.inputs import Array, as_columns
 from conicvar._truncation.quadrature import ACCURACY
 
@@ -44,7 +45,9 @@ def meat(
         eigenvalue_correction: Set the negative eigenvalues of the k x k result to zero.
         accuracy: Where ET needs an iteration, the most by which a variance may be too large.
     """
-    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
+    options = checked(
+        Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
+    )
     columns = as_columns(scores, "scores")
     keys = keys_of(dependence, Rows(len(columns)), unit, time, shifts=False)
     # If the scores have no index, ids that have one must at least agree with each other.
@@ -52,4 +55,6 @@ def meat(
     rows = Rows(len(columns), index=indexed[0].index if indexed else None)
     labels = {role: rows.labels(key, role) for role, key in keys.items()}
     sample = Sample.of(Fit(scores=columns), keys, labels, dependence)
-    return Covariance.of(sample, options).announced().estimate.covariance.matrix
+    covariance = Covariance.of(sample, options).announced()
+    unused_options(covariance, options)
+    return covariance.estimate.covariance.matrix

@@ -7,13 +7,14 @@ import numpy as np
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._regression.dependence import keys_of
+from conicvar._regression.covariance import checked
+from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.effects import demean
 from conicvar._regression.fit import Fit, Linear, rounding_of
 from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
 from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.options import Options
-from conicvar._regression.results.regression import Regression
+from conicvar._regression.results.regression import Regression, regression_of
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, warn, warned
 from conicvar._support.inputs import Array, preview
@@ -43,6 +44,7 @@ def regress(
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
     inference: str = "normal",
+    window: int | None = None,
 ) -> Regression:
     """Fit a linear model, with standard errors that allow for dependence and unequal means.
 
@@ -62,30 +64,43 @@ def regress(
         inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
             "satterthwaite", with each term's own; or "adjusted", from a working model that is
             fitted to the residuals. The last three may also scale the standard errors.
+        window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
+            square, in cutoffs. By default it is chosen from the design.
 
     The other options are those of `meat`. Rows with a missing value in any of these are dropped
     and counted. An operator given as `method` must match the rows that remain.
     """
-    options = Options(
-        method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy, inference
-    )
+    settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
+    options = checked(Options(*settings, inference, window))
     frame = as_frame(data)
     parsed = parse(formula, list(frame.columns))
     for caution in parsed.cautions:
         warn(caution)
-    ids = keys_of(
-        dependence, Rows.of(frame), unit, time, shifts=bool(parsed.shifts) and panel is None
-    )
+    shifts_use_ids = bool(parsed.shifts) and panel is None
+    ids = keys_of(dependence, Rows.of(frame), unit, time, shifts=shifts_use_ids)
     keys = ids | {"weights": weights, "frequency_weights": frequency_weights}
     rows = usable_rows(parsed, frame, keys, absorb, drop_singletons, panel)
     fit, collinear = _fitted(rows)
     notes = [*parsed.cautions, *rows.notes]
     if collinear:
-        role = " A dropped level of a category is a reference for the others."
-        role *= any(name.endswith("]") or "]:" in name for name in collinear)
-        notes.append(warned(f"collinear terms were dropped: {preview(collinear, 10)}.{role}"))
+        note = f"collinear terms were dropped: {preview(collinear, 10)}."
+        if any(name.endswith("]") or "]:" in name for name in collinear):
+            note += " A dropped level of a category is a reference for the others."
+        notes.append(warned(note))
+    if panel is not None and not parsed.shifts:
+        notes.append(warned("panel has no effect, since the formula has no lag, lead or diff."))
+    if drop_singletons and not rows.effects:
+        notes.append(warned("drop_singletons has no effect, since no effects are absorbed."))
     sample = Sample.of(fit, ids, rows.labels, dependence)
-    return Regression._of(formula, rows.dropped, collinear, sample, options, tuple(notes))
+    return regression_of(
+        sample,
+        options,
+        formula,
+        dropped=rows.dropped,
+        collinear=collinear,
+        remarks=notes,
+        used_elsewhere=("unit", "time") if shifts_use_ids else (),
+    )
 
 
 def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:

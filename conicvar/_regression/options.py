@@ -5,9 +5,6 @@ from typing import Any
 
 from conicvar._labels.periods import SPACINGS
 from conicvar._operators.kernels import Kernel
-from conicvar._regression.estimators.registry import ESTIMATORS
-from conicvar._regression.inference.registry import INFERENCES
-from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, as_count
 from conicvar._truncation.quadrature import ACCURACY
 from conicvar._truncation.truncation import as_accuracy
@@ -17,7 +14,10 @@ SMALL_SAMPLE = ("none", "residual", "per_term", "min_clusters")
 
 @dataclass(frozen=True)
 class Options:
-    """The choices that `meat`, `vcov` and `regress` share; `meat` describes them."""
+    """The choices that `meat`, `vcov`, `infer` and `regress` share, and describe.
+
+    `covariance.checked` verifies the names of the method and the inference.
+    """
 
     method: Any = "et"
     lags: int | str = "auto"
@@ -27,20 +27,21 @@ class Options:
     eigenvalue_correction: bool = False
     accuracy: float = ACCURACY
     inference: str = "normal"
+    window: int | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.method, str):
-            as_choice(self.method, "method", ESTIMATORS)
         if not (isinstance(self.lags, str) and self.lags == "auto"):
             object.__setattr__(self, "lags", as_count(self.lags, "lags (or 'auto')"))
         if isinstance(self.small_sample, bool):
             object.__setattr__(self, "small_sample", "per_term" if self.small_sample else "none")
+        if self.window is not None:
+            object.__setattr__(self, "window", as_count(self.window, "window", 1))
         Kernel(self.kernel, 0)
         as_choice(self.spacing, "spacing", SPACINGS)
         as_choice(self.small_sample, "small_sample", SMALL_SAMPLE)
         as_accuracy(self.accuracy)
-        as_choice(self.inference, "inference", INFERENCES)
-        if not INFERENCES[self.inference].is_fixed and self.small_sample != "none":
-            raise ConicVarError(
-                f"inference={self.inference!r} has its own factors; drop small_sample"
-            )
+
+    @property
+    def given_lags(self) -> int:
+        """The lags that the user set; zero if they are automatic."""
+        return 0 if isinstance(self.lags, str) else self.lags

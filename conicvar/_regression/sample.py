@@ -9,7 +9,8 @@ import numpy as np
 
 from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
-from conicvar._regression.dependence import Dependence, name_of
+from conicvar._regression.dependence.declarations import Dependence, name_of, structure_of
+from conicvar._regression.dependence.structures import Structure
 from conicvar._regression.fit import Fit
 from conicvar._regression.residuals.maker import ResidualMakers
 from conicvar._regression.sandwich import Framed, rounding_level
@@ -45,6 +46,16 @@ class Sample:
     @cached_property
     def units(self) -> Ids | None:
         return None if self.unit is None else as_ids(self.unit, "unit")
+
+    @cached_property
+    def structure(self) -> Structure | None:
+        """What the `dependence` means for these rows, if one was declared."""
+        return None if self.dependence is None else structure_of(self.dependence, self.linked)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the periods have a part in which rows are linked."""
+        return self.time is not None and (self.structure is None or self.structure.takes_time)
 
     @cached_property
     def periods(self) -> Periods:

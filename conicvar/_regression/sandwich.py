@@ -7,8 +7,9 @@ import numpy as np
 
 from conicvar._operators.base import Combination, Identity, Operator
 from conicvar._regression.fit import Fit
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import positive_part, symmetrize
+from conicvar._support.linalg import ROUNDING, symmetrize
 from conicvar._truncation.balanced import BalancedTruncation
 from conicvar._truncation.base import Truncation
 
@@ -56,13 +57,23 @@ def sandwich(
     eigenvalues are set to zero.
     """
     scores = fit.scores if copies is None else fit.scores / np.sqrt(copies)[:, None]
+    covariance, error = _uncorrected(fit, operator, scores)
+    if not corrected or operator._is_psd() or _is_psd(covariance.inner):
+        return covariance, error
+    # The correction is added to the covariance, which keeps the digits that were just won.
+    negative = negative_part(symmetrize(operator._form(scores)[0]))
+    outer = fit.bread if covariance.frame is None else covariance.frame.T
+    added = negative if outer is None else symmetrize(outer @ negative @ outer.T)
+    return replace(covariance, inner=covariance.inner + added), error
+
+
+def _uncorrected(fit: Fit, operator: Operator, scores: Array) -> tuple[Framed, float]:
     terms = operator.terms if isinstance(operator, Combination) else [(1, operator)]
     exact = all(
         not isinstance(t, Truncation) or isinstance(t, BalancedTruncation) for _, t in terms
     )
-    if fit.bread is None or corrected or (exact and fit.condition < WELL_CONDITIONED):
+    if fit.bread is None or (exact and fit.condition < WELL_CONDITIONED):
         meat, error = operator._form(scores)
-        meat = positive_part(symmetrize(meat)) if corrected else meat
         matrix = meat if fit.bread is None else fit.bread @ meat @ fit.bread.T
     elif fit.root is None or fit.condition < ILL_CONDITIONED:
         # With the bread applied first, it cannot magnify an error.
@@ -73,6 +84,31 @@ def sandwich(
         inner, error = operator._form(y if exact else np.hstack([y, y @ fit.root.T]))
         return Framed(symmetrize(inner[:rank, :rank]), fit.root), error
     return Framed(symmetrize(matrix)), error
+
+
+def _is_psd(matrix: Array) -> bool:
+    """Judged with each term on its own scale."""
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    scales[scales == 0] = 1
+    return bool(np.linalg.eigvalsh(matrix / np.outer(scales, scales))[0] >= -ROUNDING)
+
+
+def negative_part(matrix: Array) -> Array:
+    """(|A| - A)/2 for a symmetric A whose rows may differ in scale by any factor.
+
+    `eigh` finds each eigenvalue only to the rounding error of the largest. The Jacobi SVD of Drmač
+    and Veselić (2008) finds small ones to their own precision. With A = USV', |A| is VSV'.
+    """
+    from scipy.linalg.lapack import dgejsv
+
+    # The options ask for pivoting on both rows and columns, and keep tiny values as they are.
+    values, left, right, scaling, _, status = dgejsv(matrix, joba=2, jobr=0, jobp=0)
+    if status:
+        raise ConicVarError("the eigenvalues of the meat did not converge; rescale the regressors")
+    values = values * scaling[0] / scaling[1]
+    # Where the two singular vectors agree, the eigenvalue is positive and adds nothing.
+    other = np.einsum("ij,ij->j", left, right) < 1 - ROUNDING
+    return symmetrize((right - left)[:, other] * values[other] @ right[:, other].T) / 2
 
 
 def rounding_level(fit: Fit) -> Framed:

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._regression.covariance import Covariance
-from conicvar._regression.dependence import keys_of
+from conicvar._regression.advice import Advice
+from conicvar._regression.covariance import Covariance, checked
+from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.models.reading import Reading
 from conicvar._regression.models.registry import read_model
 from conicvar._regression.options import Options
-from conicvar._regression.results.regression import Regression
+from conicvar._regression.results.regression import Regression, regression_of
 from conicvar._regression.sample import Sample
+from conicvar._regression.unused import unused_options
+from conicvar._support.errors import warn
 from conicvar._truncation.quadrature import ACCURACY
 
 
@@ -29,6 +32,7 @@ def vcov(
     small_sample: str | bool = "none",
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
+    window: int | None = None,
 ) -> pd.DataFrame:
     """The covariance of a fitted model's coefficients, as a labelled k x k DataFrame.
 
@@ -38,11 +42,18 @@ def vcov(
 
     The result's ``attrs`` hold the "lags" that were used and the "approximation_error".
     """
-    options = Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
+    settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
+    options = checked(Options(*settings, window=window))
     sample = _sample(model, unit, time, dependence)[0]
-    result, names = Covariance.of(sample, options).announced(), list(sample.fit.names)
-    frame = pd.DataFrame(result.matrix, index=names, columns=names)
-    frame.attrs = {"lags": result.estimate.lags, "approximation_error": result.estimate.error}
+    covariance, names = Covariance.of(sample, options).announced(), list(sample.fit.names)
+    estimate = covariance.estimate
+    unused_options(covariance, options, _not_given(unit, time))
+    for note in Advice(estimate, estimate.hidden).on_hidden_terms(is_adjusted=False):
+        warn(note)
+    frame = pd.DataFrame(covariance.matrix(), index=names, columns=names)
+    frame.attrs = {"lags": estimate.lags, "approximation_error": estimate.error}
+    if estimate.window is not None:
+        frame.attrs["window"] = estimate.window
     return frame
 
 
@@ -60,27 +71,33 @@ def infer(
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
     inference: str = "normal",
+    window: int | None = None,
 ) -> Regression:
     """The result that `regress` gives, for a model that another package fitted.
 
     The arguments are those of `vcov`, and `inference` is as in `regress`.
     """
-    options = Options(
-        method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy, inference
-    )
+    settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
+    options = checked(Options(*settings, inference, window))
     sample, reading = _sample(model, unit, time, dependence)
     with np.errstate(all="ignore"):  # A constant outcome has no R².
         share = reading.r_squared()
-    fit = replace(
-        sample.fit, r_squared=None if share is None or not np.isfinite(share) else float(share)
-    )
-    sample, dropped = (
-        replace(sample, fit=fit),
-        (reading.rows.given or reading.rows.count) - len(fit.scores),
-    )
+    r_squared = None if share is None or not np.isfinite(share) else float(share)
+    fit = replace(sample.fit, r_squared=r_squared)
     terms = " + ".join(str(name) for name in fit.names if name != "Intercept") or "1"
-    formula = f"{fit.outcome} ~ {terms}" + f" | {' + '.join(fit.effects)}" * bool(fit.effects)
-    return Regression._of(formula, dropped, (), sample, options, ())
+    effects = f" | {' + '.join(fit.effects)}" if fit.effects else ""
+    return regression_of(
+        replace(sample, fit=fit),
+        options,
+        f"{fit.outcome} ~ {terms}{effects}",
+        dropped=(reading.rows.given or reading.rows.count) - len(fit.scores),
+        used_elsewhere=_not_given(unit, time),
+    )
+
+
+def _not_given(unit: Any, time: Any) -> list[str]:
+    """A panel model may supply these ids itself, and then they are not the user's options."""
+    return [role for role, ids in (("unit", unit), ("time", time)) if ids is None]
 
 
 def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, Reading]:

@@ -85,6 +85,11 @@ def preview(items: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(texts[:limit]) + (", ..." if len(texts) > limit else "")
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 lag" or "2 lags"."""
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
 def frozen(array: Array) -> Array:
     """Return a read-only copy, so that a caller's later edits cannot reach a declared object."""
     copy = np.array(array)

@@ -10,6 +10,8 @@ import conicvar as cv
 from conicvar._regression.residuals.screen import screen
 
 FORMULA = "y ~ law + a + b + c + d | unit + year"
+POOLED = "y ~ law + a + b + c + d"
+JACKKNIFE = {"method": "cr3", "inference": "satterthwaite"}
 
 
 def states(rows, count, years=20):
@@ -91,3 +93,48 @@ def residuals():
             runs = [with_and_without_checks(data, **options) for _ in range(repeats)]
             seconds, base = np.mean(runs, axis=0)
             report(f"the default checks, {name}, {len(data):,} rows", seconds, base, 1.3)
+
+
+def points(rows):
+    """Places in towns of very unequal size, with some fifty neighbours within a cutoff of one."""
+    rng = np.random.default_rng(0)
+    sizes, centres = rng.lognormal(size=200), rng.random((200, 2)) * (rows / 10) ** 0.5
+    town = rng.choice(200, rows, p=sizes / sizes.sum())
+    data = pd.DataFrame(rng.normal(size=(rows, 6)), columns=[*"yabcd", "law"])
+    data[["east", "north"]] = centres[town] + 2 * rng.normal(size=(rows, 2))
+    return data.assign(town=town, a=np.exp(data.a))
+
+
+def long_fit(kind, rows):
+    """The time and the peak memory of a series, or of dyads among as many agents as rows need."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, 6)), columns=[*"yabcd", "law"])
+    options = {"time": rng.permutation(rows), "lags": 4}
+    if kind == "dyads":
+        options = {"dependence": cv.dependence.Dyadic(*np.divmod(range(rows), round(rows**0.5)))}
+    seconds = timed(lambda: cv.regress(POOLED, data, **options, **JACKKNIFE).to_frame())[1]
+    return seconds, peak_gigabytes()
+
+
+def overlapping_jackknife():
+    for years in (20, 100, 1000):
+        data, options = states(100_000, 10, years), {"unit": "unit", "time": "year", **JACKKNIFE}
+        seconds, base = (fit_seconds(data, 2, lags=lags, **options)[1] for lags in (2, 0))
+        report(f"cr3 with two lags, {years} periods, against two-way", seconds, base, 8)
+
+    data = points(100_000)
+    spatial = cv.dependence.Spatial("east", "north", cutoff=1, distance="planar")
+    seconds, base = (
+        timed(lambda ids=ids: cv.regress(POOLED, data, **ids, **JACKKNIFE).to_frame(), 3)[1]
+        for ids in ({"dependence": spatial}, {"unit": "town"})
+    )
+    report("spatial cr3, against one-way", seconds, base, 25)
+
+    for kind in ("series", "dyads"):
+        (_, quarter), (seconds, whole) = (
+            in_own_process(long_fit, kind, rows) for rows in (250_000, 1_000_000)
+        )
+        detail = f"{seconds:.3g} s"
+        report(
+            f"{kind}, a million rows: GB, against a quarter of them", whole, quarter, 4.2, detail
+        )

@@ -16,7 +16,7 @@ from covariances import covariance, dependence, irregular
 from measuring import MISSED
 from no_symmetry import no_symmetry
 from randomised_designs import experiments, families_of_priors
-from residuals import residuals
+from residuals import overlapping_jackknife, residuals
 from solving import solver
 
 GROUPS = {
@@ -28,6 +28,7 @@ GROUPS = {
         irregular,
         dependence,
         residuals,
+        overlapping_jackknife,
         experiments,
         families_of_priors,
     )

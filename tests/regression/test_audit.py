@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 import conicvar as cv
 from conicvar._regression.inference import adjusted
-from conicvar._regression.residuals import audit, forms
+from conicvar._regression.residuals import audit, moments
 
 IDS = {"unit": "unit", "time": "time"}
 
@@ -28,7 +28,7 @@ def warned(formula, data, **options):
 @pytest.fixture
 def by_probes(monkeypatch):
     def switch():
-        for module in (forms, audit, adjusted):
+        for module in (moments, audit, adjusted):
             monkeypatch.setattr(module, "EXACT_ROWS", 0)
 
     return switch
@@ -191,6 +191,7 @@ def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
         },
     ],
 )
+@ref.allows("no effect on")
 def test_every_method_can_be_adjusted_and_is_never_scaled_down(options):
     data = panel(0, units=30, periods=8, treated=12)
     plain, fit = (

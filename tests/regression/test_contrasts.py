@@ -93,6 +93,7 @@ def test_a_contrast_is_a_coefficient_of_the_rewritten_model(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"unit": "u"}, {"method": "driscoll_kraay", "unit": "u"}])
+@ref.allows("can reject a true")
 def test_a_joint_test_does_not_depend_on_how_it_is_written(options):
     data = DATA.assign(u=np.arange(300) // 30, a=DATA.a + np.sin(DATA.g / 3), y=DATA.y + DATA.g / 9)
     options = {"time": "g", "lags": 2, "inference": "satterthwaite", **options}

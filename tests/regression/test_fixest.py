@@ -6,6 +6,7 @@ Run this file by itself to print the R script that gives them.
 import numpy as np
 import pandas as pd
 import pytest
+import reference as ref
 
 import conicvar as cv
 
@@ -85,6 +86,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("formula", "theirs", "ours", "stored"), CASES)
+@ref.allows("no effect on")
 def test_the_equivalent_options_give_fixests_numbers(formula, theirs, ours, stored):
     has_t = "conley" not in theirs
     fit = cv.regress(formula, panel(), inference="t" if has_t else "normal", **ours)

@@ -34,6 +34,7 @@ def formula(absorbed):
     st.sampled_from([None, "unit", "region", "time"]),
     st.sampled_from([2, 3]),
 )
+@ref.allows("well short")
 def test_variances_freedom_and_audit(seed, absorbed, weights, by, order):
     data, power = panel(seed), -0.5 if order == 2 else -1
     dense, ids = Dense(data, TERMS, absorbed, weights), data[by] if by else np.arange(len(data))
@@ -45,7 +46,11 @@ def test_variances_freedom_and_audit(seed, absorbed, weights, by, order):
         assert_allclose(
             [fit.std_errors[term] ** 2, fit.df[term]], [dense.y @ a @ dense.y, freedom(a)], 1e-6
         )
-        expected = [np.trace(a) / (c @ c), dense.least(term, a, ids), freedom(a)]
+        # Weights are inverse variances, or the original rows have equal variances.
+        readings = [np.ones(len(c)), *([data[weights].to_numpy()] if weights else [])]
+        ratio = min(np.diag(a) @ noise / (c**2 @ noise) for noise in readings)
+        df = min(freedom(a * np.sqrt(np.outer(noise, noise))) for noise in readings)
+        expected = [ratio, dense.least(term, a, ids), df]
         assert_allclose(
             audit.loc[term, ["expected", "least", "df"]].astype(float), expected, 1e-5, 1e-6
         )
@@ -177,13 +182,13 @@ def test_a_term_that_is_not_identified_gets_nan_and_the_reason(method):
 @pytest.mark.parametrize("method", ["hc2", "cr2", "cr3", "optimal"])
 def test_frequency_weights_are_repeated_rows(method):
     data = panel(0).assign(count=lambda d: 1 + d.index % 3)
-    options = {"unit": "unit", "method": method, **BM}
+    options = {"unit": None if method == "hc2" else "unit", "method": method, **BM}
     repeated = cv.regress(BOTH, data.loc[data.index.repeat(data["count"])], **options)
     weighted = cv.regress(BOTH, data, frequency_weights="count", **options)
     assert_allclose(weighted.to_frame(), repeated.to_frame(), rtol=1e-4)
 
 
-@ref.allows("not identified")
+@ref.allows("not identified", "well short")
 @pytest.mark.parametrize("options", [{"method": "cr2", **BM}, {"inference": "adjusted"}])
 def test_other_packages_least_squares(options):
     data = panel(2)
@@ -207,8 +212,11 @@ def test_other_packages_least_squares(options):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "cr3", "unit": "unit", "time": "time", "lags": 2}, "inference='adjusted'"),
-        ({"method": "cr3", "dependence": cv.dependence.Dyadic("unit", "time")}, "is for clusters"),
+        ({"method": "cr2", "unit": "unit", "time": "time", "lags": 2}, "use method='cr3'"),
+        (
+            {"method": "optimal", "dependence": cv.dependence.Dyadic("unit", "time")},
+            "is for clusters",
+        ),
         ({"method": "cr2", "unit": "unit", "time": "time"}, "one dimension"),
         ({"method": "hc3", "small_sample": True}, "its own correction"),
     ],
@@ -289,8 +297,12 @@ def test_the_drinking_age(data_folder, method, weights, errors, df, expected, le
         weights=weights,
     )
     audit = fit.audit()
-    assert_allclose(
-        [fit.std_errors, audit.expected, audit.least], [errors, expected, least], rtol=5e-5
-    )
-    assert (audit.df >= np.multiply(df, 1 - 1e-6)).all()
-    assert method == "optimal" or np.allclose(audit.df, df)
+    assert_allclose([fit.std_errors, audit.least], [errors, least], rtol=5e-5)
+    if weights:  # The figures are for inverse variances, and the audit may find worse.
+        assert (audit.expected <= np.multiply(expected, 1 + 5e-5)).all()
+        options = {"unit": "state", "method": method, "weights": weights, **BM}
+        assert_allclose(cv.regress(fit.formula, data, **options).df, df, rtol=1e-6)
+    else:
+        assert_allclose(audit.expected, expected, rtol=5e-5)
+        assert (audit.df >= np.multiply(df, 1 - 1e-6)).all()
+        assert method == "optimal" or np.allclose(audit.df, df)

@@ -43,6 +43,7 @@ def test_table_2(data_folder):
     ],
 )
 @ref.allows("on average")
+@ref.allows("no effect on")
 def test_petersen(data_folder, method, small_sample, expected, digits):
     data = pd.read_csv(data_folder / "petersen.csv")
     fit = cv.regress(

@@ -48,6 +48,7 @@ def dense_weights(firm, year, lags):
 
 
 @given(st.integers(0, 10**6), st.integers(0, 4))
+@ref.allows("no effect on")
 def test_every_method_matches_its_dense_matrix_in_any_row_order(seed, lags):
     data = make_panel(seed)
     scores, order = data[["x", "z"]].to_numpy(), np.random.default_rng(seed).permutation(len(data))
@@ -71,6 +72,7 @@ def test_weights_and_absorbed_effects_match_a_dummy_regression():
     assert_allclose(fit.cov, influence.T @ a @ influence, rtol=1e-8)
 
 
+@ref.allows("no effect on")
 def test_small_sample_factors_match_statsmodels():
     theirs = smf.ols("y ~ x + z", DATA).fit()
 
@@ -86,6 +88,7 @@ def test_small_sample_factors_match_statsmodels():
     assert_allclose(ours("et", "min_clusters"), ours("et", "none") * 12 / 11 * 219 / 217)
 
 
+@ref.allows("no effect on", "can reject a true")
 def test_tests_and_intervals_match_statsmodels():
     fit = cv.regress("y ~ x + z", DATA, unit="firm", method="cluster_unit")
     theirs = smf.ols("y ~ x + z", DATA).fit(
@@ -212,6 +215,7 @@ def test_uneven_periods_get_a_notice_and_can_be_measured():
 
 
 @ref.allows("is negative for")
+@ref.allows("no effect on")
 def test_a_negative_plug_in_variance_points_to_et():
     unit, time = ref.balanced(12, 12)
     data = pd.DataFrame({"firm": unit, "year": time, "y": (-1.0) ** (unit + time)})
@@ -257,6 +261,7 @@ def test_one_long_series():
 
 
 @ref.allows("degenerate", "zero by construction")
+@ref.allows("no effect on")
 def test_a_solution_can_be_the_method_and_leaning_on_the_sum_is_flagged():
     unit, time = ref.balanced(12, 10)
     design, y = ref.two_way_design(12, 10), np.random.default_rng(0).standard_normal(120)
@@ -269,6 +274,7 @@ def test_a_solution_can_be_the_method_and_leaning_on_the_sum_is_flagged():
         cv.regress("y ~ 1", {"y": y}, unit=unit, time=time, method=degenerate)
 
 
+@ref.allows("no effect on")
 def test_displays_and_exports_keep_users_text_as_text():
     fit = baseline(DATA.rename(columns={"x": "<b>R&D_%"}), "y ~ `<b>R&D_%`")
     assert "<b>R" not in fit._repr_html_()

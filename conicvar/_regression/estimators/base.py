@@ -1,21 +1,27 @@
 """What an estimator is, and what it hands to a way of testing."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
 
 from conicvar._labels.ids import Ids
+from conicvar._labels.periods import as_periods
 from conicvar._operators.base import Operator
+from conicvar._operators.kernels import Kernel
+from conicvar._regression.bandwidth import automatic_lags
 from conicvar._regression.counts import Counts
-from conicvar._regression.linkage import Link, Linkage, own_rows
+from conicvar._regression.dependence.linkage import Link, Linkage, own_rows
+from conicvar._regression.dependence.structures import Timing
+from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
+from conicvar._regression.residuals.identification import Hidden
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import Framed
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
-
-if TYPE_CHECKING:
-    from conicvar._regression.options import Options
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +31,8 @@ class Estimate(ABC):
     #: Whether it corrects each residual for its leverage, and so needs no further factor.
     allows_for_leverage: ClassVar[bool] = False
 
+    #: Whether it is proved to be conservative on the residuals, in any sample.
+    is_conservative: bool = False
     #: The rows that it was computed on, which may be the repeated ones.
     sample: Sample
     linkage: Linkage
@@ -36,10 +44,28 @@ class Estimate(ABC):
     notes: tuple[str, ...] = ()
     #: The terms that have no variance to report.
     void: tuple[int, ...] = ()
+    #: Terms that were found to be not identified on the way.
+    hidden: tuple[Hidden, ...] = ()
+    #: The size of a jackknife's window, and that in words.
+    window: int | None = None
+    window_text: str = ""
 
     @abstractmethod
+    def forms(self, directions: Array) -> Iterator[Form]:
+        """For each row l in turn, the variance of l'β as a form in the residuals."""
+
+    def joint_form(self, directions: Array) -> Form:
+        """The covariance of all those combinations, as one form."""
+        forms = list(self.joint.forms(directions))
+        return replace(forms[0], loadings=[form.loadings[0] for form in forms])
+
     def form(self, direction: Array) -> Form:
-        """The variance of direction'β, as a form in the residuals."""
+        return next(self.forms(direction[None]))
+
+    @property
+    def independent_sets(self) -> Sequence[Link]:
+        """The kinds of sets whose number says how much the estimate has to go on."""
+        return [link for link in self.linkage.links if not link.is_lagged]
 
     def variances(self, directions: Array) -> Array:
         """For each row l, the variance of l'β."""
@@ -51,8 +77,13 @@ class Estimate(ABC):
         return None
 
     @property
+    def truncated(self) -> Operator | None:
+        """The weights after truncation, to a low accuracy; None if there was none."""
+        return None
+
+    @property
     def joint(self) -> "Estimate":
-        """The estimate that a test of several restrictions uses."""
+        """The estimate whose one matrix keeps the method's promise in every direction."""
         return self
 
     def later_notes(self) -> Sequence[str]:
@@ -67,9 +98,45 @@ class Estimator(ABC):
     has_lags: ClassVar[bool] = False
     #: Whether it can be used with a declaration from `conicvar.dependence`.
     takes_dependence: ClassVar[bool] = False
+    #: Which of "unit" and "time" are clustered on when they are given.
+    uses: ClassVar[tuple[str, ...]] = ()
+    #: The options that it reads, besides `lags`, `spacing` and `small_sample`.
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    def reads_ids(self, role: str) -> bool:
+        """Whether the ids for "unit" or "time" make a difference to it."""
+        return role in self.uses
 
     @abstractmethod
-    def estimate(self, sample: Sample, options: "Options") -> Estimate: ...
+    def estimate(self, sample: Sample, options: Options) -> Estimate: ...
+
+
+def timing(sample: Sample, options: Options, notes: list[str]) -> Timing:
+    """The periods and the kernel, with any automatic lags worked out. It may add to `notes`."""
+    if not sample.is_timed:
+        if options.given_lags:
+            raise ConicVarError(f"{options.lags} lags were asked for, but there are no time ids")
+        return Timing(None, Kernel(options.kernel, 0))
+    if options.lags == 0:
+        return Timing(
+            as_periods(sample.time, ordered=False), Kernel(options.kernel, 0), sample.time
+        )
+    periods, lags = sample.periods, options.lags
+    if isinstance(lags, str):
+        lags, caveats = automatic_lags(sample.fit.scores, periods)
+        notes += caveats
+        if options.spacing == "real" and lags:  # The rule counts periods, not distance.
+            lags = int(np.ceil(lags * np.median(np.diff(periods.positions))))
+    if options.spacing == "real":
+        return Timing(periods, Kernel(options.kernel, lags), sample.time)
+    if lags and not periods.evenly_spaced:
+        notes.append(
+            "the periods are unevenly spaced, and lags count observed periods; "
+            "spacing='real' measures their real distance."
+        )
+    if lags >= periods.count > 1:
+        notes.append(f"{lags} lags reach across all {periods.count} periods.")
+    return Timing(periods.counted(), Kernel(options.kernel, lags), sample.time)
 
 
 def clustered(sample: Sample, clusters: Mapping[str, Ids]) -> Linkage:

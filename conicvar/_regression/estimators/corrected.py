@@ -1,175 +1,259 @@
 """HC2, HC3, CR2 and CR3: each cluster's residuals are corrected for its leverage.
 
 With d_g = M_gg^power c_g, the variance of c'Y is estimated by Σ (d_g'û_g)². A power of -½ makes
-that unbiased under iid errors. With -1, d_g'û_g is the change in the estimate when cluster g is
-left out, and that square alone covers the cluster's share of the target, whatever its covariance.
+that unbiased under iid errors (Bell and McCaffrey, 2002). With -1 it is the jackknife: d_g'û_g is
+the change in the estimate when cluster g is left out, and that square alone covers the cluster's
+share of the target, whatever its covariance. For other kinds of dependence CR3 is a weighted sum of
+such jackknives, over the sets of `dependence/covers.py`.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from conicvar._labels.ids import Ids
-from conicvar._labels.periods import as_periods
-from conicvar._operators.kernels import Kernel
-from conicvar._operators.panel import cluster
+from conicvar._labels.ids import RowSets
 from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
-from conicvar._regression.estimators.base import Estimate, Estimator, clustered
-from conicvar._regression.linkage import Link, Linkage
-from conicvar._regression.residuals.forms import Form, Spread, under_iid
-from conicvar._regression.residuals.identification import not_identified
-from conicvar._regression.residuals.maker import ResidualBlocks
+from conicvar._regression.dependence.covers import Cover, LeaveOutPlan, Windows
+from conicvar._regression.dependence.linkage import Link, Linkage
+from conicvar._regression.dependence.structures import Clusters, outermost
+from conicvar._regression.estimators.base import (
+    Estimate,
+    Estimator,
+    clustered,
+    timing,
+)
+from conicvar._regression.options import Options
+from conicvar._regression.residuals.forms import Form
+from conicvar._regression.residuals.identification import Hidden
+from conicvar._regression.residuals.maker import FittedShocks, ResidualBlocks
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import Framed
+from conicvar._support import progress
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
-if TYPE_CHECKING:
-    from conicvar._regression.options import Options
+#: The two powers of M_gg.
+UNBIASED, JACKKNIFE = -0.5, -1.0
+
+
+@dataclass(frozen=True)
+class OneWayPart:
+    """The estimator for one family of sets, in the coordinates of orthonormal regressors."""
+
+    cover: Cover
+    sets: RowSets
+    #: Entries by regressors: d, times the root of the cover's weight.
+    corrected: Array
+    fitted: FittedShocks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CorrectedEstimate(Estimate):
     allows_for_leverage = True
 
-    #: One for each dimension of clusters.
-    blocks: Sequence[ResidualBlocks]
-    power: float
+    parts: Sequence[OneWayPart]
 
-    def form(self, direction: Array) -> Form:
-        return self.forms(direction[None])[0]
-
-    def forms(self, directions: Array) -> list[Form]:
-        """One for each row, from a single pass over the blocks."""
-        c = self.sample.fit.influence(directions)
-        parts = [(b.corrected(c, self.power).T.copy(), cluster(b.clusters)) for b in self.blocks]
-        return [Form([(d[k], operator) for d, operator in parts]) for k in range(len(directions))]
+    def forms(self, directions: Array) -> Iterator[Form]:
+        for mix in directions @ self.covariance.frame:
+            parts = [(part.sets, part.corrected @ mix[:, None]) for part in self.parts]
+            yield Form.of_squares(parts, self.sample.size)
 
     def variances(self, directions: Array) -> Array:
         """NaN where a combination is not identified. One of such terms may well be."""
-        variances, doubtful = super().variances(directions), directions[:, self.void].any(axis=1)
-        if doubtful.any():
-            c = self.sample.fit.influence(directions[doubtful])
-            hidden = np.any([blocks.culprits(c) >= 0 for blocks in self.blocks], axis=0)
-            hidden |= directions[doubtful][:, self.sample.fit.grand_means].any(axis=1)
-            variances[np.flatnonzero(doubtful)[hidden]] = np.nan
-        return variances
+        variances, mixes = super().variances(directions), (directions @ self.covariance.frame).T
+        hidden = np.any([part.fitted.hiding(mixes) >= 0 for part in self.parts], axis=0)
+        hidden |= directions[:, self.sample.fit.grand_means].any(axis=1)
+        return np.where(hidden & directions[:, self.void].any(axis=1), np.nan, variances)
 
-    def under_iid(self, form: Form) -> Spread:
-        squares, several = form.by_clusters, len(self.blocks) > 1
-        assert squares is not None
-        return under_iid(squares, self.sample.makers.whole() if several else self.blocks[0].maker)
+    @property
+    def independent_sets(self) -> Sequence[Link]:
+        one_of_each = {id(part.cover): part for part in self.parts}.values()
+        if any(part.sets.rows is not None for part in one_of_each):
+            return super().independent_sets
+        return [Link(part.cover.role, part.cover.noun, part.sets.ids) for part in one_of_each]
 
 
 class HC2(Estimator):
     name = "hc2"
     takes_dependence = True
-    power: ClassVar[float] = -0.5
+    power: ClassVar[float] = UNBIASED
 
-    def estimate(self, sample: Sample, options: "Options") -> CorrectedEstimate:
+    def estimate(self, sample: Sample, options: Options) -> CorrectedEstimate:
         sample.fit.least_squares(f"method {self.name!r}")
         if options.small_sample != "none":
             raise ConicVarError(f"method {self.name!r} has its own correction; drop small_sample")
-        sample = sample.repeated
-        fit, linkage = sample.fit, self.linkage(sample, options)
-        assert fit.linear is not None
-        q, c = fit.linear.x @ fit.root, fit.influence(np.eye(len(fit.params)))
-        inner, blocks, notes = np.zeros((q.shape[1],) * 2), [], list[str]()
-        void = dict.fromkeys(fit.grand_means)
-        if void:
+        sample, notes = sample.repeated, list[str]()
+        fit, (linkage, plan, lags) = sample.fit, self.plan(sample, options, notes)
+        parts = [part for cover in plan.fixed for part in self._parts(sample, cover)]
+        window, window_text = None, ""
+        if plan.windows is not None:
+            window, in_windows = self._windows(sample, plan.windows, parts, options.window, notes)
+            parts, window_text = [*parts, *in_windows], plan.windows.describe(window)
+        residuals = fit.least_squares("this").residuals
+        changes = (p.sets.ids.sums(p.corrected, p.sets.on_entries(residuals)) for p in parts)
+        covariance = Framed(np.sum([change.T @ change for change in changes], axis=0), fit.root)
+        if fit.grand_means:
             notes.append(
                 "the constant is the mean of the absorbed effects, so its variance is NaN."
             )
-        for link in linkage.links:
-            assert isinstance(link.sets, Ids)
-            blocks.append(own := self.blocks(sample, link.sets))
-            changes = link.sets.sums(own.corrected(q, self.power), fit.linear.residuals)
-            inner += changes.T @ changes
-            shocks = own.culprits(c)
-            if hidden := [k for k in np.flatnonzero(shocks >= 0).tolist() if k not in void]:
-                consequence = "no standard error is conservative, and it is given as NaN"
-                notes.append(not_identified(sample, link, hidden, shocks[hidden], consequence))
-                void |= dict.fromkeys(hidden)
-        covariance, counts = Framed(inner, fit.root), Counts(fit, linkage.clusters)
-        variances = np.where(
-            np.isin(range(len(c.T)), list(void)), np.inf, np.diag(covariance.matrix)
-        )
+        hidden = _hidden(sample, parts)
+        void = [*fit.grand_means, *(each.term for each in hidden)]
+        variances = np.diag(covariance.matrix).copy()
+        variances[void] = np.inf  # These have a note of their own.
         doubts, vanishing = remarks.on_variances(fit, variances, np.diag(sample.noise.matrix))
         return CorrectedEstimate(
+            is_conservative=self.power == JACKKNIFE,
             sample=sample,
             linkage=linkage,
             covariance=covariance,
-            counts=counts,
+            counts=Counts(fit, linkage.clusters, linkage.agents),
+            lags=lags,
             notes=(*notes, *doubts),
             void=(*void, *vanishing),
-            blocks=blocks,
-            power=self.power,
+            hidden=tuple(hidden),
+            window=window,
+            window_text=window_text,
+            parts=parts,
         )
 
-    def linkage(self, sample: Sample, options: "Options") -> Linkage:
-        return clustered(sample, {})
+    def plan(
+        self, sample: Sample, options: Options, notes: list[str]
+    ) -> tuple[Linkage, LeaveOutPlan, int]:
+        """The dependence that it allows for, what it leaves out, and its lags."""
+        linkage = clustered(sample, {})
+        return linkage, LeaveOutPlan([Cover.of(linkage.links[0])]), 0
 
-    def blocks(self, sample: Sample, clusters: Ids) -> ResidualBlocks:
-        return sample.makers.blocks(clusters)
+    def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
+        return sample.makers.blocks(sets)
+
+    def _parts(self, sample: Sample, cover: Cover) -> list[OneWayPart]:
+        parts = []
+        for number, sets in enumerate(cover.families, 1):
+            progress.report(f"leaving out each {cover.noun}, {number} of {len(cover.families)}")
+            blocks, regressors = (
+                self.blocks(sample, sets),
+                sets.on_entries(sample.makers.regressors),
+            )
+            corrected = blocks.corrected(regressors, self.power)
+            corrected *= np.sqrt(cover.weight)
+            parts.append(OneWayPart(cover, sets, corrected, blocks.fitted_shocks(regressors)))
+        return parts
+
+    def _windows(
+        self,
+        sample: Sample,
+        windows: Windows,
+        fixed: Sequence[OneWayPart],
+        given: int | None,
+        notes: list[str],
+    ) -> tuple[int, list[OneWayPart]]:
+        """The window, and its parts. The default is shortened as far as that identifies terms."""
+        if given is not None and given < windows.shortest:
+            raise ConicVarError(
+                f"window must be at least {windows.shortest}, so that linked rows fit within it; "
+                f"not {given}"
+            )
+
+        def tried(size: int) -> tuple[list[OneWayPart], int]:
+            parts = self._parts(sample, windows.cover(size))
+            return parts, len(_hidden(sample, [*fixed, *parts]))
+
+        size = windows.default if given is None else given
+        parts, lost = tried(size)
+        if size == windows.shortest or lost == len(_hidden(sample, fixed)):
+            return size, parts
+        best, fewest_lost = tried(low := windows.shortest)
+        if fewest_lost >= lost:
+            return size, parts
+        high = size
+        while high - low > 1:  # Bisection: `low` loses as few terms as can be, and `high` more.
+            candidate, lost = tried(middle := (low + high) // 2)
+            if lost <= fewest_lost:
+                low, best = middle, candidate
+            else:
+                high = middle
+        if given is None:
+            return low, best
+        notes.append(f"window={given} leaves a term not identified, which window={low} does not.")
+        return size, parts
 
 
 class HC3(HC2):
     name = "hc3"
-    power = -1.0
+    power = JACKKNIFE
 
 
 class CR3(HC3):
-    """With several dimensions, the sum of the one-way jackknives."""
+    """The jackknife for whatever dependence is declared."""
 
     name = "cr3"
+    uses = ("unit", "time")
+    has_lags = True
+    reads: ClassVar[tuple[str, ...]] = ("window",)
 
-    def linkage(self, sample: Sample, options: "Options") -> Linkage:
-        dependence = sample.dependence
-        if options.lags not in (0, "auto") or not (dependence is None or dependence._is_clusters):
-            raise ConicVarError(
-                f"method {self.name!r} is for clusters. With lags, or with spatial, dyadic or "
-                "network dependence, use method='et' with inference='adjusted'"
-            )
-        time = None if sample.time is None else as_periods(sample.time, ordered=False)
-        if dependence is None:
-            given = {"unit": sample.units, "time": time}
-            links = clustered(sample, {r: ids for r, ids in given.items() if ids is not None})
-        else:
-            labels = {**sample.linked, "time": sample.time}
-            links = dependence._declared(labels, time, Kernel(options.kernel, 0)).linkage
-        return links if links.independent else _outermost(links.links)
+    def plan(
+        self, sample: Sample, options: Options, notes: list[str]
+    ) -> tuple[Linkage, LeaveOutPlan, int]:
+        # Automatic lags would depend on the outcome, and the guarantee needs sets that do not.
+        when = timing(sample, replace(options, lags=options.given_lags), notes)
+        if (structure := sample.structure) is None:
+            if sample.units is None and when.periods is None:
+                return super().plan(sample, options, notes)
+            units = [] if sample.units is None else clustered(sample, {"unit": sample.units}).links
+            structure = Clusters(units)
+        plan, linkage = structure.leave_out_plan(when), structure.linkage(when)
+        if isinstance(structure, Clusters) and plan.windows is None:
+            linkage = outermost(linkage)
+        elif isinstance(structure, Clusters) and when.periods is not None:
+            linkage = replace(linkage, clusters={**linkage.clusters, "time": when.periods})
+        return linkage, plan, when.kernel.lags
 
 
 class OneWay(CR3):
     """An estimator that is defined for one dimension of clusters alone."""
 
-    def linkage(self, sample: Sample, options: "Options") -> Linkage:
-        if len((linkage := super().linkage(sample, options)).links) > 1:
+    has_lags = False
+    reads = ()
+
+    def plan(
+        self, sample: Sample, options: Options, notes: list[str]
+    ) -> tuple[Linkage, LeaveOutPlan, int]:
+        if options.given_lags or not isinstance(sample.structure, Clusters | None):
+            advice = "'cr3'"
+            if sample.structure is not None and not sample.structure.has_jackknife:
+                advice = "'et' with inference='adjusted'"
+            raise ConicVarError(
+                f"method {self.name!r} is for clusters with no lags; for this dependence, use "
+                f"method={advice}"
+            )
+        linkage, plan, lags = super().plan(sample, options, notes)
+        if len(plan.fixed) > 1:
             raise ConicVarError(
                 f"method {self.name!r} takes one dimension of clusters; for several, use 'cr3'"
             )
-        return linkage
+        return linkage, plan, lags
 
 
 class CR2(OneWay):
     name = "cr2"
-    power = -0.5
+    power = UNBIASED
 
-    def blocks(self, sample: Sample, clusters: Ids) -> ResidualBlocks:
+    def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
         # The symmetric root of M_gg can be taken in parts only if they commute.
-        return sample.makers.blocks(clusters, nested_only=clusters.count < len(clusters))
+        return sample.makers.blocks(sets, nested_only=sets.ids.count < sample.size)
 
 
-def _outermost(links: Sequence[Link]) -> Linkage:
-    """Clusters that lie inside those of another dimension allow nothing more."""
-    kept: dict[Link, Ids] = {}
-    for link in links:
-        assert isinstance(link.sets, Ids)
-        if not any(link.sets.within(ids) for ids in kept.values()):
-            kept = {k: ids for k, ids in kept.items() if not ids.within(link.sets)} | {
-                link: link.sets
-            }
-    return Linkage(list(kept), {link.role: ids for link, ids in kept.items()})
+def _hidden(sample: Sample, parts: Sequence[OneWayPart]) -> list[Hidden]:
+    """The terms that are not identified once some set is left out."""
+    found: dict[int, Hidden] = {}
+    assert sample.fit.root is not None
+    for part in parts:
+        hiding = part.fitted.hiding(sample.fit.root.T)
+        for term in np.flatnonzero(hiding >= 0).tolist():
+            if term not in found and term not in sample.fit.grand_means:
+                where = part.cover.describe(part.sets.rows_of(hiding[term]), sample.names)
+                found[term] = Hidden(term, part.cover.noun, where)
+    return list(found.values())

@@ -1,17 +1,19 @@
 """A user's own operator or solution, as the weights on the scores."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from conicvar._operators.base import Operator, as_operator
-from conicvar._regression.dependence import Declared
-from conicvar._regression.estimators.weighted import Layout, Weighted
-from conicvar._regression.linkage import Linkage
+from conicvar._regression.dependence.linkage import Linkage
+from conicvar._regression.estimators.weighted import Declared, Layout, Weighted
+from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 
-if TYPE_CHECKING:
-    from conicvar._regression.options import Options
+#: Up to this many rows the trace of the weights is exact. Beyond, it comes from so many probes.
+EXACT_TRACE_ROWS, TRACE_PROBES = 500, 8
+#: Weights draw a warning if more than this share of their trace is on the constant vector.
+LARGE_SHARE = 0.25
 
 
 class Custom(Weighted):
@@ -23,11 +25,11 @@ class Custom(Weighted):
     def weights(self, layout: Layout) -> Operator:
         return as_operator(self._matrix, "method", layout.n)
 
-    def declare(self, sample: Sample, options: "Options", notes: list[str]) -> tuple[Declared, int]:
+    def declare(self, sample: Sample, options: Options, notes: list[str]) -> Declared:
         """Nothing is known of the dependence that it was made for."""
         weights = self.weights(self.layout(sample, options, notes))
         notes += _on_the_constant(weights)
-        return Declared(weights, Linkage()), 0
+        return Declared(weights, Linkage())
 
 
 def _on_the_constant(operator: Operator) -> list[str]:
@@ -35,13 +37,13 @@ def _on_the_constant(operator: Operator) -> list[str]:
     n = operator.size
     ones = np.full((n, 1), n**-0.5)
     on_constant = float(operator._form(ones)[0][0, 0])
-    if n <= 500:
+    if n <= EXACT_TRACE_ROWS:
         trace = float(np.trace(operator._dense()))
     else:
-        probes = np.random.default_rng(0).standard_normal((n, 8))
+        probes = np.random.default_rng(0).standard_normal((n, TRACE_PROBES))
         probes -= probes.mean(axis=0)
-        trace = on_constant + float(np.trace(operator._form(probes)[0])) / 8
-    if trace <= 0 or on_constant <= 0.25 * trace:
+        trace = on_constant + float(np.trace(operator._form(probes)[0])) / TRACE_PROBES
+    if trace <= 0 or on_constant <= LARGE_SHARE * trace:
         return []
     return [
         f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of the "

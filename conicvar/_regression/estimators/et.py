@@ -1,14 +1,10 @@
 """The weights of whatever dependence is declared, as they are and truncated."""
 
-from typing import TYPE_CHECKING
-
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import cluster, lagged
 from conicvar._regression.estimators.weighted import Layout, Weighted
+from conicvar._regression.options import Options
 from conicvar._truncation.truncation import truncate
-
-if TYPE_CHECKING:
-    from conicvar._regression.options import Options
 
 
 class PlugIn(Weighted):
@@ -22,6 +18,7 @@ class PlugIn(Weighted):
 
 class ET(PlugIn):
     name = "et"
+    reads = (*PlugIn.reads, "accuracy")
 
     def weights(self, layout: Layout) -> Operator:
         panel = layout.panel
@@ -29,5 +26,5 @@ class ET(PlugIn):
             return cluster(panel.unit)
         return lagged(panel.time, layout.kernel) if panel.cells.count == panel.unit.count else panel
 
-    def finished(self, weights: Operator, options: "Options") -> Operator:
+    def finished(self, weights: Operator, options: Options) -> Operator:
         return truncate(weights, accuracy=options.accuracy)

@@ -1,23 +1,23 @@
 """Newey and West: lags within each unit, or along one series."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import Lagged, lagged
+from conicvar._regression.dependence.linkage import Link, Linkage, lag_links
 from conicvar._regression.estimators.weighted import Layout, Weighted
-from conicvar._regression.linkage import Link, Linkage, lag_links
+from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError
-
-if TYPE_CHECKING:
-    from conicvar._regression.options import Options
 
 
 class NeweyWest(Weighted):
     name = "newey_west"
     uses = ("time",)
     has_lags = True
+
+    def reads_ids(self, role: str) -> bool:
+        return True  # It does not cluster on the units, but takes its lags within them.
 
     def weights(self, layout: Layout) -> Operator:
         time = layout.panel.time
@@ -28,7 +28,7 @@ class NeweyWest(Weighted):
             )
         return lagged(time, layout.kernel, layout.unit)
 
-    def layout(self, sample: Sample, options: "Options", notes: list[str]) -> Layout:
+    def layout(self, sample: Sample, options: Options, notes: list[str]) -> Layout:
         if sample.time is None and sample.unit is not None:
             raise ConicVarError("newey_west within units needs time ids")
         if sample.fit.frequencies is not None and sample.unit is None:

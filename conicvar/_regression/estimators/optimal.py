@@ -1,23 +1,22 @@
 """The trimmed jackknife: CR3 with each cluster's square weighted down as far as is safe."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
-from conicvar._labels.ids import Ids
+from conicvar._labels.ids import RowSets
+from conicvar._operators.leverage import Leverage
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.estimators.corrected import CorrectedEstimate, OneWay
+from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.maker import ResidualBlocks
 from conicvar._regression.sample import Sample
 from conicvar._support import progress
 from conicvar._support.errors import warned
 from conicvar._support.inputs import Array, preview
-
-if TYPE_CHECKING:
-    from conicvar._regression.options import Options
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,8 +27,8 @@ class TrimmedEstimate(CorrectedEstimate):
     _solved: dict[bytes, Array] = field(default_factory=dict)
     _notes: list[str] = field(default_factory=list)
 
-    def forms(self, directions: Array) -> list[Form]:
-        return list(map(self._trimmed, directions, self.jackknife.forms(directions)))
+    def forms(self, directions: Array) -> Iterator[Form]:
+        return map(self._trimmed, directions, self.jackknife.forms(directions))
 
     def variances(self, directions: Array) -> Array:
         variances, fit = self.jackknife.variances(directions), self.sample.fit
@@ -46,11 +45,16 @@ class TrimmedEstimate(CorrectedEstimate):
     def later_notes(self) -> Sequence[str]:
         return self._notes
 
+    @cached_property
+    def _leverage(self) -> Leverage:
+        return self.sample.makers.blocks(self.parts[0].sets, nested_only=True).leverage
+
     def _trimmed(self, direction: Array, whole: Form) -> Form:
-        ((d, operator),), clusters = whole.terms, self.blocks[0].clusters
+        d, sets = whole.row_loadings, self.parts[0].sets
         if (key := direction.astype(float).tobytes()) not in self._solved:
             self._solved[key] = self._weights(direction, d)
-        return Form([(d * np.sqrt(self._solved[key])[clusters.codes], operator)])
+        trimmed = d * np.sqrt(self._solved[key])[sets.ids.codes]
+        return Form.of_squares([(sets, trimmed[:, None])], len(d))
 
     def _weights(self, direction: Array, d: Array) -> Array:
         # The solver takes longer to import than most fits take to run.
@@ -58,8 +62,8 @@ class TrimmedEstimate(CorrectedEstimate):
         from conicvar._solve.trimmed.coverage import Coverage
         from conicvar._solve.trimmed.route import trim
 
-        c = self.sample.fit.influence(direction[None])[:, 0]
-        weights, gap = trim(Coverage(self.blocks[0].leverage, c, d))
+        c = self.sample.makers.influence(direction[None])[:, 0]
+        weights, gap = trim(Coverage(self._leverage, c, d))
         if gap > GAP_TOLERANCE:
             terms = preview(self.sample.fit.names[k] for k in np.flatnonzero(direction))
             self._notes.append(
@@ -74,10 +78,10 @@ class TrimmedEstimate(CorrectedEstimate):
 class Optimal(OneWay):
     name = "optimal"
 
-    def estimate(self, sample: Sample, options: "Options") -> TrimmedEstimate:
+    def estimate(self, sample: Sample, options: Options) -> TrimmedEstimate:
         jackknife = super().estimate(sample, options)
         parts = {part.name: getattr(jackknife, part.name) for part in fields(jackknife)}
         return TrimmedEstimate(jackknife=jackknife, **parts)
 
-    def blocks(self, sample: Sample, clusters: Ids) -> ResidualBlocks:
-        return sample.makers.blocks(clusters, nested_only=True)
+    def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
+        return sample.makers.blocks(sets, nested_only=True)

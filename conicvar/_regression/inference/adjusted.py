@@ -4,6 +4,7 @@ The model is Σ = Σ t_k Σ_k with t ≥ 0. Its parts are noise and each kind of
 allows, once to the level and once to the slope: the latter is the former times cc', entry by entry.
 Each residual moment û'Σ_k û has the mean Σ_l t_l tr(MΣ_k MΣ_l), and t is fitted to those. Under
 that Σ, the variance estimate is scaled up to the truth, never down, and gets the nearest χ².
+A joint test fits one model, in which each restriction has slope shocks of the same size.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,10 @@ from scipy import sparse
 
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
-from conicvar._regression.residuals.forms import EXACT_ROWS, own_noise, probes, rounds, under
+from conicvar._regression.inference.joint import JointTest, Restrictions
+from conicvar._regression.residuals.forms import Form
+from conicvar._regression.residuals.moments import Moments, moments, residual_covariance
+from conicvar._regression.residuals.probes import EXACT_ROWS, own_noise, probes, rounds
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse
@@ -31,22 +35,27 @@ TIED = 1e-9
 
 @dataclass(frozen=True)
 class _Part:
-    """Σ_k = FF', with MF or probes that stand in for it."""
+    """One Σ_k = FF' of the working model."""
 
     factor: Sparse
-    seen: Array
+    #: û'Σ_k û.
     moment: float
+    #: In a small sample, MΣ_k M. Otherwise MF, or probes that stand in for it.
+    projected: Array
+    is_exact: bool
 
     def overlap(self, other: "_Part") -> float:
         """tr(MΣ_k MΣ_l). The part with fewer shocks loses less to its probes."""
+        if self.is_exact:
+            return float(np.vdot(self.projected, other.projected))
         fewer, more = sorted((self, other), key=lambda part: part.factor.shape[1])
-        product = more.factor.T @ fewer.seen
+        product = more.factor.T @ fewer.projected
         return float(np.vdot(product, product))
 
 
 class Adjusted(Inference):
     name = "adjusted"
-    needs_rows = True
+    needs_rows = corrects_bias = corrects_joint_tests = True
 
     def __init__(self, estimate: Estimate, has_factor: bool = False) -> None:
         super().__init__(estimate)
@@ -58,33 +67,50 @@ class Adjusted(Inference):
         return True
 
     @property
+    def has_one_factor(self) -> bool:
+        return False
+
+    @property
     def notes(self) -> Sequence[str]:
-        return [
+        notes = [
             "the adjustment rests on a working model that is fitted to the residuals, so it is an "
             "approximation."
         ]
+        if self.estimate.lags and not self.estimate.is_conservative:
+            notes.append(
+                "if effects vary by period and persist, adjusted tests can reject two or three "
+                "times too often in a short panel."
+            )
+        return notes
 
     def along(self, directions: Array) -> tuple[Array, Array]:
         results = np.tile([1.0, np.nan], (len(directions), 1))
         variances = self.estimate.variances(directions)
         for k in np.flatnonzero(variances > self.estimate.sample.noise.along(directions)):
             progress.report(f"adjusting, {k + 1} of {len(directions)}")
-            results[k] = self._adjustment(directions[k])
+            if found := self._working_model(directions[[k]], self.estimate.form(directions[k])):
+                model, truth = found
+                mean = model.mean[0, 0] if model.mean[0, 0] > 0 else np.nan
+                results[k] = np.maximum([truth[0, 0] / mean, model.df], 1)
         return results[:, 0], results[:, 1]
 
-    def _adjustment(self, direction: Array) -> tuple[float, float]:
+    def joint(self, restrictions: Restrictions) -> JointTest:
+        directions = restrictions.directions
+        found = self._working_model(directions, self.estimate.joint_form(directions))
+        return restrictions.test_under(*found) if found else restrictions.hotelling_test(np.nan)
+
+    def _working_model(self, directions: Array, form: Form) -> tuple[Moments, Array] | None:
+        """The estimate's moments under the fitted Σ, and the true covariance there."""
         sample = self.estimate.sample
-        c = sample.fit.influence(direction[None])[:, 0]
-        slopes = sparse.diags_array(c / np.abs(c).max())
-        parts = [*self._levels, *self._parts([slopes @ shocks for shocks in self._shocks], c)]
+        c = sample.fit.influence(directions)
+        on_slopes = [_on_slopes(shocks, c / np.abs(c).max()) for shocks in self._shocks]
+        parts = [*self._levels, *self._parts(on_slopes, c)]
         pairs = zip(parts, self._fitted(parts, c), strict=True)
         if not (fitted := [np.sqrt(scale) * part.factor for part, scale in pairs if scale > 0]):
-            return 1.0, np.nan
+            return None
         factor = sparse.hstack(fitted, format="csr")
-        spread = under(self.estimate.form(direction), factor, c, sample.makers)
-        if not spread.mean > 0:
-            return np.nan, np.nan
-        return max(float(np.sum((factor.T @ c) ** 2)) / spread.mean, 1.0), max(spread.df, 1.0)
+        moved = factor.T @ c
+        return moments(form, factor, c, sample.makers), moved.T @ moved
 
     @cached_property
     def _shocks(self) -> list[Sparse]:
@@ -98,19 +124,22 @@ class Adjusted(Inference):
         factors, roots = self._shocks, self._linear.roots
         if roots is not None and np.ptp(roots):
             factors = [factors[0], *(sparse.diags_array(roots) @ shocks for shocks in factors)]
-        return self._parts(factors, np.ones(len(self._linear.x)))
+        return self._parts(factors, np.ones((len(self._linear.x), 1)))
 
     def _parts(self, factors: Sequence[Sparse], c: Array) -> list[_Part]:
+        makers, is_exact = self.estimate.sample.makers, len(c) <= EXACT_ROWS
         parts, count = [], OVERLAP_PROBES * rounds(len(c))
         for factor in factors:
-            few = len(c) <= EXACT_ROWS or factor.shape[1] <= count
-            seen = self.estimate.sample.makers.annihilate(
-                factor.toarray() if few else probes(factor, c, count)
-            )
-            if np.vdot(seen, seen) > ANNIHILATED * np.sum(factor.data**2):
-                parts.append(
-                    _Part(factor, seen, float(np.sum((factor.T @ self._linear.residuals) ** 2)))
-                )
+            if is_exact:
+                projected = residual_covariance(factor, makers)
+                left = np.trace(projected)
+            else:
+                few = factor.shape[1] <= count
+                projected = makers.annihilate(factor.toarray() if few else probes(factor, c, count))
+                left = np.vdot(projected, projected)
+            if left > ANNIHILATED * np.sum(factor.data**2):
+                moment = float(np.sum((factor.T @ self._linear.residuals) ** 2))
+                parts.append(_Part(factor, moment, projected, is_exact))
         return parts
 
     def _fitted(self, parts: Sequence[_Part], c: Array) -> Array:
@@ -124,11 +153,18 @@ class Adjusted(Inference):
                 self._overlaps[i, j] = parts[i].overlap(parts[j])
             overlaps[i, j] = overlaps[j, i] = self._overlaps[i, j]
         lengths = np.sqrt(np.diag(overlaps))
-        moments = np.array([part.moment for part in parts]) / lengths
+        observed = np.array([part.moment for part in parts]) / lengths
         targets = np.array([np.sum((part.factor.T @ c) ** 2) for part in parts]) / lengths
         system = overlaps / np.outer(lengths, lengths)
-        scales = nnls(system, moments / moments.max(), maxiter=1000)[0]
+        scales = nnls(system, observed / observed.max(), maxiter=1000)[0]
         return np.asarray(_most_cautious(scales, system, targets) / lengths)
+
+
+def _on_slopes(shocks: Sparse, c: Array) -> Sparse:
+    """The same shocks acting on each estimate's slope: a factor of Σ ∘ CC'."""
+    if shocks.nnz == shocks.shape[1]:  # Each shock is to one row, so one column serves all slopes.
+        return sparse.csr_array(sparse.diags_array(np.linalg.norm(c, axis=1)) @ shocks)
+    return sparse.hstack([sparse.diags_array(slope) @ shocks for slope in c.T], format="csr")
 
 
 def _most_cautious(scales: Array, system: Array, targets: Array) -> Array:
@@ -140,10 +176,10 @@ def _most_cautious(scales: Array, system: Array, targets: Array) -> Array:
     from scipy.optimize import linprog
 
     values, vectors = np.linalg.eigh(system)
-    if not (unseen := vectors[:, np.abs(values) < TIED]).size or not targets.any():
+    if not (invisible := vectors[:, np.abs(values) < TIED]).size or not targets.any():
         return scales
-    gains = targets @ unseen / targets.max()
-    best = linprog(-gains, A_ub=-unseen, b_ub=scales, bounds=(None, None))
+    gains = targets @ invisible / targets.max()
+    best = linprog(-gains, A_ub=-invisible, b_ub=scales, bounds=(None, None))
     if not best.success:
         raise ConicVarError(f"the working model could not be fitted: {best.message}")
-    return np.asarray(np.maximum(scales + unseen @ best.x, 0))
+    return np.asarray(np.maximum(scales + invisible @ best.x, 0))

@@ -4,9 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
-import numpy as np
-
 from conicvar._regression.estimators.base import Estimate
+from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.inputs import Array
 
 
@@ -16,6 +15,10 @@ class Inference(ABC):
     is_fixed: ClassVar[bool] = False
     #: Whether it needs each row by itself, and so the frequency weights written out.
     needs_rows: ClassVar[bool] = False
+    #: Whether it scales each variance up by as much as the estimate falls short.
+    corrects_bias: ClassVar[bool] = False
+    #: Whether its joint tests allow for the noise in the covariance matrix that they invert.
+    corrects_joint_tests: ClassVar[bool] = False
 
     def __init__(self, estimate: Estimate, has_factor: bool = False) -> None:
         """Refuses an estimate that it is not defined for. `small_sample` sets `has_factor`."""
@@ -31,28 +34,14 @@ class Inference(ABC):
         return False
 
     @property
+    def has_one_factor(self) -> bool:
+        """Whether every combination gets the same factor, so that one matrix serves them all."""
+        return True
+
+    @property
     def notes(self) -> Sequence[str]:
         return ()
 
-    def joint(self, directions: Array, gap: Array, variance: Array) -> tuple[float, float]:
-        """An F statistic and its denominator's degrees of freedom, after Fai and Cornelius (1996).
-
-        The restrictions are first turned into uncorrelated ones, in a way that does not depend on
-        how they were written.
-        """
-        from scipy.linalg import eigh
-
-        turn = eigh(self.tiebreak(directions), variance)[1].T  # Each now has unit variance.
-        factors, freedoms = self.along(turn @ directions)
-        statistic = float(np.mean((turn @ gap) ** 2 / factors))
-        if len(gap) == 1 or not 2 < freedoms.min() < np.inf:
-            return statistic, float(freedoms.min())
-        mean = np.mean(freedoms / (freedoms - 2))
-        return statistic, float(2 * mean / (mean - 1))
-
-    def tiebreak(self, directions: Array) -> Array:
-        """A second covariance of the restrictions, which settles how they are turned."""
-        root = self.estimate.sample.fit.root
-        return (
-            np.eye(len(directions)) if root is None else (directions @ root) @ (directions @ root).T
-        )
+    @abstractmethod
+    def joint(self, restrictions: Restrictions) -> JointTest:
+        """The test that several restrictions hold together."""

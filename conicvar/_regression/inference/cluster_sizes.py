@@ -16,8 +16,10 @@ from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import Cluster, Lagged, Panel
 from conicvar._regression.fit import Fit
+from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import TOLERANCE
 from conicvar._truncation.base import Truncation
 
 #: The working model's periods are an AR(1) with a coefficient of at most this.
@@ -50,7 +52,7 @@ class Parts:
             units = w.unit
             periods = Lagged(w.time, w.kernel) if w.kernel.lags else Cluster(w.time)
             if w is operator:  # One dimension is nested in the other.
-                return Parts.of(w._expanded, fit, counts)
+                return Parts.of(w.expanded, fit, counts)
         elif isinstance(w, Cluster):
             units = w.ids
         elif isinstance(w, Lagged) and w.unit is None and operator._is_psd():
@@ -78,6 +80,35 @@ class Parts:
         """The factor for the `variance` of direction'β, and its degrees of freedom."""
         if not variance > 0:
             return 1.0, np.nan
+        parts, freedoms = self._unbiased_parts(direction, variance)
+        return float(parts.sum()), float(parts.sum() ** 2 / np.sum(parts**2 / freedoms))
+
+    def joint(self, restrictions: Restrictions, root: Array | None) -> JointTest:
+        """Hotelling's test, with the degrees of freedom of Krishnamoorthy and Yu (2004).
+
+        The restrictions are rewritten so that both parts of their covariance are diagonal. If there
+        is only one part, the bread, whose `root` this is, settles how they are rewritten.
+        """
+        from scipy.linalg import eigh
+
+        directions, covariance, q = (
+            restrictions.directions,
+            restrictions.covariance,
+            restrictions.count,
+        )
+        second = np.eye(q) if root is None else (directions @ root) @ (directions @ root).T
+        if self.units is not None and self.periods is not None:
+            second = self.from_periods(directions, covariance)
+        mixing = eigh(second, covariance)[1].T  # Each restriction now has unit variance.
+        each = [self._unbiased_parts(direction, 1.0) for direction in mixing @ directions]
+        parts, freedoms = np.moveaxis(np.array(each), 1, 0)  # Both are restrictions by parts.
+        factors = parts.sum(axis=1)
+        noise = parts / factors[:, None] / np.sqrt(freedoms)
+        total_variance = np.sum(noise.sum(axis=0) ** 2) + np.sum(noise**2)
+        return restrictions.scaled(mixing, factors).hotelling_test(q * (q + 1) / total_variance)
+
+    def _unbiased_parts(self, direction: Array, variance: float) -> tuple[Array, Array]:
+        """Each part as a share of `variance`, times its factor; and its degrees of freedom."""
         of_periods = self.from_periods(direction[None], np.array([[variance]]))[0, 0]
         share = float(np.clip(of_periods / variance, 0, 1))
         terms = [] if self.units is None else [(1 - share, *self._of_units)]
@@ -85,8 +116,7 @@ class Parts:
             rho = self._persistence(self.sums @ direction)
             terms.append((share, *_quadratic(self.period_sizes, self._kernel, rho)))
         shares, factors, freedoms = np.transpose(terms)
-        parts = shares * factors
-        return float(parts.sum()), float(parts.sum() ** 2 / np.sum(parts**2 / freedoms))
+        return shares * factors, freedoms
 
     @cached_property
     def _of_units(self) -> tuple[float, float]:
@@ -131,6 +161,6 @@ def _quadratic(sizes: Array, kernel: Sparse, rho: float) -> tuple[float, float]:
     mean = uncentred.trace() + np.trace(change)
     square = uncentred.multiply(uncentred.T).sum() + np.trace(change @ change)
     square += 2 * np.trace(centring @ smoothed.T @ (gamma @ smoothed))
-    if not mean > 1e-9 * target:
+    if not mean > TOLERANCE * target:
         raise ConicVarError("the lags reach so far that no degrees of freedom are left")
     return float(target / mean), float(mean**2 / square)

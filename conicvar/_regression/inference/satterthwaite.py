@@ -1,46 +1,78 @@
 """Degrees of freedom for each term, from the χ² that is nearest to its variance estimate."""
 
+import contextlib
+
 import numpy as np
 
 from conicvar._regression.estimators.base import Estimate
-from conicvar._regression.estimators.corrected import CorrectedEstimate
 from conicvar._regression.estimators.weighted import WeightedEstimate
+from conicvar._regression.inference.base import Inference
 from conicvar._regression.inference.cluster_sizes import Parts
+from conicvar._regression.inference.joint import JointTest, Restrictions, most_cautious
 from conicvar._regression.inference.student import Student
+from conicvar._regression.residuals.moments import moments, moments_of_squares
+from conicvar._regression.residuals.probes import own_noise
+from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
 
 
-class Satterthwaite(Student):
+class Satterthwaite(Inference):
     """Bell and McCaffrey's if the estimator allows for leverage; else from the clusters' sizes."""
 
     name = "satterthwaite"
-    is_fixed = False
+    corrects_joint_tests = True
 
     def __init__(self, estimate: Estimate, has_factor: bool = False) -> None:
         super().__init__(estimate)
-        self._parts = None
-        if isinstance(estimate, WeightedEstimate) and estimate.counts.by_name:
-            fit = estimate.sample.fit
-            self._parts = Parts.of(estimate.weights, fit, estimate.counts.row_weights)
+        self._by_counts: Student | None = None
+        self._by_sizes: Parts | None = None
+        if isinstance(estimate, WeightedEstimate):
+            self._by_counts = Student(estimate)
+            if estimate.counts.by_name:
+                fit = estimate.sample.fit
+                self._by_sizes = Parts.of(estimate.weights, fit, estimate.counts.row_weights)
 
     @property
     def allows_for_leverage(self) -> bool:
         return self.estimate.allows_for_leverage
 
+    @property
+    def has_one_factor(self) -> bool:
+        return self._by_sizes is None or self._by_sizes.periods is None
+
     def along(self, directions: Array) -> tuple[Array, Array]:
         estimate = self.estimate
-        if isinstance(estimate, CorrectedEstimate):
-            known, freedoms = estimate.variances(directions) > 0, np.full(len(directions), np.nan)
-            freedoms[known] = [estimate.under_iid(f).df for f in estimate.forms(directions[known])]
-            return np.ones(len(directions)), freedoms
-        if self._parts is None:
-            return super().along(directions)
-        factors, freedoms = np.transpose(
-            list(map(self._parts.along, directions, estimate.variances(directions)))
-        )
-        return factors, np.asarray(freedoms)
+        if self._by_sizes is not None:
+            pairs = map(self._by_sizes.along, directions, estimate.variances(directions))
+            factors, freedoms = np.transpose(list(pairs))
+            return factors, np.asarray(freedoms)
+        if self._by_counts is not None:
+            return self._by_counts.along(directions)
+        known, freedoms = estimate.variances(directions) > 0, np.full(len(directions), np.nan)
+        forms = estimate.forms(directions[known])
+        freedoms[known] = [moments_of_squares(form, estimate.sample.makers).df for form in forms]
+        return np.ones(len(directions)), freedoms
 
-    def tiebreak(self, directions: Array) -> Array:
-        if self._parts is None or self._parts.units is None:  # Then it is all from the periods.
-            return super().tiebreak(directions)
-        return self._parts.from_periods(directions, self.estimate.covariance.between(directions))
+    def joint(self, restrictions: Restrictions) -> JointTest:
+        """Sizes say nothing of leverage, so for least squares iid errors are tried beside them."""
+        tests = []
+        if self._by_sizes is not None:
+            tests.append(self._by_sizes.joint(restrictions, self.estimate.sample.fit.root))
+        elif self._by_counts is not None:
+            (factor,), (df,) = self._by_counts.along(restrictions.directions[:1])
+            same, factors = np.eye(restrictions.count), np.full(restrictions.count, factor)
+            tests.append(restrictions.scaled(same, factors).hotelling_test(df))
+        fit = self.estimate.sample.fit
+        if fit.linear is not None and fit.root is not None and fit.frequencies is None:
+            tests.append(self._under_iid_errors(restrictions))
+        return most_cautious(tests)
+
+    def _under_iid_errors(self, restrictions: Restrictions) -> JointTest:
+        estimate = self.estimate
+        sample, form = estimate.sample, estimate.joint_form(restrictions.directions)
+        c = sample.fit.influence(restrictions.directions)
+        if form.families:
+            with contextlib.suppress(TooLargeError):
+                return restrictions.test_under(moments_of_squares(form, sample.makers), c.T @ c)
+        noise = own_noise(sample, estimate.linkage)
+        return restrictions.test_under(moments(form, noise, c, sample.makers), c.T @ c)

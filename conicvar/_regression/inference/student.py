@@ -4,6 +4,7 @@ import numpy as np
 
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
+from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
@@ -21,12 +22,15 @@ class Student(Inference):
             size, self._df = counts.observations, counts.observations - counts.parameters
         else:
             raise ConicVarError(
-                f"inference={self.name!r} counts clusters, and spatial, network and custom weights "
-                "have none; use 'normal' or 'adjusted'"
+                "this kind of inference counts clusters, and spatial, network and custom weights "
+                "have none; use inference='normal' or 'adjusted'"
             )
         if self._df < 1:
-            raise ConicVarError(f"inference={self.name!r} has no degrees of freedom here")
+            raise ConicVarError("this kind of inference has no degrees of freedom here")
         self._factor = 1.0 if has_factor or estimate.allows_for_leverage else size / self._df
 
     def along(self, directions: Array) -> tuple[Array, Array]:
         return np.full(len(directions), self._factor), np.full(len(directions), float(self._df))
+
+    def joint(self, restrictions: Restrictions) -> JointTest:
+        return restrictions.plain_test(self._factor, float(self._df))

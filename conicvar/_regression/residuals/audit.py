@@ -8,21 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._labels.ids import Ids
-from conicvar._operators.leverage import BLUNT_FLOOR, HEAVY, Leverage
+from conicvar._labels.ids import Ids, RowSets
+from conicvar._operators.leverage import HEAVY, ZERO_EIGENVALUE, Leverage
 from conicvar._regression.estimators.base import Estimate
-from conicvar._regression.residuals.forms import (
-    EXACT_ROWS,
-    PROBES,
-    Form,
-    own_noise,
-    probes,
-    rounds,
-    under,
-    under_iid,
-)
-from conicvar._regression.residuals.identification import culprits
-from conicvar._regression.residuals.maker import ResidualMaker
+from conicvar._regression.residuals.forms import Form
+from conicvar._regression.residuals.identification import hidden_terms
+from conicvar._regression.residuals.moments import moments, moments_of_squares
+from conicvar._regression.residuals.probes import EXACT_ROWS, PROBES, own_noise, probes, rounds
 from conicvar._support import progress
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse
@@ -31,19 +23,20 @@ from conicvar._support.inputs import Array, Sparse
 SETS_TRIED = 8
 #: Rounding hides what is below this share of an estimator's size.
 RIDGE = 1e-12
+#: Two shocks count as one if their covariance in the estimator is singular to this precision.
+SAME_SHOCK = 1e-8
 
 
 def audit(estimate: Estimate, factors: Array) -> pd.DataFrame:
     """`factors` are what the way of testing multiplies each variance by."""
     sample, names = estimate.sample, list(estimate.sample.fit.names)
-    c, rows = sample.fit.influence(eye := np.eye(len(names))), []
-    hidden_by: list[str | None] = [None for _ in names]
-    for link in (link for link in estimate.linkage.links if not link.is_lagged):
-        for k, shock in enumerate(culprits(sample, link, c)):
-            if shock >= 0 and hidden_by[k] is None:
-                hidden_by[k] = link.describe(shock, sample.names)
+    c, rows = sample.makers.influence(eye := np.eye(len(names))), []
+    hidden = estimate.hidden
+    if not estimate.allows_for_leverage:  # Such estimators have looked already.
+        hidden = tuple(hidden_terms(sample, estimate.independent_sets, np.arange(len(names))))
+    hidden_by = {each.term: each.where for each in hidden}
     for k in sample.fit.grand_means:
-        hidden_by[k] = "the absorbed effects"
+        hidden_by[k], c[:, k] = "the absorbed effects", sample.fit.influence(eye[[k]])[:, 0]
     auditor = Auditor(estimate)
     for k, name in enumerate(names):
         progress.report(f"auditing {name}")
@@ -51,12 +44,12 @@ def audit(estimate: Estimate, factors: Array) -> pd.DataFrame:
         if k not in estimate.void:
             form = estimate.form(eye[k])
             expected, df = auditor.expected(form, c[:, k])
-            if hidden_by[k] is None:
+            if k not in hidden_by:
                 least, exact = auditor.least(form, c[:, k])
         kind, factor = "exact" if exact else "lowest found", np.nan_to_num(factors[k], nan=1.0)
         least = float(np.clip(least, 0, np.fmax(expected, 0)))
         rows.append(
-            [expected * factor, least * factor, kind, df, hidden_by[k] is None, hidden_by[k]]
+            [expected * factor, least * factor, kind, df, k not in hidden_by, hidden_by.get(k)]
         )
     return pd.DataFrame(
         rows, names, ["expected", "least", "least_is", "df", "identified", "hidden_by"]
@@ -69,38 +62,44 @@ class Auditor:
         self._leverages: dict[Ids, Leverage] = {}
 
     def expected(self, form: Form, c: Array) -> tuple[float, float]:
-        """The estimate's mean over the true variance under iid errors, and its freedom."""
-        if form.by_clusters is not None:
-            with contextlib.suppress(TooLargeError):
-                spread = under_iid(form.by_clusters, self._maker(form))
-                return spread.mean / (c @ c), spread.df
-        spread = under(form, self._noise, c, self._makers)
-        return (spread.mean - self._probes_error(c)) / (c @ c), spread.df
+        """The estimate's mean over the true variance under independent errors, and its freedom.
+
+        With weights, each is the lower of its values under the two readings of them.
+        """
+        readings = self._estimate.sample.fit.least_squares("this").noise_readings
+        ratios, freedoms = zip(*(self._under(noise, form, c) for noise in readings), strict=True)
+        return min(ratios), float(np.fmin.reduce(freedoms))
 
     def least(self, form: Form, c: Array) -> tuple[float, bool]:
         """The least such ratio over the cone, and whether it is exact."""
-        links, squares = self._estimate.linkage.links, form.by_clusters or []
-        if len(links) == len(squares) == 1:
+        links = self._estimate.linkage.links
+        if len(links) == 1 and form.clusters is not None:
             with contextlib.suppress(TooLargeError):
-                return self._one_way(squares[0][0], squares[0][1], c), True
+                return self._one_way(form.row_loadings, form.clusters, c), True
         found = self._on_sets(form, c) if len(c) <= EXACT_ROWS else self._on_samples(form, c)
         is_one_way = len(links) == 1 and len(c) <= EXACT_ROWS and not links[0].is_lagged
         return min(found, default=np.inf), is_one_way
 
-    def _maker(self, form: Form) -> ResidualMaker:
-        assert form.by_clusters is not None
-        if len(form.by_clusters) > 1:
-            return self._makers.whole()
-        return self._makers.for_clusters(form.by_clusters[0][1])
+    def _under(self, noise: Array | None, form: Form, c: Array) -> tuple[float, float]:
+        """The same for independent errors with the variances `noise`, or all with variance one."""
+        truth = c @ c if noise is None else c**2 @ noise
+        if form.families:
+            with contextlib.suppress(TooLargeError):
+                exact = moments_of_squares(form, self._makers, noise)
+                return float(exact.mean[0, 0] / truth), exact.df
+        factor = self._noise if noise is None else sparse.diags_array(np.sqrt(noise)) @ self._noise
+        found = moments(form, factor, c[:, None], self._makers)
+        error = self._probes_error(c) if noise is None else 0.0
+        return float((found.mean[0, 0] - error) / truth), found.df
 
     @cached_property
     def _noise(self) -> Sparse:
         return own_noise(self._estimate.sample, self._estimate.linkage)
 
     def _probes_error(self, c: Array) -> float:
-        """Probes err on the plug-in much as on the estimate, and its mean is better known.
+        """The plug-in serves as a control variate: probes err on it much as on the estimate.
 
-        It is its trace, less what the regressors and effects take: tr(DWD) - tr((I - M)DWD).
+        Its mean is better known. With D = diag(c), it is tr(DWD) - tr((I - M)DWD).
         """
         if len(c) <= EXACT_ROWS or (w := self._estimate.plug_in) is None:
             return 0.0
@@ -108,13 +107,13 @@ class Auditor:
             maker = self._makers.whole()
         except TooLargeError:
             return 0.0
-        swept = sparse.csr_array(maker.on_swept(sparse.eye_array(len(c))).T)
-        fitted = np.hstack([maker.basis, probes(swept, np.abs(c), PROBES * rounds(len(c)))])
-        plug_in = Form([(c, w)])
+        effects = sparse.csr_array(maker.on_absorbed(sparse.eye_array(len(c))).T)
+        of_effects = probes(effects, np.abs(c)[:, None], PROBES * rounds(len(c)))
+        fitted, plug_in = np.hstack([maker.basis, of_effects]), Form.of_scores(c[:, None], w)
         strips = np.array_split(fitted, 1 + len(fitted.T) // PROBES, axis=1)
         mean = c**2 @ w._entries(*[np.arange(len(c))] * 2)
         mean -= sum(np.trace(plug_in.between(strip)) for strip in strips)
-        return float(under(plug_in, self._noise, c, self._makers).mean - mean)
+        return float(moments(plug_in, self._noise, c[:, None], self._makers).mean[0, 0] - mean)
 
     def _one_way(self, d: Array, clusters: Ids, c: Array) -> float:
         from conicvar._solve.trimmed.coverage import Coverage  # It imports the solver.
@@ -122,23 +121,25 @@ class Auditor:
         if clusters.count == len(c):
             return self._independent(d, c)
         if clusters not in self._leverages:  # It is the same for every term.
-            self._leverages[clusters] = self._makers.blocks(clusters, nested_only=True).leverage
+            blocks = self._makers.blocks(RowSets(clusters), nested_only=True)
+            self._leverages[clusters] = blocks.leverage
         return Coverage(self._leverages[clusters], c, d).least()
 
     def _independent(self, d: Array, c: Array) -> float:
         """The least A_ii / c_i², where A_ii = Σ_j d_j² M_ij²."""
         whole, squares = self._makers.whole(), d**2
         z = whole.basis
-        leverage, spread = np.sum(z**2, axis=1), np.sum(z @ (z.T * squares @ z) * z, axis=1)
-        if (ids := whole.swept) is not None and (e := whole.entries) is not None:
+        leverage, total = np.sum(z**2, axis=1), np.sum(z @ (z.T * squares @ z) * z, axis=1)
+        if (ids := whole.absorbed) is not None and (e := whole.entries) is not None:
             leverage += e**2
-            spread += e**2 * ids.sums(squares * e**2)[ids.codes]
-            spread += 2 * e * np.sum(ids.sums(z, squares * e)[ids.codes] * z, axis=1)
-        others = np.maximum(spread - squares * leverage**2, 0)
-        for row in np.flatnonzero((leverage > 1 - HEAVY) & (1 - leverage > BLUNT_FLOOR)):
+            total += e**2 * ids.sums(squares * e**2)[ids.codes]
+            total += 2 * e * np.sum(ids.sums(z, squares * e)[ids.codes] * z, axis=1)
+        others = np.maximum(total - squares * leverage**2, 0)
+        for row in np.flatnonzero((leverage > 1 - HEAVY) & (1 - leverage > ZERO_EIGENVALUE)):
             column = self._makers.annihilate(1.0 * (np.arange(len(c)) == row)[:, None])[:, 0]
             others[row] = np.delete(squares * column**2, row).sum()  # The difference cancels here.
-        used = c**2 > RIDGE**2 * (c @ c)
+        # A row that X fits exactly, such as a singleton, has no share in an identified term.
+        used = (c**2 > RIDGE**2 * (c @ c)) & (1 - leverage > ZERO_EIGENVALUE)
         return float(np.min((squares * (1 - leverage) ** 2 + others)[used] / c[used] ** 2))
 
     def _on_sets(self, form: Form, c: Array) -> Iterator[float]:
@@ -160,5 +161,7 @@ class Auditor:
             a, loads = form.between(self._makers.annihilate(shocks)), c @ shocks
             for pair in np.arange(shocks.shape[1]).reshape(2, -1).T:
                 block = a[np.ix_(pair, pair)]
-                if (reach := loads[pair] @ np.linalg.pinv(block, 1e-8, True) @ loads[pair]) > 0:
-                    yield float(1 / reach)
+                if (
+                    inverse := loads[pair] @ np.linalg.pinv(block, SAME_SHOCK, True) @ loads[pair]
+                ) > 0:
+                    yield float(1 / inverse)

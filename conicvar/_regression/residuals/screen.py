@@ -1,17 +1,19 @@
 """The checks that every fit gets. Each starts with a cheap sign, and looks closely only on that."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from conicvar._labels.ids import Ids
-from conicvar._operators.base import Identity
+from conicvar._operators.base import Operator
+from conicvar._regression.advice import Advice
+from conicvar._regression.dependence.linkage import Link
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.fit import Fit
 from conicvar._regression.inference.base import Inference
-from conicvar._regression.linkage import Link
 from conicvar._regression.remarks import FEW_CLUSTERS
 from conicvar._regression.residuals.audit import Auditor
-from conicvar._regression.residuals.identification import culprits, not_identified
-from conicvar._regression.sandwich import sandwich
+from conicvar._regression.residuals.identification import hidden_terms
 from conicvar._support.inputs import Array, preview
 
 #: A term draws a warning if it rests on fewer effective clusters than this,
@@ -20,79 +22,84 @@ FEW_EFFECTIVE = 8
 WELL_SHORT = 0.8
 #: A shock that hides a term holds much of its influence, unless it holds much of the sample.
 SUSPECT_INFLUENCE, SUSPECT_SAMPLE = 0.2, 0.5
-#: The rough expectation comes from one probe, or where that leaves a doubt from a few more. So
-#: its loss is taken this many times over.
-SECOND_PROBES, CAUTION = 6, 1.25
+#: Under the second reading of weights, a term is looked at closely below this many clusters.
+SUSPECT_EFFECTIVE = 20
+#: The rough expectation takes as many probes as keep probes × rows × terms within this budget, up
+#: to the second number. Where that leaves a doubt, it takes at least the third.
+PROBE_BUDGET, MOST_PROBES, SECOND_PROBES = 50_000, 32, 6
+#: Since those are few, what they say the fit takes from the estimate is multiplied by this.
+CAUTION = 1.4
 #: The close look at the expectation stops after this many terms, the worst first.
 CLOSE_LOOKS = 12
 
-_REMEDY = "inference='adjusted'"
-_CLUSTERED_REMEDY = "method='cr3' with inference='satterthwaite', or inference='adjusted',"
+
+@dataclass(frozen=True)
+class Screening:
+    #: On the terms whose standard errors cannot be trusted.
+    notes: list[str]
+    advice: Advice
 
 
-def screen(estimate: Estimate, inference: Inference) -> list[str]:
-    """Notes on the terms whose standard errors cannot be trusted."""
-    sample, fit, links = estimate.sample, estimate.sample.fit, estimate.linkage.links
+def screen(estimate: Estimate, inference: Inference) -> Screening:
+    fit, advice = estimate.sample.fit, Advice(estimate, estimate.hidden)
     terms = np.setdiff1d(np.arange(len(fit.names)), [*estimate.void, *fit.grand_means])
     copies_matter = fit.frequencies is not None and estimate.linkage.independent
-    if fit.linear is None or not len(terms) or not links or copies_matter:
-        return []
-    c = fit.influence(directions := np.eye(len(fit.names))[terms])
-    shares = np.square(c)
-    shares /= (variances := np.einsum("ij->j", shares))
-    notes, hidden, fewest = [], np.zeros(len(terms), dtype=bool), np.full(len(terms), np.inf)
-    nouns = np.full(len(terms), "", dtype=object)
-    for link in (link for link in links if not link.is_lagged):
-        largest, effective = _concentration(link, shares)
-        suspect = (largest >= SUSPECT_INFLUENCE) | (_largest_set(link, fit) >= SUSPECT_SAMPLE)
-        if len(chosen := np.flatnonzero(suspect & ~hidden)) and not estimate.allows_for_leverage:
-            shocks = culprits(sample, link, c[:, chosen])
-            hidden[found := chosen[shocks >= 0]] = True
-            if len(found):
-                consequence = "no standard error is conservative, and this one may be far too small"
-                notes.append(
-                    not_identified(
-                        sample, link, terms[found].tolist(), shocks[shocks >= 0], consequence
-                    )
-                )
-        if estimate.counts.by_name.get(link.role, np.inf) >= FEW_CLUSTERS:  # Or that was said.
-            nouns[effective < fewest] = link.noun
-            fewest = np.minimum(fewest, effective)
-    if inference.allows_for_leverage:
-        return notes
-    names = np.array([str(fit.names[k]) for k in terms])
-    remedy = _CLUSTERED_REMEDY if len(links) == 1 else _REMEDY
-    if (few := (fewest < FEW_EFFECTIVE) & ~hidden).any():
-        listed = map("{} ({:.1f} effective {}s)".format, names[few], fewest[few], nouns[few])
+    if fit.linear is None or not len(terms) or not estimate.linkage.links or copies_matter:
+        return Screening(advice.on_hidden_terms(is_adjusted=inference.corrects_bias), advice)
+    c = fit.influence(np.eye(len(fit.names))[terms])
+    concentrations = [_Concentration.of(link, c, fit) for link in estimate.independent_sets]
+    hidden = list(estimate.hidden)
+    if not estimate.allows_for_leverage:  # Such estimators have looked already.
+        for each in concentrations:
+            suspects = np.setdiff1d(terms[each.may_hide], [known.term for known in hidden])
+            hidden += hidden_terms(estimate.sample, [each.link], suspects)
+    is_open = ~np.isin(terms, [each.term for each in hidden])
+    short = {}
+    if not inference.corrects_bias:
+        fewest = np.min([each.effective for each in concentrations], axis=0)
+        short = _short_terms(estimate, inference, terms[is_open], c[:, is_open], fewest[is_open])
+    advice = Advice(estimate, hidden, needs_jackknife=bool(short))
+    notes = advice.on_hidden_terms(is_adjusted=inference.corrects_bias)
+    if not inference.allows_for_leverage and (
+        few := _few(estimate, concentrations, terms, is_open)
+    ):
         notes.append(
-            f"few of the rows carry {preview(listed)}, so tests reject too often; {remedy} allows "
-            "for that, and audit() has the details."
+            f"few of the rows carry {preview(few)}, so tests reject too often; {advice.remedy} "
+            "allows for that, and audit() has the details."
         )
-    if estimate.plug_in is not None:
-        factors = inference.along(directions)[0]
-        rough = factors * _rough_expectations(estimate, c, variances, terms, factors)
-        doubtful = [k for k in np.argsort(rough) if rough[k] < WELL_SHORT and not hidden[k]]
-        auditor, short = Auditor(estimate), []
-        for k in doubtful[:CLOSE_LOOKS]:
-            expected = factors[k] * auditor.expected(estimate.form(directions[k]), c[:, k])[0]
-            if expected < WELL_SHORT:
-                short.append(f"{names[k]} ({expected:.0%})")
-        if short:
-            notes.append(
-                f"even under iid errors, the variance estimate is on average well short of the "
-                f"truth for {preview(short)}; {remedy} corrects that, and audit() has the details."
-            )
-    return notes
+    if short:
+        errors = "iid errors"
+        if len(fit.linear.noise_readings) > 1:
+            errors = "independent errors, with equal variances or those that the weights suggest"
+        listed = preview(f"{fit.names[k]} ({share:.0%})" for k, share in short.items())
+        notes.append(
+            f"even under {errors}, the variance estimate is on average well short of the truth "
+            f"for {listed}; {advice.remedy} corrects that, and audit() has the details."
+        )
+    return Screening(notes, advice)
 
 
-def _concentration(link: Link, shares: Array) -> tuple[Array, Array]:
-    """For each term, the most of its squared influence in one set, and the effective sets."""
-    if isinstance(ids := link.sets, Ids):
-        held = split = shares if ids.count == len(ids) else ids.sums(shares)
-    else:  # A row's share is divided so that it correlates fully with itself.
-        held, counts = link.members.T @ shares, np.diff(link.members.indptr).clip(1)
-        split = link.members.T @ (shares / np.sqrt(counts)[:, None])
-    return held.max(axis=0), 1 / np.einsum("ij,ij->j", split, split)
+@dataclass(frozen=True)
+class _Concentration:
+    """How unevenly each term's variance under independent errors is spread over a link's sets."""
+
+    link: Link
+    #: The inverse of the sum of the sets' squared shares, under the worse reading of any weights.
+    effective: Array
+    may_hide: Array
+
+    @staticmethod
+    def of(link: Link, c: Array, fit: Fit) -> "_Concentration":
+        effective, largest = np.full(c.shape[1], np.inf), np.zeros(c.shape[1])
+        for noise in fit.least_squares("this").noise_readings:
+            shares = np.square(c) if noise is None else np.square(c) * noise[:, None]
+            shares /= np.einsum("ij->j", shares)
+            held = link.sums(shares)
+            split = held if isinstance(link.sets, Ids) else link.sums(shares, divided=True)
+            effective = np.minimum(effective, 1 / np.einsum("ij,ij->j", split, split))
+            largest = np.maximum(largest, held.max(axis=0))
+        may_hide = (largest >= SUSPECT_INFLUENCE) | (_largest_set(link, fit) >= SUSPECT_SAMPLE)
+        return _Concentration(link, effective, may_hide)
 
 
 def _largest_set(link: Link, fit: Fit) -> float:
@@ -104,27 +111,69 @@ def _largest_set(link: Link, fit: Fit) -> float:
     return float(np.max(link.members.T @ weights) / weights.sum())
 
 
-def _rough_expectations(
-    estimate: Estimate, c: Array, variances: Array, terms: Array, factors: Array
-) -> Array:
+def _few(
+    estimate: Estimate, concentrations: list[_Concentration], terms: Array, is_open: Array
+) -> list[str]:
+    """The terms that rest on few sets. A dimension with few clusters has had its own warning."""
+    counts, names, found = estimate.counts.by_name, estimate.sample.fit.names, []
+    kinds = [each for each in concentrations if counts.get(each.link.role, np.inf) >= FEW_CLUSTERS]
+    for k in np.flatnonzero(is_open) if kinds else ():
+        worst = kinds[int(np.argmin([each.effective[k] for each in kinds]))]
+        if worst.effective[k] < FEW_EFFECTIVE:
+            noun = "window" if worst.link.role == "window" else worst.link.noun
+            found.append(f"{names[terms[k]]} ({worst.effective[k]:.1f} effective {noun}s)")
+    return found
+
+
+def _short_terms(
+    estimate: Estimate, inference: Inference, terms: Array, c: Array, effective: Array
+) -> dict[int, float]:
+    """The terms whose estimate is on average well short of the truth, with that share."""
+    fit, directions = estimate.sample.fit, np.eye(len(estimate.sample.fit.names))[terms]
+    has_weights = len(fit.least_squares("this").noise_readings) > 1
+    if not len(terms) or estimate.is_conservative:
+        return {}
+    factors, rough = np.ones(len(terms)), np.ones(len(terms))
+    if estimate.plug_in is not None:
+        factors = inference.along(directions)[0]
+        rough = factors * _rough_expectations(estimate, c, factors)
+    doubtful = (rough < WELL_SHORT) | (has_weights & (effective < SUSPECT_EFFECTIVE))
+    worst_first = [k for k in np.lexsort([effective, np.minimum(rough, 1)]) if doubtful[k]]
+    auditor, short = Auditor(estimate), {}
+    for k in worst_first[:CLOSE_LOOKS]:
+        expected = factors[k] * auditor.expected(estimate.form(directions[k]), c[:, k])[0]
+        if expected < WELL_SHORT:
+            short[int(terms[k])] = expected
+    return short
+
+
+def _rough_expectations(estimate: Estimate, c: Array, factors: Array) -> Array:
     """Low guesses at the estimate's mean over the truth under iid errors.
 
     The plug-in would be right on the errors themselves, and loses what the fit takes out of them.
-    Whatever the estimator adds to the plug-in is judged from the fit's own scores.
+    A truncation adds something back. Both are judged from probes, and never from the outcome.
     """
-    sample, w = estimate.sample, estimate.plug_in
-    assert w is not None
+    makers, plug_in = estimate.sample.makers, estimate.plug_in
+    assert plug_in is not None
+    variances = np.einsum("ij,ij->j", c, c)
 
-    def losses(count: int, chosen: Array | slice) -> Array:
-        fits = sample.makers.rough_fits(count)
-        forms = [np.diag(w._form(c[:, chosen] * fit[:, None])[0]) for fit in fits.T]
-        return np.asarray(CAUTION * np.mean(forms, axis=0) / variances[chosen])
+    def on_probes(weights: Operator, probes: Array, chosen: Array) -> Array:
+        forms = [np.diag(weights._form(c[:, chosen] * probe[:, None])[0]) for probe in probes.T]
+        return np.asarray(np.mean(forms, axis=0) / variances[chosen])
 
-    whole, lost = w._entries(*[np.zeros(1, dtype=int)] * 2), losses(1, slice(None))
-    if np.any(factors * (whole - lost) < WELL_SHORT):
-        plug_in, ehw = (np.diag(sandwich(sample.fit, a)[0].matrix) for a in (w, Identity(len(c))))
-        added = (np.diag(estimate.covariance.matrix) - plug_in)[terms] / ehw[terms]
-        whole = whole + np.maximum(added, 0) / CAUTION
-    if len(doubtful := np.flatnonzero(factors * (whole - lost) < WELL_SHORT)[:CLOSE_LOOKS]):
-        lost[doubtful] = losses(SECOND_PROBES, doubtful)
-    return np.asarray(whole - lost)
+    def doubtful() -> Array:
+        return np.flatnonzero(factors * rough < WELL_SHORT)
+
+    count = int(np.clip(PROBE_BUDGET // c.size, 1, MOST_PROBES))
+    whole = plug_in._entries(*[np.zeros(1, dtype=int)] * 2)
+    rough = whole - CAUTION * on_probes(plug_in, makers.rough_fits(count), np.arange(c.shape[1]))
+    if count < SECOND_PROBES and len(chosen := doubtful()):
+        rough[chosen] = whole - CAUTION * on_probes(
+            plug_in, makers.rough_fits(SECOND_PROBES), chosen
+        )
+    if estimate.truncated is not None and count == 1 and len(chosen := doubtful()):
+        # In a sample this large a close look is costly, and one probe shows what is added.
+        residual = makers.annihilate(np.random.default_rng(0).choice([-1.0, 1.0], (len(c), 1)))
+        added = on_probes(estimate.truncated - plug_in, residual, chosen)
+        rough[chosen] += np.maximum(added, 0) / CAUTION
+    return np.asarray(rough)

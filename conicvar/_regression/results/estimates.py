@@ -23,18 +23,18 @@ class Estimates(Report, ABC):
 
     @property
     @abstractmethod
-    def _spread(self) -> tuple[Array, Array]:
+    def _variances_and_df(self) -> tuple[Array, Array]:
         """Each estimate's variance, and its degrees of freedom."""
 
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is negative or undefined."""
-        return self._series(roots(self._spread[0]), "std_error")
+        return self._series(roots(self._variances_and_df[0]), "std_error")
 
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each test; infinite under normal inference."""
-        return self._series(self._spread[1], "df")
+        return self._series(self._variances_and_df[1], "df")
 
     @property
     def z_values(self) -> pd.Series:
@@ -44,7 +44,7 @@ class Estimates(Report, ABC):
     @property
     def p_values(self) -> pd.Series:
         """Two-sided p-values."""
-        below, df = -np.abs(self.z_values.to_numpy()), self._spread[1]
+        below, df = -np.abs(self.z_values.to_numpy()), self._variances_and_df[1]
         tail = special.ndtr(below) if self._is_normal else special.stdtr(df, below)
         return self._series(2 * tail, "p_value")
 
@@ -52,7 +52,7 @@ class Estimates(Report, ABC):
         """Confidence intervals, as a DataFrame with the columns "lower" and "upper"."""
         quantile: Any = critical_value(level)
         if not self._is_normal:
-            quantile = special.stdtrit(self._spread[1], (1 + level) / 2)
+            quantile = special.stdtrit(self._variances_and_df[1], (1 + level) / 2)
         half = quantile * self.std_errors
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
@@ -69,7 +69,7 @@ class Estimates(Report, ABC):
 
     @property
     def _is_normal(self) -> bool:
-        return bool(np.isinf(self._spread[1]).all())
+        return bool(np.isinf(self._variances_and_df[1]).all())
 
     def _tabulated(self, title: str, notes: Sequence[str] = (), caption: str = "") -> Table:
         rows = list(self.to_frame().itertuples(name=None))

@@ -1,20 +1,28 @@
 """Contrasts, and Wald tests."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from conicvar._regression.covariance import Covariance
+from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.fit import Fit
+from conicvar._regression.inference.joint import JointTest, Restrictions, rejection_rate
 from conicvar._regression.results.estimates import Estimates
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array
 from conicvar._support.reports import Report, Table
 
 #: A restriction is redundant if less than this share of it is new.
 REDUNDANT = 1e-13
+#: The restrictions' covariance is singular if their correlations have an eigenvalue below this.
+SINGULAR = 1e-10
+#: A corrected test with fewer degrees of freedom than this in its denominator draws a warning.
+FEWEST_DF = 2.0
+#: So does a plain one if, at this level, it would reject a true hypothesis more often than that.
+NOMINAL_LEVEL, FAR_TOO_LIBERAL = 0.05, 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,7 +42,7 @@ class Contrast(Estimates):
         return self._values.copy()
 
     @property
-    def _spread(self) -> tuple[Array, Array]:
+    def _variances_and_df(self) -> tuple[Array, Array]:
         return self._variances, self._df
 
     def _table(self) -> Table:
@@ -60,31 +68,90 @@ class WaldTest(Report):
         return Table("Wald test", rows, notes=self.notes, digits=5)
 
 
-def wald_test(covariance: Covariance, matrix: Array, values: Array) -> WaldTest:
-    estimate, inference, notes = covariance.estimate, covariance.inference, list[str]()
-    if len(matrix) > 1 and estimate.joint is not estimate:
-        estimate, inference = estimate.joint, type(inference)(estimate.joint)
+def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str) -> WaldTest:
+    """The test of `matrix` β = `values`. `remedy` is the fit's advice, for any warning."""
+    notes = []
+    if len(matrix) > 1 and covariance.estimate.joint is not covariance.estimate:
+        covariance = covariance.joint
         notes.append(
             "each trimmed variance is for one combination, so this joint test uses the "
             "jackknife's matrix."
         )
+    estimate, inference = covariance.estimate, covariance.inference
+    restrictions = _restrictions(estimate, matrix, values)
+    if (q := restrictions.count) == 1:
+        (factor,), (df,) = inference.along(restrictions.directions)
+        test = restrictions.plain_test(float(factor), float(df))
+    else:
+        test = inference.joint(restrictions)
+        notes += map(warned, _doubts(covariance, restrictions, test, remedy))
+    if np.isinf(test.df):
+        return WaldTest(q * test.statistic, q, test.p_value, None, tuple(notes))
+    return WaldTest(test.statistic, q, test.p_value, test.df, tuple(notes))
+
+
+def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Restrictions:
     fit = estimate.sample.fit
     directions, gap = _apart(matrix, matrix @ fit.params - values, fit)
-    own, variance = estimate.variances(directions), estimate.covariance.between(directions)
-    np.fill_diagonal(variance, own)
-    spread, clear = np.sqrt(np.abs(own)), variance - estimate.sample.noise.between(directions)
-    void = matrix[:, fit.unidentified].any() or not np.all(spread > 0)
-    if void or np.linalg.eigvalsh(clear / np.outer(spread, spread))[0] < 1e-10:
+    own, covariance = estimate.variances(directions), estimate.covariance.between(directions)
+    np.fill_diagonal(covariance, own)
+    errors = np.sqrt(np.abs(own))
+    if matrix[:, fit.unidentified].any() or not np.all(errors > 0):
         raise _not_definite()
-    statistic, df = inference.joint(directions, gap, variance)
-    if np.isinf(df):
-        statistic *= len(gap)
-        return WaldTest(
-            statistic, len(gap), float(special.chdtrc(len(gap), statistic)), None, tuple(notes)
+    above_rounding = covariance - estimate.sample.noise.between(directions)
+    if np.linalg.eigvalsh(above_rounding / np.outer(errors, errors))[0] < SINGULAR:
+        clusters = estimate.counts.fewest_clusters
+        if estimate.counts.by_name and len(matrix) >= clusters - 1 > 0:
+            raise ConicVarError(
+                f"{len(matrix)} restrictions are too many for {clusters} clusters, so their "
+                "covariance is not positive definite. Test fewer at a time, or their average"
+            )
+        raise _not_definite()
+    return Restrictions(directions, gap, covariance)
+
+
+def _doubts(
+    covariance: Covariance, restrictions: Restrictions, test: JointTest, remedy: str
+) -> Iterator[str]:
+    q = restrictions.count
+    if covariance.inference.corrects_joint_tests:
+        if not test.df >= FEWEST_DF:
+            outcome = "there is no test" if np.isnan(test.df) else "the test has almost no power"
+            yield (
+                f"{q} restrictions are too many for the clusters that carry them, so {outcome}. "
+                "Test fewer at a time, or their average."
+            )
+        return
+    df = _effective_sets(covariance.estimate, restrictions.directions) - 1
+    if np.isfinite(df) and (rate := rejection_rate(test, df, NOMINAL_LEVEL)) > FAR_TOO_LIBERAL:
+        how_often = "most" if rate > 0.5 else f"{rate:.0%}"
+        yield (
+            f"with {q} restrictions on about {df + 1:.0f} effective clusters, a "
+            f"{NOMINAL_LEVEL:.0%} test can reject a true hypothesis {how_often} of the time; "
+            f"{remedy} allows for that."
         )
-    return WaldTest(
-        statistic, len(gap), float(special.fdtrc(len(gap), df, statistic)), df, tuple(notes)
-    )
+
+
+def _effective_sets(estimate: Estimate, directions: Array) -> float:
+    """The fewest independent sets of rows that the restrictions rest on, in any dimension.
+
+    With Γ_g for set g's share of their covariance under iid errors, it is the degrees of freedom
+    of a sum of independent squares: q(q + 1) / Σ (tr(Γ_g)² + ‖Γ_g‖²). `directions` must be
+    orthonormal under the bread. Without regressors, the clusters are just counted.
+    """
+    fit, counts, q = estimate.sample.fit, estimate.counts, len(directions)
+    fewest = float(counts.fewest_clusters)
+    if fit.linear is None or fit.root is None:
+        return fewest
+    if fit.frequencies is not None and estimate.linkage.independent:
+        return fewest
+    c = fit.influence(directions)
+    lagged = [link for link in estimate.linkage.links if link.is_lagged and estimate.window is None]
+    for link in (*estimate.independent_sets, *lagged):
+        traces = link.sums(np.sum(c**2, axis=1, keepdims=True), divided=True)
+        norms = sum(np.sum(link.sums(c * column[:, None], divided=True) ** 2) for column in c.T)
+        fewest = min(fewest, q * (q + 1) / float(np.sum(traces**2) + norms))
+    return fewest
 
 
 def _apart(matrix: Array, gap: Array, fit: Fit) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The result of `regress` and `infer`."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from conicvar._regression.advice import Advice
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.estimators.registry import ESTIMATORS
 from conicvar._regression.inference.normal import Normal
@@ -17,13 +18,14 @@ from conicvar._regression.inference.satterthwaite import Satterthwaite
 from conicvar._regression.inference.student import Student
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.audit import audit
-from conicvar._regression.residuals.screen import screen
+from conicvar._regression.residuals.screen import Screening, screen
 from conicvar._regression.results.estimates import Fitted, roots
 from conicvar._regression.results.hypotheses import read_hypotheses
 from conicvar._regression.results.linear_tests import Contrast, WaldTest, wald_test
 from conicvar._regression.sample import Sample
+from conicvar._regression.unused import unused_options
 from conicvar._support.errors import ConicVarError, warn, warned
-from conicvar._support.inputs import Array, preview
+from conicvar._support.inputs import Array, counted, preview
 from conicvar._support.reports import Table
 
 #: The columns of the paper's Table 2, with both variants of CHS.
@@ -31,6 +33,8 @@ COMPARED = ("ehw", "cluster_unit", "cluster_time", "cgm", "chs", "chs_xtregtwo",
 WITH_DEPENDENCE = ("ehw", "plug_in", "et")
 #: Fewer degrees of freedom than this draw a note under normal inference.
 FEW_DF = 30
+#: With lags and more periods than this, working those out would slow a report.
+QUICK_PERIODS = 500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,21 +51,7 @@ class Regression(Fitted):
     _covariance: Covariance
     _remarks: tuple[str, ...]
 
-    #: The warnings on terms whose standard errors cannot be trusted.
-    _doubts: tuple[str, ...]
-
-    @staticmethod
-    def _of(
-        formula: str,
-        dropped: int,
-        collinear: tuple[str, ...],
-        sample: Sample,
-        options: Options,
-        remarks: tuple[str, ...],
-    ) -> "Regression":
-        covariance = Covariance.of(sample, options).announced()
-        doubts = tuple(map(warned, screen(covariance.estimate, covariance.inference)))
-        return Regression(formula, dropped, collinear, sample, options, covariance, remarks, doubts)
+    _screening: Screening
 
     @property
     def params(self) -> pd.Series:
@@ -71,12 +61,16 @@ class Regression(Fitted):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates, as a DataFrame."""
+        """The covariance of the estimates, as a DataFrame.
+
+        It warns where one matrix cannot give the variance of every combination of the terms: under
+        the method "optimal", and where `inference` gives each combination its own factor.
+        """
         names = list(self._sample.fit.names)
-        return pd.DataFrame(self._covariance.matrix, index=names, columns=names)
+        return pd.DataFrame(self._covariance.matrix(), index=names, columns=names)
 
     @property
-    def _spread(self) -> tuple[Array, Array]:
+    def _variances_and_df(self) -> tuple[Array, Array]:
         return self._covariance.by_term
 
     @property
@@ -122,6 +116,14 @@ class Regression(Fitted):
         return self._covariance.estimate.lags
 
     @property
+    def window(self) -> int | None:
+        """What an overlapping jackknife leaves out at a time; None for any other method.
+
+        It is a number of periods, or with `Spatial` the side of a square, in cutoffs.
+        """
+        return self._covariance.estimate.window
+
+    @property
     def approximation_error(self) -> float:
         """The estimated relative error of the variances; zero where the method is exact."""
         return self._covariance.estimate.error
@@ -134,7 +136,12 @@ class Regression(Fitted):
             notes.append(
                 f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
             )
-        notes += [*estimate.notes, *self._doubts, *estimate.later_notes()]
+        if self.method == "cr2" and len(self._sample.fit.least_squares("this").noise_readings) > 1:
+            notes.append(
+                "cr2 takes the weights to be inverse variances. clubSandwich by default does not, "
+                "so its errors and degrees of freedom differ."
+            )
+        notes += [*estimate.notes, *self._screening.notes, *estimate.later_notes()]
         return (*notes, *self._covariance.inference.notes, *self._few_df)
 
     @cached_property
@@ -142,30 +149,36 @@ class Regression(Fitted):
         estimate = self._covariance.estimate.joint
         if not self._is_normal or not estimate.counts.by_name:
             return []
-        df, better = estimate.counts.fewest_clusters - 1, Student.name
-        if not self.lags or self._sample.periods.count <= 500:  # Longer ones would slow a report.
+        df = estimate.counts.fewest_clusters - 1
+        if not self.lags or self._sample.periods.count <= QUICK_PERIODS:
             with contextlib.suppress(ConicVarError):
                 df = np.fmin.reduce(Satterthwaite(estimate).along(np.eye(len(self.params)))[1])
-                better = Satterthwaite.name if self._options.small_sample == "none" else better
         note = (
             f"with as few as {df:.0f} degrees of freedom, normal tests reject too often; "
-            f"inference={better!r} allows for that."
+            f"{self._screening.advice.remedy} allows for that."
         )
         return [note] if df < FEW_DF else []
+
+    @cached_property
+    def _on_repeated_rows(self) -> Covariance:
+        """The same covariance, with any frequency weights written out as rows."""
+        if self._covariance.estimate.sample.fit.frequencies is None:
+            return self._covariance
+        return Covariance.of(self._sample.repeated, self._options)
 
     def audit(self) -> pd.DataFrame:
         """How far each term's variance estimate can be trusted, as a DataFrame by term.
 
         "expected" is its expectation over the true variance under iid errors, and "df" its degrees
-        of freedom there. "least" is the lowest such ratio over all the covariances that the method
+        of freedom there. With weights, each is the lower of two values: for weights that are
+        inverse variances, and for equal variances despite them.
+        "least" is the lowest such ratio over all the covariances that the method
         allows for, and "least_is" says whether that is "exact" or the "lowest found". A term is
         not "identified" if a shock within one cluster or period, named in "hidden_by", cannot be
         told from it. Factors from `inference` are held at their values in this fit.
         """
         self._sample.fit.least_squares("the audit")
-        covariance = self._covariance
-        if covariance.estimate.sample.fit.frequencies is not None:
-            covariance = Covariance.of(self._sample.repeated, self._options)
+        covariance = self._on_repeated_rows
         factors = covariance.by_term[0] / covariance.estimate.variances(np.eye(len(self.params)))
         return audit(covariance.estimate, factors)
 
@@ -190,7 +203,12 @@ class Regression(Fitted):
     def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
         """Test Rβ = r. Give text such as "a = b = c, d = 0", a list of such, or R with `values`."""
         matrix, values, _ = read_hypotheses(restrictions, values, self._sample.fit.names)
-        return wald_test(self._covariance, matrix, values)
+        covariance = self._covariance
+        if self._sample.fit.linear is not None and covariance.inference.corrects_joint_tests:
+            # Frequencies that cannot be written out leave the test to the clusters' sizes.
+            with contextlib.suppress(ConicVarError):
+                covariance = self._on_repeated_rows
+        return wald_test(covariance, matrix, values, self._screening.advice.remedy)
 
     def compare(self, methods: Iterable[str] | None = None) -> pd.DataFrame:
         """Standard errors with terms as rows and methods as columns, as in the paper's Table 2.
@@ -216,7 +234,8 @@ class Regression(Fitted):
                     raise
                 warn(f"{name} is left out: {error}")
                 continue
-            for note in result.estimate.notes:
+            advice = Advice(result.estimate, result.estimate.hidden)
+            for note in (*result.estimate.notes, *advice.on_hidden_terms(is_adjusted=False)):
                 if note not in self.notes and "clusters;" not in note:
                     warn(f"{name}: {note}")
             columns[name] = roots(result.by_term[0])
@@ -242,12 +261,13 @@ class Regression(Fitted):
         return replace(table, notes=self.notes, caption=self._setting())
 
     def _errors(self) -> str:
-        facts, sample = [super()._errors()], self._sample
-        timed = sample.dependence is None or (
-            sample.time is not None and sample.dependence._takes_time
-        )
-        if self._covariance.estimator.has_lags and timed:
-            facts.append(f"{self.lags} lag{'s' * (self.lags != 1)}")
+        facts, estimate = [super()._errors()], self._covariance.estimate
+        is_timed = self._sample.dependence is None or self._sample.is_timed
+        shows_no_lags = is_timed and not estimate.allows_for_leverage
+        if self.lags or (self._covariance.estimator.has_lags and shows_no_lags):
+            facts.append(counted(self.lags, "lag"))
+        if estimate.window_text:
+            facts.append(estimate.window_text)
         if not self._is_normal:
             facts.append(f"{self.inference} inference")
         if self.approximation_error:
@@ -258,8 +278,8 @@ class Regression(Fitted):
         """The dependence, the clusters and the absorbed effects, in a line."""
         facts = [f"Dependence: {d!r}." for d in [self._sample.dependence] if d is not None]
         for label, counts in (("Clusters", self.clusters), ("Absorbed", self.absorbed)):
-            listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
-            facts += [f"{label}: {listed}."] * bool(counts)
+            if listed := ", ".join(f"{name} ({count})" for name, count in counts.items()):
+                facts.append(f"{label}: {listed}.")
         return " ".join(facts)
 
     @property
@@ -285,3 +305,22 @@ class Regression(Fitted):
 
     def _comparison(self) -> Table:
         return self._by_method(self.compare())
+
+
+def regression_of(
+    sample: Sample,
+    options: Options,
+    formula: str,
+    *,
+    dropped: int,
+    collinear: tuple[str, ...] = (),
+    remarks: Iterable[str] = (),
+    used_elsewhere: Collection[str] = (),
+) -> Regression:
+    """Estimate the covariance, run the checks, and issue their warnings."""
+    covariance = Covariance.of(sample, options).announced()
+    remarks = (*remarks, *unused_options(covariance, options, used_elsewhere))
+    screening = screen(covariance.estimate, covariance.inference)
+    for note in screening.notes:
+        warn(note)
+    return Regression(formula, dropped, collinear, sample, options, covariance, remarks, screening)

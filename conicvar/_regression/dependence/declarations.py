@@ -1,51 +1,35 @@
-"""Declarations of dependence: which columns they need, and the weights that those give."""
+"""The public declarations of dependence: which columns each needs, and what they then mean."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from conicvar._labels.ids import Ids, as_ids
+from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
 from conicvar._labels.networks import as_graph
-from conicvar._labels.periods import Periods
 from conicvar._operators import linked, links
-from conicvar._operators.base import Operator
-from conicvar._operators.kernels import Kernel
-from conicvar._regression.linkage import Link, Linkage, crossed, lag_links
+from conicvar._regression.dependence.linkage import Link
+from conicvar._regression.dependence.structures import Agents, Clusters, Distances, Hops, Structure
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Sparse, as_choice, as_count
-
-
-@dataclass(frozen=True)
-class Declared:
-    """The weights W on the scores, and the dependence that they allow for."""
-
-    weights: Operator
-    linkage: Linkage
+from conicvar._support.inputs import as_choice, as_count, counted
 
 
 class Dependence(ABC):
     _takes_time = True
-    #: Whether it is made of partitions of the rows, which a jackknife can leave out.
-    _is_clusters = False
 
     @abstractmethod
     def _keys(self, rows: Rows) -> dict[str, Any]:
         """The names or values of its columns, by role."""
 
     @abstractmethod
-    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+    def _structure(self, labels: Mapping[str, Any]) -> Structure:
         """`labels` has the rows that were used, by the same roles."""
 
 
 class Multiway(Dependence):
     """Any dependence between rows that share a cluster in one of the `dimensions`."""
-
-    _is_clusters = True
 
     def __init__(self, *dimensions: Any) -> None:
         if not dimensions:
@@ -54,22 +38,17 @@ class Multiway(Dependence):
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
         first, *others = self._dimensions.values()
-        if (
-            not others and rows._are_names(first) and len(first) > 1
-        ):  # That means their combination.
+        # A list of names would mean their combination, which is one dimension.
+        if not others and rows.are_names(first) and len(first) > 1:
             raise ConicVarError(f"give each dimension by itself: Multiway{tuple(first)}")
         return self._dimensions
 
-    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        groups, shared = dict[str, Ids](), []
+    def _structure(self, labels: Mapping[str, Any]) -> Structure:
+        shared: dict[str, Link] = {}
         for role, key in self._dimensions.items():
-            name = role if name_of(key, role) in groups else name_of(key, role)
-            groups[name] = as_ids(labels[role], role)
-            shared.append(Link(name, "cluster", groups[name], labels[role]))
-        weights = linked.multiway(list(groups.values()), time, lags)
-        if time is not None:
-            shared += [Link("time", "period", time, labels["time"]), *lag_links(time, lags)]
-        return Declared(weights, Linkage(shared, groups))
+            name = role if name_of(key, role) in shared else name_of(key, role)
+            shared[name] = Link(name, "cluster", as_ids(labels[role], role), labels[role])
+        return Clusters(list(shared.values()))
 
     def __repr__(self) -> str:
         return f"Multiway({', '.join(name_of(k, role) for role, k in self._dimensions.items())})"
@@ -103,23 +82,16 @@ class Spatial(Dependence):
     def _keys(self, rows: Rows) -> dict[str, Any]:
         return self._coordinates
 
-    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
+    def _structure(self, labels: Mapping[str, Any]) -> Structure:
         first, second = (np.asarray(labels[role]) for role in ("latitude", "longitude"))
-        cutoff, _, distance = self._reach
-        kind = linked.as_combination(self._combine, has_time=time is not None)
-
-        def discs() -> Sparse:
-            """Any two places within half the cutoff of a third are linked."""
-            places, near = links.within(first, second, cutoff / 2, "uniform", distance)
-            return near[places.codes]
-
-        weights = kind(*links.by_distance(first, second, *self._reach), time, lags)
-        return _neighbours(weights, "the cutoff", "place", discs)
+        cutoff, kernel, distance = self._reach
+        return Distances(links.Places.of(first, second, distance), cutoff, kernel, self._combine)
 
     def __repr__(self) -> str:
         cutoff, kernel, distance = self._reach
         summed = "" if self._combine == "product" else f", {self._combine}"
-        return f"Spatial({kernel} to {cutoff:g}{' km' * (distance == 'great_circle')}{summed})"
+        unit = " km" if distance == "great_circle" else ""
+        return f"Spatial({kernel} to {cutoff:g}{unit}{summed})"
 
 
 class Dyadic(Dependence):
@@ -133,11 +105,8 @@ class Dyadic(Dependence):
     def _keys(self, rows: Rows) -> dict[str, Any]:
         return self._agents
 
-    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        weights = linked.dyads(*(labels[role] for role in self._agents))
-        pairs, agents = Link("pair", "pair", weights.cells), weights.members
-        shared = [Link("agent", "agent", lambda: agents.T), pairs]
-        return Declared(weights, Linkage(shared, agents=agents.shape[0]))
+    def _structure(self, labels: Mapping[str, Any]) -> Structure:
+        return Agents(linked.dyads(*(labels[role] for role in self._agents)))
 
     def __repr__(self) -> str:
         return f"Dyadic({', '.join(name_of(key, role) for role, key in self._agents.items())})"
@@ -158,33 +127,16 @@ class Network(Dependence):
     def _keys(self, rows: Rows) -> dict[str, Any]:
         return {"node": self._graph.nodes_of(rows) if self._nodes is None else self._nodes}
 
-    def _declared(self, labels: Mapping[str, Any], time: Periods | None, lags: Kernel) -> Declared:
-        step, nodes = self._graph.located(labels["node"])
-        places, weights = links.by_hops(step, self._hops, nodes)
-        circles = partial(links.circles, step, self._hops, nodes)
-        return _neighbours(
-            linked.Neighbours(places, weights, time, lags), "the network", "node", circles
-        )
+    def _structure(self, labels: Mapping[str, Any]) -> Structure:
+        return Hops(*self._graph.located(labels["node"]), self._hops)
 
     def __repr__(self) -> str:
-        return f"Network({self._hops} hop{'s' * (self._hops > 1)})"
+        return f"Network({counted(self._hops, 'hop')})"
 
 
-def _neighbours(
-    weights: linked.Neighbours, cause: str, noun: str, near: Callable[[], Sparse]
-) -> Declared:
-    """`near` gives sets of rows whose places are all linked to each other."""
-    links, time = weights.links, weights.time
-    if time is None and links.nnz == links.shape[0] ** 2 and links.data.min() == 1:
-        raise ConicVarError(
-            f"{cause} links every row to every other, which makes one cluster and leaves no way "
-            "to estimate a variance; reach less far"
-        )
-    shared = [Link(noun, noun, weights.cells)]
-    if time is None:
-        return Declared(weights, Linkage([*shared, Link("near", "neighbourhood", near)]))
-    shared.append(Link("near", "neighbourhood", lambda: crossed(time, near())))
-    return Declared(weights, Linkage([*shared, *lag_links(time, weights.kernel, weights.places)]))
+def structure_of(dependence: Dependence, labels: Mapping[str, Any]) -> Structure:
+    """What the declaration means for the rows with these labels."""
+    return dependence._structure(labels)
 
 
 def keys_of(dependence: Any, rows: Rows, unit: Any, time: Any, shifts: bool) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from conicvar._labels.ids import Ids, rank_integers, singletons
 from conicvar._labels.periods import Periods
 from conicvar._operators.kernels import Kernel
 from conicvar._support.inputs import Array, Sparse, preview
+from conicvar._support.linalg import TOLERANCE
 
 #: With long lags, a window of periods starts only this many times within its own length.
 WINDOW_STARTS = 8
@@ -37,15 +38,26 @@ class Link:
             self.sets.indicators.T if isinstance(self.sets, Ids) else self.sets()
         )
 
+    def sums(self, y: Array, *, divided: bool = False) -> Array:
+        """The sum of the rows of `y` in each set, with the sets in any order.
+
+        If `divided`, a row that is in m sets gives each 1/√m of itself. The squares of the sums
+        then count it once.
+        """
+        if isinstance(self.sets, Ids):
+            return y if self.sets.count == len(y) else self.sets.sums(y)
+        if divided:
+            y = y / np.sqrt(np.diff(self.members.indptr).clip(1))[:, None]
+        return np.asarray(self.members.T @ y)
+
     def rows_of(self, shock: int) -> Array:
         return np.asarray(self._by_shock.indices[slice(*self._by_shock.indptr[shock : shock + 2])])
 
-    def describe(self, shock: int, names: Mapping[str, str]) -> str:
-        rows = self.rows_of(shock)
+    def describe(self, rows: Array, names: Mapping[str, str]) -> str:
+        """The name of the set that holds these rows. `names` has the user's name for each role."""
         if self.labels is None or isinstance(self.labels, Ids):
             return f"the {self.noun} of row{'s' if len(rows) > 1 else ''} {preview(rows[:4], 3)}"
-        label = getattr(self.labels, "iloc", self.labels)[rows[0]]
-        return f"{names.get(self.role, self.role)} {label}"
+        return f"{names.get(self.role, self.role)} {label_at(self.labels, rows[0])}"
 
     @cached_property
     def _by_shock(self) -> Sparse:
@@ -61,6 +73,10 @@ class Linkage:
     agents: int | None = None
     #: Whether the method links no two rows.
     independent: bool = False
+
+
+def label_at(labels: Any, row: int) -> Any:
+    return getattr(labels, "iloc", labels)[row]
 
 
 def own_rows(n: int) -> Link:
@@ -83,8 +99,8 @@ def windows(time: Periods, kernel: Kernel) -> Sparse:
     positions, lags = time.positions, kernel.lags
     step = max(np.diff(positions).min(initial=np.inf), lags / WINDOW_STARTS)
     step = min(step, lags + 1.0)
-    last = np.floor((positions - positions[0]) / step + 1e-9).astype(np.int64)
-    starts = last[:, None] - np.arange(int(lags / step + 1e-9) + 1)
+    last = np.floor((positions - positions[0]) / step + TOLERANCE).astype(np.int64)
+    starts = last[:, None] - np.arange(int(lags / step + TOLERANCE) + 1)
     period, shocks = np.indices(starts.shape)[0].ravel(), np.unique(starts, return_inverse=True)[1]
     return sparse.csr_array((np.ones(starts.size), (period, shocks.ravel())))[time.codes]
 

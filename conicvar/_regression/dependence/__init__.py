@@ -1,0 +1,1 @@
+"""Which rows may be correlated: as the user declares it, and as the estimators need it."""

@@ -1,0 +1,60 @@
+"""Finds the options that have no effect, since a user who sets one expects a different number."""
+
+from collections.abc import Collection, Iterator
+
+from conicvar._regression.covariance import Covariance
+from conicvar._regression.options import Options
+from conicvar._support.errors import warned
+
+#: For a method that takes every row to be independent, the one that allows for clusters.
+_WITH_CLUSTERS = {"ehw": "et", "hc2": "cr2", "hc3": "cr3"}
+
+
+def unused_options(
+    covariance: Covariance, options: Options, used_elsewhere: Collection[str] = ()
+) -> list[str]:
+    """Warn of them, and return the note. Ids may be `used_elsewhere`, as by a formula's lags."""
+    estimator = covariance.estimator
+    ids = [role for role in _unused_ids(covariance) if role not in used_elsewhere]
+    if not (names := [*ids, *_unused_settings(covariance, options)]):
+        return []
+    listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+    verb = "has" if len(names) == 1 else "have"
+    note = f"{listed} {verb} no effect on these {estimator.name} errors"
+    if ids and estimator.name in _WITH_CLUSTERS:
+        note += (
+            ", which take every row to be independent; "
+            f"method={_WITH_CLUSTERS[estimator.name]!r} allows for clusters"
+        )
+    return [warned(f"{note}.")]
+
+
+def _unused_ids(covariance: Covariance) -> Iterator[str]:
+    sample, estimator = covariance.estimate.sample, covariance.estimator
+    for role in ("unit", "time"):
+        if getattr(sample, role) is not None and not estimator.reads_ids(role):
+            yield role
+    if sample.dependence is not None and not estimator.uses:
+        yield "dependence"
+
+
+def _unused_settings(covariance: Covariance, options: Options) -> Iterator[str]:
+    estimator, estimate, default = covariance.estimator, covariance.estimate, Options()
+    # Automatic lags that come to zero are the data's doing, and not the user's.
+    has_lags = estimate.lags > 0 or (
+        estimator.has_lags
+        and estimate.sample.is_timed
+        and options.lags == "auto"
+        and "kernel" in estimator.reads
+    )
+    has_effect = {
+        "lags": estimator.has_lags or options.lags == 0,
+        "kernel": has_lags and "kernel" in estimator.reads,
+        "spacing": has_lags,
+        "window": estimate.window is not None,
+        "eigenvalue_correction": "eigenvalue_correction" in estimator.reads,
+        "accuracy": "accuracy" in estimator.reads,
+    }
+    for name, is_used in has_effect.items():
+        if not is_used and getattr(options, name) != getattr(default, name):
+            yield name
