@@ -201,7 +201,7 @@ def single_tests(seeds):
 
 
 #: Units, treated units, and restrictions.
-EVENT_STUDIES = [(20, 10, 7), (20, 10, 10), (30, 8, 4), (50, 25, 10)]
+EVENT_STUDIES = [(20, 10, 7), (30, 8, 4), (40, 20, 10)]
 JOINT_WAYS = {
     "ET": BY_UNIT,
     "ET, Satterthwaite": BY_UNIT | OWN_DF,
@@ -241,6 +241,6 @@ def joint_tests(seeds):
 
 
 if __name__ == "__main__":
-    count = int((*sys.argv, 1000)[1])
+    count = int((*sys.argv, 600)[1])
     single_tests(range(FIRST_SEED, FIRST_SEED + count))
     joint_tests(range(FIRST_SEED, FIRST_SEED + count // 2))
