@@ -25,7 +25,13 @@ _EXPORTS = {
     "_experiments.experiment": ("Experiment", "experiment"),
     "_experiments.exposures": ("ExposureDesign", "ExposureEffect", "exposure_design"),
     "_claims.validity": ("Validity", "check"),
-    "_support.errors": ("ConicVarError", "ConicVarWarning", "SolverError", "TooLargeError"),
+    "_support.errors": (
+        "ConicVarError",
+        "ConicVarWarning",
+        "InfeasibleError",
+        "SolverError",
+        "TooLargeError",
+    ),
     "_files.export": ("export_matrix",),
     "_files.problems": ("load_problem",),
     "_designs.problem": ("Problem",),
@@ -113,6 +119,7 @@ if TYPE_CHECKING:
     from conicvar._support.errors import (
         ConicVarError as ConicVarError,
         ConicVarWarning as ConicVarWarning,
+        InfeasibleError as InfeasibleError,
         SolverError as SolverError,
         TooLargeError as TooLargeError,
     )

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from conicvar._model.cones import membership
-from conicvar._model.cones.base import Cone
+from conicvar._model.cones.base import Cone, summands, unreduced_pieces
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
 from conicvar._solve.solve import solve
@@ -30,6 +30,8 @@ ENTRIES = {
     "second diagonal entry of A": (-1, 0, 1),
     "first diagonal entry of A": (1, 0, 1),
 }
+#: Directions that are this near each other look the same in a figure.
+INDISTINCT = 1e-4
 
 
 def point(matrix: Array) -> Array:
@@ -41,19 +43,19 @@ def extreme_rays(cone: Cone) -> Array:
     """The cone's members of trace 2 that reach furthest in each direction, in order."""
     if not isinstance(cone, Cone) or cone.size != 2:
         raise ConicVarError("only cones of 2 x 2 matrices fit in three dimensions")
-    pieces, symmetry, rays = cone._unreduced(), Symmetry.trivial(2), list[Array]()
+    pieces, symmetry, rays = unreduced_pieces(cone), Symmetry.trivial(2), list[Array]()
     for x, y in ((z.real, z.imag) for z in CIRCLE[:-1] * np.exp(0.01j)):
         direction = symmetry.only(0, np.array([[x, y], [y, -x]]))
         if (witness := membership.dual_margin(pieces, direction, 0.0).witness) is None:
             raise ConicVarError("the cone holds nothing but zero")
         ray = point(2 * np.asarray(witness))
-        if all(np.linalg.norm(ray - known) > 1e-4 for known in rays):
+        if all(np.linalg.norm(ray - known) > INDISTINCT for known in rays):
             rays.append(ray)
     return np.array(rays)
 
 
 def name_of(cone: Cone) -> str:
-    return " + ".join(type(part).__name__ for part in cone._summands())
+    return " + ".join(type(part).__name__ for part in summands(cone))
 
 
 def dual_rim(rays: Array) -> Array:
@@ -125,7 +127,7 @@ class FeasibleSet:
         (w, et, best), frame = self.marks.values(), list[Array]()
         for direction in (et - w, best - w, *self.reach * np.array([[0, 1, 1], [-1, 0, 1]])):
             direction = direction - sum((direction @ known) * known for known in frame)
-            if len(frame) < 2 and np.linalg.norm(direction) > 1e-4 * self.reach:
+            if len(frame) < 2 and np.linalg.norm(direction) > INDISTINCT * self.reach:
                 frame.append(direction / np.linalg.norm(direction))
         readers, plane = np.array(list(ENTRIES.values())), np.array(frame)
         pairs = ([0, 1], [0, 2], [1, 2])

@@ -1,1 +1,1 @@
-"""Ways to find a candidate. What they return is verified elsewhere."""
+"""Ways to find a candidate. `registry` lists them, and `verification` checks what they find."""

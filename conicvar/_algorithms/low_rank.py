@@ -1,8 +1,9 @@
 """The least level on the PSD cone with a known mean and a support, as for a variance bound.
 
 Then A = W + FF', and the program is to minimise tr(ΨFF') with (FF')_ij = -W_ij on the pairs that
-the support leaves out. After Burer and Monteiro, F has few columns, and an augmented Lagrangian is
-minimised over it by L-BFGS. Its multipliers Λ live on those pairs, and Ψ + Λ is the dual point.
+the support leaves out. After Burer and Monteiro (2003), F has few columns, and an augmented
+Lagrangian is minimised over it by L-BFGS. Its multipliers Λ live on those pairs, and Ψ + Λ is the
+dual point.
 """
 
 from collections.abc import Iterator
@@ -12,14 +13,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._algorithms.iterate import Iterate
+from conicvar._algorithms.base import Algorithm, Cost, Run
+from conicvar._algorithms.state import SearchState
+from conicvar._algorithms.verification import Iterate, Verifier
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.restrictions.support import Support
+from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import SINGULAR
+from conicvar._solvers.costs import eigh_seconds
 from conicvar._support import progress
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import DENSE_LIMIT, TOLERANCE, symmetrize
@@ -36,11 +41,53 @@ INNER_STEPS, ROUNDS = 40, 400
 PATIENCE = 12
 #: Its cost in units of one `eigh`, and its memory in arrays of the size of A.
 EIGHS, ARRAYS = 40, 40
+#: The least time that it takes.
+LEAST_SECONDS = 1.0
+#: Up to this size, dense linear algebra costs nothing.
+SMALL = 100
+#: Each row of F starts with at least this share of the longest one's length, and a new column with
+#: this share of its row's.
+SHORTEST_ROW, NEW_COLUMN = 1e-3, 1e-2
+#: Between verifications, the least eigenvalue is needed only to this relative accuracy.
+ROUGH_EIGENVALUE = 1e-4
 
 
-def applies(criterion: Criterion) -> bool:
-    problem, sides = criterion.problem, criterion.problem.restrictions
-    if not criterion.is_trace or len(sides) != 1 or (support := sides.find(Support)) is None:
+class LowRank(Algorithm):
+    solver = "low_rank"
+
+    def applies(self, criterion: Criterion, *, is_requested: bool) -> bool:
+        return _has_the_form(criterion) and criterion.problem.symmetry.is_trivial
+
+    def refusal(self, criterion: Criterion) -> str:
+        return (
+            "low_rank takes the level on the PSD cone, with a known mean, a support and no "
+            "symmetry (route='sdp')"
+        )
+
+    def cost(self, criterion: Criterion) -> Cost:
+        sizes = criterion.problem.symmetry.packing.sizes
+        seconds = max(EIGHS * eigh_seconds(sizes), LEAST_SECONDS)
+        return Cost(seconds, 8 * ARRAYS * float(sizes[0]) ** 2 / 1e9)
+
+    def run(self, verifier: Verifier, cost: Cost) -> Run:
+        def run(search: SearchState, allowance: float) -> str:
+            problem, budget = verifier.criterion.problem, search.budget
+            program, space = FactorisedProgram(problem), Space(problem)
+            for iterate in program.iterates(budget.enough):
+                if (timed_out := budget.remaining == 0) or iterate is not None:
+                    verifier.verify(search, space, iterate or program.read(), self.solver)
+                    search.done = search.best.gap <= budget.enough
+                if search.done or timed_out:
+                    break
+            return "inaccurate"
+
+        return run
+
+
+def _has_the_form(criterion: Criterion) -> bool:
+    problem, constraints = criterion.problem, criterion.problem.restrictions
+    support = constraints.find(Support)
+    if not criterion.is_trace or len(constraints) != 1 or support is None:
         return False
     has_diagonal = support.mask._entries(*[np.arange(problem.symmetry.n)] * 2).all()
     return bool(has_diagonal and problem.has_full_cone and not problem.design.means.dimension)
@@ -49,10 +96,11 @@ def applies(criterion: Criterion) -> bool:
 def outweighs_symmetry(criterion: Criterion) -> bool:
     """Whether to give up a symmetry that leaves large blocks, since this takes none."""
     symmetry = criterion.problem.symmetry
-    return 100 < symmetry.packing.sizes.max() < symmetry.n <= DENSE_LIMIT and applies(criterion)
+    has_large_blocks = SMALL < symmetry.packing.sizes.max() < symmetry.n <= DENSE_LIMIT
+    return has_large_blocks and _has_the_form(criterion)
 
 
-class LowRank:
+class FactorisedProgram:
     """Rows are scaled so that Ψ has a unit diagonal."""
 
     def __init__(self, problem: Reduced) -> None:
@@ -72,7 +120,7 @@ class LowRank:
         self._plug_in = float(np.vdot(w, psi))
         # Aronow and Samii's bound shows how long each row of F will be.
         lengths = np.sqrt(self._on_pairs(np.abs(self._wanted)).sum(axis=1))
-        self._lengths = np.maximum(lengths, 1e-3 * lengths.max(initial=0) or 1.0)
+        self._lengths = np.maximum(lengths, SHORTEST_ROW * lengths.max(initial=0) or 1.0)
         self._penalties = PENALTY / (self._lengths[i] * self._lengths[j])
 
     def iterates(self, target: float) -> Iterator[Iterate | None]:
@@ -80,28 +128,30 @@ class LowRank:
         rng, n = np.random.default_rng(0), len(self._lengths)
         rank = min(FIRST_RANK, n)
         f = rng.standard_normal((n, rank)) * self._lengths[:, None] / np.sqrt(rank)
-        prices, gaps = np.zeros(len(self._i)), list[float]()
+        multipliers, gaps = np.zeros(len(self._i)), list[float]()
         for number in range(1, ROUNDS + 1):
-            f = self._minimised(f, prices)
+            f = self._minimised(f, multipliers)
             misses = self._products(f) - self._wanted
-            prices = prices + self._penalties * misses
+            multipliers = multipliers + self._penalties * misses
             value = (
                 self._plug_in
                 + np.vdot(f, self._by_psi @ f)
                 + 2 * np.abs(misses) @ (1 - np.sign(misses) * self._psi[self._i, self._j])
             )
-            share = self._feasible_share(prices)
-            gaps.append(1 - (self._plug_in - 2 * share * prices @ self._wanted) / (value or 1.0))
+            share = self._feasible_share(multipliers)
+            gaps.append(
+                1 - (self._plug_in - 2 * share * multipliers @ self._wanted) / (value or 1.0)
+            )
             stalled = len(gaps) > PATIENCE and min(gaps[-PATIENCE:]) > min(gaps[:-PATIENCE]) / 1.5
             is_last = number == ROUNDS or (stalled and f.shape[1] >= min(LAST_RANK, n))
             progress.report(f"round {number}, rank {f.shape[1]}, gap about {gaps[-1]:.1e}")
-            self._last = f, prices
+            self._last = f, multipliers
             yield self.read() if gaps[-1] <= 0.9 * target or is_last else None
             if is_last:
                 return
             if stalled:
                 more = (
-                    1e-2
+                    NEW_COLUMN
                     * rng.standard_normal(f.shape)
                     * self._lengths[:, None]
                     / np.sqrt(f.shape[1])
@@ -110,18 +160,18 @@ class LowRank:
 
     def read(self) -> Iterate:
         """What F misses on a pair is moved to the diagonal, which keeps A - W PSD."""
-        (f, prices), problem, i, j = self._last, self._problem, self._i, self._j
+        (f, multipliers), problem, i, j = self._last, self._problem, self._i, self._j
         misses, unscaled = self._products(f) - self._wanted, f / self._scales[:, None]
         a = symmetrize(unscaled @ unscaled.T) + problem.weights.blocks[0]
         a[i, j] = a[j, i] = 0
         a[np.diag_indices(len(a))] += self._on_pairs(np.abs(misses)).sum(axis=1) / self._scales**2
-        share = self._feasible_share(prices, exactly=True)
-        change = self._on_pairs(share * prices * self._scales[i] * self._scales[j]).toarray()
+        share = self._feasible_share(multipliers, exactly=True)
+        change = self._on_pairs(share * multipliers * self._scales[i] * self._scales[j]).toarray()
         sigma = problem.psi.plus(Blocks(problem.symmetry, (change,)))
         point = DualPoint(problem.pieces, [problem.pieces[0].coordinates(sigma)], sigma.times(0))
         return Iterate(Candidate(Blocks(problem.symmetry, (a,)), [None]), Evidence(point))
 
-    def _minimised(self, f: Array, prices: Array) -> Array:
+    def _minimised(self, f: Array, multipliers: Array) -> Array:
         from scipy.optimize import minimize
 
         unit = float(self._lengths @ self._lengths)
@@ -129,8 +179,8 @@ class LowRank:
         def lagrangian(x: Array) -> tuple[float, Array]:
             g = x.reshape(f.shape) * np.sqrt(unit)
             misses, image = self._products(g) - self._wanted, self._by_psi @ g
-            value = np.vdot(g, image) + (2 * prices + self._penalties * misses) @ misses
-            slope = 2 * (image + self._on_pairs(prices + self._penalties * misses) @ g)
+            value = np.vdot(g, image) + (2 * multipliers + self._penalties * misses) @ misses
+            slope = 2 * (image + self._on_pairs(multipliers + self._penalties * misses) @ g)
             return float(value) / unit, slope.ravel() / np.sqrt(unit)
 
         options = {"maxiter": INNER_STEPS, "maxcor": 5, "ftol": 0, "gtol": 0}
@@ -140,21 +190,23 @@ class LowRank:
             )
         return np.asarray(found.x.reshape(f.shape) * np.sqrt(unit))
 
-    def _feasible_share(self, prices: Array, *, exactly: bool = False) -> float:
+    def _feasible_share(self, multipliers: Array, *, exactly: bool = False) -> float:
         """The largest θ ≤ 1 for which Ψ + θΛ is PSD; zero if Ψ is singular."""
         from scipy.sparse.linalg import LinearOperator, eigsh
 
-        change = self._on_pairs(prices)
-        if (whitener := self._whitener) is None or not prices.any():
+        change = self._on_pairs(multipliers)
+        if (whitener := self._whitener) is None or not multipliers.any():
             return 0.0
-        if exactly or len(self._psi) < 100:
+        if exactly or len(self._psi) < SMALL:
             lowest = np.linalg.eigvalsh(whitener @ (whitener @ change.toarray()).T)[0]
         else:
             product = LinearOperator(
                 change.shape, lambda x: whitener @ (change @ (whitener.T @ x)), dtype=float
             )
             start = np.random.default_rng(0).standard_normal(len(self._psi))
-            lowest = eigsh(product, 1, which="SA", v0=start, tol=1e-4, return_eigenvectors=False)[0]
+            lowest = eigsh(
+                product, 1, which="SA", v0=start, tol=ROUGH_EIGENVALUE, return_eigenvectors=False
+            )[0]
         return float((1 - TOLERANCE) / max(-lowest, 1.0))
 
     @cached_property

@@ -14,11 +14,13 @@ from conicvar._model.cones.pieces import Piece
 from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import ROUNDING, least_step
+from conicvar._support.linalg import EPSILON, ROUNDING, SOLVE_ACCURACY, ZERO_SHARE, least_step
 from conicvar._symmetry.symmetry import Blocks
 
 #: How nearly a dual point must meet its cones and equations, relative to its size.
 TIGHT = ROUNDING / 10
+#: The shortest step towards an interior point that can make a difference.
+SHORTEST_STEP = 4 * EPSILON
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,12 @@ class DualPoint:
 
     def is_feasible(self, scale: float) -> bool:
         pairs = zip(self.pieces, self.coordinates, strict=True)
-        inside = all(piece.admits(x, TIGHT) for piece, x in pairs)
-        return inside and self.omega.lowest() >= -TIGHT * scale
+        return self.omega.is_above(-TIGHT * scale) and all(p.admits(x, TIGHT) for p, x in pairs)
 
 
-def into_cones(space: Space, point: DualPoint, second_moment: Blocks) -> Iterator[DualPoint]:
+def projected_on_cones(
+    space: Space, point: DualPoint, second_moment: Blocks
+) -> Iterator[DualPoint]:
     """Move Σ into S and Ω into the PSD cone on M, within the range of `second_moment`.
 
     Σ moves along a direction inside the cone. Which one costs least is not known beforehand, so
@@ -68,67 +71,72 @@ def into_cones(space: Space, point: DualPoint, second_moment: Blocks) -> Iterato
         face = second_moment.spectral_map(lambda values: 1.0 * (values > cut))
         omega = omega.compress(face).compress(space.mean_projector)
         coordinates = [_onto(face, *pair) for pair in zip(problem.pieces, coordinates, strict=True)]
-    if omega.lowest() < -TIGHT / 10 * omega.norm():
+    if not omega.is_above(-ZERO_SHARE * omega.rough_norm()):
         omega = omega.plus(omega.negative_part())
     variances = problem.sigma.map(lambda block: np.diag(block.diagonal()))
     for inner in ([variances, face], [problem.sigma, face]):
         inner = [m.compress(face) for m in inner if m.frobenius() > 0]
-        mended = [_mended(*pair, inner) for pair in zip(problem.pieces, coordinates, strict=True)]
-        yield DualPoint(problem.pieces, mended, omega)
+        feasible = [
+            _made_feasible(*pair, inner) for pair in zip(problem.pieces, coordinates, strict=True)
+        ]
+        yield DualPoint(problem.pieces, feasible, omega)
 
 
 def _onto(face: Blocks, piece: Piece, x: Array) -> Array:
     """Alternate between the piece's span and the matrices within the range of `face`."""
     for _ in range(50):
         x, before = piece.coordinates(piece.member(x).compress(face)), x
-        if np.linalg.norm(x - before) <= 1e-15 * np.linalg.norm(x):
+        if np.linalg.norm(x - before) <= 4 * EPSILON * np.linalg.norm(x):
             break
     return x
 
 
-def _mended(piece: Piece, x: Array, directions: list[Blocks]) -> Array:
+def _made_feasible(piece: Piece, x: Array, directions: list[Blocks]) -> Array:
     """Move along the first of `directions` that leads into the piece, or towards its centre."""
     for direction in directions:
-        if piece.contains(direction) and (y := piece.mend(x, piece.coordinates(direction))).any():
+        if (
+            piece.contains(direction)
+            and (y := piece.make_feasible(x, piece.coordinates(direction))).any()
+        ):
             return y
-    return piece.mend(x, piece.centre())
+    return piece.make_feasible(x, piece.centre())
 
 
-def splits(
-    space: Space, target: Blocks, point: DualPoint, anchors: Iterable[DualPoint] = ()
+def decompositions(
+    space: Space, target: Blocks, point: DualPoint, interior_points: Iterable[DualPoint] = ()
 ) -> Iterator[DualPoint]:
     """Feasible points near `point` whose Σ + Ω no admissible A can tell from `target`.
 
-    Restoring that equation can push a point out of its cones; a step towards an anchor that is
-    well inside brings it back. `anchors` are tried after the two that cost nothing.
+    Restoring that equation can push a point out of its cones; a step towards a point in their
+    interior brings it back. `interior_points` are tried after the two that cost nothing.
     """
     scale, outside = target.norm(), []
-    for inside in into_cones(space, point, target):
-        if (near := balance(space, target, inside)) is None:
+    for inside in projected_on_cones(space, point, target):
+        if (near := with_equation_restored(space, target, inside)) is None:
             continue
         if near.is_feasible(scale):
             yield near
             continue
         outside.append(near)
-        yield from _anchored(space, target, near, _plain_anchors(space, target))
+        yield from _towards_interior(space, target, near, _plain_interior_points(space, target))
     if outside:
-        yield from _anchored(space, target, outside[0], anchors)
+        yield from _towards_interior(space, target, outside[0], interior_points)
 
 
-def _anchored(
-    space: Space, target: Blocks, near: DualPoint, anchors: Iterable[DualPoint]
+def _towards_interior(
+    space: Space, target: Blocks, near: DualPoint, interior_points: Iterable[DualPoint]
 ) -> Iterator[DualPoint]:
-    for guess in anchors:
-        anchor = balance(space, target, guess)
-        if anchor is not None and (t := _step(near, anchor, target.norm())) is not None:
-            yield near.towards(anchor, t)
+    for guess in interior_points:
+        interior = with_equation_restored(space, target, guess)
+        if interior is not None and (t := _step(near, interior, target.norm())) is not None:
+            yield near.towards(interior, t)
 
 
-def _step(near: DualPoint, anchor: DualPoint, scale: float) -> float | None:
-    return least_step(lambda t: near.towards(anchor, t).is_feasible(scale), 1e-15, 1.0)
+def _step(near: DualPoint, interior: DualPoint, scale: float) -> float | None:
+    return least_step(lambda t: near.towards(interior, t).is_feasible(scale), SHORTEST_STEP, 1.0)
 
 
-def _plain_anchors(space: Space, target: Blocks) -> Iterator[DualPoint]:
+def _plain_interior_points(space: Space, target: Blocks) -> Iterator[DualPoint]:
     """All of the target as means; then the prior's own split."""
     problem = space.problem
     zeros = [np.zeros(piece.dimension) for piece in problem.pieces]
@@ -140,7 +148,7 @@ def _plain_anchors(space: Space, target: Blocks) -> Iterator[DualPoint]:
             yield DualPoint(problem.pieces, own, omega)
 
 
-def balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
+def with_equation_restored(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
     """Restore Σ + Ω = target on the admissible A, through Ω alone where that is enough."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -150,14 +158,14 @@ def balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
     def missing(p: DualPoint) -> Blocks:
         return space.project(target.plus(p.sigma, -1).plus(p.omega, -1))
 
-    def settled(p: DualPoint) -> DualPoint | None:
+    def if_met(p: DualPoint) -> DualPoint | None:
         left = missing(p)
         if left.frobenius() > TIGHT * size:
             return None
         return replace(p, missed=max(float(np.abs(block).max()) for block in left.blocks))
 
     point = DualPoint(pieces, point.coordinates, point.omega.plus(missing(point).compress(means)))
-    if (found := settled(point)) is not None:
+    if (found := if_met(point)) is not None:
         return found
     cuts = np.cumsum([piece.dimension for piece in pieces], dtype=int)
 
@@ -178,6 +186,6 @@ def balance(space: Space, target: Blocks, point: DualPoint) -> DualPoint | None:
     system = LinearOperator((symmetry.packing.length, len(start)), forward, backward, dtype=float)
     gap = missing(point).vector()
     # Asking for more than rounding allows would let the iteration run off along its null space.
-    enough = 0.1 * TIGHT * size / np.linalg.norm(gap)
-    point = as_point(start + lsqr(system, gap, atol=1e-14, btol=enough, iter_lim=500)[0])
-    return settled(point)
+    enough = SOLVE_ACCURACY * size / np.linalg.norm(gap)
+    point = as_point(start + lsqr(system, gap, atol=SOLVE_ACCURACY, btol=enough, iter_lim=500)[0])
+    return if_met(point)

@@ -2,6 +2,7 @@
 
 Σ and Ω are written as products FF' of the rank that they appear to have, which keeps them in their
 cones whatever F is. Gauss-Newton steps in the factors then restore the equations.
+The factorisation is that of Burer and Monteiro (2003).
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from conicvar._certificates.duality import TIGHT, DualPoint
 from conicvar._model.cones.pieces import Rays
 from conicvar._reduced.space import Space
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import SOLVE_ACCURACY, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: An eigenvalue below this share of the largest is taken for zero. Each share is tried.
@@ -21,6 +23,8 @@ RANK_CUTS = (1e-4, 1e-7)
 JACOBIAN_LIMIT = 300_000
 #: Without an interior the Jacobian is singular, and each step only quarters the residual.
 STEPS = 30
+#: The steps end once one leaves more than this share of the residual.
+SLOW_PROGRESS = 0.7
 
 
 def is_small(space: Space) -> bool:
@@ -68,7 +72,7 @@ class _Factors:
                 parts.append(np.sqrt(x * (x > floor)))
             else:
                 parts += map(factor, piece.member(x).blocks)
-        pairs = zip(point.omega.blocks, space.seen_means, strict=True)
+        pairs = zip(point.omega.blocks, space.projected_means, strict=True)
         parts += [factor(v.T @ block @ v) for block, v in pairs]
         self._shapes = [part.shape for part in parts]
         self._cuts = np.cumsum([part.size for part in parts])[:-1]
@@ -87,7 +91,7 @@ class _Factors:
             product = Blocks(symmetry, tuple(f @ f.T for f in factors))
             coordinates.append(piece.coordinates(product))
             outside.append(product.plus(piece.member(coordinates[-1]), -1).flat())
-        omega = Blocks(symmetry, tuple((f := v @ next(parts)) @ f.T for v in space.seen_means))
+        omega = Blocks(symmetry, tuple((f := v @ next(parts)) @ f.T for v in space.projected_means))
         return DualPoint(space.problem.pieces, coordinates, omega), outside
 
     def residual(self, vector: Array) -> Array:
@@ -103,13 +107,13 @@ def _gauss_newton(factors: _Factors) -> DualPoint | None:
     for _ in range(STEPS):
         residual = factors.residual(vector)
         error = float(np.linalg.norm(residual))
-        if error <= TIGHT / 10 or not error < 0.7 * before or not len(vector):
+        if error <= SOLVE_ACCURACY or not error < SLOW_PROGRESS * before or not len(vector):
             return replace(factors.point(vector)[0], missed=error) if error <= TIGHT else None
         # The residual is quadratic, so central differences of any length are exact.
         columns = [
             factors.residual(vector + unit) - factors.residual(vector - unit)
             for unit in np.eye(len(vector))
         ]
-        step = np.linalg.lstsq(np.transpose(columns) / 2, residual, rcond=1e-9)[0]
+        step = np.linalg.lstsq(np.transpose(columns) / 2, residual, rcond=TOLERANCE)[0]
         vector, before = vector - step, error
     return None

@@ -6,20 +6,19 @@ while no admissible A can tell Σ + Ω from zero, there is no such A (Farkas' le
 
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.faces import on_faces
+from conicvar._model.cones.base import partitions, summands
 from conicvar._model.design import Design
-from conicvar._model.means import Complement
-from conicvar._operators.leverage import Leverage
+from conicvar._model.means import Complement, vectors_of
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.space import Space
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import InfeasibleError
 from conicvar._support.inputs import Array, preview
-from conicvar._support.linalg import ROUNDING, TOLERANCE
+from conicvar._support.linalg import EPSILON, ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: Rounding leaves a little of Σ + Ω in sight, so what is proved is that A would have to be at
@@ -45,7 +44,7 @@ def proves_infeasible(space: Space, point: DualPoint) -> bool:
 def _least_size(space: Space, point: DualPoint) -> float:
     """The lower bound that the point puts on ‖A‖ / ‖W‖."""
     weights, total = space.problem.weights, point.sigma.plus(point.omega)
-    seen = space.project(total).frobenius() + ROUNDING / 1000 * total.frobenius()
+    seen = space.project(total).frobenius() + 4 * EPSILON * total.frobenius()
     return weights.inner(point.sigma) / (seen * weights.frobenius() or np.inf)
 
 
@@ -74,9 +73,9 @@ def hidden_shock(design: Design, residuals: Complement) -> Array | None:
     Then Σ = vv' is in the cone and has a positive target, while every residual is zero: Theorem 1
     for regressions. Unlike `hidden_ray`, this takes any size, and forms nothing n x n.
     """
-    weights, basis = design.weights, residuals._basis
-    for ids in (ids for cone in design.cone._summands() for ids in cone._partitions()):
-        for shocks in Leverage.sharp(basis, ids, residuals._error).fitted_vectors():
+    weights = design.weights
+    for ids in (ids for cone in summands(design.cone) for ids in partitions(cone)):
+        for shocks in vectors_of(residuals).leverage(ids).fitted_vectors():
             values, vectors = np.linalg.eigh(weights.estimate(shocks))
             probe = np.random.default_rng(0).standard_normal(design.size)
             if values[-1] > ROUNDING * np.linalg.norm(weights @ probe):
@@ -84,26 +83,11 @@ def hidden_shock(design: Design, residuals: Complement) -> Array | None:
     return None
 
 
-class Infeasible(ConicVarError):
-    """No conservative estimator meets the side constraints. `witness` is v, if that is why."""
-
-    def __init__(self, cause: str | None = None, witness: Array | None = None) -> None:
-        remedy = "Relax them, or assume a smaller cone"
-        super().__init__(
-            "the side constraints are infeasible: "
-            + (cause or f"no conservative estimator satisfies them. {remedy}")
-        )
-        self.witness = witness
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ConicVarError, self.args
-
-
 def refuse_hidden_shock(design: Design, residuals: Complement | None) -> None:
     if residuals is None or (v := hidden_shock(design, residuals)) is None:
         return
     rows = np.flatnonzero(np.abs(v) > TOLERANCE)
-    raise Infeasible(
+    raise InfeasibleError(
         f"X fits exactly a shock v on rows {preview(rows[:11], 10)}, so Σ = vv' leaves no "
         f"residuals, although it is in the cone and its target is {design.weights.estimate(v):.4g} "
         "for a unit v. One treated cluster is such a case. The error's `witness` is v; use finer "

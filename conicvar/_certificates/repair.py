@@ -8,14 +8,23 @@ import numpy as np
 
 from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._model.cones.sections import Section
-from conicvar._reduced.moments import lowest_on_means
+from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.restrictions.support import Support
 from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import Whitening
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import ROUNDING, least_step, positive_part, symmetrize
+from conicvar._support.linalg import (
+    PRODUCT_ERROR,
+    ZERO_SHARE,
+    least_step,
+    positive_part,
+    symmetrize,
+)
 from conicvar._symmetry.symmetry import Blocks
+
+#: A margin this far below zero, relative to the size of A, is within what `eigh` can tell.
+MARGIN_ERROR = 5e-14
 
 
 class Metric(Protocol):
@@ -40,7 +49,7 @@ class Candidate:
     def plus(self, other: "Candidate", step: float) -> "Candidate":
         """Move along a direction that lies in the dual cone."""
         proofs = [
-            p and q and Completion(p.psd.plus(q.psd, step), p.prices + step * q.prices)
+            p and q and Completion(p.psd.plus(q.psd, step), p.multipliers + step * q.multipliers)
             for p, q in zip(self.proofs, other.proofs, strict=True)
         ]
         return Candidate(self.matrix.plus(other.matrix, step), proofs)
@@ -53,15 +62,16 @@ class Candidate:
     def direction(self, matrix: Blocks, evidence: Blocks | None = None) -> "Candidate":
         """A direction whose proof starts from `evidence`. A PSD matrix is its own evidence."""
         psd = evidence or matrix
-        return Candidate(matrix, [p and Completion(psd, 0 * p.prices) for p in self.proofs])
+        return Candidate(matrix, [p and Completion(psd, 0 * p.multipliers) for p in self.proofs])
 
 
-def least_margin(problem: Reduced, candidate: Candidate) -> float:
-    """A verified lower bound on the smaller of the margins of (C1) and (C2)."""
-    b = candidate.matrix.plus(problem.weights, -1)
+def has_margins(problem: Reduced, candidate: Candidate, floor: float) -> bool:
+    """Whether the margins of (C1) and (C2) are both verified to be at least `floor`."""
+    a, b = candidate.matrix, candidate.matrix.plus(problem.weights, -1)
+    if problem.design.means.dimension and not restricted_to_means(problem, a).is_above(floor):
+        return False
     pairs = zip(problem.pieces, candidate.proofs, strict=True)
-    covers = [piece.margin(b, proof).lower for piece, proof in pairs]
-    return min([lowest_on_means(problem, candidate.matrix), *covers])
+    return all(piece.has_margin(b, proof, floor) for piece, proof in pairs)
 
 
 def repairs(
@@ -109,7 +119,7 @@ def _whitened(criterion: Metric, space: Space, raw: Candidate) -> Candidate | No
         return whitening.frame(whitening.root(matrix).map(positive_part))
 
     alone = len(problem.pieces) == 1 and problem.any_mean and criterion.needs_prior
-    alone = alone and criterion.is_spectral and not problem.restrictions.curved
+    alone = alone and criterion.is_spectral and not problem.restrictions.nonlinear
     if not alone:
         raw = raw.plus(raw.direction(_negative_on_means(space, raw.matrix)), 1)
     for k, piece in enumerate(problem.pieces):
@@ -117,21 +127,21 @@ def _whitened(criterion: Metric, space: Space, raw: Candidate) -> Candidate | No
         if not isinstance(piece, Section):
             raw = raw.plus(raw.direction(space.project(piece.shortfall(b, proof))), 1)
             continue
-        if proof is None or (room := _room(problem, psd := piece.psd_part(b, proof))) is None:
+        if proof is None or (spare := _spare(problem, psd := piece.psd_part(b, proof))) is None:
             return None
-        # Any A ⪰ raw - room meets (C1). If A ⪰ 0 is all else, and the criterion is spectral, the
+        # Any A ⪰ raw - spare meets (C1). If A ⪰ 0 is all else, and the criterion is spectral, the
         # best is a positive part, which may also take away what `raw` had to spare.
         change = (
-            least_above(raw.matrix.plus(room, -1)).plus(raw.matrix, -1)
+            least_above(raw.matrix.plus(spare, -1)).plus(raw.matrix, -1)
             if alone
-            else least_above(room.times(-1))
+            else least_above(spare.times(-1))
         )
-        proofs = [*raw.proofs[:k], Completion(psd, proof.prices), *raw.proofs[k + 1 :]]
+        proofs = [*raw.proofs[:k], Completion(psd, proof.multipliers), *raw.proofs[k + 1 :]]
         raw = Candidate(raw.matrix, proofs).plus(raw.direction(change), 1)
     return raw
 
 
-def _room(problem: Reduced, psd: Blocks) -> Blocks | None:
+def _spare(problem: Reduced, psd: Blocks) -> Blocks | None:
     """The most that can be taken from P, leaving it PSD, by a matrix that annihilates X.
 
     That is the Schur complement P - PX(X'PX)⁻¹X'P. There is none unless X'PX is definite.
@@ -154,22 +164,26 @@ def _negative_on_means(space: Space, matrix: Blocks) -> Blocks:
     def negative(a: Array, v: Array) -> Array:
         return np.asarray(v @ positive_part(-v.T @ a @ v) @ v.T)
 
-    blocks = tuple(negative(*pair) for pair in zip(matrix.blocks, space.seen_means, strict=True))
+    blocks = tuple(
+        negative(*pair) for pair in zip(matrix.blocks, space.projected_means, strict=True)
+    )
     return space.project(Blocks(matrix.symmetry, blocks).map(symmetrize))
 
 
 def _along(problem: Reduced, start: Candidate, direction: Candidate) -> Candidate | None:
-    scale = max(start.matrix.norm(), problem.weights.norm())
-    slack, unit = scale * ROUNDING / 20, scale / (direction.matrix.norm() or 1.0)
+    scale = max(start.matrix.rough_norm(), problem.weights.norm())
+    slack, unit = scale * MARGIN_ERROR, scale / (direction.matrix.rough_norm() or 1.0)
 
     def conservative(step: float) -> bool:
         moved = start.plus(direction, unit * step)
-        meets = all(side.holds(problem, moved.matrix) for side in problem.restrictions.curved)
-        return meets and least_margin(problem, moved) >= -slack
+        meets = all(
+            constraint.holds(problem, moved.matrix) for constraint in problem.restrictions.nonlinear
+        )
+        return meets and has_margins(problem, moved, -slack)
 
-    # A little more turns "zero to rounding" into "positive" wherever there is room for that.
-    if conservative(step := ROUNDING / 10):
+    # A little more turns "zero to rounding" into "positive" wherever that is possible.
+    if conservative(step := PRODUCT_ERROR):
         return start.plus(direction, unit * step)
-    if (least := least_step(conservative, 1e-14, 1.0)) is None:
+    if (least := least_step(conservative, ZERO_SHARE, 1.0)) is None:
         return None
-    return start.plus(direction, unit * (least + step * conservative(least + step)))
+    return start.plus(direction, unit * (least + step if conservative(least + step) else least))

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._claims.validity import check, presentable
+from conicvar._claims.validity import array_if_small, check
 from conicvar._model.cones import membership
+from conicvar._model.cones.base import best_reduction, unreduced_pieces
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design, as_design
@@ -42,7 +43,7 @@ class Containment(Report):
     @cached_property
     def projector(self) -> Any:
         """When it fails: the projector on the offending eigenspace."""
-        return None if self._projector is None else presentable(self._projector)
+        return None if self._projector is None else array_if_small(self._projector)
 
     def _table(self) -> Table:
         title, meaning = {
@@ -74,7 +75,7 @@ def containment(design: Design) -> Containment:
     if basis := alignment.contained_basis(as_design(design)):
         return Containment(True, "the cone holds qq' for every vector of `basis`", _basis=basis)
     try:
-        pieces, (weights,) = design.cone._reduce([design.weights])
+        pieces, (weights,) = best_reduction(design.cone, [design.weights])
         found = alignment.obstruction(pieces, weights)
     except ConicVarError as error:
         return Containment(None, str(error))
@@ -100,7 +101,7 @@ def undercut(design: Design) -> Undercut | None:
     require_dense(n, "constructing an estimator that undercuts ET", alignment.SEARCH_LIMIT)
     if alignment.contained_basis(design):
         return None
-    pieces, weights = design.cone._unreduced(), Symmetry.trivial(n).read(design.weights)
+    pieces, weights = unreduced_pieces(design.cone), Symmetry.trivial(n).read(design.weights)
     basis = default_eigenbasis(design.weights).dense()
     for value, projector in alignment.eigenspaces(weights):
         if value <= TOLERANCE * weights.norm():

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._claims.validity import ARRAY_LIMIT, presentable
-from conicvar._model.cones.patterns import PSD, MaskCone
+from conicvar._claims.validity import ARRAY_LIMIT, array_if_small
+from conicvar._model.cones.base import summands, unreduced_pieces
+from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Operator, zero
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._support.errors import ConicVarError, SolverError
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, column_space, least_step, null_space
+from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, column_space, least_step, null_space
 from conicvar._support.reports import Report, Table
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
@@ -28,6 +29,13 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 CLIQUE_LIMIT = 20_000
 #: The most entries of the dense basis that a search in a cone's whole span may use.
 SPAN_LIMIT = 5e7
+#: An estimator is unbiased if it misses its equations by less than the first share of W, and there
+#: is none if the least-squares solution misses by more than the second.
+SOLVED, UNSOLVABLE = 1e-10, 1e-8
+#: A witness needs v'Wv to be at least this share of the entries of W.
+CLEARLY_NONZERO = 1e-8
+#: The range in which Σ₀ is sought, as multiples of the centre of the cone.
+SHALLOWEST, DEEPEST = 1e-3, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +94,21 @@ def unbiased(design: Design) -> Operator | None:
     system = LinearOperator(
         span.shape, lambda a: span @ off_means(a), lambda y: off_means(span.T @ y), dtype=float
     )
-    if np.linalg.norm(system.rmatvec(wanted)) <= 1e-13:  # Nothing off M can help.
+    if np.linalg.norm(system.rmatvec(wanted)) <= PRODUCT_ERROR:  # Nothing off M can help.
         a, stopped = np.zeros(span.shape[1]), 2
     else:
-        a, stopped = lsqr(system, wanted, atol=1e-13, btol=1e-13, conlim=1e9, iter_lim=20_000)[:2]
+        a, stopped = lsqr(
+            system,
+            wanted,
+            atol=PRODUCT_ERROR,
+            btol=PRODUCT_ERROR,
+            conlim=1 / TOLERANCE,
+            iter_lim=20_000,
+        )[:2]
     missed = np.linalg.norm(wanted - system.matvec(a))
-    if missed <= 1e-10:
+    if missed <= SOLVED:
         return symmetry.unpack(size * off_means(a))
-    if stopped in (2, 5) and missed > 1e-8:
+    if stopped in (2, 5) and missed > UNSOLVABLE:
         return None
     raise SolverError("undecided: the equations for an unbiased estimator are too ill-conditioned")
 
@@ -109,12 +124,12 @@ def impossibility(design: Design) -> Impossibility:
         if design.size > ARRAY_LIMIT:
             return Impossibility(None, str(error))
     exhaustive = False
-    for cone in design.cone._summands() if design.size <= ARRAY_LIMIT else ():
+    for cone in summands(design.cone) if design.size <= ARRAY_LIMIT else ():
         if isinstance(cone, MaskCone | PSD):
             v, exhaustive = _search_cliques(design, cone)
             if v is not None:
                 return _found(design, v, zero(design.size))
-    if exhaustive and len(design.cone._summands()) == 1:
+    if exhaustive and len(summands(design.cone)) == 1:
         return Impossibility(False, "v'Wv = 0 for every v in M that is supported on a clique")
     return _search_span(design)
 
@@ -122,8 +137,8 @@ def impossibility(design: Design) -> Impossibility:
 def _found(design: Design, v: Array, sigma: Operator, target: float = 0.0) -> Impossibility:
     v = v * np.sign(v[np.abs(v).argmax()]) / np.linalg.norm(v)
     shift = design.weights.estimate(v)
-    as_mean = Distribution(v, presentable(sigma), target)
-    as_noise = Distribution(0 * v, presentable(sigma + Gram(v[:, None])), target + shift)
+    as_mean = Distribution(v, array_if_small(sigma), target)
+    as_noise = Distribution(0 * v, array_if_small(sigma + Gram(v[:, None])), target + shift)
     reason = "vv' can be moved between the means and the covariance without leaving the model"
     return Impossibility(True, reason, v, as_mean.sigma, (as_mean, as_noise), abs(shift) / 2)
 
@@ -132,9 +147,9 @@ def _best_on(design: Design, rows: Array, scale: float) -> Array | None:
     """The v in M, supported on `rows`, with the largest |v'Wv|, if that is not zero."""
     block = np.ix_(rows, rows)
     values, vectors = np.linalg.eigh(design.means.projector._entries(*block))
-    inside = vectors[:, values > 1 - 1e-13]
+    inside = vectors[:, values > 1 - PRODUCT_ERROR]
     values, vectors = np.linalg.eigh(inside.T @ design.weights._entries(*block) @ inside)
-    if np.abs(values).max(initial=0) <= 10 * TOLERANCE * scale:
+    if np.abs(values).max(initial=0) <= CLEARLY_NONZERO * scale:
         return None
     v = np.zeros(design.size)
     v[rows] = inside @ vectors[:, np.abs(values).argmax()]
@@ -149,7 +164,7 @@ def _entry_scale(weights: Operator) -> float:
 def _quick_witness(design: Design) -> Array | None:
     """Try a few cliques that are grown greedily, which settles most designs at any size."""
     n, scale = design.size, _entry_scale(design.weights)
-    for cone in design.cone._summands():
+    for cone in summands(design.cone):
         for first in np.unique(np.linspace(0, n - 1, 5).astype(int)):
             if isinstance(cone, PSD):
                 rows = np.arange(first, min(first + 200, n))
@@ -157,7 +172,7 @@ def _quick_witness(design: Design) -> Array | None:
                 rows, pool = np.empty(0, dtype=int), np.roll(np.arange(n), -first)
                 while len(pool) and len(rows) < 200:
                     rows, pool = np.append(rows, pool[0]), pool[1:]
-                    pool = pool[cone._mask._entries(rows[-1:], pool) != 0]
+                    pool = pool[mask_of(cone)._entries(rows[-1:], pool) != 0]
             else:
                 break
             if (v := _best_on(design, rows, scale)) is not None:
@@ -171,7 +186,7 @@ def _search_cliques(design: Design, cone: MaskCone | PSD) -> tuple[Array | None,
 
     cliques: Iterator[Sequence[int]] = iter([range(design.size)])
     if isinstance(cone, MaskCone):
-        cliques = nx.find_cliques(nx.from_numpy_array(np.triu(cone._mask._dense() != 0, 1)))
+        cliques = nx.find_cliques(nx.from_numpy_array(np.triu(mask_of(cone)._dense() != 0, 1)))
     scale = _entry_scale(design.weights)
     for clique in islice(cliques, CLIQUE_LIMIT):
         if (v := _best_on(design, np.sort(clique), scale)) is not None:
@@ -182,7 +197,7 @@ def _search_cliques(design: Design, cone: MaskCone | PSD) -> tuple[Array | None,
 def _search_span(design: Design) -> Impossibility:
     """Look for rank-one matrices in T, the part of span(S) that is supported on M."""
     n, undecided = design.size, Impossibility(None, "no witness was found, but none is ruled out")
-    pieces = design.cone._unreduced() if n <= ARRAY_LIMIT else []
+    pieces = unreduced_pieces(design.cone) if n <= ARRAY_LIMIT else []
     if not pieces or sum(piece.dimension for piece in pieces) * n * n / 2 > SPAN_LIMIT:
         return undecided
     symmetry = Symmetry.trivial(n)
@@ -198,7 +213,7 @@ def _search_span(design: Design) -> Impossibility:
     for v in np.hstack([*vectors, np.eye(n), np.full((n, 1), n**-0.5)]).T:
         ray = Blocks(symmetry, (np.outer(v, v),)).vector()
         in_t = np.linalg.norm(ray - shared @ (shared.T @ ray)) <= TOLERANCE
-        if in_t and abs(design.weights.estimate(v)) > 10 * TOLERANCE * scale:
+        if in_t and abs(design.weights.estimate(v)) > CLEARLY_NONZERO * scale:
             sigma = _base_point(pieces, np.linalg.lstsq(stacked.T, ray, rcond=TOLERANCE)[0])
             if sigma is not None:
                 return _found(design, v, sigma, sigma.inner(symmetry.read(design.weights)))
@@ -227,4 +242,6 @@ def _base_point(pieces: Sequence[Piece], ray: Array) -> Blocks | None:
 
 
 def _depth(piece: Piece, x: Array) -> float | None:
-    return least_step(lambda t: piece.admits(x + t * piece.centre(), 1e-13), 1e-3, 1e6)
+    return least_step(
+        lambda t: piece.admits(x + t * piece.centre(), PRODUCT_ERROR), SHALLOWEST, DEEPEST
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
 from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._claims.validity import Validity, check
 from conicvar._criteria.base import Criterion
@@ -19,9 +20,8 @@ from conicvar._operators.base import Operator, as_operator
 from conicvar._reduced import moments
 from conicvar._reduced.admission import require_psd
 from conicvar._reduced.reduction import Reduced, reduce_problem
-from conicvar._solve.budget import Budget
 from conicvar._solve.solution import Solution
-from conicvar._solve.solve import side_arguments, solve, solve_task
+from conicvar._solve.solve import constraint_arguments, solve, solve_task
 from conicvar._solve.task import Task
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.linalg import TOLERANCE
@@ -109,7 +109,7 @@ class EnlargementCost(Report):
         rows = [("bare cone", self.bare.value), ("enlarged cone", self.enlarged.value)]
         rows += [("ET", self.bare.et_value), ("cost", self.cost)]
         loose = not (self.bare.certified and self.enlarged.certified)
-        notes = ["a value is not certified optimal, so the cost is approximate."] * loose
+        notes = ["a value is not certified optimal, so the cost is approximate."] if loose else []
         return Table(f"What the enlargement costs by {self.bare.criterion}", rows, notes=notes)
 
 
@@ -165,12 +165,12 @@ def compare(
         raise ConicVarError("estimators must map at least one name to a matrix")
     matrices = {name: as_operator(a, f"estimator {name!r}", n) for name, a in estimators.items()}
     validity = {name: check(design, a) for name, a in matrices.items()}
-    sides = side_arguments(spectral, annihilate, support, min_df)
-    contest = Contest(design, matrices, prior, sides)
-    return contest.comparison(validity, criteria, time_limit, tolerance)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    reduced = ReducedComparison(design, matrices, prior, constraints)
+    return reduced.comparison(validity, criteria, time_limit, tolerance)
 
 
-class Contest:
+class ReducedComparison:
     """A problem and its estimators, reduced once for every question that is asked of them."""
 
     def __init__(
@@ -178,13 +178,13 @@ class Contest:
         design: Design,
         matrices: Mapping[str, Operator],
         prior: Prior | None,
-        sides: Mapping[str, Any],
+        constraints: Mapping[str, Any],
     ) -> None:
         self._prior = prior
         # The MSE sees more of the prior than the others do, so its reduction serves them all.
         kinds: list[type[Criterion]] = [MeanSquaredError, *CRITERIA.values()]
         widest = next(kind for kind in kinds if kind.takes(prior))
-        self._task = Task.of(design, widest.name, prior, sides)
+        self._task = Task.of(design, widest.name, prior, constraints)
         problem = self._task.problem
         if (blocks := reduce_all(problem.symmetry, matrices.values())) is None:
             # An estimator lacks the symmetry, which the optimum may still use.
@@ -227,7 +227,7 @@ def enlargement_cost(
 
 def _chosen(names: Any, prior: Prior | None) -> list[type[Criterion]]:
     if names is None:
-        return [kind for kind in CRITERIA.values() if kind.takes(prior)]
+        return [kind for kind in CRITERIA.values() if kind.takes(prior) and kind.is_certifiable()]
     return [as_criterion(name) for name in ([names] if isinstance(names, str) else names)]
 
 
@@ -257,6 +257,8 @@ def _loewner(matrices: Mapping[str, Blocks]) -> tuple[tuple[str, str], ...]:
     for (first, a), (second, b) in combinations(matrices.items(), 2):
         slack = TOLERANCE * max(a.norm(), b.norm())
         values = np.concatenate(b.plus(a, -1).eigenvalues)
-        pairs += [(first, second)] * bool(values.min() >= -slack)
-        pairs += [(second, first)] * bool(values.max() <= slack)
+        if values.min() >= -slack:
+            pairs.append((first, second))
+        if values.max() <= slack:
+            pairs.append((second, first))
     return tuple(pairs)

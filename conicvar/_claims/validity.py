@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from conicvar._model.cones import membership
-from conicvar._model.cones.base import Cone
+from conicvar._model.cones.base import Cone, summands
 from conicvar._model.cones.generated import IID
-from conicvar._model.cones.patterns import PSD, MaskCone
+from conicvar._model.cones.patterns import PSD, MaskCone, cliques_of
 from conicvar._model.cones.pieces import Margin
 from conicvar._model.cones.sections import clique_margin, lowest_direction
 from conicvar._model.design import Design, as_design
+from conicvar._model.means import vectors_of
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
-from conicvar._proofs.proof import Proof
+from conicvar._proofs.proof import Proof, counterexample_of, facts_of
 from conicvar._proofs.statement import require_provable
 from conicvar._proofs.validity import prove_validity
 from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._support.errors import ConicVarError, TooLargeError, warn, within_memory
 from conicvar._support.inputs import Array, precision_of
+from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
 from conicvar._truncation.base import Truncation
 
@@ -28,9 +30,13 @@ from conicvar._truncation.base import Truncation
 ARRAY_LIMIT = 2000
 
 VERDICTS = {True: "holds", False: "fails", None: "undecided"}
+#: The search for a witness in a large design stops at this relative residual.
+WITNESS_ACCURACY = 1e-7
+#: The most entries that the blocks on a pattern's cliques may have there.
+CLIQUE_ENTRY_LIMIT = 2e8
 
 
-def presentable(matrix: Operator) -> Any:
+def array_if_small(matrix: Operator) -> Any:
     return np.asarray(matrix) if matrix.size <= ARRAY_LIMIT else matrix
 
 
@@ -93,17 +99,20 @@ class Validity(Report):
         return self.conservative is True
 
     def _table(self) -> Table:
-        c1, c2 = (c._text(self.tolerance * bool(c.holds)) for c in (self.c1, self.c2))
+        c1, c2 = (c._text(self.tolerance if c.holds else 0.0) for c in (self.c1, self.c2))
         rows = [("C1: A - W in S*", c1), ("C2: A PSD on M", c2)]
-        rows += [("tolerance", f"{self.tolerance:.1e}")] * (self.proof is None)
+        if self.proof is None:
+            rows.append(("tolerance", f"{self.tolerance:.1e}"))
         if self.witness is not None:
             kind = "a mean, with Σ = 0" if self.witness.mean.any() else "a covariance, with μ = 0"
             rows.append(("witness", f"{kind}; its bias is {self.witness.bias:.8g}"))
         if self.proof is not None:
-            rows += [(label, text) for label, text in self.proof._table().rows]
+            rows += [(label, text) for label, text in facts_of(self.proof)]
         titles = {True: "Conservative", False: "Not conservative", None: "Undecided"}
         close = ["a margin is too close to call, or its bounds do not meet."]
-        return Table(titles[self.conservative], rows, notes=close * (self.conservative is None))
+        return Table(
+            titles[self.conservative], rows, notes=close if self.conservative is None else ()
+        )
 
 
 @within_memory()
@@ -125,7 +134,7 @@ def check(
         proof = prove_validity(design, a, as_operator(a, "the estimator", n))
         return _proved(check(design, a, tolerance=tolerance), proof)
     a = as_operator(a, "the estimator", n)
-    if not 1e-12 <= tolerance < 1:
+    if not ROUNDING <= tolerance < 1:
         raise ConicVarError(f"tolerance must be between 1e-12 and 1, not {tolerance!r}")
     tolerance = max(tolerance, precision_of(a))
     try:
@@ -148,10 +157,10 @@ def check(
         assert isinstance(c2.witness, Gram)
         mean = design.means.projector @ c2.witness.factor[:, 0]
         mean *= np.sign(mean[np.abs(mean).argmax()])
-        witness = Witness(mean, presentable(zero(n)), a.estimate(mean))
+        witness = Witness(mean, array_if_small(zero(n)), a.estimate(mean))
     elif first.holds is False:
         assert c1.witness is not None
-        witness = Witness(np.zeros(n), presentable(c1.witness), c1.upper)
+        witness = Witness(np.zeros(n), array_if_small(c1.witness), c1.upper)
     conservative = False if witness else first.holds and second.holds
     return Validity(conservative, first, second, witness, tolerance * scale)
 
@@ -162,8 +171,8 @@ def _proved(numerical: Validity, proof: Proof | None) -> Validity:
     if proof.kind == "conservative":
         c1, c2 = (replace(c, holds=True) for c in (numerical.c1, numerical.c2))
         return Validity(True, c1, c2, None, 0.0, proof)
-    mean, sigma = (part.astype(float) for part in proof._counterexample())
-    witness = Witness(mean, sigma, float(proof._claimed("bias") or 0))
+    mean, sigma, bias = counterexample_of(proof)
+    witness = Witness(mean.astype(float), sigma.astype(float), float(bias))
     if numerical.conservative:
         warn("this matrix fails only by rounding error; `prove` gives one that is exactly valid.")
     c1, c2 = numerical.c1, numerical.c2
@@ -176,10 +185,10 @@ def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
     if isinstance(a, Truncation) and a.weights._same(design.weights):  # W⁺ ⪰ 0 and W⁺ ⪰ W
         return _norm(design.weights), Margin(0.0, np.inf), Margin(0.0, np.inf)
     scale, b = max(_norm(a), _norm(design.weights)), a - design.weights
-    c1 = membership.least([_cone_margin(cone, b, scale) for cone in design.cone._summands()])
-    if design.means._complement or not design.means.dimension:
+    c1 = membership.least([_cone_margin(cone, b, scale) for cone in summands(design.cone)])
+    if vectors_of(design.means).is_complement or not design.means.dimension:
         return scale, c1, _lowest(a, design.means.projector, scale)
-    basis = design.means._basis
+    basis = vectors_of(design.means).basis
     values, vectors = np.linalg.eigh(a.estimate(basis))
     return scale, c1, Margin(values[0], values[0], Gram(basis @ vectors[:, :1]))
 
@@ -194,8 +203,11 @@ def _cone_margin(cone: Cone, b: Operator, scale: float) -> Margin:
             mean = float(b._entries(*[np.arange(b.size)] * 2).mean())
             return Margin(mean, mean, Identity(b.size) / b.size)
         if isinstance(cone, MaskCone):
-            cliques = cone._cliques()
-            if cliques is not None and sum(c.size * c.shape[1] for c in cliques) <= 2e8:
+            cliques = cliques_of(cone)
+            if (
+                cliques is not None
+                and sum(c.size * c.shape[1] for c in cliques) <= CLIQUE_ENTRY_LIMIT
+            ):
                 return clique_margin(b, cliques)
             # Single rows are cliques of every pattern: they can refute, though never prove.
             found = clique_margin(b, [np.arange(b.size)[:, None]])
@@ -219,7 +231,7 @@ def _lowest(matrix: Operator, projector: Operator, scale: float) -> Margin:
     start = np.random.default_rng(0).standard_normal((matrix.size, 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        _, vector = lobpcg(product, start, largest=False, tol=1e-7 * scale, maxiter=200)
+        _, vector = lobpcg(product, start, largest=False, tol=WITNESS_ACCURACY * scale, maxiter=200)
     vector = projector._apply(vector)
     if np.linalg.norm(vector) < 0.1:
         return Margin(-np.inf, np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 
 from conicvar._claims.containment import containment, undercut
 from conicvar._claims.identification import impossibility, unbiased
-from conicvar._claims.optimality import Contest, Risk, enlargement_cost
+from conicvar._claims.optimality import ReducedComparison, Risk, enlargement_cost
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
 from conicvar._cli.theory import claims_table, judged
@@ -112,9 +112,9 @@ def _validity_text(name: str, verdict: Validity) -> str:
 
 def _add_optimality(problem: Problem, options: Namespace, findings: Findings) -> None:
     design, estimators, records = problem.design, problem.estimators, findings.record["estimators"]
-    contest = Contest(design, estimators, problem.prior, problem.constraints)
+    reduced = ReducedComparison(design, estimators, problem.prior, problem.constraints)
     if MeanSquaredError.takes(problem.prior):
-        risks = contest.risks()
+        risks = reduced.risks()
         rows = [(name, r.target, _shown_bias(r), r.variance, r.mse) for name, r in risks.items()]
         headers = ["estimator", "target", "bias", "variance", "mse"]
         findings.add(Table("Under the prior", rows, headers, digits=6).text())
@@ -123,7 +123,7 @@ def _add_optimality(problem: Problem, options: Namespace, findings: Findings) ->
     if problem.safeguard:
         warn("the optima of this report ignore the safeguards, which apply to conicvar solve.")
     limits = options.time_limit, options.tolerance
-    result = contest.comparison(findings.verdicts, options.criterion, *limits)
+    result = reduced.comparison(findings.verdicts, options.criterion, *limits)
     optima = {c: s.to_dict() | {"matrix": listed(s.matrix)} for c, s in result.optima.items()}
     findings.optima = result.optima
     findings.add(result, optima=optima, loewner=result.loewner)
@@ -171,7 +171,9 @@ def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
     witnesses = [
         (name, v.witness) for name, v in findings.verdicts.items() if v.witness is not None
     ]
-    axes = iter(canvas.axes(1 + bool(witnesses) + MeanSquaredError.takes(problem.prior), 4.8, 4.8))
+    axes = iter(
+        canvas.axes(sum([True, bool(witnesses), MeanSquaredError.takes(problem.prior)]), 4.8, 4.8)
+    )
     plots.spectrum(problem.design.weights, ax=next(axes))
     if witnesses:
         name, witness = witnesses[0]

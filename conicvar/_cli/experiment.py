@@ -8,6 +8,7 @@ from conicvar._cli.output import Output, alive
 from conicvar._experiments.experiment import experiment
 from conicvar._files.data.coded import Coded
 from conicvar._regression.formulas.parsing import parse
+from conicvar._regression.results.estimates import by_method, footer_of
 
 _FACTS = ("formula", "nobs", "dropped", "method", "control", "notes")
 
@@ -32,11 +33,11 @@ def run(options: Namespace, output: Output) -> int:
         fit = experiment(options.formula, frame, **roles)
     if options.json:
         compared = {"compare": fit.compare().to_dict()} if options.compare else {}
-        output.json(record_of(fit, _FACTS) | {"design": fit._setting()} | compared)
+        output.json(record_of(fit, _FACTS) | {"design": footer_of(fit).setting} | compared)
     elif options.latex:
         output.text(fit.to_latex())
     else:
-        output.text(fit, *([fit._by_method(fit.compare()).text()] if options.compare else []))
+        output.text(fit, *([by_method(fit, fit.compare()).text()] if options.compare else []))
     if options.table:
         side_by_side.save([fit], options.table, options.digits)
     return 0

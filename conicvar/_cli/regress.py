@@ -14,6 +14,7 @@ from conicvar._files.data.columns import DataFile
 from conicvar._files.data.networks import nodes_in, read_network
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress
+from conicvar._regression.results.estimates import by_method
 from conicvar._regression.results.regression import Regression
 from conicvar._support.errors import ConicVarError
 from conicvar._support.reports import Table
@@ -62,7 +63,7 @@ def run(options: Namespace, output: Output) -> int:
     elif options.latex:
         output.text(fit.to_latex(compare=options.compare))
     else:
-        output.text(fit, *([fit._comparison().text()] if options.compare else []))
+        output.text(fit, *([by_method(fit, fit.compare()).text()] if options.compare else []))
     if options.audit and not options.json:
         output.text("", *map(_audit, fits))
     if options.table:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from conicvar._regression.results.estimates import Fitted
+from conicvar._regression.results.estimates import Fitted, footer_of
 from conicvar._support.disk import atomic_write, writable
 from conicvar._support.errors import ConicVarError, missing_extra
 from conicvar._support.reports import in_latex
@@ -66,8 +66,10 @@ def _cells(fits: Sequence[Fitted], escape: Callable[[str], str], decimals: int) 
         for fit in fits
     ]
     rows = {("terms", escape(t)): [cells.get(t, "") for cells in estimates] for t in terms}
-    for name in (name for fit in fits for name in fit._absorbed):
-        rows["effects", escape(name)] = ["x" if name in fit._absorbed else "-" for fit in fits]
+    for name in (name for fit in fits for name in footer_of(fit).absorbed):
+        rows["effects", escape(name)] = [
+            "x" if name in footer_of(fit).absorbed else "-" for fit in fits
+        ]
     rows["sizes", "Observations"] = [f"{fit.nobs:,}" for fit in fits]
     shares = [fit.__maketables_stat__("r2") for fit in fits]
     if any(share is not None for share in shares):
@@ -91,7 +93,8 @@ def _estimate(value: float, error: float, p_value: float, decimals: int) -> str:
 def _notes(fits: Sequence[Fitted]) -> str:
     models: dict[str, list[str]] = {}
     for number, fit in enumerate(fits, 1):
-        models.setdefault(f"{fit._errors()}. {fit._setting()}".strip(), []).append(f"({number})")
+        footer = footer_of(fit)
+        models.setdefault(f"{footer.errors}. {footer.setting}".strip(), []).append(f"({number})")
     lines = [f"{', '.join(numbers)}: {text}" for text, numbers in models.items()]
     stars = ", ".join(f"{'*' * k} p < {level}" for k, level in enumerate(STARS, 1))
     return " ".join([f"Standard errors in parentheses. {stars}.", *lines])

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from conicvar._cli.output import Canvas, Output, alive, listed
-from conicvar._designs.problem import Problem
+from conicvar._designs.problem import Problem, criterion_of, row_labels
 from conicvar._files.export import export_matrix, exportable
 from conicvar._files.problems import load_problem, require_prior
 from conicvar._files.solutions import save_solution
@@ -49,7 +49,7 @@ def run(options: Namespace, output: Output) -> int:
         from conicvar import plots
 
         plots.correction(
-            problem.design.weights, solution, axes=canvas.axes(3, 4.6, 3.9), **problem._ids
+            problem.design.weights, solution, axes=canvas.axes(3, 4.6, 3.9), **row_labels(problem)
         )
         canvas.save()
     if watcher.interrupted:
@@ -61,5 +61,5 @@ def _proved(problem: Problem, criterion: str | None) -> Proof:
     if problem.safeguard:
         raise ConicVarError("exact proofs do not cover safeguards")
     with alive("proving"):
-        name = problem._criterion(criterion)
+        name = criterion_of(problem, criterion)
         return prove_task(Task.of(problem.design, name, problem.prior, problem.constraints))

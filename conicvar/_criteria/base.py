@@ -1,10 +1,14 @@
-"""What a criterion can offer. It must have a value, and is refused by name for what it lacks."""
+"""What a criterion can offer.
+
+A `value` and an `objective` are enough to solve it. With `bounds` the answer can be certified, and
+a `closed_form` or a `split` makes it quicker.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,9 +23,6 @@ from conicvar._solvers.douglas_rachford import Prox
 from conicvar._support.errors import ConicVarError
 from conicvar._support.linalg import ROUNDING
 from conicvar._symmetry.symmetry import Blocks
-
-if TYPE_CHECKING:
-    from conicvar._criteria.scenarios import Aim
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,14 @@ class ClosedForm:
 class Criterion(ABC):
     """A convex function of A that the symmetries of the problem leave unchanged."""
 
-    #: The argument of `solve`, and what a report calls it.
+    #: The argument of `solve`, and what a report calls it, which by default is the same.
     name: ClassVar[str]
     title: ClassVar[str]
     needs_prior: ClassVar[bool] = True
     #: A linear criterion does not see the shape of the noise, and gives an algorithm no curvature.
-    is_linear: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False
+    #: Whether algorithms may work in the coordinates that turn its `metric` into I.
+    whitens: ClassVar[bool] = False
     #: Whether it is a polynomial in A, and not the largest of several.
     is_smooth: ClassVar[bool] = True
     #: Whether it is tr(AΨ), for which there are algorithms on the dual and in low rank.
@@ -75,6 +78,10 @@ class Criterion(ABC):
     is_over_a_family: ClassVar[bool] = False
     #: How many constraints of the size of M its `objective` poses.
     blocks_on_means: ClassVar[int] = 0
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls) and "title" not in vars(cls):
+            cls.title = cls.name
 
     def __init__(self, problem: Reduced) -> None:
         self.problem = problem
@@ -99,28 +106,29 @@ class Criterion(ABC):
     @abstractmethod
     def value(self, a: Blocks) -> float: ...
 
-    @abstractmethod
     def scale(self) -> float:
         """The size of a typical value, which does not vanish by cancellation."""
+        return abs(self.value(self.problem.et)) or 1.0
 
-    @abstractmethod
     def floor(self) -> Bound:
         """A lower bound that needs no solver."""
+        return Bound(-np.inf)
 
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
         """Verified lower bounds, the cheapest first."""
-        raise self.lacks("lower bounds")
+        return iter(())
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         """The criterion at A = unit · space.matrix(z)."""
         raise self.lacks("objective for cvxpy")
 
     def split(self) -> Split:
+        """The criterion as splitting takes it."""
         raise self.lacks("proximal map")
 
-    def aim(self) -> "Aim":
-        """In place of those three, the criterion as a search over mixtures of priors."""
-        raise self.lacks("form as mixtures")
+    @classmethod
+    def is_certifiable(cls) -> bool:
+        return cls.offers(Criterion.bounds)
 
     def may_have_closed_form(self) -> bool:
         """False if a few products rule every closed form out, long before an `eigh` could."""

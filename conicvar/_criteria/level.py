@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from conicvar._certificates.bounds import Bound, Evidence
-from conicvar._certificates.duality import splits
+from conicvar._certificates.duality import decompositions
 from conicvar._certificates.faces import on_faces
 from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split, least_scale, noise_of
@@ -17,14 +17,15 @@ from conicvar._solvers.constraints import Affine
 from conicvar._support.linalg import positive_part, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
-#: Shares of a side constraint's price that are given up, to leave the dual point room.
+#: A side constraint's multiplier is shrunk by each of these shares, to make a dual point feasible.
 DISCOUNTS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2)
+#: A closed form inverts Ψ only if its eigenvalues are within this ratio.
+WELL_CONDITIONED = 1e-6
 
 
 class Level(Criterion):
     name = "level"
-    title = "level"
-    is_trace = True
+    is_linear = is_trace = whitens = True
 
     def value(self, a: Blocks) -> float:
         return a.inner(self.problem.psi)
@@ -40,10 +41,16 @@ class Level(Criterion):
         return Bound(target, self.problem.sigma)
 
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
-        # If Ψ = Σ + Ω + a price, then tr(AΨ) ≥ tr(AΣ) ≥ tr(WΣ).
-        for discount in DISCOUNTS[:1] if evidence.price is None else DISCOUNTS:
-            arguments = space, evidence.less_price(self.problem.psi, 1 - discount), evidence.point
-            for point in chain(splits(*arguments, evidence.anchors), on_faces(*arguments)):
+        # If Ψ = Σ + Ω + a multiplier, then tr(AΨ) ≥ tr(AΣ) ≥ tr(WΣ).
+        for discount in DISCOUNTS[:1] if evidence.multiplier is None else DISCOUNTS:
+            arguments = (
+                space,
+                evidence.less_multiplier(self.problem.psi, 1 - discount),
+                evidence.point,
+            )
+            for point in chain(
+                decompositions(*arguments, evidence.interior_points), on_faces(*arguments)
+            ):
                 yield evidence.bound(self.problem.weights, point)
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
@@ -83,7 +90,11 @@ class Level(Criterion):
     def _beyond_the_paper(self) -> Iterator[ClosedForm]:
         problem, weights, psi = self.problem, self.problem.weights, self.problem.psi
         yield from theorem_3.plug_in(problem)
-        if problem.has_full_cone and problem.any_mean and psi.lowest() > 1e-6 * psi.norm():
+        if (
+            problem.has_full_cone
+            and problem.any_mean
+            and psi.lowest() > WELL_CONDITIONED * psi.norm()
+        ):
             root, inverse = psi.spectral_map(np.sqrt), psi.spectral_map(lambda x: x**-0.5)
             a = weights.map(
                 lambda w, r, s: symmetrize(s @ positive_part(r @ w @ r) @ s), root, inverse

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from conicvar._certificates.bounds import Bound, Evidence
-from conicvar._certificates.duality import splits
+from conicvar._certificates.duality import decompositions
 from conicvar._certificates.faces import on_faces
 from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split
@@ -18,15 +18,16 @@ from conicvar._support.inputs import Array
 from conicvar._support.linalg import range_basis
 from conicvar._symmetry.symmetry import Blocks
 
-#: Shares of the identity that are added to a tilt, to give its dual point room. With none, the
-#: point is sought on a face.
-ROOMS = (1e-9, 1e-7, 1e-5, 1e-3, 0.0)
+#: Shares of the identity that are added to the second moment, so that the dual has an interior.
+#: With none, the dual point is sought on a face of its cones.
+RIDGES = (1e-9, 1e-7, 1e-5, 1e-3, 0.0)
 
 
 class MinimalCorrection(Criterion):
     name = "minimal_correction"
     title = "minimal correction"
     needs_prior = False
+    is_linear = True
     is_smooth = False
     blocks_on_means = 1
 
@@ -44,14 +45,14 @@ class MinimalCorrection(Criterion):
 
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
         # For Z ⪰ 0 on M, the correction is at least (tr(AZ) - tr(WZ)) / tr Z: a level problem.
-        weights, tilt = self.problem.weights, evidence.second_moment
-        if tilt is None or tilt.trace() <= 0:
+        weights, second_moment = self.problem.weights, evidence.second_moment
+        if second_moment is None or second_moment.trace() <= 0:
             return
-        tilt = tilt.plus(tilt.negative_part())
-        for room in ROOMS:
-            z = tilt.plus(self.problem.mean_projector, room * tilt.norm())
-            for point in (splits if room else on_faces)(
-                space, evidence.less_price(z), evidence.point
+        second_moment = second_moment.plus(second_moment.negative_part())
+        for ridge in RIDGES:
+            z = second_moment.plus(self.problem.mean_projector, ridge * second_moment.norm())
+            for point in (decompositions if ridge else on_faces)(
+                space, evidence.less_multiplier(z), evidence.point
             ):
                 bound = evidence.bound(weights, point, -weights.inner(z))
                 yield replace(bound, value=bound.value / z.trace())
@@ -108,15 +109,15 @@ class _Prox:
 
     weights: Blocks
     means: Subspace
-    _tilt: Blocks = field(init=False)
+    _second_moment: Blocks = field(init=False)
 
     def __call__(self, point: Array, step: float) -> Array:
         correction = self.weights.symmetry.unflatten(point).plus(self.weights, -1)
         spectrum = Spectrum(correction, self.means)
         level = water_level(spectrum.values, spectrum.copies, 0.0, step)
-        self._tilt = spectrum.compose(np.maximum(spectrum.values - level, 0) / step)
-        return np.asarray(point - step * self._tilt.flat())
+        self._second_moment = spectrum.compose(np.maximum(spectrum.values - level, 0) / step)
+        return np.asarray(point - step * self._second_moment.flat())
 
     def multiplier(self) -> Blocks:
         """The second moment, of unit trace, under which the level is the correction."""
-        return self._tilt
+        return self._second_moment

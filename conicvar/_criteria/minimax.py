@@ -13,23 +13,23 @@ from typing import Any
 import numpy as np
 
 from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
-from conicvar._criteria.base import Criterion
+from conicvar._criteria.mixtures import Master, Scenario, ScenarioObjective, WorstCaseCriterion
 from conicvar._criteria.mse import MeanSquaredError
-from conicvar._criteria.scenarios import Aim, Master, Scenario
 from conicvar._model.design import Design
-from conicvar._model.priors import Component, Family
+from conicvar._model.priors import Component, Family, parts_of
 from conicvar._reduced.families import Ratios
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: A worst prior is new if it is this much worse than every scenario so far.
 NEW = 1e-7
 
 
-class Minimax(Criterion):
-    name = title = "minimax"
-    is_linear = is_smooth = False
+class Minimax(WorstCaseCriterion):
+    name = "minimax"
+    is_smooth = False
     is_over_a_family = True
 
     @classmethod
@@ -39,7 +39,7 @@ class Minimax(Criterion):
                 "this needs a family of priors, such as priors.Family(sigma=[1.0], "
                 "mean_cov=[1.0], factor=3)"
             )
-        return prior._parts(design.means)
+        return parts_of(prior, design.means)
 
     @cached_property
     def ratios(self) -> Ratios:
@@ -54,16 +54,16 @@ class Minimax(Criterion):
     def floor(self) -> Bound:
         return Bound(0.0)
 
-    def aim(self) -> Aim:
+    def over_scenarios(self) -> ScenarioObjective:
         return _WorstCase(self.ratios)
 
 
-class _WorstCase(Aim):
+class _WorstCase(ScenarioObjective):
     def __init__(self, ratios: Ratios) -> None:
         self._ratios, self.scenarios = ratios, []
         self._add(np.ones(len(ratios.problem.prior)))
 
-    def judge(self, a: Blocks) -> float:
+    def value(self, a: Blocks) -> float:
         worst = self._ratios.extremes(a)[1]
         if np.isinf(worst.ratio):
             raise self._ratios.unbounded(worst.scales)
@@ -78,14 +78,17 @@ class _WorstCase(Aim):
         limits = [ratio <= worst for ratio in ratios]
         return Master(worst, limits, lambda: np.array([np.squeeze(c.dual_value) for c in limits]))
 
-    def bound(self, prices: Array, least: float) -> float:
-        return float(least / prices.sum())
+    def bound(self, multipliers: Array, least: float) -> float:
+        return float(least / multipliers.sum())
 
     def in_words(self, value: float, bound: float) -> list[str]:
         """Each figure is rounded so that the sentence stays true."""
         baseline = "ET" if self._ratios.problem.baseline is None else "the baseline"
-        most, gain = math.ceil(1000 * value - 1e-6) / 1000, math.ceil(1000 * (1 - bound)) / 10
-        kind = "admissible" if self._ratios.problem.restrictions else "conservative"
+        most, gain = (
+            math.ceil(1000 * (value - TOLERANCE)) / 1000,
+            math.ceil(1000 * (1 - bound)) / 10,
+        )
+        kind = "feasible" if self._ratios.problem.restrictions else "conservative"
         words = [f"its MSE is at most {most:g} of {baseline}'s anywhere in the family."]
         if bound >= 1 + GAP_TOLERANCE:
             words.append(f"no {kind} estimator matches {baseline} throughout it.")

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from conicvar._certificates.bounds import Bound, Evidence
-from conicvar._certificates.duality import DualPoint, into_cones
+from conicvar._certificates.duality import DualPoint, projected_on_cones
 from conicvar._certificates.faces import is_small, on_faces
 from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split, least_scale, noise_of
@@ -20,7 +20,14 @@ from conicvar._reduced.space import Space
 from conicvar._reduced.squares import squares
 from conicvar._solvers.constraints import Affine
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, conjugate_gradients, null_space
+from conicvar._support.linalg import (
+    EPSILON,
+    ROUNDING,
+    SOLVE_ACCURACY,
+    TOLERANCE,
+    conjugate_gradients,
+    null_space,
+)
 from conicvar._symmetry.symmetry import Blocks
 
 #: How far each solve with a mixture's Hessian reduces the residual left by the one before.
@@ -30,7 +37,7 @@ HESSIAN_REDUCTION = 0.01
 class MeanSquaredError(Criterion):
     name = "mse"
     title = "MSE"
-    is_linear = False
+    whitens = True
 
     def value(self, a: Blocks) -> float:
         return sum(
@@ -43,9 +50,9 @@ class MeanSquaredError(Criterion):
         return max(product.frobenius(), least_scale(self.problem)) ** 2
 
     def metric(self) -> Blocks:
-        if self.problem.has_dominant_means:  # Then the bias is what needs taming.
+        if self.problem.has_dominant_means:  # Then the bias dominates the MSE.
             return self.problem.psi
-        return self.problem.spread
+        return self.problem.covariance
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -59,24 +66,31 @@ class MeanSquaredError(Criterion):
         return Bound(0.0)
 
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
-        # An admissible A has tr(A(Σ + Ω + a price)) ≥ tr(WΣ), so its MSE is at least tr(WΣ) plus
-        # the unconstrained minimum of MSE(A) - tr(A(Σ + Ω + the price)).
+        # Lagrangian duality. With G = Σ + Ω + the side constraints' multiplier, a feasible A has
+        # tr(AG) ≥ tr(WΣ). So its MSE is at least tr(WΣ) plus the least MSE(A) - tr(AG) over all A.
         problem = self.problem
-        framed = space.span is None and all(component.noise is None for component in problem.prior)
-        points = into_cones(space, evidence.point, problem.psi)
+        by_products = space.span is None and all(
+            component.noise is None for component in problem.prior
+        )
+        points = projected_on_cones(space, evidence.point, problem.psi)
         for point in chain(points, _beside_flat_directions(problem, evidence.point)):
-            tilt = evidence.less_price(point.sigma.plus(point.omega), -1)
-            least = self.quadratic.least(self.whitening.frame(tilt)) if framed else None
+            linear_term = evidence.less_multiplier(point.sigma.plus(point.omega), -1)
+            least = self.quadratic.least(self.whitening.frame(linear_term)) if by_products else None
             if least is not None:
                 yield evidence.bound(problem.weights, point, *least)
-            if evidence.z is not None and (least := _least(space, tilt, evidence.z)) is not None:
+            if (
+                evidence.z is not None
+                and (least := _least(space, linear_term, evidence.z)) is not None
+            ):
                 yield evidence.bound(problem.weights, point, *least)
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         import cvxpy as cp
 
         (rows, targets), n = squares(space), space.symmetry.n
-        size = (space.metric or self.problem.spread).trace() / n or self.problem.psi.norm() or 1.0
+        size = (
+            (space.metric or self.problem.covariance).trace() / n or self.problem.psi.norm() or 1.0
+        )
         if space.mixer is not None:
             size = space.typical(np.linalg.norm(rows @ space.mixer, axis=0)) / np.sqrt(n)
         residual = z.then(rows / size) + -targets / (size * unit)
@@ -143,24 +157,28 @@ class _Prox:
 
 def _beside_flat_directions(problem: Reduced, point: DualPoint) -> Iterator[DualPoint]:
     """Under a singular prior some A do not change the MSE, and Σ + Ω must not see them."""
-    singular = all(c.spread.lowest() <= TOLERANCE * c.spread.norm() for c in problem.prior)
+    singular = all(c.covariance.lowest() <= TOLERANCE * c.covariance.norm() for c in problem.prior)
     if singular and is_small(space := Space(problem)):
         rows = squares(space)[0].toarray()
         flat = null_space(rows, scale=float(np.linalg.norm(rows)) / 1000)
         yield from on_faces(space, point.omega.times(0), point, flat.T)
 
 
-def _least(space: Space, tilt: Blocks, z: Array) -> tuple[float, ...] | None:
+def _least(space: Space, linear_term: Blocks, z: Array) -> tuple[float, ...] | None:
     """The same minimum from the MSE's rows, which serve under any side constraint or noise."""
-    # If 2F'u = tilt, then ‖Fz - h‖² ≥ 2u'(Fz - h) - u'u = tr(A · tilt) - 2u'h - u'u.
+    # If 2F'u = linear_term, then ‖Fz - h‖² ≥ 2u'(Fz - h) - u'u = tr(A · linear_term) - 2u'h - u'u.
     from scipy.sparse.linalg import lsqr
 
     rows, targets = squares(space)
-    wanted, u = space.gradient(tilt) / 2, rows @ z - targets
+    wanted, u = space.gradient(linear_term) / 2, rows @ z - targets
     size = max(np.linalg.norm(wanted), np.linalg.norm(abs(rows).T @ np.abs(u)))
-    if (gap := np.linalg.norm(wanted - rows.T @ u)) > 1e-14 * size:
-        tolerances = {"atol": 1e-15, "btol": 1e-14 * size / gap, "conlim": 1e12}
+    if (gap := np.linalg.norm(wanted - rows.T @ u)) > SOLVE_ACCURACY * size:
+        tolerances = {
+            "atol": 4 * EPSILON,
+            "btol": SOLVE_ACCURACY * size / gap,
+            "conlim": 1 / ROUNDING,
+        }
         u += lsqr(rows.T / gap, (wanted - rows.T @ u) / gap, iter_lim=5000, **tolerances)[0]
-    if np.linalg.norm(wanted - rows.T @ u) > 1e-12 * size:
+    if np.linalg.norm(wanted - rows.T @ u) > ROUNDING * size:
         return None
     return float(-2 * u @ targets), float(-u @ u)

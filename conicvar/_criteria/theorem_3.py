@@ -10,6 +10,8 @@ from conicvar._reduced.reduction import Reduced
 from conicvar._support.linalg import TOLERANCE
 
 UNRESTRICTED = "Theorem 3 needs unrestricted means"
+#: Only a difference above this share rules alignment out, so that no closed form is missed.
+CLEARLY_UNALIGNED = 100 * TOLERANCE
 
 
 def first_optimum(
@@ -43,7 +45,7 @@ def may_be_aligned(problem: Reduced) -> bool:
     # They need an eigenbasis of W in which Ψ is diagonal, and W⁺X = 0, so X'WX ⪯ 0.
     probe = np.random.default_rng(0).standard_normal((weights.size, 1))
     one, other = weights @ (problem.psi @ probe), problem.psi @ (weights @ probe)
-    noise = 100 * TOLERANCE * weights.frobenius() * np.linalg.norm(probe)
+    noise = CLEARLY_UNALIGNED * weights.frobenius() * np.linalg.norm(probe)
     hidden = 0 * probe if residuals is None else probe - residuals.projector @ probe
     commutes = np.linalg.norm(one - other) <= noise * problem.psi.frobenius()
     return bool(commutes and weights.estimate(hidden[:, 0]) <= noise)
@@ -54,7 +56,10 @@ def obstruction(problem: Reduced) -> str | None:
     if len(problem.pieces) < 2 and (
         found := alignment.obstruction(problem.pieces, problem.weights)
     ):
-        return f"containment does not hold: W's eigenspace for {found[0]:.6g} has no basis in S"
+        return (
+            "Theorem 3 needs the cone to hold qq' for each eigenvector q of W, and this fails for "
+            f"the eigenvalue {found[0]:.6g}, so containment does not hold"
+        )
     return None
 
 

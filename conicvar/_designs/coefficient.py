@@ -10,7 +10,7 @@ from conicvar._designs.problem import Problem
 from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._model.cones.patterns import Block, Diagonal
 from conicvar._model.design import Design
-from conicvar._model.means import Span, Unrestricted
+from conicvar._model.means import Span, Unrestricted, vectors_of
 from conicvar._model.priors import Point, Prior
 from conicvar._operators.base import Gram, Operator
 from conicvar._operators.leverage import Leverage
@@ -18,6 +18,9 @@ from conicvar._operators.residuals import ESTIMATORS, residual_estimator
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, as_choice, as_columns, as_count
 from conicvar._support.linalg import TOLERANCE
+
+#: A contrast is identified if it is within this share of the row space of X.
+IDENTIFIED = 100 * TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +38,14 @@ class LinearEstimate:
         # c lies in the span of X and solves X'c = contrast. Columns are scaled to be alike.
         lengths = np.linalg.norm(columns, axis=0)
         lengths[lengths == 0] = 1
-        system, wanted = (columns / lengths).T @ span._basis, wanted / lengths
+        system, wanted = (columns / lengths).T @ vectors_of(span).basis, wanted / lengths
         loads = np.linalg.lstsq(system, wanted, rcond=None)[0]
-        if np.linalg.norm(system @ loads - wanted) > 100 * TOLERANCE * np.linalg.norm(wanted):
+        if np.linalg.norm(system @ loads - wanted) > IDENTIFIED * np.linalg.norm(wanted):
             raise ConicVarError("the columns of x are collinear, and do not identify this estimate")
         ids = singletons(len(columns)) if clusters is None else as_ids(clusters, "clusters")
         if len(ids) != len(columns):
             raise ConicVarError(f"clusters has {len(ids)} labels but x has {len(columns)} rows")
-        return LinearEstimate(span, span._basis @ loads, ids)
+        return LinearEstimate(span, vectors_of(span).basis @ loads, ids)
 
     @property
     def is_clustered(self) -> bool:
@@ -62,15 +65,16 @@ class LinearEstimate:
 
     @cached_property
     def _of_rows(self) -> Leverage:
-        return Leverage.sharp(self.span._basis, singletons(len(self.clusters)), self.span._error)
+        return vectors_of(self.span).leverage(singletons(len(self.clusters)))
 
     @cached_property
     def _of_clusters(self) -> Leverage:
-        return Leverage.sharp(self.span._basis, self.clusters, self.span._error)
+        return vectors_of(self.span).leverage(self.clusters)
 
     def usual_estimators(self) -> dict[str, Operator]:
         found = {}
-        for name in ["hc0", "hc2", "hc3", *["cr0", "cr2", "cr3"] * self.is_clustered, "leave_out"]:
+        clustered = ["cr0", "cr2", "cr3"] if self.is_clustered else []
+        for name in ["hc0", "hc2", "hc3", *clustered, "leave_out"]:
             try:
                 found[name] = self.estimator(name)
             except TooLargeError:
@@ -107,10 +111,14 @@ def regression_design(
     """
     estimate = LinearEstimate.of(x, coefficient, contrast, clusters)
     title = "The variance of a regression " + ("coefficient" if contrast is None else "contrast")
-    sides = {"spectral": False, "annihilate": estimate.span._given, "support": None}
+    constraints = {
+        "spectral": False,
+        "annihilate": vectors_of(estimate.span).given,
+        "support": None,
+    }
     prior = Point(sigma=1.0) if prior is None else prior
     return Problem(
-        title, estimate.design(means), "mse", prior, sides, estimate.usual_estimators(), {}
+        title, estimate.design(means), "mse", prior, constraints, estimate.usual_estimators(), {}
     )
 
 

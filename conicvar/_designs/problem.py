@@ -37,7 +37,7 @@ class Problem:
     def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
         """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
         options = {"safeguard": self.safeguard, **self.constraints, **options}
-        return solve(self.design, self._criterion(criterion), self.prior, **options)
+        return solve(self.design, criterion_of(self, criterion), self.prior, **options)
 
     def compare(self, **options: Any) -> Comparison:
         """Set the estimators against the optimum by the problem's own criterion, if it has one.
@@ -47,10 +47,15 @@ class Problem:
         options = {"criteria": self.criterion, **self.constraints, **options}
         return compare(self.design, self.estimators, self.prior, **options)
 
-    def _criterion(self, given: str | None) -> str:
-        if (criterion := given or self.criterion) is None:
-            raise ConicVarError(
-                'the problem names no criterion; add a line such as criterion = "mse". Choose '
-                f"from {', '.join(CRITERIA)}"
-            )
-        return criterion
+
+def criterion_of(problem: Problem, given: str | None) -> str:
+    if (criterion := given or problem.criterion) is None:
+        raise ConicVarError(
+            'the problem names no criterion; add a line such as criterion = "mse". Choose '
+            f"from {', '.join(CRITERIA)}"
+        )
+    return criterion
+
+
+def row_labels(problem: Problem) -> Mapping[str, Any]:
+    return problem._ids

@@ -135,7 +135,7 @@ def _arms(values: Any, index: Any, name: str, control: Any) -> tuple[Any, Any]:
         raise ConicVarError(
             f"{name} has {len(levels)} arms, and an estimate compares two: besides the largest, "
             f"there is {preview(repr(levels[k]) for k in odd)} in "
-            f"{_named(index[np.isin(codes, odd)])}. Keep two arms at a time, or mend those labels"
+            f"{_named(index[np.isin(codes, odd)])}. Keep two arms at a time, or fix those labels"
         )
     if len(levels) < 2:
         raise ConicVarError(f"{name} is {levels[0]!r} in every row, so there is nothing to compare")

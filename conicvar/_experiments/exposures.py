@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from conicvar._algorithms.budget import Budget
 from conicvar._experiments.alignment import column_labels, matched, require_one_index, row_labels
 from conicvar._experiments.probabilities import (
     as_exposures,
@@ -31,7 +32,6 @@ from conicvar._model.priors import Point, Prior
 from conicvar._operators.base import Explicit, Operator
 from conicvar._regression.dependence.declarations import name_of
 from conicvar._regression.results.estimates import Fitted, roots
-from conicvar._solve.budget import Budget
 from conicvar._solve.solution import Solution
 from conicvar._solve.solve import solve_task
 from conicvar._solve.task import Task

@@ -15,6 +15,8 @@ FEW_FOR_A_UNIT = 100
 SHARE_OF_PAIRS, FEW_FOR_A_PAIR = 0.05, 10
 #: Assignments are multiplied out in batches of this many entries.
 BATCH = 2**24
+#: Probabilities that were computed in single precision may miss a sum of one by this much.
+SUM_TOLERANCE = 1e-6
 
 
 def as_exposures(values: Any, name: str, axes: int) -> Array:
@@ -36,7 +38,7 @@ def as_probabilities(values: Any, count: int) -> Array:
         raise ConicVarError(
             f"there are {count} assignments, but probabilities has shape {given.shape}"
         )
-    if given.min() < 0 or abs(given.sum() - 1) > 1e-6:
+    if given.min() < 0 or abs(given.sum() - 1) > SUM_TOLERANCE:
         raise ConicVarError(
             f"probabilities must be nonnegative and sum to 1, not to {given.sum():g}"
         )

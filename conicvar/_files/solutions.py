@@ -54,6 +54,8 @@ _NODES: dict[str, tuple[type, tuple[str, ...]]] = {
     "ids": (Ids, ("codes",)),
     "kernel": (Kernel, ("name", "lags")),
 }
+#: The keys of the format that are not the names of their attributes.
+_ATTRIBUTES = {"prices": "multipliers"}
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
@@ -108,7 +110,8 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         return [_encode(item, arrays) for item in value]
     for kind, (cls, names) in _NODES.items():
         if isinstance(value, cls):
-            return {"kind": kind} | {name: _encode(getattr(value, name), arrays) for name in names}
+            found = {name: getattr(value, _ATTRIBUTES.get(name, name)) for name in names}
+            return {"kind": kind} | {name: _encode(part, arrays) for name, part in found.items()}
     if isinstance(value, Operator):
         return _encode(Explicit(np.asarray(value)), arrays)
     return value.item() if isinstance(value, np.generic) else value

@@ -42,7 +42,8 @@ def near_twins(labels: Iterable[Any]) -> list[tuple[str, str]]:
     for label in dict.fromkeys(_key(x, padded=False) for x in labels if isinstance(x, str)):
         if isinstance(label, str):
             other = first.setdefault("".join(label.split()).casefold(), label)
-            twins += [(other, label)] * (other != label)
+            if other != label:
+                twins.append((other, label))
     return twins
 
 

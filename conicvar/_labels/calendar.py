@@ -9,6 +9,7 @@ import numpy as np
 
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, preview
+from conicvar._support.linalg import TOLERANCE
 
 _PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
 _YEAR, _JOIN = r"(?:FY|CY)? ?'?(?P<year>\d{4}|\d\d)", "[-_ :/]?"
@@ -28,6 +29,8 @@ DOTTED = re.compile(r"\d{1,2}\.\d{4}|\d{4}\.\d{1,2}")
 _YEARS = (1700, 2200)
 _NUMBERED = re.compile(r"(?P<before>\D*)(?P<number>\d+)(?P<after>\D*)")
 _REMEDY = "Give numbers, ISO dates (2000-01-31) or an ordered categorical"
+#: Gaps between periods are equal if they agree to this share, as dates in years do.
+EQUAL_GAPS = 1e-6
 
 
 def positions_of(labels: Any) -> Array:
@@ -80,7 +83,11 @@ def _numbers(values: Array) -> Array:
         texts = [f"{value:.10g}" for value in values]
         months = [f"{value:.4f}" for value in values]
         if all(map(DOTTED.fullmatch, months)) and (found := _dotted_months(months)) is not None:
-            return found if np.allclose(values, np.array(months, dtype=float), 0, 1e-9) else values
+            return (
+                found
+                if np.allclose(values, np.array(months, dtype=float), 0, TOLERANCE)
+                else values
+            )
         parts = {text.partition(".")[2] for text in texts}
         if all(map(DOTTED.fullmatch, texts)) and {"9", "11"} <= parts <= set(map(str, range(13))):
             raise ConicVarError(
@@ -88,7 +95,7 @@ def _numbers(values: Array) -> Array:
                 f"October has become January. {_REMEDY}"
             )
         padded = [f"{value:.2f}" for value in values]
-        exact = np.allclose(values, np.array(padded, dtype=float), 0, 1e-9)
+        exact = np.allclose(values, np.array(padded, dtype=float), 0, TOLERANCE)
         found = _dotted_months(padded) if exact and len(set(values // 1)) > 1 else None
         return values if found is None else found
     whole = values.astype(np.int64) if np.abs(values).max() < 2**62 else values
@@ -154,7 +161,7 @@ def _dotted_months(texts: list[str]) -> Array | None:
 
 def _is_even(positions: Array) -> bool:
     gaps = np.diff(np.sort(positions))
-    return bool(gaps.min() > 0 and np.allclose(gaps, gaps[0], rtol=1e-6, atol=0))
+    return bool(gaps.min() > 0 and np.allclose(gaps, gaps[0], rtol=EQUAL_GAPS, atol=0))
 
 
 def _full_years(texts: list[str]) -> Array:

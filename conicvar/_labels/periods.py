@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._labels.calendar import are_years, positions_of
+from conicvar._labels.calendar import EQUAL_GAPS, are_years, positions_of
 from conicvar._labels.ids import Ids, factorize
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice
@@ -22,7 +22,7 @@ class Periods(Ids):
     @property
     def evenly_spaced(self) -> bool:
         gaps = np.diff(self.positions)
-        return bool(np.allclose(gaps, gaps[:1], rtol=1e-6, atol=0))
+        return bool(np.allclose(gaps, gaps[:1], rtol=EQUAL_GAPS, atol=0))
 
     def counted(self) -> "Periods":
         """The same periods, one step apart."""

@@ -1,12 +1,31 @@
 """Mean spaces, each stored as the span or the complement of a few vectors."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from conicvar._labels.ids import Ids
 from conicvar._operators.base import Gram, Identity, Operator, zero
+from conicvar._operators.leverage import Leverage
 from conicvar._support.inputs import Array, as_columns, as_count, frozen, precision_of
-from conicvar._support.linalg import TOLERANCE
+from conicvar._support.linalg import EPSILON, ROUNDING, TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """The vectors X that a mean space is the span of, or the orthogonal complement of."""
+
+    is_complement: bool
+    #: As the user gave them. Exact proofs need them before any rounding.
+    given: Array
+    #: An orthonormal basis of their span, and how far rounding may have turned it.
+    basis: Array
+    error: float
+
+    def leverage(self, clusters: Ids) -> Leverage:
+        """Of these clusters, in a regression on X."""
+        return Leverage.accurate(self.basis, clusters, self.error)
 
 
 class MeanSpace:
@@ -14,28 +33,26 @@ class MeanSpace:
 
     def __init__(self, x: Array, *, complement: bool, precision: float = 0.0) -> None:
         basis, condition = _orthonormal(x, precision)
-        self._basis, self._complement = frozen(basis), complement
-        #: How far rounding may have turned the basis away from the span of `x`.
-        self._error = condition * float(np.finfo(float).eps)
-        self._given = frozen(x)  # Exact proofs need the vectors before any rounding.
+        self._vectors = Vectors(complement, frozen(x), frozen(basis), condition * EPSILON)
 
     @property
     def size(self) -> int:
         """The number of observations, n."""
-        return len(self._basis)
+        return len(self._vectors.basis)
 
     @property
     def dimension(self) -> int:
         """The dimension of the subspace."""
-        rank: int = self._basis.shape[1]
-        return self.size - rank if self._complement else rank
+        rank: int = self._vectors.basis.shape[1]
+        return self.size - rank if self._vectors.is_complement else rank
 
     @property
     def projector(self) -> Operator:
         """The orthogonal projector onto the subspace."""
         if self.dimension in (0, self.size):
             return Identity(self.size) if self.dimension else zero(self.size)
-        return Identity(self.size) - Gram(self._basis) if self._complement else Gram(self._basis)
+        on_vectors = Gram(self._vectors.basis)
+        return Identity(self.size) - on_vectors if self._vectors.is_complement else on_vectors
 
     def contains(self, mean: Any) -> bool:
         """Whether the vector `mean` is in the subspace, to a relative tolerance of 1e-9."""
@@ -89,6 +106,10 @@ class SumZero(MeanSpace):
         super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=True)
 
 
+def vectors_of(space: MeanSpace) -> Vectors:
+    return space._vectors
+
+
 def _orthonormal(x: Array, precision: float) -> tuple[Array, float]:
     """A basis of the span, and the condition number of the scaled columns.
 
@@ -98,7 +119,7 @@ def _orthonormal(x: Array, precision: float) -> tuple[Array, float]:
     x, condition = x[:, largest > 0] / largest[largest > 0], 1.0
     for _ in range(2 if x.size else 0):  # The second pass restores orthogonality.
         _, values, right = np.linalg.svd(x, full_matrices=False)
-        keep = values > max(1e-12, precision / 8) * values[0]
+        keep = values > max(ROUNDING, precision / 8) * values[0]
         x = x @ (right[keep].T / values[keep])
         condition *= values[0] / values[keep][-1]
     return np.asarray(x), float(condition)

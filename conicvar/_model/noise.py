@@ -9,7 +9,14 @@ from scipy import sparse
 
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse, as_array, as_columns, frozen
-from conicvar._support.linalg import TOLERANCE, Packing, root_factor, sandwich, spectral_map
+from conicvar._support.linalg import (
+    TOLERANCE,
+    ZERO_SHARE,
+    Packing,
+    root_factor,
+    sandwich,
+    spectral_map,
+)
 
 #: The largest n for which full tensors are accepted.
 TENSOR_LIMIT = 40
@@ -45,7 +52,7 @@ class IndependentNoise(Noise):
     def _factor(self, sigma: Array) -> tuple[Array, Sparse]:
         loadings = self._loadings
         if loadings is None:
-            loadings = spectral_map(sigma, lambda v: np.sqrt(v * (v > 1e-14 * v.max())))
+            loadings = spectral_map(sigma, lambda v: np.sqrt(v * (v > ZERO_SHARE * v.max())))
         elif len(loadings) != len(sigma) or not np.allclose(
             loadings @ loadings.T, sigma, rtol=0, atol=TOLERANCE * np.abs(sigma).max()
         ):
@@ -55,15 +62,15 @@ class IndependentNoise(Noise):
             if values.shape not in ((), (r,)):
                 raise ConicVarError(f"{name} has shape {values.shape}; give one number or {r}")
         skewness = np.broadcast_to(self._skewness, r)
-        spread = self._kurtosis + 2 - skewness**2
-        if spread.min() < -TOLERANCE:
+        unexplained = self._kurtosis + 2 - skewness**2
+        if unexplained.min() < -TOLERANCE:
             raise ConicVarError(
                 "no distribution has these moments: excess_kurtosis must be at least "
-                f"skewness² - 2, which fails at coordinate {spread.argmin()}"
+                f"skewness² - 2, which fails at coordinate {unexplained.argmin()}"
             )
         length, (diagonal, _) = r * (r + 1) // 2, Packing.locate(np.arange(r), np.arange(r))
         weights = np.concatenate([np.full(length, np.sqrt(2)), np.ones(r)])
-        weights[diagonal] = np.sqrt(np.maximum(spread, 0))
+        weights[diagonal] = np.sqrt(np.maximum(unexplained, 0))
         cross = sparse.csr_array((skewness, (length + np.arange(r), diagonal)), (length + r,) * 2)
         return loadings, sparse.diags_array(weights) + cross
 
@@ -98,6 +105,14 @@ class TensorNoise(Noise):
                 "some quadratic form a negative variance"
             )
         return np.sqrt(unit) * np.eye(n), sparse.csr_array(root_factor(joint).T)
+
+
+def unless_gaussian(noise: Noise | None) -> Noise | None:
+    return None if noise is None or noise._is_gaussian() else noise
+
+
+def variance_factor(noise: Noise, sigma: Array) -> tuple[Array, Sparse]:
+    return noise._factor(sigma)
 
 
 def _symmetric_tensor(values: Any, name: str, order: int) -> Array:

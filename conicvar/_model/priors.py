@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from conicvar._model.means import MeanSpace
-from conicvar._model.noise import Noise
+from conicvar._model.noise import Noise, unless_gaussian
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, as_array, as_columns, frozen, precision_of
 
 #: The most parts that a family may have. Its worst case is sought on 3 to that power faces.
 PART_LIMIT = 10
+#: Probabilities that were typed to eight decimals may miss a sum of one by this much.
+PROBABILITY_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Gaussian(Prior):
         self._precision = max(map(precision_of, (self._sigma, self._mean_cov, mean)))
         if not isinstance(noise, Noise | None):
             raise ConicVarError("noise must be an IndependentNoise or a TensorNoise")
-        self._noise = None if noise is None or noise._is_gaussian() else noise
+        self._noise = unless_gaussian(noise)
 
     def _components(self, mean_space: MeanSpace) -> list[Component]:
         n = mean_space.size
@@ -100,7 +102,7 @@ class Mixture(Prior):
         p = as_array(given, "probabilities")
         if p.shape != (count,):
             raise ConicVarError(f"there are {count} priors but {p.size} probabilities")
-        if p.min() < 0 or abs(p.sum() - 1) > max(1e-8, precision_of(given)):
+        if p.min() < 0 or abs(p.sum() - 1) > max(PROBABILITY_TOLERANCE, precision_of(given)):
             raise ConicVarError(f"probabilities must be nonnegative and sum to 1, not {p.tolist()}")
         self._probabilities = p / p.sum()
 
@@ -153,8 +155,13 @@ class Family(Prior):
             for prior, factor in zip(priors, self._factors, strict=True)
         ]
 
-    def _within(self, factor: float | None) -> "Family":
-        return Family(sigma=self._sigmas, mean_cov=self._mean_covs, factor=factor)
+
+def parts_of(family: Family, mean_space: MeanSpace) -> list[Component]:
+    return family._parts(mean_space)
+
+
+def with_factor(family: Family, factor: float | None) -> Family:
+    return Family(sigma=family._sigmas, mean_cov=family._mean_covs, factor=factor)
 
 
 def _parts(given: Any, name: str) -> list[float | Operator]:

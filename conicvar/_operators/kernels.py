@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from conicvar._support.inputs import Array, as_choice, as_count
+from conicvar._support.linalg import ROUNDING
 
 
 def _parzen(x: Array) -> Array:
@@ -50,8 +51,8 @@ class Kernel:
     def reach(self) -> float:
         """The distance beyond which the weight is zero."""
         if self.lags == 0 or self.name == "uniform":
-            return self.lags * (1 + 1e-12)
-        return np.inf if self.name == "quadratic_spectral" else (self.lags + 1) * (1 - 1e-12)
+            return self.lags * (1 + ROUNDING)
+        return np.inf if self.name == "quadratic_spectral" else (self.lags + 1) * (1 - ROUNDING)
 
     @property
     def is_psd(self) -> bool:

@@ -79,7 +79,7 @@ class Leverage:
         return Leverage(basis, clusters, stacks)
 
     @staticmethod
-    def sharp(basis: Array, clusters: Ids, error: float) -> "Leverage":
+    def accurate(basis: Array, clusters: Ids, error: float) -> "Leverage":
         """The same with the heavy modes to full accuracy, for a basis that is right to `error`.
 
         Subtracting a leverage from one loses the digits that an outlier's weight rests on. The

@@ -29,7 +29,7 @@ def primal_unknowns(problem: Statement) -> dict[str, Unknown]:
     unknowns["means"] = Unknown(len(problem.tested_means), unit)
     if problem.is_largest_eigenvalue:
         unknowns["correction"] = Unknown(1, unit, is_psd=False)
-        unknowns["room"] = Unknown(len(problem.means), unit)
+        unknowns["correction slack"] = Unknown(len(problem.means), unit)
     return unknowns
 
 
@@ -44,7 +44,7 @@ def dual_unknowns(problem: Statement) -> dict[str, Unknown]:
         for name, u in primal.items()
         if u.is_psd
     }
-    unknowns["prices"] = Unknown(problem.n, unit, is_psd=False, rows=len(problem.annihilated))
+    unknowns["multipliers"] = Unknown(problem.n, unit, is_psd=False, rows=len(problem.annihilated))
     return unknowns | ({"a": primal["a"]} if problem.is_quadratic else {})
 
 
@@ -59,8 +59,8 @@ def conservative(problem: Statement, u: Values) -> Iterator[Array]:
     yield problem.annihilated @ a
     yield lower(a, problem.support == 0)
     if problem.is_largest_eigenvalue:
-        room = np.eye(problem.n, dtype=int) * u["correction"] - excess
-        yield lower(u["room"] - congruent(problem.means, room))
+        slack = np.eye(problem.n, dtype=int) * u["correction"] - excess
+        yield lower(u["correction slack"] - congruent(problem.means, slack))
 
 
 def in_cones(problem: Statement, u: Values) -> Iterator[Array]:
@@ -83,7 +83,7 @@ def optimal(problem: Statement, u: Values) -> Iterator[Array]:
 
 def gradient(problem: Statement, u: Values) -> Array:
     if problem.is_largest_eigenvalue:
-        return congruent(problem.means.T, u["dual room"])
+        return congruent(problem.means.T, u["dual correction slack"])
     return problem.gradient(u.get("a", problem.weights))  # The level's does not depend on A.
 
 
@@ -98,8 +98,10 @@ def mean_square(problem: Statement, u: Values) -> Array:
 
 def remainder(problem: Statement, u: Values) -> Array:
     """What the dual point leaves of the criterion's gradient."""
-    priced = problem.annihilated.T @ u["prices"]
-    explained = covariance(problem, u) + mean_square(problem, u) + priced + priced.T
+    from_annihilation = problem.annihilated.T @ u["multipliers"]
+    explained = (
+        covariance(problem, u) + mean_square(problem, u) + from_annihilation + from_annihilation.T
+    )
     return np.asarray(gradient(problem, u) - explained)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
 from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
@@ -17,7 +18,6 @@ from conicvar._proofs.rationals import written
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement, require_provable
 from conicvar._proofs.systems import System, Values, linearized
-from conicvar._solve.budget import Budget
 from conicvar._solve.solve import solve_task
 from conicvar._solve.task import Task
 from conicvar._support import progress
@@ -41,8 +41,8 @@ def prove(
     1e-5; a wider proof still holds, and comes with a warning.
     """
     require_provable(as_design(design))
-    sides = {"annihilate": annihilate, "support": support}
-    return prove_task(Task.of(design, criterion, prior, sides))
+    constraints = {"annihilate": annihilate, "support": support}
+    return prove_task(Task.of(design, criterion, prior, constraints))
 
 
 def prove_task(task: Task) -> Proof:
@@ -50,9 +50,9 @@ def prove_task(task: Task) -> Proof:
     require_provable(design)
     if kind.name not in checker.CRITERIA:
         raise kind.lacks("exact proof")
-    for side in task.problem.restrictions:
-        if not side.is_provable:
-            raise ConicVarError(f"exact proofs do not cover {side.title}")
+    for constraint in task.problem.restrictions:
+        if not constraint.is_provable:
+            raise ConicVarError(f"exact proofs do not cover {constraint.title}")
     components = task.components if kind.needs_prior else []
     if not components and not design.means.dimension:
         raise ConicVarError("with M = {0} the correction is zero by convention: nothing to prove")
@@ -82,7 +82,9 @@ def _attempts(problem: Statement) -> Iterator[Proof | None]:
         proof = _proof(problem, point, point, [Fraction(0)] * len(problem.prior))
         yield proof if proof and proof.lower == proof.upper else None
     progress.report("rounding from inside")
-    if any(floors := _floors(problem)):  # Then the curvature pays for what does not add up.
+    if any(
+        floors := _floors(problem)
+    ):  # Then strong convexity bounds the effect of a dual residual.
         dual = replace(dual, equations=conditions.in_cones)
     estimator = next(_rounded(primal, found), None)
     if estimator is not None and (multipliers := next(_rounded(dual, found), None)) is not None:
@@ -90,8 +92,8 @@ def _attempts(problem: Statement) -> Iterator[Proof | None]:
 
 
 def _numerical_optimum(primal: System, dual: System) -> Values | None:
-    problem, unit = primal.statement.rough, float(primal.unknowns["a"].unit)
-    scale = unit * float(dual.unknowns["prices"].unit)
+    problem, unit = primal.statement.in_floats, float(primal.unknowns["a"].unit)
+    scale = unit * float(dual.unknowns["multipliers"].unit)
 
     def slope(x: Array) -> Array:
         if problem.is_largest_eigenvalue:
@@ -104,10 +106,10 @@ def _numerical_optimum(primal: System, dual: System) -> Values | None:
         return None
     found = {name: np.zeros(places.shape) for name, places in dual.places.items()}
     found |= primal.values(answer[0]) | {f"dual {k}": scale * z for k, z in answer[1].items()}
-    if len(prices := dual.places["prices"].ravel()):
+    if len(multipliers := dual.places["multipliers"].ravel()):
         (matrix, target), x = dual.linear, dual.packed(found)
-        x[prices] = np.linalg.lstsq(matrix[:, prices].toarray(), target - matrix @ x)[0]
-        found["prices"] = dual.values(x)["prices"]
+        x[multipliers] = np.linalg.lstsq(matrix[:, multipliers].toarray(), target - matrix @ x)[0]
+        found["multipliers"] = dual.values(x)["multipliers"]
     return found
 
 
@@ -122,9 +124,13 @@ def _rounded(system: System, found: Values) -> Iterator[Values]:
 
 def _floors(problem: Statement) -> list[Fraction]:
     """For the MSE, a number below the least eigenvalue of each component's covariance."""
-    spectra = [np.linalg.eigvalsh(c.spread) for c in problem.rough.prior]
-    curved = problem.is_quadratic
-    return [Fraction(f"{0.9 * v[0]:.2g}") * int(curved and v[0] > 1e-10 * v[-1]) for v in spectra]
+    spectra = [np.linalg.eigvalsh(c.covariance) for c in problem.in_floats.prior]
+    return [
+        Fraction(f"{0.9 * v[0]:.2g}")
+        if problem.is_quadratic and v[0] > rationals.CLEARLY_DEFINITE * v[-1]
+        else Fraction(0)
+        for v in spectra
+    ]
 
 
 def _proof(
@@ -142,7 +148,7 @@ def _proof(
             for kind, term in zip(kinds, terms, strict=True)
         ],
         "mean_square": written(conditions.mean_square(problem, dual)),
-        "prices": written(_declared_prices(problem, dual["prices"])),
+        "prices": written(_declared_multipliers(problem, dual["multipliers"])),
     }
     gradient = conditions.gradient(problem, dual)
     lower = np.sum(problem.weights * conditions.covariance(problem, dual))
@@ -167,8 +173,8 @@ def _proof(
     return checked(problem, a, claim, evidence)
 
 
-def _declared_prices(problem: Statement, prices: Array) -> Array:
+def _declared_multipliers(problem: Statement, multipliers: Array) -> Array:
     """The multipliers of AX = 0 for X as it was given, and not for its better basis."""
     x = problem.declared[2]
     columns = x[:, rationals.echelon(x)[1]]  # X is these columns times the better basis.
-    return rationals.product(columns, rationals.solved(columns.T @ columns, prices))
+    return rationals.product(columns, rationals.solved(columns.T @ columns, multipliers))

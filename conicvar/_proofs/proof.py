@@ -111,3 +111,13 @@ def _laid_out(value: Any, indent: str = "") -> str:
     else:
         return json.dumps(value)
     return f"{ends[0]}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{ends[1]}"
+
+
+def counterexample_of(proof: Proof) -> tuple[Array, Array, Fraction]:
+    """The mean, the covariance and the bias there."""
+    return *proof._counterexample(), proof._claimed("bias") or Fraction(0)
+
+
+def facts_of(proof: Proof) -> Sequence[Sequence[Any]]:
+    """The rows of its report."""
+    return proof._table().rows

@@ -9,6 +9,9 @@ import numpy as np
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
 
+#: In floats, a matrix whose eigenvalues are within this ratio is certainly positive definite.
+CLEARLY_DEFINITE = 1e-10
+
 
 def simplest_between(low: Fraction, high: Fraction) -> Fraction:
     """The fraction of least denominator in [low, high], by continued fractions."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._model.cones.base import Aligned, Cone
-from conicvar._model.cones.generated import Generated
-from conicvar._model.cones.patterns import PSD, MaskCone
-from conicvar._model.means import MeanSpace
+from conicvar._model.cones.base import Aligned, Cone, aligned_weights, summands
+from conicvar._model.cones.generated import Generated, generators_of
+from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
+from conicvar._model.means import MeanSpace, vectors_of
 from conicvar._operators.base import Combination, Gram, Operator
 from conicvar._operators.kernels import RATIONAL_KERNELS, WINDOWS
 from conicvar._operators.linked import Multiway, Neighbours, NeighboursOrLags
@@ -19,10 +19,13 @@ from conicvar._proofs import rationals
 from conicvar._proofs.rationals import exact, near, negative_direction, simplest
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING
 from conicvar._truncation.base import Truncation
 
 #: The longest common denominator of the vectors that a proof must be exactly orthogonal to.
 VECTOR_BITS = 1500
+#: How near a fraction an entry of a computed eigenvector must be, to be tried as one.
+EIGENVECTOR_ERROR = 1e-11
 
 
 def entries(operator: Operator) -> Array:
@@ -63,7 +66,7 @@ def _positive_part(truncation: Truncation) -> Array:
     """W⁺ is the one PSD matrix A for which A - W is PSD and A(A - W) = 0."""
     w = entries(truncation.weights)
     size = np.abs(w).max() or Fraction(1)
-    a = near(truncation._dense() / float(size), 1e-12) * size
+    a = near(truncation._dense() / float(size), ROUNDING) * size
     if rationals.largest_denominator(a / size) > 10**5 or (a @ (a - w)).any():
         raise ConicVarError(
             "no exact proof: this W⁺ has irrational entries, or very long fractions. It is "
@@ -74,7 +77,10 @@ def _positive_part(truncation: Truncation) -> Array:
 
 
 def covariance(matrix: Array, name: str) -> Array:
-    if np.linalg.eigvalsh(rough := matrix.astype(float))[0] > 1e-10 * np.abs(rough).max():
+    if (
+        np.linalg.eigvalsh(rough := matrix.astype(float))[0]
+        > rationals.CLEARLY_DEFINITE * np.abs(rough).max()
+    ):
         return matrix
     if negative_direction(matrix) is not None:
         raise ConicVarError(
@@ -86,13 +92,13 @@ def covariance(matrix: Array, name: str) -> Array:
 
 def vectors(space: MeanSpace, name: str) -> Array:
     """The vectors that the space was declared with, as rows."""
-    rows = exact(space._given.T)
+    rows = exact(vectors_of(space).given.T)
     if math.lcm(*(x.denominator for x in rows.flat)).bit_length() > VECTOR_BITS:
         raise TooLargeError(
             f"no exact proof: the entries of {name} are long fractions with little in common; "
             "round them to a few decimals"
         )
-    if len(rationals.echelon(rows)[1]) != space._basis.shape[1]:
+    if len(rationals.echelon(rows)[1]) != vectors_of(space).basis.shape[1]:
         raise ConicVarError(
             f"no exact proof: the columns of {name} are collinear only up to rounding; drop the "
             "redundant ones"
@@ -103,13 +109,13 @@ def vectors(space: MeanSpace, name: str) -> Array:
 def cone_parts(cone: Cone) -> list[tuple[str, Array]]:
     """Each summand as a "pattern", or as one "generator" after another."""
     parts: list[tuple[str, Any]] = []
-    for summand in cone._summands():
+    for summand in summands(cone):
         if isinstance(summand, PSD):
             parts.append(("pattern", exact(np.ones((cone.size, cone.size)))))
         elif isinstance(summand, MaskCone):
-            parts.append(("pattern", exact(1 * (summand._mask._dense() != 0))))
+            parts.append(("pattern", exact(1 * (mask_of(summand)._dense() != 0))))
         elif isinstance(summand, Generated):
-            matrices = (covariance(entries(g), "a generator") for g in summand._generators)
+            matrices = (covariance(entries(g), "a generator") for g in generators_of(summand))
             parts += [("generator", matrix) for matrix in matrices]
         elif isinstance(summand, Aligned):
             parts += [("generator", np.outer(q, q)) for q in _eigenvectors(summand)]
@@ -121,9 +127,9 @@ def cone_parts(cone: Cone) -> list[tuple[str, Array]]:
 
 
 def _eigenvectors(cone: Aligned) -> Array:
-    rows = near((cone.basis / np.abs(cone.basis).max(axis=0)).T, 1e-11)
+    rows = near((cone.basis / np.abs(cone.basis).max(axis=0)).T, EIGENVECTOR_ERROR)
     if rationals.largest_denominator(rows) <= 10**4:
-        products = rows @ rows.T, rationals.congruent(rows, entries(cone._weights))
+        products = rows @ rows.T, rationals.congruent(rows, entries(aligned_weights(cone)))
         if not any(np.triu(matrix, 1).any() for matrix in products):
             return np.array([rationals.primitive(row) for row in rows])
     raise ConicVarError(

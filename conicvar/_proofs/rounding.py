@@ -15,12 +15,20 @@ from conicvar._proofs.elimination import Form, corrections
 from conicvar._proofs.rationals import exact, largest_denominator, near, product
 from conicvar._proofs.systems import System, Values
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import PRODUCT_ERROR, SOLVE_ACCURACY
 
 #: The grids to which a solution that is not unique is first moved, the coarsest first.
 GRIDS = (1, 2, 4, 12, 60, 840)
 #: The shares of an interior point that are mixed in, to leave room for rounding.
 SHARES = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-3)
 DIGITS = 13
+#: A point is on a face if it misses its equations and its cones by less than this.
+ON_FACE = 1e-11
+#: Eigenvalues below each of these in turn are taken for zeros at an optimum, and below the next at
+#: a point in the interior.
+ZEROS_AT_OPTIMUM, ZERO_INSIDE = (1e-6, 1e-4, 1e-3), 1e-7
+#: A solver finds a kernel only to about this, which is the root of its accuracy.
+KERNEL_ERROR = 5e-5
 
 
 class Face:
@@ -51,12 +59,17 @@ class Face:
 
         for _ in range(3):
             missed = self._target - self._matrix @ x
-            if np.abs(missed).max(initial=0) <= 1e-14 * (1 + np.abs(x).max()):
+            if np.abs(missed).max(initial=0) <= SOLVE_ACCURACY * (1 + np.abs(x).max()):
                 return x
-            x = x + lsqr(self._matrix, missed, atol=1e-13, btol=1e-13, iter_lim=2000)[0]
-        return x if np.abs(self._target - self._matrix @ x).max() < 1e-11 else None
+            x = (
+                x
+                + lsqr(self._matrix, missed, atol=PRODUCT_ERROR, btol=PRODUCT_ERROR, iter_lim=2000)[
+                    0
+                ]
+            )
+        return x if np.abs(self._target - self._matrix @ x).max() < ON_FACE else None
 
-    def room(self, x: Array) -> float:
+    def least_eigenvalue(self, x: Array) -> float:
         """The least eigenvalue of any block, beyond its kernel."""
         spectra = (
             np.linalg.eigvalsh(x[self.system.places[name]])[len(self.kernels.get(name, ())) :]
@@ -81,15 +94,15 @@ class Face:
 
 def in_small_fractions(system: System, x: Array) -> Iterator[Values]:
     """Points on the face of `x` itself. Rounding equal entries alike keeps any symmetry."""
-    for threshold in (1e-6, 1e-4, 1e-3):
+    for threshold in ZEROS_AT_OPTIMUM:
         face = Face(system, x, threshold)
         if not face.is_rational or face.nearest(x) is None:
             continue
         for grid in GRIDS:
             # The odd offset keeps entries such as 1/2 from being rounded both ways.
             point = face.nearest(np.floor(x * grid + 0.4871) / grid)
-            if point is not None and face.room(point) > -1e-11:
-                guess = near(np.round(point, 13), 2e-11)
+            if point is not None and face.least_eigenvalue(point) > -ON_FACE:
+                guess = near(np.round(point, DIGITS), 2 * ON_FACE)
                 # Entries that only pass for fractions have unrelated denominators.
                 if math.lcm(*(entry.denominator for entry in guess)) < 10**24:
                     yield system.values(guess)
@@ -97,10 +110,10 @@ def in_small_fractions(system: System, x: Array) -> Iterator[Values]:
 
 def from_inside(system: System, x: Array, inside: Array) -> Iterator[Values]:
     """Points near `x`, moved ever further towards a point `inside` the feasible set."""
-    face = Face(system, inside, 1e-7)
+    face = Face(system, inside, ZERO_INSIDE)
     for share in SHARES:
         point = face.nearest((1 - share) * x + share * inside)
-        if point is not None and face.room(point) > 1000 / 10**DIGITS:
+        if point is not None and face.least_eigenvalue(point) > 1000 / 10**DIGITS:
             if (values := face.made_exact(point)) is None:
                 return
             yield values
@@ -113,5 +126,7 @@ def _rational_basis(vectors: Array, threshold: float) -> Array | None:
     if not vectors.shape[1]:
         return exact(vectors.T)
     pivots = qr(vectors.T, pivoting=True)[2][: vectors.shape[1]]
-    basis = near(np.linalg.solve(vectors[pivots].T, vectors.T).round(9), max(threshold, 5e-5))
+    basis = near(
+        np.linalg.solve(vectors[pivots].T, vectors.T).round(9), max(threshold, KERNEL_ERROR)
+    )
     return basis if largest_denominator(basis) <= 64 else None

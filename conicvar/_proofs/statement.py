@@ -10,6 +10,7 @@ import numpy as np
 
 from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design
+from conicvar._model.means import vectors_of
 from conicvar._model.priors import Component
 from conicvar._proofs import rationals, reading
 from conicvar._proofs.checker import MAX_PARTS, MAX_ROWS
@@ -18,6 +19,7 @@ from conicvar._reduced.restrictions.registry import Restrictions
 from conicvar._reduced.restrictions.support import Support
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import EPSILON
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,12 @@ class Normal:
     mean_cov: Array
 
     @cached_property
-    def spread(self) -> Array:
+    def covariance(self) -> Array:
         return np.asarray(self.sigma + self.mean_cov)
 
     @cached_property
     def second(self) -> Array:
-        return np.asarray(self.spread + np.outer(self.mean, self.mean))
+        return np.asarray(self.covariance + np.outer(self.mean, self.mean))
 
 
 @dataclass(frozen=True)
@@ -60,17 +62,26 @@ class Statement:
         design: Design,
         criterion: type[Criterion] | None = None,
         components: Sequence[Component] = (),
-        sides: Restrictions | None = None,
+        constraints: Restrictions | None = None,
     ) -> "Statement":
-        n, sides = design.size, sides or Restrictions()
-        given, is_complement = reading.vectors(design.means, "the means"), design.means._complement
+        n, constraints = design.size, constraints or Restrictions()
+        given, is_complement = (
+            reading.vectors(design.means, "the means"),
+            vectors_of(design.means).is_complement,
+        )
         means = rationals.orthogonal_complement(given) if is_complement else echelon(given)[0]
-        x = given[:0] if sides.residuals is None else reading.vectors(sides.residuals, "annihilate")
+        x = (
+            given[:0]
+            if constraints.residuals is None
+            else reading.vectors(constraints.residuals, "annihilate")
+        )
         annihilated, pivots = echelon(x)
         beyond = means - rationals.product(means[:, pivots], annihilated)
         tested = means[sorted(echelon(beyond.T)[1])] if len(x) and len(means) else means
         support = (
-            np.ones((n, n)) if (side := sides.find(Support)) is None else side.mask._dense() != 0
+            np.ones((n, n))
+            if (constraint := constraints.find(Support)) is None
+            else constraint.mask._dense() != 0
         )
         parts, prior = reading.cone_parts(design.cone), _prior(components, given, is_complement)
         if max(len(parts), len(prior), len(given), len(x)) > MAX_PARTS:
@@ -93,7 +104,7 @@ class Statement:
         return self.criterion is not None and not self.criterion.is_linear
 
     @cached_property
-    def rough(self) -> "Statement":
+    def in_floats(self) -> "Statement":
         """The same problem in floats."""
         arrays = ("weights", "means", "tested_means", "annihilated", "support")
         floats: dict[str, Any] = {name: getattr(self, name).astype(float) for name in arrays}
@@ -112,9 +123,9 @@ class Statement:
                 total = total + c.probability * c.second
                 continue
             bias = np.sum(a * c.second) - np.sum(self.weights * c.sigma)
-            slope = c.second * (2 * bias) + 4 * congruent(c.spread, a)
+            slope = c.second * (2 * bias) + 4 * congruent(c.covariance, a)
             if c.mean.any():
-                shift = np.outer(c.spread @ (a @ c.mean), 4 * c.mean)
+                shift = np.outer(c.covariance @ (a @ c.mean), 4 * c.mean)
                 slope = slope + shift + shift.T
             total = total + slope * c.probability
         return np.asarray(total)
@@ -135,8 +146,8 @@ class Statement:
         if self.criterion is None:
             return design
         prior = [{f.name: written(getattr(c, f.name)) for f in fields(c)} for c in self.prior]
-        sides = {"annihilate": written(x), "support": written(self.support)}
-        return design | {"criterion": self.criterion.name, "prior": prior} | sides
+        constraints = {"annihilate": written(x), "support": written(self.support)}
+        return design | {"criterion": self.criterion.name, "prior": prior} | constraints
 
 
 def require_provable(design: Design) -> None:
@@ -148,7 +159,7 @@ def _prior(components: Sequence[Component], given: Array, is_complement: bool) -
     if any(c.noise is not None for c in components):
         raise ConicVarError("no exact proof: the MSE is proved for Gaussian noise only")
     # Nested mixtures and rescaling leave a few roundings in the probabilities.
-    shares = rationals.near([c.probability for c in components], 1e-15)
+    shares = rationals.near([c.probability for c in components], 5 * EPSILON)
     prior = []
     for c, share in zip(components, shares, strict=True):
         if c.mean_variance:

@@ -18,6 +18,9 @@ from conicvar._solvers.direct import tight_settings
 from conicvar._support.inputs import Array, Sparse
 
 Values = dict[str, Array]
+#: Redundant equations can break a lightly regularised factorisation at its first step, so Clarabel
+#: is tried with each of these in turn.
+REGULARISATIONS = (1e-8, 1e-6, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class System:
         return x
 
     def residuals(self, x: Array) -> Array:
-        statement = self.statement if x.dtype == object else self.statement.rough
+        statement = self.statement if x.dtype == object else self.statement.in_floats
         return np.concatenate([x[:0], *map(np.ravel, self.equations(statement, self.values(x)))])
 
     @cached_property
@@ -110,8 +113,7 @@ class System:
             np.pad(target, (0, stacked.shape[0] - len(target))),
             cones,
         )
-        # Redundant equations can break a lightly regularised factorisation at its first step.
-        for constant in (1e-8, 1e-6, 1e-4):
+        for constant in REGULARISATIONS:
             settings.static_regularization_constant = constant
             answer = clarabel.DefaultSolver(*program, settings).solve()
             if "Infeasible" in str(answer.status):

@@ -16,7 +16,7 @@ from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement
 from conicvar._proofs.systems import System, Unknown
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import symmetrize
+from conicvar._support.linalg import TOLERANCE, symmetrize
 
 #: The multiples of a numerical witness that are rounded to whole numbers.
 MULTIPLES = np.concatenate([np.arange(1, 20, 0.25), np.geomspace(20, 1e12, 120)])
@@ -117,7 +117,7 @@ def _small_covariance(problem: Statement, b: Array, mask: Array) -> Array | None
     for multiple in MULTIPLES:
         whole = np.rint(multiple * worst / worst.max())
         sigma = exact(
-            whole + np.ceil(max(-np.linalg.eigvalsh(whole)[0] - 1e-9, 0)) * np.eye(len(b))
+            whole + np.ceil(max(-np.linalg.eigvalsh(whole)[0] - TOLERANCE, 0)) * np.eye(len(b))
         )
         if np.sum(b * sigma) < 0 and negative_direction(sigma) is None:
             return primitive(sigma)
@@ -129,7 +129,8 @@ def _small_direction(a: Array, basis: Array) -> Array | None:
     form = congruent(basis, a)
     if (
         len(form) == 0
-        or np.linalg.eigvalsh(rough := form.astype(float))[0] > 1e-10 * np.abs(rough).max()
+        or np.linalg.eigvalsh(rough := form.astype(float))[0]
+        > rationals.CLEARLY_DEFINITE * np.abs(rough).max()
     ):
         return None
     if (certain := negative_direction(form)) is None:

@@ -8,13 +8,18 @@ import numpy as np
 from conicvar._model.cones import membership
 from conicvar._model.priors import Component
 from conicvar._operators.base import Combination, Gram, Operator
-from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._reduced.model import Moments
+from conicvar._reduced.reduction import Reduced
 from conicvar._support.errors import ConicVarError
 from conicvar._support.linalg import TOLERANCE, positive_part
 from conicvar._symmetry.symmetry import Blocks
 
 #: Projecting a matrix leaves errors of about this share of its norm.
 PROJECTION_ERROR = 1e-14
+#: A projected mean is what rounding left of zero if it is below this share of the mean.
+HIDDEN_MEAN = 100 * PROJECTION_ERROR
+#: Rounding in the means' covariance matters from this share of the noise.
+VISIBLE_BESIDE_NOISE = 1e-11
 
 
 def require_psd(problem: Reduced, components: Sequence[Component]) -> None:
@@ -47,27 +52,28 @@ def admissible(problem: Reduced, components: Sequence[Component]) -> Reduced:
     return replace(problem, prior=prior)
 
 
-def as_seen(problem: Reduced) -> Reduced:
+def projected(problem: Reduced) -> Reduced:
     """The same problem without the part of the means that AX = 0 hides, however large it is."""
     if (residuals := problem.restrictions.residuals) is None:
         return problem
 
-    def seen(c: Moments) -> Moments:
+    def of_component(c: Moments) -> Moments:
         noise, mean_cov = PROJECTION_ERROR * c.mean_cov.frobenius(), c.mean_cov
         if not problem.any_mean or _is_diffuse(c):
             mean_cov = mean_cov.compress(problem.residual_projector)
             mean_cov = mean_cov.spectral_map(lambda values: values * (values > noise))
         mean = residuals.projector @ c.mean
-        mean *= np.linalg.norm(mean) > 100 * PROJECTION_ERROR * np.linalg.norm(c.mean)
+        if np.linalg.norm(mean) <= HIDDEN_MEAN * np.linalg.norm(c.mean):
+            mean = np.zeros(len(mean))
         square = problem.symmetry.read(Gram(mean[:, None])) if c.mean.any() else c.mean_square
         return replace(c, mean=mean, mean_cov=mean_cov, mean_square=square)
 
-    return replace(problem, prior=[seen(component) for component in problem.prior])
+    return replace(problem, prior=[of_component(component) for component in problem.prior])
 
 
 def _is_diffuse(c: Moments) -> bool:
     """Whether rounding in the means' covariance could be seen beside the noise."""
-    return PROJECTION_ERROR * c.mean_cov.frobenius() > TOLERANCE / 100 * c.sigma.frobenius()
+    return PROJECTION_ERROR * c.mean_cov.frobenius() > VISIBLE_BESIDE_NOISE * c.sigma.frobenius()
 
 
 def _fault(problem: Reduced, moments: Moments, declared: Component) -> str | None:
@@ -99,7 +105,7 @@ def _rounded_in(problem: Reduced, c: Moments, precision: float) -> Moments:
     floor = precision / 10 * c.sigma.norm()
     starts = [c.sigma.spectral_map(lambda values: values * (values > floor)), c.sigma]
     members = [
-        piece.member(piece.mend(piece.coordinates(start), piece.centre()))
+        piece.member(piece.make_feasible(piece.coordinates(start), piece.centre()))
         for start in starts
         for piece in problem.pieces
     ]

@@ -9,7 +9,13 @@ from itertools import islice
 import numpy as np
 
 from conicvar._model.cones import membership
-from conicvar._model.cones.base import Aligned
+from conicvar._model.cones.base import (
+    Aligned,
+    best_reduction,
+    eigenbasis_of,
+    summands,
+    unreduced_pieces,
+)
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design
@@ -69,7 +75,7 @@ def contained_basis(design: Design, diagonal: Sequence[Operator] = ()) -> Eigenb
     """An eigenbasis that satisfies containment and diagonalises `diagonal`, if one is found."""
     operators = [design.weights, *diagonal]
     try:
-        pieces, blocks = design.cone._reduce(operators)
+        pieces, blocks = best_reduction(design.cone, operators)
     except TooLargeError:
         return None
     bases = [piece.eigenbasis for piece in pieces if isinstance(piece, AlignedRays)]
@@ -89,9 +95,9 @@ def spectral_basis(design: Design, preferred: Sequence[Operator]) -> tuple[Eigen
     That is the cone's own basis if it has an aligned part. Otherwise it is a basis that satisfies
     containment, by preference one that diagonalises `preferred`, or else W's default basis.
     """
-    for cone in design.cone._summands():
-        if isinstance(cone, Aligned) and diagonalizes(cone._eigenbasis, [design.weights]):
-            return cone._eigenbasis, True
+    for cone in summands(design.cone):
+        if isinstance(cone, Aligned) and diagonalizes(eigenbasis_of(cone), [design.weights]):
+            return eigenbasis_of(cone), True
     basis = contained_basis(design, preferred) or contained_basis(design)
     return (basis, True) if basis else (default_eigenbasis(design.weights), False)
 
@@ -120,7 +126,7 @@ def has_ray(pieces: Sequence[Piece], q: Array) -> bool:
 
 def _search(design: Design, operators: Sequence[Operator]) -> Eigenbasis | None:
     """Try the basis that keeps the operators' blocks, then one that starts from the generators."""
-    pieces, rank = design.cone._unreduced(), np.argsort(row_order(design.weights))
+    pieces, rank = unreduced_pieces(design.cone), np.argsort(row_order(design.weights))
     options = [componentwise_eigenvectors(operators, rank)]
     weights = Symmetry.trivial(design.size).read(design.weights)
     rays = _eigen_rays([piece for piece in pieces if type(piece) is Rays], weights)

@@ -13,8 +13,9 @@ from itertools import product
 
 import numpy as np
 
+from conicvar._reduced.model import Moments
 from conicvar._reduced.moments import bias
-from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._reduced.reduction import Reduced
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, preview
 from conicvar._symmetry.symmetry import Blocks
@@ -28,6 +29,8 @@ UNBOUNDED = 1e12
 #: A face is skipped if both MSEs are this nearly flat along a line in it. The ratio is constant on
 #: that line, which leads to a smaller face.
 FLAT = 1e-12
+#: A message names the parts that have at least this share of the largest one's size.
+WORTH_NAMING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,11 @@ class Ratios:
         parts, weights = self.problem.prior, self.problem.weights
         biases, traces = np.array([bias(a, weights, c) for c in parts]), np.zeros((len(parts),) * 2)
         for k, (block, copies) in enumerate(zip(a.blocks, a.symmetry.multiplicities, strict=True)):
-            factors = [c.spread_factors[k] for c in parts]
+            factors = [c.covariance_factors[k] for c in parts]
             for i, half in enumerate(f.T @ block for f in factors):
                 traces[i, : i + 1] += [copies * np.sum((half @ f) ** 2) for f in factors[: i + 1]]
         form = np.outer(biases, biases) + 2 * (traces + np.tril(traces, -1).T)
-        sizes = [max(a.frobenius(), weights.frobenius()) * c.spread.frobenius() for c in parts]
+        sizes = [max(a.frobenius(), weights.frobenius()) * c.covariance.frobenius() for c in parts]
         seen = np.sqrt(np.diag(form)) > VANISHING * np.array(sizes)
         return np.asarray(form * np.outer(seen, seen))
 
@@ -79,11 +82,12 @@ class Ratios:
         return replace(parts[0], probability=1.0, sigma=sigma, mean_cov=mean_cov)
 
     def unbounded(self, scales: Array) -> ConicVarError:
-        sizes = scales * [c.spread.frobenius() for c in self.problem.prior]
+        sizes = scales * [c.covariance.frobenius() for c in self.problem.prior]
         return ConicVarError(
             "the ratio has no bound over this family: the baseline's MSE vanishes under part "
-            f"{preview(np.flatnonzero(sizes > 1e-4 * sizes.max()))} (counting from 0, those of "
-            "sigma first), and the estimator's does not. Give a finite factor, or annihilate it"
+            f"{preview(np.flatnonzero(sizes > WORTH_NAMING * sizes.max()))} (counting from 0, "
+            "those of sigma first), and the estimator's does not. Give a finite factor, or "
+            "annihilate it"
         )
 
     def _box(self, squares: Array) -> tuple[Array, Array]:

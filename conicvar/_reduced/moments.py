@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._reduced.model import Moments
+from conicvar._reduced.reduction import Reduced
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import Packing, root_factor
 from conicvar._symmetry.symmetry import Blocks
@@ -26,12 +27,12 @@ def variance(a: Blocks, component: Moments) -> float:
         return a.total(parts)
 
     if component.noise is None:
-        return gaussian(component.spread_factors)
+        return gaussian(component.covariance_factors)
     loadings, shape = component.noise
     half = loadings.T @ a.blocks[0]
     terms = shape @ np.concatenate([Packing.pack_one(half @ loadings), 2 * half @ component.mean])
     as_if_gaussian = gaussian([root_factor(component.sigma.blocks[0])])
-    return gaussian(component.spread_factors) - as_if_gaussian + float(terms @ terms)
+    return gaussian(component.covariance_factors) - as_if_gaussian + float(terms @ terms)
 
 
 def degrees_of_freedom(a: Blocks, psi: Blocks) -> float:

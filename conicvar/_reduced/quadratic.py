@@ -11,10 +11,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from conicvar._reduced.reduction import Moments, Reduced
+from conicvar._reduced.model import Moments
+from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.whitening import Whitening
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import conjugate_gradients, symmetrize
+from conicvar._support.linalg import PRODUCT_ERROR, ROUNDING, conjugate_gradients, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: How near the whitened moments must be to I for a method to take them for it. Bounds never do.
@@ -25,7 +26,7 @@ SPECTRAL_TOLERANCE = 1e-4
 class _Term:
     probability: float
     target: float
-    spread: Blocks  # Γ
+    covariance: Blocks  # Γ
     second: Blocks  # Γ + mm'
     widened: Blocks  # Γ + 2mm', with which the variance is 2 tr(ZΓZ · widened)
 
@@ -35,14 +36,20 @@ class Quadratic:
         self.symmetry, self._inside = problem.symmetry, whitening.projector
 
         def term(c: Moments) -> _Term:
-            pairs = zip(whitening.frame.factors, c.spread_factors, strict=True)
+            pairs = zip(whitening.frame.factors, c.covariance_factors, strict=True)
             halves = [frame.dense @ factor for frame, factor in pairs]
-            spread = Blocks(self.symmetry, tuple(half @ half.T for half in halves))
+            covariance = Blocks(self.symmetry, tuple(half @ half.T for half in halves))
             target = problem.weights.inner(c.sigma)
             if not c.mean.any():
-                return _Term(c.probability, target, spread, spread, spread)
+                return _Term(c.probability, target, covariance, covariance, covariance)
             square = whitening.frame(c.mean_square)
-            return _Term(c.probability, target, spread, spread.plus(square), spread.plus(square, 2))
+            return _Term(
+                c.probability,
+                target,
+                covariance,
+                covariance.plus(square),
+                covariance.plus(square, 2),
+            )
 
         self._terms = [term(component) for component in problem.prior]
         self.constant = sum(t.probability * t.target**2 for t in self._terms)
@@ -55,32 +62,38 @@ class Quadratic:
         return all(
             np.abs(x.plus(self._inside, -1).flat()).max() <= SPECTRAL_TOLERANCE
             for t in self._terms
-            for x in (t.spread, t.second)
+            for x in (t.covariance, t.second)
         )
 
     @cached_property
     def curvature(self) -> float:
         """A lower bound on the Hessian's eigenvalues, among the Z that annihilate X."""
         outside = self.symmetry.identity().plus(self._inside, -1)
-        least = (max(t.spread.plus(outside).lowest(), 0.0) for t in self._terms)
+        least = (max(t.covariance.plus(outside).lowest(), 0.0) for t in self._terms)
         return sum(4 * t.probability * x**2 for t, x in zip(self._terms, least, strict=True))
 
     def hessian(self, z: Array) -> Array:
         """The product with Z, both as `Blocks.flat`s."""
         matrix, total = self.symmetry.unflatten(z), np.zeros(len(z))
         for t in self._terms:
-            variance = matrix.map(lambda x, a, b: symmetrize(a @ x @ b), t.spread, t.widened)
+            variance = matrix.map(lambda x, a, b: symmetrize(a @ x @ b), t.covariance, t.widened)
             second = t.second.flat()
             total += t.probability * (4 * variance.flat() + 2 * (second @ z) * second)
         return total
 
-    def least(self, tilt: Blocks) -> tuple[float, ...] | None:
-        """Terms that sum to a lower bound on MSE(Z) - ⟨tilt, Z⟩, or None if there may be none."""
-        right = self.linear.plus(tilt).flat()
-        z, _ = conjugate_gradients(self.hessian, right, 1e-13, limit=500)
-        image = self.hessian(z)
+    def least(self, linear_term: Blocks) -> tuple[float, ...] | None:
+        """Terms that sum to a lower bound on MSE(Z) - ⟨linear_term, Z⟩; None if none is known."""
+        right = self.linear.plus(linear_term).flat()
+        z, inside = np.zeros(len(right)), self._inside.flat()
+        if self.is_spectral:  # Then the Hessian is about 4Z + 2 tr(Z) I, which is easy to invert.
+            z = (right - inside * (inside @ right) / (2 + inside @ inside)) / 4
+        image = self.hessian(z) if z.any() else z
+        if (missed := np.linalg.norm(right - image)) > ROUNDING * np.linalg.norm(right):
+            reduction = float(PRODUCT_ERROR * np.linalg.norm(right) / missed)
+            z = z + conjugate_gradients(self.hessian, right - image, reduction, limit=500)[0]
+            image = self.hessian(z)
         terms = self.constant, float(z @ image / 2), float(-z @ right)
-        if (slope := float(np.linalg.norm(image - right))) <= 1e-12 * np.linalg.norm(right):
+        if (slope := float(np.linalg.norm(image - right))) <= ROUNDING * np.linalg.norm(right):
             return terms
         # A strongly convex function cannot fall further than its slope and curvature allow.
         return (*terms, -(slope**2) / (2 * self.curvature)) if self.curvature > 0 else None

@@ -23,6 +23,9 @@ from conicvar._support.linalg import (
 )
 from conicvar._symmetry.symmetry import Blocks
 
+#: In a product of two bases, an entry below this share of the largest stands for an exact zero.
+BASIS_ERROR = 1e-11
+
 
 @dataclass(frozen=True)
 class Compression:
@@ -148,11 +151,11 @@ class Space:
                 lambda x: self.symmetry.unpack(rays.T @ x),
             )
         if self.is_plain and self.metric is not None:
-            pairs = zip(self.seen_means, self._floored_metric.blocks, strict=True)
+            pairs = zip(self.projected_means, self._floored_metric.blocks, strict=True)
             return self.compression([v @ spectral_map(v.T @ g @ v, np.sqrt) for v, g in pairs])
         if self.is_plain:
-            return self.compression(self.seen_means)
-        pairs = zip(self.frames, self.seen_means, strict=True)
+            return self.compression(self.projected_means)
+        pairs = zip(self.frames, self.projected_means, strict=True)
         return self.compression([np.linalg.pinv(b.T)[:, : v.shape[1]] for b, v in pairs])
 
     @cached_property
@@ -160,10 +163,10 @@ class Space:
         """The projector on what A can see of M: its projection on the complement of X."""
         if self.problem.restrictions.residuals is None:
             return self.problem.mean_projector
-        return Blocks(self.symmetry, tuple(v @ v.T for v in self.seen_means))
+        return Blocks(self.symmetry, tuple(v @ v.T for v in self.projected_means))
 
     @cached_property
-    def seen_means(self) -> list[Array]:
+    def projected_means(self) -> list[Array]:
         problem = self.problem
         pairs = zip(problem.residual_projector.blocks, problem.mean_projector.blocks, strict=True)
         return [range_basis(_product(residual, means)) for residual, means in pairs]
@@ -192,7 +195,7 @@ class Space:
             for k, (frame, block) in enumerate(zip(frames, metric.blocks, strict=True)):
                 values, vectors = sparse_eigh(frame.T @ block @ frame / typical)
                 frames[k] = frame @ vectors / np.sqrt(np.where(values > floor, values, 1))
-        for k, means in enumerate(self.seen_means):
+        for k, means in enumerate(self.projected_means):
             if 0 < means.shape[1] < frames[k].shape[1]:  # Make (C2) a leading block of Z.
                 frames[k] = frames[k] @ np.linalg.qr(frames[k].T @ means, mode="complete")[0]
         return frames
@@ -223,7 +226,7 @@ class Space:
     def _framed(self, bases: list[Array]) -> list[Array]:
         products = [frame.T @ basis for frame, basis in zip(self.frames, bases, strict=True)]
         # Rounding in place of exact zeros would make the rows dense.
-        return [p * (np.abs(p) > 1e-11 * np.abs(p).max(initial=0)) for p in products]
+        return [p * (np.abs(p) > BASIS_ERROR * np.abs(p).max(initial=0)) for p in products]
 
     def _in_frames(self, left: list[Array], right: list[Array] | None) -> Sparse:
         blocks = []

@@ -12,7 +12,7 @@ def squares(space: Space) -> tuple[Sparse, Array]:
     blocks, targets = [], []
     for c in space.problem.prior:
         rows = [sparse.csr_array(space.gradient(c.second)[None, :])]
-        gaussian = c.spread if c.noise is None else c.mean_cov
+        gaussian = c.covariance if c.noise is None else c.mean_cov
         rows.append(np.sqrt(2) * space.quadratic(gaussian))
         if c.mean.any():
             rows.append(2 * space.quadratic(gaussian, c.mean_square))

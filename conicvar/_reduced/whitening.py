@@ -19,6 +19,11 @@ SINGULAR = 1e-13
 #: Low rank pays below this share of the size, and not for blocks smaller than `LOW_RANK_FROM`.
 LOW_RANK_SHARE = 0.4
 LOW_RANK_FROM = 64
+#: Single precision will do if Γ has at most this condition number, and a scale within this factor
+#: of one. A congruence squares both.
+SINGLE_CONDITION, SINGLE_RANGE = 1e3, 1e10
+#: Eigenvalues that agree to this share belong to the multiple of I.
+SAME_EIGENVALUE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +38,12 @@ class Factor:
     def dense(self) -> Array:
         if (q := self.vectors) is None:
             return np.diag(self.values)
-        return np.asarray(self.bulk * np.eye(len(q)) + (q * self.values) @ q.T)
+        return np.asarray(self.bulk * np.eye(len(q), dtype=q.dtype) + (q * self.values) @ q.T)
 
-    def around(self, x: Array) -> Array:
-        """A matrix whose symmetric part is FXF, for a symmetric X."""
+    def on_both_sides(self, x: Array) -> Array:
+        """A matrix whose symmetric part is FXF, for a symmetric X and in its precision."""
+        if x.dtype == np.float32 != self.values.dtype:
+            return self._in_single_precision.on_both_sides(x)
         if (q := self.vectors) is None:
             return np.asarray(self.values[:, None] * x * self.values)
         if q.shape[1] == len(q):
@@ -50,6 +57,11 @@ class Factor:
     def _scaled(self) -> Array:
         return np.asarray(self.vectors * self.values)
 
+    @cached_property
+    def _in_single_precision(self) -> "Factor":
+        vectors = None if self.vectors is None else self.vectors.astype(np.float32)
+        return Factor(self.bulk, self.values.astype(np.float32), vectors)
+
 
 @dataclass(frozen=True, eq=False)
 class Congruence:
@@ -58,12 +70,12 @@ class Congruence:
     factors: tuple[Factor, ...]
 
     def __call__(self, x: Blocks) -> Blocks:
-        return self.lopsided(x).map(symmetrize)
+        return self.unsymmetrized(x).map(symmetrize)
 
-    def lopsided(self, x: Blocks) -> Blocks:
+    def unsymmetrized(self, x: Blocks) -> Blocks:
         """The image up to an antisymmetric matrix, which no pairing with a cone can see."""
         pairs = zip(self.factors, x.blocks, strict=True)
-        return Blocks(x.symmetry, tuple(factor.around(block) for factor, block in pairs))
+        return Blocks(x.symmetry, tuple(factor.on_both_sides(block) for factor, block in pairs))
 
 
 class Whitening:
@@ -81,6 +93,13 @@ class Whitening:
             (np.where(values < -scale / 2, 0, np.maximum(values, fill)), vectors)
             for values, vectors in spectra
         ]
+
+    @cached_property
+    def suits_single_precision(self) -> bool:
+        """Whether congruences by Γ and its inverse keep some digits, and their range, there."""
+        values = np.concatenate([values[values > 0] for values, _ in self._spectra])
+        low, high = values.min(initial=np.inf), values.max(initial=0)
+        return bool(high / SINGLE_CONDITION <= low and 1 / SINGLE_RANGE < low < SINGLE_RANGE)
 
     def power(self, exponent: float) -> Congruence:
         """The congruence by (HΓH)^exponent, which is zero outside the range of H."""
@@ -112,7 +131,7 @@ def _power(values: Array, vectors: Array | None, exponent: float) -> Factor:
     if vectors is not None and len(values) >= LOW_RANK_FROM:
         # If most eigenvalues are equal, the middle one is among them.
         middle = len(values) // 2
-        apart = np.abs(values - values[middle]) > 1e-11 * values[middle]
+        apart = np.abs(values - values[middle]) > SAME_EIGENVALUE * values[middle]
         if apart.mean() <= LOW_RANK_SHARE:
             bulk = float(powers[middle])
             return Factor(bulk, powers[apart] - bulk, np.ascontiguousarray(vectors[:, apart]))

@@ -7,6 +7,8 @@ from conicvar._support.inputs import Array
 
 #: The bound on autoregressive coefficients of Andrews and Monahan (1992).
 MAX_PERSISTENCE = 0.97
+#: Period sums whose squares are below this share of the scores' hold only rounding error.
+VANISHING = 1e-16
 
 
 def automatic_lags(scores: Array, time: Periods) -> tuple[int, list[str]]:
@@ -18,8 +20,8 @@ def automatic_lags(scores: Array, time: Periods) -> tuple[int, list[str]]:
     """
     sums, notes = time.sums(scores), []
     squares = np.einsum("ij,ij->j", sums[:-1], sums[:-1])
-    # Sums that vanish by construction, as under period effects, hold only rounding error.
-    informative = squares > 1e-16 * np.einsum("ij,ij->j", scores, scores)
+    # Sums can vanish by construction, as under period effects.
+    informative = squares > VANISHING * np.einsum("ij,ij->j", scores, scores)
     if time.count < 3 or not informative.any():
         return 0, []
     rho = np.einsum("ij,ij->j", sums[1:], sums[:-1])[informative] / squares[informative]

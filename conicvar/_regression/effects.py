@@ -9,7 +9,7 @@ from conicvar._labels.ids import Ids, graph_components
 from conicvar._operators.base import Explicit
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import DENSE_LIMIT
+from conicvar._support.linalg import DENSE_LIMIT, ROUNDING
 from conicvar._support.threads import rayon_threads
 
 #: The iteration's relative accuracy, which is well below what passes for collinear.
@@ -17,6 +17,8 @@ TOLERANCE = 1e-13
 ITERATION_LIMIT = 5000
 #: With three effects or more, the rank is exact if all but the largest have this many levels.
 EXACT_RANK_LIMIT = 2000
+#: In the scaled Gram matrix of some dummies, an eigenvalue below this is a redundant level.
+REDUNDANT_LEVEL = 1e-10
 
 
 def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Array:
@@ -26,7 +28,7 @@ def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Arr
     columns = columns - (largest.sums(columns, weights) / totals[:, None])[largest.codes]
     if not others:
         return np.asarray(columns)
-    # Alternating makers crawl when few rows link the effects. This is LSMR, preconditioned by
+    # Alternating projections crawl when few rows link the effects. This is LSMR, preconditioned by
     # approximate Cholesky factors of each pair's graph.
     import within
 
@@ -78,7 +80,7 @@ def column_rank(columns: Sparse) -> int:
                 f"{DENSE_LIMIT:,} can be counted; pass the model's scores to cv.meat"
             )
         blocks = Explicit(gram)._entries(rows[:, :, None], rows[:, None, :])
-        rank += int(np.sum(np.linalg.eigvalsh(blocks) > 1e-12))
+        rank += int(np.sum(np.linalg.eigvalsh(blocks) > ROUNDING))
     return rank
 
 
@@ -96,4 +98,6 @@ def _rank(effects: Sequence[Ids]) -> int:
     links = rest @ largest.indicators.T
     schur = (rest @ rest.T - links @ sparse.diags_array(1 / largest.sizes) @ links.T).toarray()
     scale = rest.sum(axis=1) ** -0.5
-    return largest.count + int(np.sum(np.linalg.eigvalsh(scale[:, None] * schur * scale) > 1e-10))
+    return largest.count + int(
+        np.sum(np.linalg.eigvalsh(scale[:, None] * schur * scale) > REDUNDANT_LEVEL)
+    )

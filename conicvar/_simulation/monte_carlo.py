@@ -13,7 +13,7 @@ from conicvar._regression.estimators.weighted import Weighted
 from conicvar._regression.options import Options
 from conicvar._regression.results.estimates import critical_value
 from conicvar._regression.results.regression import COMPARED
-from conicvar._simulation.scenarios import TABLE_1, Scenario
+from conicvar._simulation.scenarios import TABLE_1, Scenario, draw, estimands
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice, as_count
 from conicvar._support.reports import Report, Table
@@ -103,7 +103,7 @@ def simulate(
     rates = pd.DataFrame((errors**2 > threshold * variances).mean(axis=1), list(named), list(names))
     ratios = {}
     for (name, scenario), estimates in zip(named.items(), variances, strict=True):
-        if known := scenario._estimands(names):
+        if known := estimands(scenario, names):
             spread = estimates.std(axis=0, ddof=1) / np.sqrt(count)
             columns = {
                 "estimand": known[1],
@@ -119,7 +119,7 @@ def _replicate(scenario: Scenario, methods: tuple[str, ...], seed: int, batch: r
     """A row for each replication: the estimate's error, then each method's variance."""
     rows = []
     for replication in batch:
-        error, sample = scenario._draw(np.random.default_rng([seed, replication]))
+        error, sample = draw(scenario, np.random.default_rng([seed, replication]))
         covariances = (Covariance.of(sample, Options(method, scenario.lags)) for method in methods)
         rows.append([error, *(c.estimate.covariance.matrix[-1, -1] for c in covariances)])
     return np.array(rows)

@@ -157,3 +157,11 @@ TABLE_1 = {
         ("VIII", 1000, 0.75, 0.8),
     ]
 }
+
+
+def draw(scenario: Scenario, rng: np.random.Generator) -> tuple[float, Sample]:
+    return scenario._draw(rng)
+
+
+def estimands(scenario: Scenario, methods: tuple[str, ...]) -> tuple[float, list[float]] | None:
+    return scenario._estimands(methods)

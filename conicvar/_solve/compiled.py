@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._algorithms.formulations import Formulation, primal_form
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.conic.formulations import Formulation, primal_form
+from conicvar._algorithms.conic.programs import PrimalProgram
+from conicvar._algorithms.registry import PRIMAL_PROGRAMS, Plan, make_plans, require_room
+from conicvar._algorithms.state import Answer
+from conicvar._algorithms.verification import Verifier
 from conicvar._certificates.infeasibility import refuse_hidden_shock
 from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._solve.budget import Budget
 from conicvar._solve.general import GeneralRoute
-from conicvar._solve.plans import Plan, make_plans, require_room
 from conicvar._solve.reporting import report_search
-from conicvar._solve.route import Answer, Attempt, Baseline
+from conicvar._solve.route import Attempt, Baseline
 from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
-from conicvar._solve.solve import side_arguments
+from conicvar._solve.solve import constraint_arguments
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.linalg import TOLERANCE, Packing
@@ -34,10 +37,11 @@ class Program:
 
     def __init__(self, task: Task, memory_limit: float) -> None:
         self._task, self._memory_limit = task, memory_limit
-        plan = make_plans(task.criterion, None, memory_limit, primal_only=True)[0]
-        self._space = plan.space(task.criterion)
+        quickest = make_plans(task.criterion, None, memory_limit, PRIMAL_PROGRAMS)[0].algorithm
+        assert isinstance(quickest, PrimalProgram)
+        self._space = quickest.space(task.criterion)
         self._formulation = primal_form(task.criterion, self._space)
-        self._whiten = plan.whiten
+        self._programs = [p for p in PRIMAL_PROGRAMS if p.coordinates == quickest.coordinates]
 
     @cached_property
     def matrix(self) -> Any:
@@ -81,8 +85,8 @@ class Program:
         formulation: Formulation = replace(
             self._formulation, problem=cp.Problem(scaled.objective, scaled.constraints + added)
         )
-        plans = make_plans(criterion, budget.solver, budget.memory_limit, primal_only=True)
-        plans = [plan for plan in plans if plan.whiten == self._whiten]
+        plans = make_plans(criterion, budget.solver, budget.memory_limit, PRIMAL_PROGRAMS)
+        plans = [plan for plan in plans if plan.algorithm in self._programs]
         admits = partial(self._meets, added, ADDED_TOLERANCE) if added else None
         refuse_hidden_shock(self._task.design, self._task.restrictions.residuals)
         route = _CompiledRoute(
@@ -127,8 +131,13 @@ class _CompiledRoute(GeneralRoute):
         super().__init__(criterion)
         self._formulation, self._plans = formulation, plans
         self._admits, self._admits_et = admits, admits_et
-        self.visible, self.is_tight = criterion, admits is None
+        self.is_tight &= admits is None
         self.is_constrained |= admits is not None
+
+    @cached_property
+    def verifier(self) -> Verifier:
+        admits = self._admits or (lambda a: True)
+        return Verifier(self.criterion, self, self._is_known_feasible, admits, self.is_tight)
 
     @cached_property
     def et(self) -> Baseline:
@@ -137,27 +146,17 @@ class _CompiledRoute(GeneralRoute):
 
     def known(self) -> Iterator[Answer]:
         # Only ET has been tried against the added constraints.
-        return super().known() if self.is_tight or self.et.feasible else iter(())
+        return super().known() if self._admits is None or self.et.feasible else iter(())
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         self.refuse_if_plainly_infeasible()
-        return [self._until_optimal(self.attempt(plan, budget)) for plan in self._plans]
-
-    def admits(self, a: Blocks) -> bool:
-        return self._admits is None or self._admits(a)
-
-    def program(self, plan: Plan) -> Formulation:
-        return self._formulation
-
-    def _until_optimal(self, attempt: Attempt) -> Attempt:
-        """A gap that cannot close is no reason to try another solver."""
-
-        def run(search: Search, allowance: float) -> str:
-            status = attempt.run(search, allowance)
-            search.done = not self.is_tight and status == "optimal" and bool(search.best.answer)
-            return status
-
-        return replace(attempt, run=run)
+        attempts = []
+        for plan in self._plans:
+            program, cost = plan.algorithm, plan.cost
+            assert isinstance(program, PrimalProgram)
+            run = program.run(self.verifier, cost, self._formulation)
+            attempts.append(Attempt(program.solver, cost.seconds, run, cost.is_firm))
+        return attempts
 
 
 def compile(
@@ -174,6 +173,6 @@ def compile(
     """Compile a program without solving it. The arguments are those of `solve`."""
     memory_limit = Budget(memory_limit=memory_limit).memory_limit
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)
-    sides = side_arguments(spectral, annihilate, support, min_df)
-    task = Task.of(design, criterion, prior, sides, unreduced=True)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    task = Task.of(design, criterion, prior, constraints, unreduced=True)
     return Program(task, memory_limit)

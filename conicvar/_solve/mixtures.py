@@ -1,7 +1,8 @@
-"""The route for an aim over several priors: ordinary solves for mixtures of them.
+"""The route for an objective over several priors: ordinary solves for mixtures of them.
 
 Each solve gives a lower bound and one more conservative matrix. A small program then finds the best
-average of the matrices so far, and its multipliers are the next mixture.
+average of the matrices so far, and its multipliers are the next mixture. This is column generation,
+after Dantzig and Wolfe (1960).
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,14 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.state import Answer, SearchState
 from conicvar._certificates.bounds import Bound
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
+from conicvar._criteria.mixtures import ScenarioObjective
 from conicvar._criteria.mse import MeanSquaredError
-from conicvar._criteria.scenarios import Aim
-from conicvar._solve.budget import Budget
 from conicvar._solve.general import GeneralRoute
-from conicvar._solve.route import Answer, Attempt
+from conicvar._solve.route import Attempt
 from conicvar._solve.search import INTERRUPTED, Search
 from conicvar._solvers import backend
 from conicvar._support import progress
@@ -29,32 +31,39 @@ PATIENCE = 5
 #: While the gap is wide, a solve need only be this share of it accurate, and never worse than
 #: `ROUGHEST`. At the end it must be a share of the tolerance.
 SHARE_OF_GAP, ROUGHEST, SHARE_OF_TOLERANCE = 1 / 20, 1e-3, 1 / 4
-#: A smaller price is the solver's rounding.
-LEAST_PRICE = 1e-7
+#: No solve is asked for a smaller gap than this, which is about the best that can be verified.
+FINEST = 1e-8
+#: A smaller multiplier is the solver's rounding.
+LEAST_MULTIPLIER = 1e-7
 
 
 class MixtureRoute(GeneralRoute):
-    def __init__(self, criterion: Criterion, aim: Aim) -> None:
+    def __init__(self, criterion: Criterion, objective: ScenarioObjective) -> None:
         super().__init__(criterion)
-        self.aim, self.prices = aim, np.ones(1)
+        self.objective, self.multipliers = objective, np.ones(1)
+        self.is_tight = True
 
     def known(self) -> Iterator[Answer]:
         for answer in super().known():
-            if np.isfinite(value := self.aim.judge(answer.point.matrix)):
+            if np.isfinite(value := self.objective.value(answer.point.matrix)):
                 yield replace(answer, value=value)
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         return [Attempt("the search over mixtures", 0.0, self._rounds)]
 
     def in_words(self, value: float, bound: float) -> list[str]:
-        return self.aim.in_words(value, bound)
+        return self.objective.in_words(value, bound)
 
     def solve_mixture(
-        self, prices: Array, budget: Budget, gap: float = 0.0
+        self, multipliers: Array, budget: Budget, gap: float = 0.0
     ) -> tuple[Search, float]:
-        """Solve for the least Σ prices · ratios. Also returns a verified bound on it."""
-        priced = zip(self.aim.scenarios, prices, strict=False)
-        shares = [(s.mse.problem.prior, price / s.unit) for s, price in priced if price > 0]
+        """Solve for the least Σ multipliers · ratios. Also returns a verified bound on it."""
+        weighted = zip(self.objective.scenarios, multipliers, strict=False)
+        shares = [
+            (s.mse.problem.prior, multiplier / s.unit)
+            for s, multiplier in weighted
+            if multiplier > 0
+        ]
         total = sum(share for _, share in shares)
         prior = [
             replace(moments, probability=moments.probability * share / total)
@@ -63,25 +72,29 @@ class MixtureRoute(GeneralRoute):
         ]
         route = GeneralRoute(MeanSquaredError(replace(self.problem, prior=prior)))
         tolerance = max(SHARE_OF_TOLERANCE * budget.enough, min(SHARE_OF_GAP * gap, ROUGHEST))
-        search = Search(route, replace(budget, tolerance=max(tolerance / prices.sum(), 1e-8))).run()
+        search = Search(
+            route, replace(budget, tolerance=max(tolerance / multipliers.sum(), FINEST))
+        ).run()
         return search, search.best.bound.value * total
 
-    def _rounds(self, search: Search, allowance: float) -> str:
-        problem, best, hull, gaps = self.problem, search.best, _Hull(self.aim), [np.inf]
+    def _rounds(self, search: SearchState, allowance: float) -> str:
+        problem, best, hull, gaps = self.problem, search.best, _Hull(self.objective), [np.inf]
         for number in range(1, MAX_ROUNDS + 1):
-            inner, least = self.solve_mixture(self.prices, search.budget, best.gap)
-            best.offer_bounds([Bound(self.aim.bound(self.prices, least))])
+            inner, least = self.solve_mixture(self.multipliers, search.budget, best.gap)
+            best.offer_bounds([Bound(self.objective.bound(self.multipliers, least))])
             if (found := inner.best.answer) is None:
                 break
             if number == 1 and problem.et_feasible:
                 hull.add(found.point.direction(problem.et, problem.et.plus(problem.weights, -1)))
             hull.add(found.point)
-            best.offer(replace(found, value=self.aim.judge(found.point.matrix), route=self))
+            best.offer(replace(found, value=self.objective.value(found.point.matrix), route=self))
             if (answer := hull.best()) is None:
                 break
-            average, self.prices = answer
+            average, self.multipliers = answer
             best.offer(
-                replace(found, value=self.aim.judge(average.matrix), point=average, route=self)
+                replace(
+                    found, value=self.objective.value(average.matrix), point=average, route=self
+                )
             )
             gaps.append(best.gap)
             progress.report(f"mixtures, round {number}, gap {best.gap:.1e}")
@@ -96,35 +109,35 @@ class MixtureRoute(GeneralRoute):
 class _Hull:
     """Averages of conservative matrices. On them each MSE is a quadratic form in the weights."""
 
-    def __init__(self, aim: Aim) -> None:
-        self._aim, self._members, self._forms = aim, list[Candidate](), list[Array]()
+    def __init__(self, objective: ScenarioObjective) -> None:
+        self._objective, self._members, self._forms = objective, list[Candidate](), list[Array]()
 
     def add(self, new: Candidate) -> None:
         self._members.append(new)
 
     def best(self) -> tuple[Candidate, Array] | None:
-        """The best average, and the prices of the scenarios."""
+        """The best average, and the multipliers of the scenarios."""
         import cvxpy as cp
 
         weights = cp.Variable(len(self._members), nonneg=True)
-        master = self._aim.master(
+        master = self._objective.master(
             [cp.sum_squares(root_factor(f).T @ weights) for f in self._updated()]
         )
         program = cp.Problem(
             cp.Minimize(master.objective), [*master.constraints, sum(weights) == 1]
         )
-        if backend.run(program, "clarabel", accuracy=1e-10) not in backend.SOLVED:
+        if backend.run(program, "clarabel", accuracy=backend.TIGHT_ACCURACY) not in backend.SOLVED:
             return None
         shares, first = np.maximum(weights.value, 0), self._members[0]
         average = first.direction(first.matrix.times(0))
         for member, share in zip(self._members, shares / shares.sum(), strict=True):
             average = average.plus(member, share)
-        prices = master.prices()
-        return average, prices * (prices > LEAST_PRICE)
+        multipliers = master.multipliers()
+        return average, multipliers * (multipliers > LEAST_MULTIPLIER)
 
     def _updated(self) -> list[Array]:
         """The forms, extended to any new members and scenarios. Midpoints give the cross terms."""
-        matrices, scenarios = [member.matrix for member in self._members], self._aim.scenarios
+        matrices, scenarios = [member.matrix for member in self._members], self._objective.scenarios
         self._forms += [np.zeros((0, 0)) for _ in scenarios[len(self._forms) :]]
         for k, scenario in enumerate(scenarios):
             known = len(self._forms[k])

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from conicvar._algorithms.state import Incumbent
 from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._criteria.base import ClosedForm
 from conicvar._solve.general import GeneralRoute
-from conicvar._solve.incumbent import Incumbent
 from conicvar._solve.route import Description, Reported
 from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
@@ -15,6 +17,8 @@ from conicvar._truncation.truncation import truncate
 
 #: A bound that exceeds a value by more than this share is beyond what rounding explains.
 CONTRADICTION = 1e-7
+#: An optimum is degenerate below this many degrees of freedom, or this share of ET's.
+DEGENERATE_DF, DEGENERATE_SHARE = 1.5, 0.05
 
 
 def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
@@ -35,10 +39,16 @@ def report_search(search: Search, reason: str) -> Solution:
     assert isinstance(answer.route, Reported)
     if answer.name is not None:
         notes.append(f"the solver did not improve on {answer.name}, so {answer.name} is returned.")
-    bound, gap = _bracket(answer.value, best.bound.value, best.scale, route.blur)
-    notes = [*route.in_words(answer.value, bound), *notes]
-    if route.is_tight and gap > search.budget.enough:
-        notes.append(warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}."))
+    bound = gap = None
+    if best.bound.value == -np.inf:
+        notes.append(f"the {route.criterion.name} criterion has no lower bound to certify it by.")
+    else:
+        bound, gap = _bracket(answer.value, best.bound.value, best.scale, route.rounding_tolerance)
+        notes = [*route.in_words(answer.value, bound), *notes]
+        if route.is_tight and gap > search.budget.enough:
+            notes.append(
+                warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}.")
+            )
     return _solution(
         route,
         answer.route.describe(answer.point),
@@ -53,9 +63,14 @@ def report_search(search: Search, reason: str) -> Solution:
     )
 
 
-def _bracket(value: float, bound: float, scale: float, blur: float) -> tuple[float, float]:
-    """The lower bound to report, and the gap. Within `blur`, an overlap counts as a gap."""
-    if CONTRADICTION < relative_gap(bound, value, scale) <= blur:
+def _bracket(
+    value: float, bound: float, scale: float, rounding_tolerance: float
+) -> tuple[float, float]:
+    """The lower bound to report, and the gap.
+
+    A bound above the value by no more than the `rounding_tolerance` counts as that far below it.
+    """
+    if CONTRADICTION < relative_gap(bound, value, scale) <= rounding_tolerance:
         bound = 2 * value - bound
     if relative_gap(bound, value, scale) > CONTRADICTION:
         raise SolverError(
@@ -69,7 +84,10 @@ def _solution(
     route: Reported, shown: Description, value: float, notes: list[str], **facts: Any
 ) -> Solution:
     freedom, et, notes = shown.degrees_of_freedom, route.et, [*notes, *shown.notes]
-    if freedom < 1.5 < et.degrees_of_freedom or freedom < et.degrees_of_freedom / 20:
+    if (
+        freedom < DEGENERATE_DF < et.degrees_of_freedom
+        or freedom < DEGENERATE_SHARE * et.degrees_of_freedom
+    ):
         notes.append(
             warned(
                 f"the optimum by {route.criterion.title} is degenerate, with {freedom:.3g} "

@@ -5,20 +5,16 @@ search, the incumbent and the report are the same for every route.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from conicvar._algorithms.base import Run
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.state import Answer
 from conicvar._certificates.bounds import Bound
 from conicvar._criteria.base import Criterion
 from conicvar._operators.base import Operator
-from conicvar._solve.budget import Budget
-
-if TYPE_CHECKING:
-    from conicvar._solve.search import Search
-
-#: What an attempt returns when it has made way for another, and can be run again to go on.
-PAUSED = "paused"
 
 
 @dataclass(frozen=True)
@@ -31,20 +27,6 @@ class Description:
     reduction: str | None = None
     formula: str | None = None
     notes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Answer:
-    """An admissible estimator with its value, both verified."""
-
-    value: float
-    #: The estimator in the route's own terms.
-    point: Any
-    route: "Route"
-    solver: str | None = None
-    repair: float = 0.0
-    #: What to call it, if it was known without solving.
-    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -63,11 +45,9 @@ class Attempt:
     solver: str
     #: Its predicted time.
     seconds: float
-    #: It offers the search what it verifies, and returns a status as `backend.run` does. One that
-    #: iterates returns `PAUSED` once its steps would have taken the given seconds.
-    run: Callable[["Search", float], str]
+    run: Run
     #: Whether its prediction is firm enough for an iteration to make way for it.
-    is_direct: bool = False
+    is_firm: bool = False
 
 
 class Route(ABC):
@@ -85,7 +65,7 @@ class Route(ABC):
 
     @abstractmethod
     def known(self) -> Iterable[Answer]:
-        """Admissible estimators that need no solver. No answer is worse than the best of them."""
+        """Feasible estimators that need no solver. No answer is worse than the best of them."""
 
     @abstractmethod
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
@@ -100,7 +80,7 @@ class Reported(Route):
     is_tight: bool = True
 
     @property
-    def blur(self) -> float:
+    def rounding_tolerance(self) -> float:
         """The relative overlap of a bound and a value that rounding in the data explains."""
         return 0.0
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
+from conicvar._criteria.mixtures import Master, Scenario, ScenarioObjective
 from conicvar._criteria.mse import MeanSquaredError
-from conicvar._criteria.scenarios import Aim, Master, Scenario
 from conicvar._model.priors import Prior, components_of
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import reduce_problem
-from conicvar._solve.budget import Budget
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.mixtures import MixtureRoute
 from conicvar._solve.reporting import report_closed_form, report_search
@@ -20,12 +20,13 @@ from conicvar._solve.solution import Solution
 from conicvar._solve.task import Task
 from conicvar._support.errors import ConicVarError, SolverError
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: The average aims this far inside each safeguard, so that it meets them in spite of rounding.
 CLEARANCE = 1e-7
 #: The largest multiplier, with each MSE measured relative to ET's.
-PRICE_CAP = 1e4
+LARGEST_MULTIPLIER = 1e4
 
 
 def solve_safeguarded(task: Task, safeguard: Any, budget: Budget) -> Solution:
@@ -34,18 +35,18 @@ def solve_safeguarded(task: Task, safeguard: Any, budget: Budget) -> Solution:
         raise ConicVarError("safeguard must be a list of priors from conicvar.priors")
     if task.kind is not MeanSquaredError:
         raise ConicVarError("safeguards bound the MSE, so they need the criterion 'mse'")
-    aim, known = _Safeguards(task, guards), task.criterion.closed_form()
+    objective, known = _Safeguards(task, guards), task.criterion.closed_form()
     if not isinstance(known, str) and known.matrix is None and not task.unreduced:
         solution = report_closed_form(GeneralRoute(task.criterion), known)
         return replace(solution, safeguards=(1.0,) * len(guards))
-    route = MixtureRoute(aim.scenarios[0].mse, aim)
+    route = MixtureRoute(objective.scenarios[0].mse, objective)
     try:
         search = Search(route, budget).run()
     except SolverError:
-        prices = np.append(0.0, route.prices[1:])
-        if prices.any() and route.solve_mixture(prices, budget)[1] > prices @ aim.limits * (
-            1 + 1e-9
-        ):
+        multipliers = np.append(0.0, route.multipliers[1:])
+        if multipliers.any() and route.solve_mixture(multipliers, budget)[
+            1
+        ] > multipliers @ objective.limits * (1 + TOLERANCE):
             raise ConicVarError(
                 "the safeguards are infeasible: under the side constraints, which ET breaks, no "
                 "conservative estimator matches ET under every one of them"
@@ -54,10 +55,10 @@ def solve_safeguarded(task: Task, safeguard: Any, budget: Budget) -> Solution:
     solution = report_search(search, "the safeguards rule out a closed form")
     a = solution.matrix
     assert isinstance(a, Blocks)
-    return replace(solution, safeguards=tuple(s.ratio(a) for s in aim.scenarios[1:]))
+    return replace(solution, safeguards=tuple(s.ratio(a) for s in objective.scenarios[1:]))
 
 
-class _Safeguards(Aim):
+class _Safeguards(ScenarioObjective):
     """The scenarios are the prior and then each safeguard, in a symmetry that all share."""
 
     def __init__(self, task: Task, guards: Sequence[Prior]) -> None:
@@ -73,27 +74,30 @@ class _Safeguards(Aim):
                 raise ConicVarError(f"safeguard[{k - 1}]: {error}") from None
             mse = MeanSquaredError(problem)
             self.scenarios.append(
-                Scenario(mse, max(mse.value(whole.et), 1e-12 * mse.scale() or 1.0))
+                Scenario(mse, max(mse.value(whole.et), ROUNDING * mse.scale() or 1.0))
             )
         #: ET's ratios, which are one unless its MSE vanishes.
         self.limits = np.array([scenario.ratio(whole.et) for scenario in self.scenarios])
 
-    def judge(self, a: Blocks) -> float:
+    def value(self, a: Blocks) -> float:
         own, *others = self.scenarios
         guarded = all(s.ratio(a) <= limit for s, limit in zip(others, self.limits[1:], strict=True))
         return own.mse.value(a) if guarded else np.inf
 
     def master(self, ratios: Sequence[Any]) -> Master:
-        """Safeguards may be broken, at `PRICE_CAP`."""
+        """Safeguards may be broken, at `LARGEST_MULTIPLIER`."""
         import cvxpy as cp
 
         excess, limits = cp.Variable(nonneg=True), self.limits[1:] - CLEARANCE
         guards = [ratio <= limit + excess for ratio, limit in zip(ratios[1:], limits, strict=True)]
         return Master(
-            ratios[0] + PRICE_CAP * excess,
+            ratios[0] + LARGEST_MULTIPLIER * excess,
             guards,
             lambda: np.array([1.0, *(float(np.squeeze(guard.dual_value)) for guard in guards)]),
         )
 
-    def bound(self, prices: Array, least: float) -> float:
-        return float(least - prices[1:] @ self.limits[1 : len(prices)]) * self.scenarios[0].unit
+    def bound(self, multipliers: Array, least: float) -> float:
+        return (
+            float(least - multipliers[1:] @ self.limits[1 : len(multipliers)])
+            * self.scenarios[0].unit
+        )

@@ -9,32 +9,27 @@ from functools import cached_property
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.state import PAUSED, POLISHING_SECONDS, Answer, Incumbent, SearchState
 from conicvar._certificates.bounds import GAP_TOLERANCE
-from conicvar._solve.budget import Budget
-from conicvar._solve.incumbent import Incumbent
-from conicvar._solve.route import PAUSED, Answer, Attempt, Route
+from conicvar._solve.route import Attempt, Route
 from conicvar._solvers import backend
 from conicvar._support import progress
 from conicvar._support.errors import SolverError, TooLargeError
 
-#: Seconds that a further attempt may take once the answer is certified.
-POLISHING_SECONDS = 2.0
-#: Before that, it may take the longer of these seconds and this many times those before it.
+#: Until the answer is certified, a further attempt may take the longer of these seconds and this
+#: many times those before it.
 PATIENCE_SECONDS, PATIENCE_FACTOR = 60.0, 5
 #: An iteration makes way for a direct solver after this many times that solver's predicted time.
-RIVALRY = 2.0
+PAUSE_FACTOR = 2.0
 
 INTERRUPTED = "the search was interrupted, and this is its best answer so far."
 
 
-class Search:
+class Search(SearchState):
     def __init__(self, route: Route, budget: Budget) -> None:
-        self.route, self.budget = route, budget
-        self.best = Incumbent(route.scale, budget.target, route.floor())
-        #: An attempt sets this when it holds that no other need run.
-        self.done = False
-        #: The predicted seconds of the work so far.
-        self.spent = 0.0
+        super().__init__(budget, Incumbent(route.scale, budget.target, route.floor()))
+        self.route = route
         self.notes: list[str] = []
         self._routes, self._outcomes, self._out_of_memory = [route], list[str](), False
 
@@ -73,8 +68,10 @@ class Search:
         for k, attempt in enumerate(attempts):
             if self.done or (self._outcomes and not self._is_worthwhile(attempt)):
                 continue
-            rivals = [later.seconds for later in attempts[k + 1 :] if later.is_direct]
-            allowance = RIVALRY * min(rivals) if rivals and self.budget.solver is None else np.inf
+            rivals = [later.seconds for later in attempts[k + 1 :] if later.is_firm]
+            allowance = (
+                PAUSE_FACTOR * min(rivals) if rivals and self.budget.solver is None else np.inf
+            )
             if self._try(attempt, allowance) == PAUSED:
                 paused.append(attempt)
         for attempt in paused:

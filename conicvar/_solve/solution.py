@@ -7,6 +7,7 @@ from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._criteria.registry import CRITERIA
 from conicvar._operators.base import Operator
 from conicvar._operators.display import described
+from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
 
 _ROUTES = {"closed_form": "closed form", "reduced_sdp": "reduced SDP", "sdp": "SDP"}
@@ -74,7 +75,7 @@ class Solution(Report):
     def _table(self) -> Table:
         bound: Any = "none could be verified" if self.lower_bound is None else self.lower_bound
         verdict = "certified optimal" if self.certified else "not certified optimal"
-        gain = "" if self.gain is None else f" (gain over ET {self.gain + 1e-12:.1%})"
+        gain = "" if self.gain is None else f" (gain over ET {self.gain + ROUNDING:.1%})"
         et = f"{self.et_value + 0.0:.8g}{gain}" + ("" if self.et_feasible else "; ET is infeasible")
         ratios = ", ".join(f"{ratio:.4g}" for ratio in self.safeguards)
         rows = [

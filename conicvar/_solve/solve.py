@@ -5,16 +5,16 @@ from functools import partial
 from typing import Any
 
 from conicvar._algorithms import low_rank
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.registry import require_room
 from conicvar._certificates.infeasibility import refuse_hidden_shock
 from conicvar._criteria import theorem_3
-from conicvar._criteria.base import Criterion
+from conicvar._criteria.mixtures import WorstCaseCriterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._solve.budget import Budget
 from conicvar._solve.clustered.route import ClusteredRoute
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.mixtures import MixtureRoute
-from conicvar._solve.plans import require_room
 from conicvar._solve.reporting import cross_checked, report_closed_form, report_search
 from conicvar._solve.safeguards import solve_safeguarded
 from conicvar._solve.search import Search
@@ -76,12 +76,14 @@ def solve(
     budget = Budget(solver, time_limit, memory_limit, tolerance)
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
-    sides = side_arguments(spectral, annihilate, support, min_df)
-    task = Task.of(design, criterion, prior, sides, baseline, unreduced=unreduced)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    task = Task.of(design, criterion, prior, constraints, baseline, unreduced=unreduced)
     return solve_task(task, budget, safeguard=safeguard, cross_check=cross_check)
 
 
-def side_arguments(spectral: Any, annihilate: Any, support: Any, min_df: Any) -> dict[str, Any]:
+def constraint_arguments(
+    spectral: Any, annihilate: Any, support: Any, min_df: Any
+) -> dict[str, Any]:
     return {
         "spectral": bool(spectral),
         "annihilate": annihilate,
@@ -101,8 +103,8 @@ def solve_task(
     route = _general_route(task, budget)
     if safeguard:
         return solve_safeguarded(task, safeguard, budget)
-    if task.kind.offers(Criterion.aim):
-        search = Search(MixtureRoute(task.criterion, task.criterion.aim()), budget).run()
+    if isinstance(task.criterion, WorstCaseCriterion):
+        search = Search(MixtureRoute(task.criterion, task.criterion.over_scenarios()), budget).run()
         return report_search(search, "a worst case has no closed form")
     known = task.criterion.closed_form()
     if isinstance(known, str) or task.unreduced:

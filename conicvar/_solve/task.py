@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.registry import make_plans
 from conicvar._criteria.base import Criterion
+from conicvar._criteria.mixtures import WorstCaseCriterion
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import as_criterion
 from conicvar._model.design import Design, as_design
@@ -14,8 +17,6 @@ from conicvar._operators.base import Operator, as_operator
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._reduced.restrictions.registry import Restrictions
-from conicvar._solve.budget import Budget
-from conicvar._solve.plans import make_plans
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,11 @@ class Task:
         design: Design,
         criterion: str,
         prior: Any,
-        sides: Mapping[str, Any],
+        constraints: Mapping[str, Any],
         baseline: Any = None,
         **options: Any,
     ) -> "Task":
-        """`sides` are the side constraints, by their keywords in `solve`."""
+        """`constraints` are the side constraints, by their keywords in `solve`."""
         design, kind = as_design(design), as_criterion(criterion)
         components = kind.components(prior, design)
         if baseline is not None:
@@ -46,7 +47,7 @@ class Task:
                 raise kind.lacks("baseline")
             options["baseline"] = as_operator(baseline, "baseline", design.size)
         return Task(
-            design, kind, components, Restrictions.read(sides, design, components), **options
+            design, kind, components, Restrictions.read(constraints, design, components), **options
         )
 
     @cached_property
@@ -77,6 +78,6 @@ class Task:
 
     def refuse_if_too_large(self, budget: Budget) -> None:
         """A search that could not fit the budget is refused before any cubic work."""
-        kind = MeanSquaredError if self.kind.offers(Criterion.aim) else self.kind
+        kind = MeanSquaredError if issubclass(self.kind, WorstCaseCriterion) else self.kind
         if not (criterion := kind(self._reduced)).may_have_closed_form():
             make_plans(criterion, budget.solver, budget.memory_limit)

@@ -21,6 +21,8 @@ SOLVERS = ("clarabel", "scs", "sdpa")
 SOLVED = ("optimal", "inaccurate")
 #: Solves that are predicted to take longer run in a child process, which Ctrl-C can stop.
 ISOLATE_AFTER = 4.0
+#: What an interior-point solver reaches on any program, and on a small and well-scaled one.
+DEFAULT_ACCURACY, TIGHT_ACCURACY = 1e-9, 1e-10
 
 _STATUS = {
     "optimal": "optimal",
@@ -48,7 +50,7 @@ def run(
     problem: Any,
     solver: str,
     *,
-    accuracy: float = 1e-9,
+    accuracy: float = DEFAULT_ACCURACY,
     predicted: float = 0.0,
     seconds: float | None = None,
     tuning: dict[str, Any] | None = None,
@@ -60,8 +62,10 @@ def run(
     """
     options = _options(solver, accuracy, seconds) | (tuning or {})
     # SDPA has no clock, and prints; only the main thread may borrow standard output to mute it.
-    unruly = seconds is not None or threading.current_thread() is not threading.main_thread()
-    isolate = predicted > ISOLATE_AFTER or (solver == "sdpa" and unruly)
+    needs_own_process = (
+        seconds is not None or threading.current_thread() is not threading.main_thread()
+    )
+    isolate = predicted > ISOLATE_AFTER or (solver == "sdpa" and needs_own_process)
     try:
         data, chain, inverse = problem.get_problem_data(
             solver.upper(), solver_opts=options, canon_backend="SCIPY"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._solvers.backend import TIGHT_ACCURACY
 from conicvar._support.inputs import Array
 from conicvar._support.threads import allowed_threads
 
@@ -15,7 +16,7 @@ def tight_settings() -> Any:
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, allowed_threads()
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TIGHT_ACCURACY
     return settings
 
 

@@ -21,6 +21,16 @@ Result = TypeVar("Result")
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "RAYON")
 #: How the kernel ends a process for want of memory: SIGKILL.
 _KILLED = -9
+#: The child loads the package from the parent's own file, since its search path might find another
+#: copy, such as an installed release beside a checkout.
+_START = f"""
+import importlib.util, sys
+spec = importlib.util.spec_from_file_location("conicvar", sys.argv[1])
+sys.modules["conicvar"] = package = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(package)
+from {__name__} import serve
+serve()
+"""
 
 
 def isolated(work: Callable[[], Result], seconds: float | None) -> Result:
@@ -30,7 +40,7 @@ def isolated(work: Callable[[], Result], seconds: float | None) -> Result:
     threads = {f"{name}_NUM_THREADS": str(allowed_threads()) for name in _THREAD_VARIABLES}
     try:
         child = subprocess.run(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[1] / "__init__.py")],
             input=cloudpickle.dumps(work),
             capture_output=True,
             timeout=seconds,
@@ -52,11 +62,12 @@ def isolated(work: Callable[[], Result], seconds: float | None) -> Result:
 
 
 def _search_path() -> str:
-    """Where this process finds its modules, but not the working folder: a user's own `signal.py`
-    must not run. A checkout of the package is reached all the same, after everything else."""
-    here, home = Path.cwd().resolve(), Path(__file__).parents[2]
-    folders = [str(entry) for entry in sys.path if Path(entry).resolve() != here]
-    return os.pathsep.join([*folders, str(home)])
+    """Where this process finds its modules, less the working folder.
+
+    A user's own `signal.py` there must not run.
+    """
+    here = Path.cwd().resolve()
+    return os.pathsep.join(str(entry) for entry in sys.path if Path(entry).resolve() != here)
 
 
 def serve() -> None:

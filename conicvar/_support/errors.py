@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 
 class ConicVarError(Exception):
@@ -19,6 +20,27 @@ class TooLargeError(ConicVarError):
 
 class SolverError(ConicVarError):
     """No solver produced an answer that survived verification."""
+
+
+class InfeasibleError(ConicVarError):
+    """No conservative estimator meets the side constraints.
+
+    Attributes:
+        witness: A vector v that shows why, or None if the proof is not of that kind. With
+            `annihilate`, the covariance vv' has a positive target and leaves no residuals. With
+            `unbiased`, vv' can be moved between the means and the covariance, as in Theorem 1.
+    """
+
+    def __init__(self, cause: str | None = None, witness: Any = None) -> None:
+        remedy = "Relax them, or assume a smaller cone"
+        super().__init__(
+            "the side constraints are infeasible: "
+            + (cause or f"no conservative estimator satisfies them. {remedy}")
+        )
+        self._cause, self.witness = cause, witness
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._cause, self.witness)
 
 
 class ConicVarWarning(UserWarning):

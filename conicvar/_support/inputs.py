@@ -42,7 +42,7 @@ def precision_of(values: Any) -> float:
     kinds = list(getattr(values, "dtypes", [])) if np.ndim(getattr(values, "dtypes", 0)) else []
     kinds = kinds or [getattr(values, "dtype", None)]
     # Such values are usually the result of a few operations, each of which rounds.
-    return 8 * float(np.finfo(np.float32).eps) * any(kind == np.float32 for kind in kinds)
+    return 8 * float(np.finfo(np.float32).eps) if any(kind == np.float32 for kind in kinds) else 0.0
 
 
 def as_columns(values: Any, name: str, rows: int | None = None) -> Array:

@@ -9,12 +9,24 @@ from scipy import sparse
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse
 
+#: The spacing of floats near one.
+EPSILON = float(np.finfo(float).eps)
+#: An eigenvalue or an entry below this share of the largest is what `eigh` leaves of a zero.
+ZERO_SHARE = 1e-14
+#: The relative residual that an iterative linear solve is asked for, near the best it can do.
+SOLVE_ACCURACY = 1e-14
+#: What a few matrix products leave of an exact zero, as a share of the other entries.
+PRODUCT_ERROR = 1e-13
+#: A correlation below this is taken for zero, which keeps a basis sparse.
+UNCORRELATED = 1e-10
 #: Relative size below which a computed quantity cannot be told from zero.
 ROUNDING = 1e-12
 #: Relative tolerance for structure in declared data: symmetry, rank, membership.
 TOLERANCE = 1e-9
 #: The largest matrix that is factorised densely.
 DENSE_LIMIT = 6000
+#: From a random start, this many steps of the power method find about half of a norm or more.
+POWER_STEPS = 8
 
 
 def require_dense(n: int, what: str, limit: int = DENSE_LIMIT) -> None:
@@ -43,6 +55,25 @@ def eigenvalues(matrix: Array) -> Array:
     return np.sort(matrix.diagonal()) if is_diagonal(matrix) else np.linalg.eigvalsh(matrix)
 
 
+def is_definite(matrix: Array, shift: float = 0.0) -> bool:
+    """Whether matrix + shift · I has a Cholesky factor, which is far quicker than `eigvalsh`."""
+    shifted = matrix.copy()
+    shifted[np.diag_indices(len(matrix))] += shift
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(shifted)[-1, -1]))
+    except np.linalg.LinAlgError:
+        return False
+
+
+def norm_from_below(matrix: Array) -> float:
+    """Most of the spectral norm of a symmetric matrix, by a few steps of the power method."""
+    x, norm = np.random.default_rng(0).standard_normal(len(matrix)), 0.0
+    for _ in range(POWER_STEPS):
+        x = matrix @ (x / (np.linalg.norm(x) or 1.0))
+        norm = float(np.linalg.norm(x))
+    return norm
+
+
 def spectral_map(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """Apply `function` to the eigenvalues of a symmetric matrix, or of each in a stack."""
     if matrix.shape[-1] == 1:
@@ -59,7 +90,7 @@ def sparse_eigh(matrix: Array) -> tuple[Array, Array]:
     """`eigh` for a PSD matrix, except that one diagonal up to rounding keeps the standard basis."""
     values = np.diag(matrix)
     roots = np.sqrt(np.abs(values))
-    if np.all(np.abs(matrix - np.diag(values)) <= 1e-10 * np.outer(roots, roots)):
+    if np.all(np.abs(matrix - np.diag(values)) <= UNCORRELATED * np.outer(roots, roots)):
         return values, np.eye(len(matrix))
     values, vectors = np.linalg.eigh(matrix)
     return values, vectors
@@ -68,7 +99,7 @@ def sparse_eigh(matrix: Array) -> tuple[Array, Array]:
 def root_factor(matrix: Array) -> Array:
     """Return R with RR' = `matrix` and full column rank; a diagonal matrix keeps its zeros."""
     values, vectors = sparse_eigh(matrix)
-    keep = values > 1e-14 * values.max(initial=0)
+    keep = values > ZERO_SHARE * values.max(initial=0)
     return np.asarray(vectors[:, keep] * np.sqrt(values[keep]))
 
 
@@ -126,7 +157,7 @@ def conjugate_gradients(
     Returns x and what is left of the residual. SciPy's routine does not return the latter, and a
     warm start would spend a product on recomputing it.
     """
-    x, direction, first, previous = np.zeros(residual.shape), np.zeros(residual.shape), 0.0, np.inf
+    x, direction, first, previous = np.zeros_like(residual), np.zeros_like(residual), 0.0, np.inf
     for _ in range(limit):
         preconditioned = precondition(residual)
         size = float(np.vdot(residual, preconditioned))
@@ -209,6 +240,6 @@ def sandwich(packed: Sparse, left: Array, right: Array | None = None) -> Sparse:
 def range_basis(projector: Array) -> Array:
     """An orthonormal basis of the range of a product of projectors, sparse if it is diagonal."""
     diagonal = np.diag(projector) > 0.5
-    if np.abs(projector - np.diag(diagonal)).max() < 1e-13:
+    if np.abs(projector - np.diag(diagonal)).max() < PRODUCT_ERROR:
         return np.eye(len(projector))[:, diagonal]
     return column_space(projector, scale=1.0)

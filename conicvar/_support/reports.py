@@ -57,7 +57,7 @@ class Table:
         )
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self.headers) - 1)}}}"
         caption = rf"\multicolumn{{{len(self.headers)}}}{{l}}{{{in_latex(self.caption)}}}"
-        foot = [r"\hline", *[caption] * bool(self.caption), r"\end{tabular}"]
+        foot = [r"\hline", *([caption] if self.caption else []), r"\end{tabular}"]
         return "\n".join([begin, r"\hline", head, r"\hline", *body, *foot])
 
     def _cell(self, value: Any) -> str:

@@ -18,17 +18,22 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Explicit, Identity, Operator
-from conicvar._support.inputs import Array, Sparse
+from conicvar._support.inputs import Array, Sparse, counted
 from conicvar._support.linalg import (
     ROUNDING,
     TOLERANCE,
     Packing,
     eigenvalues,
+    is_definite,
     is_identity,
+    norm_from_below,
     spectral_map,
     symmetrize,
 )
 from conicvar._symmetry.grids import Grid, Part
+
+#: From this size, it pays to avoid a block's eigenvalues and to use single precision.
+LARGE_BLOCK = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +80,11 @@ class Symmetry:
             kinds = [f"{len(self.grids[0].rows)} exchangeable groups"]
         words = {"exchangeable": ["exchangeable positions"], "reversible": ["time reversal"]}
         kinds += words.get(self.grids[0].along, []) if self.grids[0].rows.shape[1] > 1 else []
-        blocks = f"{len(self.sectors)} blocks of size at most {self.packing.sizes.max()}"
-        return f"{' and '.join(kinds)}, giving {blocks}"
+        largest, count = int(self.packing.sizes.max()), len(self.sectors)
+        parts = f"{count} matrices of up to {largest} x {largest}"
+        if largest == 1:
+            parts = counted(count, "number")
+        return f"{' and '.join(kinds)}, so that A is described by {parts}"
 
     def read(self, operator: Operator) -> "Blocks":
         """The blocks of an operator that is known to be fixed by the symmetry."""
@@ -269,6 +277,24 @@ class Blocks(Operator):
     def norm(self) -> float:
         """The spectral norm."""
         return float(max(np.abs(values).max() for values in self.eigenvalues))
+
+    def is_above(self, floor: float) -> bool:
+        """Whether no eigenvalue is below `floor`. In large blocks no eigenvalue is worked out."""
+        if self._has_cheap_eigenvalues:
+            return self.lowest() >= floor
+        return all(
+            is_definite(block, -floor) or (floor <= 0 and not block.any()) for block in self.blocks
+        )
+
+    def rough_norm(self) -> float:
+        """At most the spectral norm, and not far below it: the scale for a tolerance."""
+        if self._has_cheap_eigenvalues:
+            return self.norm()
+        return max(map(norm_from_below, self.blocks))
+
+    @property
+    def _has_cheap_eigenvalues(self) -> bool:
+        return "eigenvalues" in vars(self) or self.symmetry.packing.sizes.max() < LARGE_BLOCK
 
     def vector(self) -> Array:
         """Coordinates in which the trace inner product is the dot product."""

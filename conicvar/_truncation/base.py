@@ -46,7 +46,7 @@ class Truncation(Operator):
     def _same(self, other: Operator) -> bool:
         return isinstance(other, Truncation) and self.weights._same(other.weights)
 
-    def _vetted(self, result: Array, error: float) -> tuple[Array, float]:
+    def _with_checked_error(self, result: Array, error: float) -> tuple[Array, float]:
         if error > self.accuracy:
             size = f"a relative error of up to {error:.0e}" if error < 1 else "no digit certain"
             warn(f"the eigenvalue truncation is approximate, with {size}.")

@@ -71,7 +71,7 @@ class BandedTruncation(_CellTruncation):
 
     def _form(self, y: Array) -> tuple[Array, float]:
         y = self._collapse(y)
-        return self._vetted(*by_rule(y.T @ self._apply_cells(y), y, self._rule.error))
+        return self._with_checked_error(*by_rule(y.T @ self._apply_cells(y), y, self._rule.error))
 
 
 class IterativeTruncation(_CellTruncation):
@@ -99,12 +99,12 @@ class IterativeTruncation(_CellTruncation):
     def _apply_cells(self, y: Array) -> Array:
         if self._prefers_eigh(y):
             return self._by_eigh._apply(y)
-        return self._vetted(*self._by_lanczos.apply(y))[0]
+        return self._with_checked_error(*self._by_lanczos.apply(y))[0]
 
     def _form(self, y: Array) -> tuple[Array, float]:
         if self._prefers_eigh(y := self._collapse(y)):
             return self._by_eigh._form(y)
-        return self._vetted(*self._by_lanczos.form(y))
+        return self._with_checked_error(*self._by_lanczos.form(y))
 
 
 class LinkedTruncation(IterativeTruncation):

@@ -8,7 +8,7 @@ import numpy as np
 
 from conicvar._support import progress
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import symmetrize
+from conicvar._support.linalg import ZERO_SHARE, symmetrize
 from conicvar._support.threads import own_threads
 from conicvar._truncation.enclosure import RANGE, Enclosure
 from conicvar._truncation.products import Mapper, Product, strips
@@ -20,6 +20,10 @@ MAX_WORK = 4e9
 FIRST_STEPS = 8
 
 Steps = Iterator[tuple[Array, Array, Array]]
+#: A Krylov direction is exhausted if its squared length is below this share of the scale of W².
+EXHAUSTED = 1e-20
+#: Beyond this ratio of its eigenvalues a Gram matrix has lost digits, and is formed again.
+ILL_CONDITIONED = 1e-4
 
 
 class Lanczos:
@@ -135,7 +139,7 @@ def _relative(width: Array, least: Array) -> float:
 def _orthonormalize(block: Array, gram: Array, scale: float, each: Mapper) -> Array:
     """Turn `block` into the Q of QR, with zero columns for the directions that have died out."""
     values, vectors = np.linalg.eigh(gram)
-    alive = values > max(1e-20 * scale, 1e-14 * values[-1])
+    alive = values > max(EXHAUSTED * scale, ZERO_SHARE * values[-1])
     root = np.sqrt(np.where(alive, values, 1))
     change, r = vectors * alive / root, (vectors * alive * root).T
 
@@ -143,7 +147,7 @@ def _orthonormalize(block: Array, gram: Array, scale: float, each: Mapper) -> Ar
         block[rows] = block[rows] @ change
 
     list(each(transform, strips(len(block))))
-    if alive.any() and values[alive][0] < 1e-4 * values[-1]:  # The Gram matrix lost digits.
+    if alive.any() and values[alive][0] < ILL_CONDITIONED * values[-1]:
         r = _orthonormalize(block, block.T @ block, 1.0, each) @ r
     return np.asarray(r)
 

@@ -80,17 +80,21 @@ class PanelTruncation(IterativeTruncation):
         if poolable and not w.kernel.lags and self._cells.count == self.size:
             pooled = pooling.by_count(w, y, self._rule)
             form = pooled.form(self._lag_matrix, w.time.sums(y), self._rule)
-            return self._vetted(*by_rule(form, y, self._rule.error))
+            return self._with_checked_error(*by_rule(form, y, self._rule.error))
         method, cells = self._by_resolvents, self._on_cells
         unshared = np.inf if method is None else method.flops
         if poolable and cells.size > self._dense_cells and unshared > pooling.flops(cells):
             y = self._collapse(y)
             pooled = pooling.by_eigenvalue(cells, self._roots, y, self._lag_matrix, self._rule)
             form = pooled.form(self._lag_matrix, cells.time.sums(y, self._roots), self._rule)
-            return self._vetted(*by_rule(form, y, self._rule.error + pooling.INTERPOLATION_ERROR))
+            return self._with_checked_error(
+                *by_rule(form, y, self._rule.error + pooling.INTERPOLATION_ERROR)
+            )
         if method is None:
             return super()._form(y)
-        return self._vetted(*by_rule(method.form(y := self._collapse(y)), y, self._rule.error))
+        return self._with_checked_error(
+            *by_rule(method.form(y := self._collapse(y)), y, self._rule.error)
+        )
 
 
 def _with_stayers_merged(w: Panel) -> Panel:

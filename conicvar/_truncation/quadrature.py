@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING
 
 #: By default, an iterative truncation stops at this relative error.
 ACCURACY = 1e-4
@@ -30,7 +31,7 @@ def absolute_value_rule(top: float) -> Rule:
     above, below = np.exp(u - edge - 2.3), np.exp(-(u + 10.5) / 4)
     nodes = np.exp(u + above - 4 * below)
     weights = (2 / np.pi) * step * (1 + above + below) * nodes
-    x = np.geomspace(1e-12, np.exp(edge), 2000)
+    x = np.geomspace(ROUNDING, np.exp(edge), 2000)
     approximation = (x[:, None] ** 2 / (x[:, None] ** 2 + nodes**2)) @ weights
     return Rule(nodes, weights, float(np.max(np.abs(approximation - x) / (x + 1))))
 

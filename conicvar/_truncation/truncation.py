@@ -20,6 +20,9 @@ from conicvar._truncation.quadrature import (
     ACCURACY,
 )
 
+#: The range of `accuracy`. The quadrature behind the bounds gives no more digits than this.
+FINEST, ROUGHEST = 1e-8, 0.1
+
 
 def truncate(weights: Any, *, accuracy: float = ACCURACY) -> Operator:
     """Return W⁺, the matrix `weights` with its negative eigenvalues set to zero.
@@ -45,7 +48,7 @@ def truncate(weights: Any, *, accuracy: float = ACCURACY) -> Operator:
 
 
 def as_accuracy(value: Any) -> float:
-    if not isinstance(value, numbers.Real) or not 1e-8 <= float(value) <= 0.1:
+    if not isinstance(value, numbers.Real) or not FINEST <= float(value) <= ROUGHEST:
         raise ConicVarError(f"accuracy must be between 1e-8 and 0.1, not {value!r}")
     return float(value)
 
@@ -56,9 +59,13 @@ class GeneralTruncation(Truncation):
     def _apply(self, y: Array) -> Array:
         if self._exact is not None:
             return self._exact._apply(y)
-        return self._vetted(*Lanczos(Product(self.weights._apply), self.accuracy).apply(y))[0]
+        return self._with_checked_error(
+            *Lanczos(Product(self.weights._apply), self.accuracy).apply(y)
+        )[0]
 
     def _form(self, y: Array) -> tuple[Array, float]:
         if self._exact is not None:
             return self._exact._form(y)
-        return self._vetted(*Lanczos(Product(self.weights._apply), self.accuracy).form(y))
+        return self._with_checked_error(
+            *Lanczos(Product(self.weights._apply), self.accuracy).form(y)
+        )

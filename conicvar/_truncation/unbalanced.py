@@ -20,6 +20,7 @@ from scipy import sparse
 from conicvar._labels.ids import Ids
 from conicvar._operators.panel import Panel
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import PRODUCT_ERROR
 from conicvar._truncation.quadrature import Rule
 
 _CHUNK = 2**19  # Array elements per batch; small enough to stay in cache.
@@ -161,7 +162,7 @@ class UnbalancedPanel:
 
 def _positive_factor(spells: _Spells, values: Array, vectors: Array) -> Array:
     """For each unit an F with FF' = D_g⁺; it has one column when the kernel is PSD."""
-    rank = max(1, int((values > 1e-13 * np.abs(values).max()).any(axis=0).sum()))
+    rank = max(1, int((values > PRODUCT_ERROR * np.abs(values).max()).any(axis=0).sum()))
     factor = vectors[:, :, -rank:] * np.sqrt(np.maximum(values[:, None, -rank:], 0))
     return np.asarray(factor[spells.shape.codes[spells.pattern.codes]])
 

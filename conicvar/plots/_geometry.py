@@ -51,7 +51,7 @@ def cone_slice(cone: Cone, *, ax: Any = None) -> Any:
         *np.vstack([rays, rays[:1]]).T[:2],
         color=style.BLUE,
         linewidth=2.5,
-        marker="o" * (len(rays) <= 8),
+        marker="o" if len(rays) <= 8 else "",
     )
     if margin.min() < 0:  # Drawn last, so that it shows where the cone is its own dual.
         ax.contour(x, y, margin, [0], colors=[style.ORANGE], linestyles="dashed", zorder=5)

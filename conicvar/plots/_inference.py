@@ -27,13 +27,14 @@ def intervals(
 ) -> Any:
     """Confidence intervals for one term, by default the last, under each method."""
     from conicvar._regression.results.estimates import critical_value
+    from conicvar._regression.results.regression import half_width
 
     term = as_choice(term or fit.params.index[-1], "term", fit.params.index)
     errors, estimate = fit.compare(methods).loc[term], fit.params[term]
     halves = critical_value(level) * errors
     if fit.inference != "normal":
         for method in errors.index:
-            halves[method] = fit._half_width(method, term, level)
+            halves[method] = half_width(fit, method, term, level)
     ax = style.axes(ax, height=3.4)
     for row, (method, error) in enumerate(errors.items()):
         colour = style.RED if method == "et" else style.BLUE

@@ -123,7 +123,7 @@ def witness(mean: Any, *, unit: Any = None, time: Any = None, ax: Any = None) ->
     """A mean vector, such as ``check(...).witness.mean``, on the grid of units and periods."""
     values, ax = as_columns(mean, "mean")[:, 0], style.axes(ax, width=5.0, height=3.2)
     if unit is None or time is None:
-        ax.plot(values, marker="o" * (len(values) <= 100), color=style.BLUE)
+        ax.plot(values, marker="o" if len(values) <= 100 else "", color=style.BLUE)
         ax.axhline(0, color=style.GREY, linewidth=0.6)
         ax.set(xlabel="row", ylabel="mean", title="Witness mean")
         return ax
@@ -149,7 +149,7 @@ def _periods(time: Any) -> Ids:
 def _heatmap(operator: Operator, title: str, ax: Any, top: float = 0.0, rows: Any = None) -> Any:
     rows = np.arange(min(operator.size, HEATMAP_LIMIT)) if rows is None else rows
     ax = _image(operator._entries(rows[:, None], rows), style.axes(ax, width=4.4), top)
-    cut = f" (first {HEATMAP_LIMIT} rows)" * (operator.size > HEATMAP_LIMIT)
+    cut = f" (first {HEATMAP_LIMIT} rows)" if operator.size > HEATMAP_LIMIT else ""
     ax.set(title=title + cut, xlabel="column", ylabel="row")
     return ax
 

@@ -5,10 +5,13 @@ from itertools import cycle
 from typing import Any
 
 from conicvar._model.design import Design
-from conicvar._model.priors import Family
+from conicvar._model.priors import Family, with_factor
 from conicvar._solve.solve import solve
 from conicvar._support.errors import ConicVarError
 from conicvar.plots import _style as style
+
+#: A smaller gap would not move a point in the figure.
+PLOT_TOLERANCE = 1e-3
 
 
 def guaranteed_gain(
@@ -27,7 +30,10 @@ def guaranteed_gain(
         raise ConicVarError("families must be a priors.Family, or several by name")
     ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     for (name, family), (colour, marker) in zip(named.items(), looks, strict=False):
-        best = (solve(design, "minimax", family._within(f), tolerance=1e-3) for f in factors)
+        best = (
+            solve(design, "minimax", with_factor(family, f), tolerance=PLOT_TOLERANCE)
+            for f in factors
+        )
         gains = [100 * (1 - solution.value) for solution in best]
         ax.plot(gains, color=colour, marker=marker, label=style.literal(name), clip_on=False)
     ax.set_xticks(range(len(factors)), ["any" if f is None else f"{f:g}" for f in factors])

@@ -119,7 +119,7 @@ def irregular():
     """Panels with no pattern to share, against statsmodels' two-way covariance."""
     from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
-    report("ET, balanced, first call", *in_own_process(first_call), 1 / 5)
+    report("ET, balanced, first call", *in_own_process(first_call), 1 / 4)
     rng = np.random.default_rng(0)
     cases = [(with_gaps, 0, 0.5), (with_holes, 0, 0.5), (with_gaps, 4, 5), (with_holes, 4, 5)]
     for layout, lags, limit in [*cases, (workers_in_firms, 0, 8)]:

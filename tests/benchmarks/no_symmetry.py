@@ -50,24 +50,27 @@ def regression(n, clusters):
     return solution.gap, seconds, peak_gigabytes(), eigh_seconds(2000)
 
 
+#: By name: the design, the criterion, the tolerance, whether A1 = 0, and the limit in `eigh`s.
+CASES = {
+    "15 x 12": (partial(with_holes, 15, 12), "mse", 1e-5, False, 2000),
+    "15 x 12, A1 = 0": (partial(with_holes, 15, 12), "mse", 1e-5, True, 2000),
+    "30 x 18": (partial(with_holes, 30, 18), "mse", 1e-4, False, 500),
+    "30 x 18, level": (partial(with_holes, 30, 18), "level", 1e-3, False, 2000),
+    "44 x 30": (partial(with_holes, 44, 30), "mse", 1e-4, False, 1500),
+    "500 points": (points, "mse", 1e-4, False, 2000),
+}
+if "CONICVAR_DATA" in os.environ:
+    CASES["empluk"] = empluk, "mse", 1e-4, False, 1500
+
+
 def no_symmetry():
     def row(name, tolerance, limit, memory, *work):
         gap, seconds, peak, unit = in_own_process(*work)
         met = gap <= tolerance and peak < memory
         report(name, seconds, unit, limit, f"gap {gap:.0e}, {peak:.2f} GB", met)
 
-    cases = [
-        ("15 x 12", partial(with_holes, 15, 12), "mse", 1e-5, False, 2000),
-        ("15 x 12, A1 = 0", partial(with_holes, 15, 12), "mse", 1e-5, True, 2000),
-        ("30 x 18", partial(with_holes, 30, 18), "mse", 1e-4, False, 500),
-        ("30 x 18", partial(with_holes, 30, 18), "level", 1e-3, False, 2000),
-        ("44 x 30", partial(with_holes, 44, 30), "mse", 1e-4, False, 1500),
-        ("500 points", points, "mse", 1e-4, False, 2000),
-        *[("empluk", empluk, "mse", 1e-4, False, 1500)] * ("CONICVAR_DATA" in os.environ),
-    ]
-    for name, build, criterion, tolerance, centred, limit in cases:
-        work = measured, build, criterion, tolerance, centred
-        row(f"{name}, {criterion}", tolerance, limit, 2, *work)
+    for name, (build, criterion, tolerance, centred, limit) in CASES.items():
+        row(name, tolerance, limit, 2, measured, build, criterion, tolerance, centred)
     # Beyond 2,000 rows there is no target, and the unit stays that of 2,000.
     for n, clusters in [(2000, 0), (2000, 40), (10**6, 0), (50_000, 1000)]:
         limits = (100, 2) if n == 2000 else (np.inf, np.inf)

@@ -173,7 +173,7 @@ raise SystemExit(main.main())
     ) as process:
         assert "still solving" in next(line for line in process.stderr if "gap" in line)
         process.send_signal(signal.SIGINT)
-        out, err = process.communicate(timeout=60)
+        out, err = process.communicate(timeout=1800)  # Only a hang reaches this.
     assert (process.returncode, err.splitlines()[-1]) == (130, "conicvar: interrupted")
     best = cv.load_solution(tmp_path / "best.npz")
     assert best.lower_bound < best.value == json.loads(out)["value"] < best.et_value

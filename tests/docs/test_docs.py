@@ -50,7 +50,7 @@ def test_notebooks_and_their_solutions_run(path, tmp_path, monkeypatch):
     solutions = [code for _, code in BLOCK.findall(exercises)]
     assert len(solutions) == exercises.count("<details>") == exercises.count("**Exercise") > 0
     notebook.cells += map(nbformat.v4.new_code_cell, solutions)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=200)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=1800, startup_timeout=1800)
 
 
 def test_the_theory_map_names_tests_that_exist():

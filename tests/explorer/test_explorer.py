@@ -13,6 +13,9 @@ from conicvar._explorer.figures import cone_and_dual
 GALLERY = Path(__file__).parents[2] / "problems"
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = ["--disable-quic", "--disable-background-networking", "--enable-unsafe-swiftshader"]
+#: Every wait is for an event. This limit, in milliseconds, only ends a test that has hung.
+HUNG = 1_800_000
+DRAWN = "f => JSON.stringify([f._fullData.map(t => [t.x, t.y, t.z, t.visible]), f.textContent])"
 
 
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
@@ -22,6 +25,7 @@ def test_every_control_changes_its_picture(cli, tmp_path):
     assert cli("explore", tmp_path / "page.html", "--problem", tmp_path / "own.toml")[0] == 0
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=BROWSER, args=FLAGS).new_page(offline=True)
+        page.set_default_timeout(HUNG)
         messages, requests = [], []
         page.on("console", lambda message: messages.append(message.text))
         page.on("pageerror", lambda error: messages.append(str(error)))
@@ -30,8 +34,8 @@ def test_every_control_changes_its_picture(cli, tmp_path):
         assert page.locator("h2").first.inner_text().startswith("</script><i>")
 
         def picture(view):
-            page.wait_for_timeout(300)
-            return view.locator("figure").screenshot()
+            """What plotly has drawn, once it has finished."""
+            return view.locator("figure[aria-busy=false]").evaluate(DRAWN)
 
         moved = 0
         for view in page.locator("section").all():
@@ -44,12 +48,13 @@ def test_every_control_changes_its_picture(cli, tmp_path):
                     control.select_option("1")
                 assert picture(view) != before
                 moved += 1
-        before = picture(solid := page.locator("section").first)
-        solid.locator("figure").hover()
+        solid = page.locator("figure").first
+        before = solid.screenshot()
+        solid.hover()
         page.mouse.down()
-        page.mouse.move(300, 300, steps=5)
+        page.mouse.move(300, 300, steps=2)
         page.mouse.up()
-        assert picture(solid) != before
+        assert solid.screenshot() != before
     assert moved == 6
     # The software renderer comments on the screenshots themselves.
     assert [message for message in messages if "GL Driver Message" not in message] == []
@@ -62,8 +67,9 @@ def test_on_a_phone_each_picture_keeps_the_screen(cli, tmp_path):
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=BROWSER, args=FLAGS)
         page = browser.new_page(offline=True, viewport={"width": 375, "height": 700})
+        page.set_default_timeout(HUNG)
         page.goto((tmp_path / "page.html").as_uri())
-        page.wait_for_selector(".nsewdrag")
+        page.wait_for_function("!document.querySelector('figure:not([aria-busy=false])')")
         assert page.evaluate("document.documentElement.scrollWidth") == 375
         for figure in page.locator("figure").all():
             plot = figure.locator(".nsewdrag, .gl-container > div").first.bounding_box()

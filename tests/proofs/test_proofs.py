@@ -8,6 +8,7 @@ import sys
 from fractions import Fraction
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import reference as ref
@@ -61,14 +62,24 @@ def random_problem(seed):
     return cv.Design(means, cone, w + w.T + 2 * np.eye(n)), prior, sides
 
 
+def is_feasible(design, annihilate=None, support=None):
+    """By the literal program."""
+    a, means = cp.Variable(design.weights.shape, symmetric=True), np.asarray(design.means.projector)
+    rules = [means @ a @ means >> 0, *design.cone.dual_constraints(a - np.asarray(design.weights))]
+    rules += [] if annihilate is None else [a @ annihilate == 0]
+    rules += [] if support is None else [cp.multiply(np.asarray(support) == 0, a) == 0]
+    return ref.optimum(cp.Problem(cp.Minimize(0), rules)) < np.inf
+
+
 @given(st.integers(0, 10**6), st.sampled_from(["minimal_correction", "level", "mse"]))
 @ref.allows("degenerate")
 def test_proofs_bracket_the_numerical_optimum(seed, criterion):
     design, prior, sides = random_problem(seed)
     try:
         best = cv.solve(design, criterion, prior, **sides)
-    except cv.ConicVarError:
-        with pytest.raises(cv.ConicVarError):
+    except cv.InfeasibleError:
+        assert not is_feasible(design, **sides)
+        with pytest.raises(cv.InfeasibleError):
             cv.prove(design, criterion, prior, **sides)
         return
     proof = cv.prove(design, criterion, prior, **sides)

@@ -136,3 +136,14 @@ def test_et_is_the_same_by_every_way_in():
 def test_what_cannot_be_done_is_refused(model, unit, message):
     with pytest.raises(cv.ConicVarError, match=message):
         cv.vcov(model, unit=unit)
+
+
+@pytest.mark.parametrize("constant", [None, 0, 1, 2, "late", "twos"])
+def test_the_columns_of_an_array_get_statsmodels_own_names(constant):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 3))
+    if constant is not None:
+        rows, column = (slice(200), 1) if constant == "late" else (slice(None), constant)
+        x[rows, 0 if constant == "twos" else column] = 2 if constant == "twos" else 1
+    model = sm.OLS(rng.normal(size=300), x).fit()
+    assert list(cv.vcov(model)) == model.model.exog_names

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import conicvar as cv
-from conicvar._solve import budget, general
+from conicvar._algorithms import budget
+from conicvar._algorithms.splitting import algorithm
 from conicvar._solvers import backend, isolation
 
 
@@ -90,6 +91,13 @@ def test_a_child_imports_nothing_from_the_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", ["", str(tmp_path), *sys.path])
     assert isolation.isolated(lambda: 42, None) == 42
+
+
+def test_a_child_imports_the_same_copy_of_the_package(tmp_path, monkeypatch):
+    (tmp_path / "conicvar").mkdir()
+    (tmp_path / "conicvar" / "__init__.py").write_text("raise SystemExit(7)")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    assert isolation.isolated(lambda: sys.modules["conicvar"].__file__, None) == cv.__file__
 
 
 @pytest.mark.parametrize(
@@ -187,7 +195,7 @@ def test_running_out_of_memory_is_too_large(monkeypatch):
 
     monkeypatch.setattr(backend, "ISOLATE_AFTER", np.inf)
     monkeypatch.setattr(backend, "run", full)
-    monkeypatch.setattr(general, "Splitting", full)
+    monkeypatch.setattr(algorithm, "SplitProgram", full)
     with pytest.raises(cv.TooLargeError, match="out of memory"):
         cv.solve(ref.two_way_design(3, 4), "mse", ref.UNIT_PRIOR)
 

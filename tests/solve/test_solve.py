@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from reference import CRITERIA, UNIT_PRIOR
 
 import conicvar as cv
+from conicvar._algorithms.splitting.algorithm import Splitting
 from conicvar._criteria.base import ClosedForm
 from conicvar._criteria.mse import MeanSquaredError
-from conicvar._solve import plans
 from conicvar._solvers import backend
 
 seeds, criteria = st.integers(0, 10**6), st.sampled_from(CRITERIA)
@@ -405,7 +405,7 @@ def test_one_huge_variance_does_not_hide_a_correlation():
 def test_when_every_solver_fails_et_is_returned_uncertified(monkeypatch):
     monkeypatch.setattr(backend, "run", lambda *_, **__: "failed")
     monkeypatch.setattr(backend, "ISOLATE_AFTER", np.inf)
-    monkeypatch.setattr(plans, "unsupported", lambda _: "anything")
+    monkeypatch.setattr(Splitting, "applies", lambda *_, **__: False)
     design = ref.two_way_design(3, 4)
     with pytest.warns(cv.ConicVarWarning, match="gap"):
         solution = cv.solve(design, "mse", UNIT_PRIOR)
@@ -421,4 +421,7 @@ def test_large_means_do_not_loosen_the_certificate(mean_cov):
     prior = cv.priors.Gaussian(sigma=1.0, mean_cov=mean_cov)
     solution = cv.solve(design, "level", prior)
     assert solution.lower_bound <= 5 * (1 + 1e-9)
+    # The optimum is 5. Rounding in A costs about 1e-13 of the means' variance.
+    assert 5 * (1 - 1e-9) <= solution.value <= 5 * (1 + 1e-5) + 1e-12 * mean_cov
+    assert solution.certified or mean_cov > 1e4
     assert solution.value == close(5) or not solution.certified

@@ -5,9 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from conicvar._algorithms.iterate import Iterate
 from conicvar._algorithms.splitting import terms
 from conicvar._algorithms.splitting.projection import MatrixSlack, Projection, RaySlack
+from conicvar._algorithms.verification import Iterate
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
@@ -21,39 +21,17 @@ from conicvar._support.inputs import Array
 from conicvar._symmetry.symmetry import Blocks
 
 #: The first step for an MSE. Its curvature is 4 in every direction, whatever the data's scale.
-MSE_STEP = 0.03
+MSE_STEP = 0.01
 
 
-def unsupported(criterion: Criterion) -> str | None:
-    """What the problem has that splitting cannot take, if anything."""
-    problem = criterion.problem
-    obstacles = {
-        f"the {criterion.name} criterion": not criterion.offers(Criterion.split),
-        **{s.title: not s.splits(problem, criterion.metric()) for s in problem.restrictions},
-        "non-Gaussian noise": any(component.noise is not None for component in problem.prior),
-        "a cone with inequalities": any(len(piece.inequalities) for piece in problem.pieces),
-        "the cone {0}": not problem.pieces,
-    }
-    return next((name for name, present in obstacles.items() if present), None)
-
-
-def matrix_unknowns(criterion: Criterion) -> int:
-    """About how many matrices it will carry, for predicting its cost."""
-    problem = criterion.problem
-    slacks = sum(not isinstance(piece, Rays) for piece in problem.pieces)
-    plain = len(problem.prior) == 1 and (criterion.is_linear or not problem.prior[0].mean.any())
-    if criterion.needs_prior and (plain or criterion.is_linear):
-        return 1 if _may_merge(problem) else 1 + slacks
-    return 2 + slacks
-
-
-def _may_merge(problem: Reduced) -> bool:
+def may_merge(problem: Reduced) -> bool:
+    """Whether Z and its slack can be one unknown, whose positive and negative parts they are."""
     one_section = len(problem.pieces) == 1 and not isinstance(problem.pieces[0], Rays)
     free = problem.any_mean and not problem.restrictions
     return one_section and free and not problem.has_dominant_means
 
 
-class Splitting:
+class SplitProgram:
     """The unknowns are one copy of Z for each term that involves it, and then the slacks."""
 
     def __init__(self, criterion: Criterion, space: Space) -> None:
@@ -72,10 +50,15 @@ class Splitting:
             problem.residual_projector,
             form.cost,
             form.target,
-            merged=form.is_spectral and _may_merge(problem),
+            merged=form.is_spectral and may_merge(problem),
         )
-        self._sides = [side.prox(problem) for side in problem.restrictions.curved]
-        self._terms: list[Prox] = [self._estimator, *(side.form for side in self._sides)]
+        self._constraints = [
+            constraint.prox(problem) for constraint in problem.restrictions.nonlinear
+        ]
+        self._terms: list[Prox] = [
+            self._estimator,
+            *(constraint.form for constraint in self._constraints),
+        ]
         if form.prox is not None:
             self._terms.append(form.prox)
         copies, merged = len(self._terms), self._estimator.merged
@@ -120,14 +103,14 @@ class Splitting:
         proofs = [None if p is None else Completion(p, np.zeros(0)) for p in slacks]
         omega = self._whitening.root(self._estimator.multiplier())
         point = DualPoint(problem.pieces, self._projection.coordinates, omega)
-        prices = [side.price() for side in self._sides]
-        price = reduce(Blocks.plus, prices) if prices else None
-        evidence = Evidence(point, self._split_form.second_moment(), price=price)
+        multipliers = [constraint.multiplier() for constraint in self._constraints]
+        multiplier = reduce(Blocks.plus, multipliers) if multipliers else None
+        evidence = Evidence(point, self._split_form.second_moment(), multiplier=multiplier)
         return Iterate(Candidate(a, proofs), evidence)
 
     def _whitened(self, space: Space) -> Subspace:
         """The means that A can see, in whitened coordinates."""
-        pairs = zip(self._whitening.frame.factors, space.seen_means, strict=True)
+        pairs = zip(self._whitening.frame.factors, space.projected_means, strict=True)
         return [None if v.shape[1] == len(v) else np.linalg.qr(f.dense @ v)[0] for f, v in pairs]
 
     def _split(self, vector: Array) -> list[Array]:

@@ -6,11 +6,12 @@ moved along the gradients of the equations, with multipliers y that solve
     pairings(K · Σ member(y) · K) + image(lift(y)) = r,    K = F².
 
 If the pairings saw every entry, the inverse would be the congruence by K⁻¹. That serves as the
-preconditioner for conjugate gradients. Small systems are inverted outright.
+preconditioner for conjugate gradients. They need only a digit or two, so in large blocks they
+run in single precision. Small systems are inverted outright.
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -20,12 +21,14 @@ from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._reduced.whitening import Congruence, Whitening
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import conjugate_gradients
-from conicvar._symmetry.symmetry import Blocks
+from conicvar._symmetry.symmetry import LARGE_BLOCK, Blocks
 
 #: How far each solve reduces the residual left by the one before. Looser solves cost more steps.
 REDUCTION = 0.1
 #: How many past solves each one starts from.
 RECYCLED = 8
+#: Among those, a direction is redundant below this share of the largest singular value.
+DEPENDENT = 1e-10
 #: One pattern's system is written out and inverted up to this many equations.
 INVERSE_LIMIT = 1500
 #: Any other system is, by one product for each equation, up to this many.
@@ -39,18 +42,19 @@ class MatrixSlack:
         self.piece, self.frame = piece, whitening.frame
         self.length = int(np.sum(piece.symmetry.packing.sizes**2))
         self.inverse, self._metric = whitening.power(-1), whitening.power(1)
+        self.suits_single = whitening.suits_single_precision
 
     def image(self, slack: Array) -> Array:
-        return self.piece.pairings(self.frame.lopsided(self.piece.symmetry.unflatten(slack)))
+        return self.piece.pairings(self.frame.unsymmetrized(self.piece.symmetry.unflatten(slack)))
 
     def lift(self, y: Array) -> Array:
         return self.frame(self.piece.member(y)).flat()
 
     def normal(self, y: Array) -> Array:
-        return self.piece.pairings(self.inverse.lopsided(self.piece.member(y)))
+        return self.piece.pairings(self.inverse.unsymmetrized(self.piece.member(y)))
 
     def precondition(self, residual: Array) -> Array:
-        return self.piece.pairings(self._metric.lopsided(self.piece.member(residual)))
+        return self.piece.pairings(self._metric.unsymmetrized(self.piece.member(residual)))
 
 
 class RaySlack:
@@ -95,7 +99,12 @@ class Projection:
         ends = np.cumsum([slack.piece.dimension for slack in slacks])
         self._parts = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
         self._recent = deque[tuple[Array, Array]](maxlen=RECYCLED)
-        self._dual, self._image = np.zeros(len(self._targets)), np.zeros(len(self._targets))
+        self._dual = np.zeros(len(self._targets))
+        self._gradients = self._lifted(self._dual)
+        in_single = all(isinstance(slack, MatrixSlack) and slack.suits_single for slack in slacks)
+        is_large = self._symmetry.packing.sizes.max() >= LARGE_BLOCK
+        in_single = in_single and is_large and whitening.suits_single_precision
+        self._precision = np.float32 if in_single else np.float64
 
     @property
     def coordinates(self) -> list[Array]:
@@ -106,33 +115,49 @@ class Projection:
         zs, slacks = parts[: self._copies], parts[self._copies :]
         z = self._symmetry.unflatten(zs[0] if len(zs) == 1 else np.mean(zs, axis=0))
         z = z if self._inside is None else self._inside(z)
-        missed = self._targets - self._pairings(self._frame.lopsided(z))
-        for slack, p, part in zip(self._slacks, slacks, self._parts, strict=False):
+
+        def moved() -> tuple[Blocks, list[Array]]:
+            of_z, of_slacks = self._gradients
+            pairs = zip(slacks, of_slacks, strict=True)
+            return z.plus(of_z, step / self._copies), [p - step * gradient for p, gradient in pairs]
+
+        # The last multipliers are the first guess. What they miss is found in double precision, so
+        # the errors of one solve never carry over to the next.
+        guess, guessed_slacks = moved()
+        missed = self._targets - self._pairings(self._frame.unsymmetrized(guess))
+        for slack, p, part in zip(self._slacks, guessed_slacks, self._parts, strict=False):
             missed[part] += slack.image(p)
-        ys = self._split(step * self._solve(missed / step))
-        z = z.plus(self._frame(self._member(ys)), 1 / self._copies)
-        moved = [p - s.lift(y) for p, s, y in zip(slacks, self._slacks, ys, strict=False)]
-        return [z.flat()] * self._copies + moved
+        self._dual = self._dual + self._solve(missed / step)
+        self._gradients = self._lifted(self._dual)
+        projected, projected_slacks = moved()
+        return [projected.flat()] * self._copies + projected_slacks
+
+    def _lifted(self, dual: Array) -> tuple[Blocks, list[Array]]:
+        """The gradients of the equations in Z and in each slack, times these multipliers."""
+        ys = self._split(dual)
+        pairs = () if self._merged else zip(self._slacks, ys, strict=True)
+        return self._frame(self._member(ys)), [slack.lift(y) for slack, y in pairs]
 
     def _solve(self, right: Array) -> Array:
-        if self._direct is not None:
-            self._dual = self._direct(right)
-            return self._dual
-        before, residual = self._dual, right - self._image
-        if self._recent:  # The best combination of the recent changes costs no product.
+        if self._inverted is not None:
+            return np.asarray(self._inverted @ right)
+        if not (size := np.linalg.norm(right)):
+            return right
+        start, residual = np.zeros(len(right)), right / size
+        if self._recent:  # The best combination of the recent solutions costs no product.
             changes, images = (np.array(rows) for rows in zip(*self._recent, strict=True))
-            mixture = np.linalg.lstsq(changes @ images.T, changes @ residual, rcond=1e-10)[0]
-            self._dual, residual = before + mixture @ changes, residual - mixture @ images
-        change, left = conjugate_gradients(self._normal, residual, REDUCTION, self._precondition)
-        self._dual, image = self._dual + change, right - left
-        if length := np.linalg.norm(self._dual - before):
-            self._recent.append(((self._dual - before) / length, (image - self._image) / length))
-        self._image = image
-        return self._dual
+            mixture = np.linalg.lstsq(changes @ images.T, changes @ residual, rcond=DEPENDENT)[0]
+            start, residual = mixture @ changes, residual - mixture @ images
+        change, left = conjugate_gradients(
+            self._normal, residual.astype(self._precision), REDUCTION, self._precondition
+        )
+        if length := np.linalg.norm(solution := start + change):
+            self._recent.append((solution / length, (right / size - left) / length))
+        return np.asarray(size * solution)
 
     def _normal(self, y: Array) -> Array:
         ys = self._split(y)
-        total = self._pairings(self._inverse.lopsided(self._member(ys))) / self._copies
+        total = self._pairings(self._inverse.unsymmetrized(self._member(ys))) / self._copies
         if not self._merged:
             total += np.concatenate([s.normal(y) for s, y in zip(self._slacks, ys, strict=True)])
         return total
@@ -142,7 +167,7 @@ class Projection:
         return np.concatenate([slack.precondition(part) for slack, part in pairs])
 
     @cached_property
-    def _direct(self) -> Callable[[Array], Array] | None:
+    def _inverted(self) -> Array | None:
         count, slack = len(self._targets), self._slacks[0]
         alone = len(self._slacks) == 1 and isinstance(slack, MatrixSlack)
         if alone and count <= INVERSE_LIMIT and slack.piece.flat_basis.nnz <= 4 * INVERSE_LIMIT:
@@ -158,8 +183,7 @@ class Projection:
             inverse = scale[:, None] * np.linalg.inv(scale[:, None] * system * scale) * scale
         except np.linalg.LinAlgError:
             return None
-        # Solving for the change keeps the inverse's own rounding out of the limit.
-        return lambda right: self._dual + inverse @ (right - system @ self._dual)
+        return np.asarray(inverse)
 
     def _split(self, vector: Array) -> list[Array]:
         return [vector[part] for part in self._parts]

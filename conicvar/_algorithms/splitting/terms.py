@@ -33,12 +33,16 @@ class MeansTerm:
             v = v.plus(self.cost, -step)
         spectrum = Spectrum(v, self.means)
         values, shrink = spectrum.values, 1.0 if self.target is None else 1 + 4 * step
-        shift = step * self.merged if self.target is None else self._shift(v, spectrum, step)
+        if self.target is not None:
+            shift = self._shift(v, spectrum, step)
+        else:
+            shift = step if self.merged else 0.0
         # The criterion lowers each eigenvalue by `shift`, and (C2) stops it at zero.
         kept, stopped = np.maximum(values - shift, 0) / shrink, np.maximum(shift - values, 0)
         if self.merged:
             self._last = spectrum, kept, np.minimum(stopped, shift) / step
-            return spectrum.compose(kept).flat() - spectrum.compose(np.maximum(-values, 0)).flat()
+            # The negative eigenvalues stay as they are, and they are usually the more numerous.
+            return np.asarray(point - spectrum.compose(np.maximum(values, 0) - kept).flat())
         self._last = spectrum, kept, stopped / step
         lowered = v.plus(self.inside, -shift).plus(spectrum.compose(stopped))
         return lowered.times(1 / shrink).flat()

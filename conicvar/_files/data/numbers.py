@@ -39,7 +39,7 @@ def undecorated(cells: Any, where: str) -> tuple[Any, float]:
     kinds = set(units.dropna())
     bare = units.isna() & plain.str.contains("[1-9]")
     if len(kinds) > 1 or ("%" in kinds and bare.any()):
-        found = " and ".join([*sorted(kinds), *["plain numbers"] * bool(bare.any())])
+        found = " and ".join([*sorted(kinds), *(["plain numbers"] if bare.any() else [])])
         raise ConicVarError(f"{where} mixes {found}; put the column in one unit")
     if "%" in kinds:
         warn(f"{where}: percentages were divided by 100, so that 5% is 0.05.")

@@ -13,6 +13,7 @@ from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.priors import AnyPrior
 from conicvar._files.schema.regression import RegressionTable
 from conicvar._files.schema.rows import Context, Rows, Table, Values, kinded
+from conicvar._model.means import vectors_of
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_columns
 
@@ -36,7 +37,7 @@ class Constraints(Table):
         columns = np.ones(context.n) if ones else x and x.load(context.folder)
         if context.estimate is not None:
             given = [] if columns is None else [as_columns(columns, "annihilate", context.n)]
-            columns = np.hstack([context.estimate.span._given, *given])
+            columns = np.hstack([vectors_of(context.estimate.span).given, *given])
         return {
             "spectral": self.spectral,
             "annihilate": columns,

@@ -44,12 +44,12 @@ class Cone:
 
     def contains(self, sigma: Any) -> bool:
         """Whether Σ is in the cone, to a relative tolerance of 1e-9 (1e-7 in a sum of cones)."""
-        pieces, (blocks,) = self._reduce([as_operator(sigma, "sigma", self.size)])
+        pieces, (blocks,) = best_reduction(self, [as_operator(sigma, "sigma", self.size)])
         return membership.contains(pieces, blocks)
 
     def dual_contains(self, b: Any) -> bool:
         """Whether tr(BΣ) ≥ 0 for every Σ in the cone, to a relative tolerance of 1e-8."""
-        pieces, (blocks,) = self._reduce([as_operator(b, "b", self.size)])
+        pieces, (blocks,) = best_reduction(self, [as_operator(b, "b", self.size)])
         margin = membership.dual_margin(pieces, blocks, blocks.norm())
         tolerance = membership.VERDICT_TOLERANCE * blocks.norm()
         if margin.lower < -tolerance <= margin.upper:
@@ -62,7 +62,7 @@ class Cone:
     def constraints(self, sigma: Any) -> list[Any]:
         """The cvxpy constraints that put the n x n expression `sigma` in the cone."""
         total, constraints = Affine((), np.zeros(self.size * (self.size + 1) // 2)), []
-        for piece in self._unreduced():
+        for piece in unreduced_pieces(self):
             x = Affine.variable(piece.dimension)
             total += x.then(piece.basis.T)
             constraints += piece.primal(x).constraints
@@ -73,7 +73,7 @@ class Cone:
         """The cvxpy constraints that put the symmetric part of `b` in the dual cone."""
         packer = sparse.csr_array(Packing.unpacker(self.size).T)
         packed = Affine(((packer, self._flatten(b)),), np.zeros(packer.shape[0]))
-        return [c for piece in self._unreduced() for c in piece.dual(packed.then).constraints]
+        return [c for piece in unreduced_pieces(self) for c in piece.dual(packed.then).constraints]
 
     def enlarged(self, weights: Any, *, basis: Any = None) -> "Cone":
         """The minimal aligned enlargement of Proposition 2: this cone plus `Aligned(weights)`."""
@@ -104,26 +104,6 @@ class Cone:
         """The working form of the cone, or None if `symmetry` may not fix it."""
         span, inequalities = (reduce_all(symmetry, matrices) for matrices in self._declared)
         return None if span is None or inequalities is None else [SpanSection(span, inequalities)]
-
-    def _unreduced(self) -> list[Piece]:
-        require_dense(self.size, "writing out this cone")
-        pieces = self._pieces(Symmetry.trivial(self.size))
-        assert pieces is not None
-        return pieces
-
-    def _reductions(
-        self, operators: Sequence[Operator], hints: Sequence[Operator] = ()
-    ) -> Iterator[tuple[list[Piece], list[Blocks]]]:
-        """The cone and the operators under each symmetry that they share, best first."""
-        for symmetry in candidates(operators, [*self._hints(), *hints]):
-            blocks = reduce_all(symmetry, operators)
-            if blocks is not None and (pieces := self._pieces(symmetry)) is not None:
-                yield pieces, blocks
-        refuse_long_panel([*operators, *self._hints()])
-        require_dense(self.size, "without a symmetry that all of its parts share, this design")
-
-    def _reduce(self, operators: Sequence[Operator]) -> tuple[list[Piece], list[Blocks]]:
-        return next(self._reductions(operators))
 
     def _flatten(self, expression: Any) -> Any:
         import cvxpy as cp
@@ -212,6 +192,53 @@ class Aligned(Cone):
         if not eigenbasis.diagonalizes(eigenbasis.symmetry.read(self._weights), tolerance):
             raise ConicVarError("the columns of basis are not eigenvectors of weights")
         return eigenbasis
+
+
+# What the rest of the package may ask of a cone. These are functions so that they stay out of the
+# public class.
+
+
+def summands(cone: Cone) -> tuple[Cone, ...]:
+    return cone._summands()
+
+
+def partitions(cone: Cone) -> Sequence[Ids]:
+    return cone._partitions()
+
+
+def symmetry_hints(cone: Cone) -> Sequence[Operator]:
+    return cone._hints()
+
+
+def eigenbasis_of(cone: Aligned) -> Eigenbasis:
+    return cone._eigenbasis
+
+
+def aligned_weights(cone: Aligned) -> Operator:
+    return cone._weights
+
+
+def unreduced_pieces(cone: Cone) -> list[Piece]:
+    require_dense(cone.size, "writing out this cone")
+    pieces = cone._pieces(Symmetry.trivial(cone.size))
+    assert pieces is not None
+    return pieces
+
+
+def reductions(
+    cone: Cone, operators: Sequence[Operator], hints: Sequence[Operator] = ()
+) -> Iterator[tuple[list[Piece], list[Blocks]]]:
+    """The cone and the operators under each symmetry that they share, best first."""
+    for symmetry in candidates(operators, [*cone._hints(), *hints]):
+        blocks = reduce_all(symmetry, operators)
+        if blocks is not None and (pieces := cone._pieces(symmetry)) is not None:
+            yield pieces, blocks
+    refuse_long_panel([*operators, *cone._hints()])
+    require_dense(cone.size, "without a symmetry that all of its parts share, this design")
+
+
+def best_reduction(cone: Cone, operators: Sequence[Operator]) -> tuple[list[Piece], list[Blocks]]:
+    return next(reductions(cone, operators))
 
 
 def reduce_all(symmetry: Symmetry, operators: Iterable[Operator]) -> list[Blocks] | None:

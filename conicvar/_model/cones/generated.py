@@ -51,3 +51,7 @@ class IID(Generated):
 
     def __init__(self, n: int) -> None:
         super().__init__([Identity(as_count(n, "n", 1))])
+
+
+def generators_of(cone: Generated) -> list[Operator]:
+    return cone._generators

@@ -8,7 +8,7 @@ import numpy as np
 
 from conicvar._model.cones.first_order import margin_iterates
 from conicvar._model.cones.pieces import Completion, Margin, Piece, Posed
-from conicvar._solvers.backend import SOLVED, installed, run
+from conicvar._solvers.backend import SOLVED, TIGHT_ACCURACY, installed, run
 from conicvar._solvers.constraints import Affine
 from conicvar._solvers.costs import MEMORY_LIMIT, Shape, splitting_step_seconds
 from conicvar._support.errors import SolverError
@@ -26,6 +26,8 @@ PATIENCE = 300.0
 QUICK = 1.0
 #: Where every solver needs more seconds than this, splitting goes first, for so many steps.
 SMALL, MARGIN_STEPS = 3.0, 2000
+#: Bounds on a margin that are this near each other, relative to the scale, need no other solver.
+SHARP = 1e-6
 
 
 def verdict(margin: Margin, scale: float, tolerance: float = VERDICT_TOLERANCE) -> bool | None:
@@ -78,7 +80,7 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
     for posed in _minimise(distance, pieces, linear=False):
         b = sigma.times(-1)
         for piece, part in zip(pieces, posed, strict=True):
-            b = b.plus(piece.member(piece.mend(part.coordinates(), piece.centre())))
+            b = b.plus(piece.member(piece.make_feasible(part.coordinates(), piece.centre())))
         if b.frobenius() <= SUM_TOLERANCE:
             return None
         # The residual of a projection separates; a multiple of I absorbs the solver's error.
@@ -99,8 +101,8 @@ def _piece_margin(piece: Piece, b: Blocks, scale: float, evidence: Sequence[Comp
     # With P = 0 as its proof, B is judged by the part of it that the cone can see.
     nothing = Completion(b.times(0), np.zeros(len(piece.inequalities)))
     best = _tighten(best, piece.margin(b, nothing).lower, piece, piece.centre(), b)
-    for proof in (proof for proof in evidence if len(proof.prices) == len(piece.inequalities)):
-        read = Completion(b.symmetry.read(proof.psd), proof.prices)
+    for proof in (proof for proof in evidence if len(proof.multipliers) == len(piece.inequalities)):
+        read = Completion(b.symmetry.read(proof.psd), proof.multipliers)
         best = replace(best, lower=max(best.lower, piece.margin(b, read).lower))
     proved = best.lower >= -ROUNDING * scale
     if best.upper - best.lower <= ROUNDING * scale or (proved and evidence):
@@ -110,10 +112,12 @@ def _piece_margin(piece: Piece, b: Blocks, scale: float, evidence: Sequence[Comp
     # A bound that already settles the verdict is sharpened only if that is quick.
     for x, proof, exact in _margin_guesses(piece, b, QUICK if proved else PATIENCE):
         # The solver's P certifies B less a multiple of I, so that multiple is put back.
-        missing = pairings - piece.pairings(proof.psd) - piece.inequalities.T @ proof.prices
+        missing = pairings - piece.pairings(proof.psd) - piece.inequalities.T @ proof.multipliers
         psd = proof.psd.plus(identity, (missing @ traces) / (traces @ traces))
-        best = _tighten(best, piece.margin(b, Completion(psd, proof.prices)).lower, piece, x, b)
-        sharp = not exact or best.upper - best.lower <= 1e-6 * scale
+        best = _tighten(
+            best, piece.margin(b, Completion(psd, proof.multipliers)).lower, piece, x, b
+        )
+        sharp = not exact or best.upper - best.lower <= SHARP * scale
         if sharp and verdict(best, scale) is not None:
             break
     return best
@@ -148,7 +152,7 @@ def _shape(pieces: Sequence[Piece]) -> Shape:
 
 
 def _tighten(best: Margin, lower: float, piece: Piece, x: Any, b: Blocks) -> Margin:
-    sigma = piece.member(piece.mend(x, piece.centre()))
+    sigma = piece.member(piece.make_feasible(x, piece.centre()))
     lower = max(best.lower, lower)
     if sigma.trace() <= 0 or b.inner(sigma) / sigma.trace() >= best.upper:
         return Margin(lower, best.upper, best.witness)
@@ -179,5 +183,5 @@ def _minimise(
         objective, constraints = goal(unknowns)
         constraints += [c for part in posed for c in part.constraints]
         problem = cp.Problem(cp.Minimize(objective), constraints)
-        if run(problem, solver, accuracy=1e-10, predicted=shape.seconds(solver)) in SOLVED:
+        if run(problem, solver, accuracy=TIGHT_ACCURACY, predicted=shape.seconds(solver)) in SOLVED:
             yield posed

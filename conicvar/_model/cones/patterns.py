@@ -18,6 +18,9 @@ from conicvar._operators.kernels import Kernel
 from conicvar._support.inputs import as_count
 from conicvar._symmetry.symmetry import Symmetry
 
+#: The search for cliques is cubic in the worst case, and is made up to this many rows.
+CLIQUE_SEARCH_LIMIT = 2000
+
 
 class PSD(Cone):
     """Every covariance matrix. The cone is its own dual."""
@@ -132,13 +135,26 @@ class Pattern(MaskCone):
     def _found_cliques(self) -> Cliques | None:
         import networkx as nx
 
-        if self.size > 2000:  # The search is cubic in the worst case.
+        if self.size > CLIQUE_SEARCH_LIMIT:
             return None
         graph = nx.from_numpy_array(np.triu(self._mask._dense(), 1))
         if not nx.is_chordal(graph):
             return None
         found = [sorted(clique) for clique in nx.find_cliques(graph)]
         return [np.array([c for c in found if len(c) == size]) for size in {len(c) for c in found}]
+
+
+def mask_of(cone: MaskCone) -> Operator:
+    return cone._mask
+
+
+def cliques_of(cone: MaskCone) -> Cliques | None:
+    return cone._cliques()
+
+
+def clusters_of(cone: Cone) -> Ids | None:
+    """The clusters, if the cone is one of independent clusters."""
+    return cone._ids if isinstance(cone, Block) else None
 
 
 def as_mask(mask: Any, name: str, size: int | None = None) -> Operator:

@@ -40,11 +40,13 @@ class Margin:
 class Completion:
     """Evidence that B is in a dual cone. It is checked before it is believed."""
 
-    psd: Blocks  # a PSD matrix that the cone cannot tell from B, once the inequalities are paid
-    prices: Array  # of the inequalities
+    #: P ⪰ 0 such that B - P - Σ λᵢHᵢ is orthogonal to the cone's span.
+    psd: Blocks
+    #: The λᵢ ≥ 0, one for each of the cone's inequalities tr(HᵢΣ) ≥ 0.
+    multipliers: Array
 
     def times(self, factor: float) -> "Completion":
-        return Completion(self.psd.times(factor), factor * self.prices)
+        return Completion(self.psd.times(factor), factor * self.multipliers)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +88,7 @@ class Piece(ABC):
         """Whether the coordinates meet the piece's constraints, relative to their size."""
 
     @abstractmethod
-    def mend(self, x: Array, towards: Array) -> Array:
+    def make_feasible(self, x: Array, towards: Array) -> Array:
         """Admissible coordinates near `x`; `towards` is admissible and may serve as direction."""
 
     @abstractmethod
@@ -115,25 +117,38 @@ class Piece(ABC):
         return np.ones(self.dimension), self.dimension
 
     def member(self, x: Array) -> Blocks:
-        return self.symmetry.unflatten(self._flat_columns @ x)
+        """The matrix with these coordinates, in their precision."""
+        return self.symmetry.unflatten(self._flat_basis_like(x)[1] @ x)
 
     def pairings(self, b: Blocks) -> Array:
         """The inner products of the basis with `b`, or with its symmetric part."""
-        return np.asarray(self.flat_basis @ b.flat())
+        return np.asarray(self._flat_basis_like(flat := b.flat())[0] @ flat)
 
     @cached_property
     def flat_basis(self) -> Sparse:
         """The basis, with each row as a `Blocks.flat`."""
         return self.symmetry.flattened(self.basis)
 
+    def _flat_basis_like(self, values: Array) -> tuple[Sparse, Sparse]:
+        """The flat basis and its transpose, in the precision of `values`."""
+        precision = np.float32 if values.dtype == np.float32 else np.float64
+        if precision not in self._flat_bases:
+            rows = self.flat_basis.astype(precision, copy=False)
+            self._flat_bases[precision] = rows, rows.T
+        return self._flat_bases[precision]
+
     @cached_property
-    def _flat_columns(self) -> Sparse:
-        return self.flat_basis.T
+    def _flat_bases(self) -> dict[type, tuple[Sparse, Sparse]]:
+        return {}
 
     def contains(self, sigma: Blocks) -> bool:
         x = self.coordinates(sigma)
         missed = sigma.plus(self.member(x), -1).frobenius()
         return missed <= TOLERANCE * sigma.frobenius() and self.admits(x, TOLERANCE)
+
+    def has_margin(self, b: Blocks, proof: Completion | None, floor: float) -> bool:
+        """Whether the margin of `b` is verified to be at least `floor`."""
+        return self.margin(b, proof).lower >= floor
 
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         """A small PSD matrix whose addition moves `b` towards the dual cone; possibly zero."""
@@ -165,7 +180,7 @@ class Rays(Piece):
     def admits(self, x: Array, tolerance: float) -> bool:
         return bool(x.min() >= -tolerance * np.abs(x).max())
 
-    def mend(self, x: Array, towards: Array) -> Array:
+    def make_feasible(self, x: Array, towards: Array) -> Array:
         return np.maximum(x, 0)
 
     def centre(self) -> Array:

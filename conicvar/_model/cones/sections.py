@@ -13,8 +13,11 @@ from conicvar._solvers.constraints import Affine, Semidefinite, nonnegative
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import (
+    EPSILON,
+    PRODUCT_ERROR,
     ROUNDING,
     TOLERANCE,
+    ZERO_SHARE,
     Packing,
     column_space,
     is_diagonal,
@@ -24,6 +27,10 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: Cliques of one size, as the rows of an array, for each size that occurs.
 Cliques = Sequence[Array]
+#: A point is moved into a section by at most this many times its own size.
+LONGEST_STEP = 1e3
+#: The most entries that the blocks on a pattern's cliques may have in a program.
+CLIQUE_ENTRY_LIMIT = 2e7
 
 
 class Section(Piece):
@@ -39,15 +46,17 @@ class Section(Piece):
     def admits(self, x: Array, tolerance: float) -> bool:
         sigma = self.member(x)
         signs = np.all(self.inequalities @ x >= -tolerance * np.linalg.norm(x))
-        return bool(signs) and sigma.lowest() >= -tolerance * sigma.norm()
+        return bool(signs) and sigma.is_above(-tolerance * sigma.rough_norm())
 
-    def mend(self, x: Array, towards: Array) -> Array:
+    def make_feasible(self, x: Array, towards: Array) -> Array:
         towards = towards * (np.linalg.norm(x) / (np.linalg.norm(towards) or 1.0))
         if not len(self.inequalities):
             step = step_into_psd(self.member(x), self.member(towards))
-            if step is not None and self.admits(x + step * towards, 1e-14):
+            if step is not None and self.admits(x + step * towards, ZERO_SHARE):
                 return np.asarray(x + step * towards)
-        step = least_step(lambda t: self.admits(x + t * towards, 1e-14), 1e-15, 1e3)
+        step = least_step(
+            lambda t: self.admits(x + t * towards, ZERO_SHARE), 4 * EPSILON, LONGEST_STEP
+        )
         return np.zeros(len(x)) if step is None else x + step * towards
 
     def centre(self) -> Array:
@@ -57,6 +66,9 @@ class Section(Piece):
         if self.is_full:
             return lowest_direction(b)
         return Margin(self.psd_part(b, proof).lowest(), np.inf)
+
+    def has_margin(self, b: Blocks, proof: Completion | None, floor: float) -> bool:
+        return (b if self.is_full else self.psd_part(b, proof)).is_above(floor)
 
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         return (b if self.is_full else self.psd_part(b, proof)).negative_part()
@@ -75,16 +87,18 @@ class Section(Piece):
 
     def dual(self, pairing: Pairing, *, dense: bool = False) -> Posed:
         p = Affine.variable(self.symmetry.packing.length)
-        prices = Affine.variable(len(self.inequalities))
-        agreement = pairing(self.basis) + -p.then(self.basis) + -prices.then(self.inequalities.T)
-        return self._pose(p, prices, [agreement.expression() == 0])
+        multipliers = Affine.variable(len(self.inequalities))
+        agreement = (
+            pairing(self.basis) + -p.then(self.basis) + -multipliers.then(self.inequalities.T)
+        )
+        return self._pose(p, multipliers, [agreement.expression() == 0])
 
-    def _pose(self, p: Affine, prices: Affine, equations: list[object]) -> Posed:
+    def _pose(self, p: Affine, multipliers: Affine, equations: list[object]) -> Posed:
         psd = Semidefinite(p, self.symmetry.packing.sizes)
         return Posed(
-            psd.constraints + nonnegative(prices).constraints + equations,
+            psd.constraints + nonnegative(multipliers).constraints + equations,
             lambda: self.basis @ psd.multiplier(),
-            lambda: Completion(self.symmetry.unpack(p.value()), prices.value()),
+            lambda: Completion(self.symmetry.unpack(p.value()), multipliers.value()),
         )
 
     def psd_part(self, b: Blocks, proof: Completion | None) -> Blocks:
@@ -92,7 +106,7 @@ class Section(Piece):
         if proof is None:
             return b
         missing = self.pairings(b.plus(proof.psd, -1))
-        missing -= self.inequalities.T @ np.maximum(proof.prices, 0)
+        missing -= self.inequalities.T @ np.maximum(proof.multipliers, 0)
         return proof.psd.plus(self.member(missing))
 
 
@@ -105,7 +119,7 @@ class SpanSection(Section):
     @cached_property
     def basis(self) -> Sparse:
         rows = np.array([matrix.vector() / (matrix.frobenius() or 1.0) for matrix in self._span])
-        if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=1e-14):
+        if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=ZERO_SHARE):
             rows = column_space(rows.T).T
         return sparse.csr_array(rows)
 
@@ -164,21 +178,26 @@ class PatternSection(Section):
         found = None if self.is_full else self._all_cliques()
         if found is None or max(c.shape[1] for c in found) > self.symmetry.packing.sizes.max():
             return None
-        if sum(c.size * c.shape[1] for c in found) > 2e7:
+        if sum(c.size * c.shape[1] for c in found) > CLIQUE_ENTRY_LIMIT:
             return None
         return found if self.symmetry.is_trivial else [self._distinct(c) for c in found]
 
     def contains(self, sigma: Blocks) -> bool:
         if self._allowed is not None and not self.is_full:
             i, j = (index[~self._allowed] for index in self.symmetry.pairs)
-            spread = np.sqrt(np.abs(sigma._entries(i, i) * sigma._entries(j, j)))
+            scales = np.sqrt(np.abs(sigma._entries(i, i) * sigma._entries(j, j)))
             noise = ROUNDING * np.abs(sigma._entries(*self.symmetry.pairs)).max()
-            if np.any(np.abs(sigma._entries(i, j)) > TOLERANCE * spread + noise):
+            if np.any(np.abs(sigma._entries(i, j)) > TOLERANCE * scales + noise):
                 return False
-        return sigma.lowest() >= -TOLERANCE * sigma.norm()
+        return sigma.is_above(-TOLERANCE * sigma.rough_norm())
 
     def margin(self, b: Blocks, proof: Completion | None = None) -> Margin:
         return super().margin(b, proof) if self.cliques is None else clique_margin(b, self.cliques)
+
+    def has_margin(self, b: Blocks, proof: Completion | None, floor: float) -> bool:
+        if self.cliques is None:
+            return super().has_margin(b, proof, floor)
+        return clique_margin(b, self.cliques).lower >= floor
 
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         return super().shortfall(b, proof) if self.cliques is None else b.times(0)
@@ -197,7 +216,7 @@ class PatternSection(Section):
                 named = Affine.variable(self.dimension)
                 entries, equations = named, [(entries + -named).expression() == 0]
             pick = rows @ self.basis.T
-            pick.data[np.abs(pick.data) < 1e-13] = 0
+            pick.data[np.abs(pick.data) < PRODUCT_ERROR] = 0
             psd = Semidefinite(entries.then(pick), self.footprint(dual=True)[0])
             return Posed(psd.constraints + equations, lambda: pick.T @ psd.multiplier())
         if dense and not self.is_full:

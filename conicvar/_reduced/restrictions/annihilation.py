@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from conicvar._model.design import Design
 from conicvar._model.means import Complement
 from conicvar._model.priors import Component
+from conicvar._reduced.model import ReducedModel
 from conicvar._reduced.restrictions.base import Restriction
 from conicvar._support.inputs import Array, Sparse, as_columns
 from conicvar._support.linalg import ROUNDING, range_basis, sandwich
 from conicvar._symmetry.symmetry import Blocks
-
-if TYPE_CHECKING:
-    from conicvar._reduced.reduction import Reduced
 
 
 @dataclass(frozen=True)
@@ -33,15 +31,15 @@ class Annihilation(Restriction):
         as_columns(value, cls.keyword, design.size)
         return cls(Complement(value))
 
-    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+    def holds(self, problem: ReducedModel, a: Blocks) -> bool:
         outside = a.plus(a.compress(problem.residual_projector), -1)
         return outside.frobenius() <= ROUNDING * a.frobenius()
 
-    def equations(self, problem: "Reduced", span: Sparse) -> Iterator[Array]:
+    def equations(self, problem: ReducedModel, span: Sparse) -> Iterator[Array]:
         parts = problem.symmetry.packing.slices
         for part, residual in zip(parts, problem.residual_projector.blocks, strict=True):
             identity = np.eye(len(residual))
             yield sandwich(span[:, part], identity, range_basis(identity - residual)).toarray().T
 
-    def splits(self, problem: "Reduced", metric: Blocks) -> bool:
+    def splits(self, problem: ReducedModel, metric: Blocks) -> bool:
         return True

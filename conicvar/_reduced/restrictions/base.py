@@ -1,34 +1,44 @@
 """What a side constraint can offer. It overrides the parts that fit its kind.
 
 A linear constraint shapes the coordinates of the unknown, and then holds by itself. Any other must
-be a convex cone. It is posed to the algorithm, and its multiplier enters the lower bound as a
-*price*: a matrix G with tr(AG) ≥ 0 for every A that meets the constraint.
+be a convex cone. It is given to the algorithm, and enters the lower bound through its Lagrange
+multiplier: a matrix G with tr(AG) ≥ 0 for every A that meets the constraint.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
+from conicvar._reduced.model import ReducedModel
 from conicvar._solvers.constraints import Affine
 from conicvar._support.inputs import Array, Sparse
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
-if TYPE_CHECKING:
-    from conicvar._reduced.reduction import Reduced
-    from conicvar._reduced.space import Space
+
+class Coordinates(Protocol):
+    """What a constraint needs of the coordinates z of A. `Space` describes each."""
+
+    @property
+    def problem(self) -> ReducedModel: ...
+
+    def gradient(self, matrix: Blocks) -> Array: ...
+
+    def with_gradient(self, c: Array) -> Blocks: ...
+
+    def quadratic(self, first: Blocks) -> Sparse: ...
 
 
 @dataclass(frozen=True)
-class Priced:
-    """A constraint as an algorithm takes it, and how to read its price afterwards."""
+class PosedConstraint:
+    """A constraint as an algorithm takes it, and how to read its multiplier afterwards."""
 
     #: cvxpy's constraints, or a proximal map.
     form: Any
-    price: Callable[[], Blocks]
+    multiplier: Callable[[], Blocks]
 
 
 class Restriction(ABC):
@@ -47,7 +57,7 @@ class Restriction(ABC):
         """Validate the user's argument."""
 
     @abstractmethod
-    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+    def holds(self, problem: ReducedModel, a: Blocks) -> bool:
         """Whether A meets the constraint, to rounding error."""
 
     def hints(self) -> Sequence[Operator]:
@@ -58,30 +68,30 @@ class Restriction(ABC):
         """The constraint in blocks, or None if `symmetry` does not keep it."""
         return self
 
-    def conflict(self, problem: "Reduced") -> str | None:
+    def conflict(self, problem: ReducedModel) -> str | None:
         """Why no estimator can meet it, if that is plain without solving."""
         return None
 
-    def span(self, problem: "Reduced") -> Sparse:
+    def span(self, problem: ReducedModel) -> Sparse:
         """Orthonormal rows, each a `Blocks.vector`, that span the matrices which meet it."""
         raise NotImplementedError
 
-    def unknowns(self, problem: "Reduced") -> int:
+    def unknowns(self, problem: ReducedModel) -> int:
         """How many coordinates of A it leaves free, at most."""
         return problem.symmetry.packing.length
 
-    def equations(self, problem: "Reduced", span: Sparse) -> Iterator[Array]:
+    def equations(self, problem: ReducedModel, span: Sparse) -> Iterator[Array]:
         """Its linear equations on the coefficients of another constraint's `span`."""
         yield from ()
 
-    def pose(self, space: "Space", z: Affine) -> Priced:
+    def pose(self, space: Coordinates, z: Affine) -> PosedConstraint:
         """If it is not linear, the constraint in cvxpy."""
         raise NotImplementedError
 
-    def splits(self, problem: "Reduced", metric: Blocks) -> bool:
+    def splits(self, problem: ReducedModel, metric: Blocks) -> bool:
         """Whether splitting can take it, in the coordinates that whiten `metric`."""
         return False
 
-    def prox(self, problem: "Reduced") -> Priced:
+    def prox(self, problem: ReducedModel) -> PosedConstraint:
         """If it is not linear and `splits`, the projection on it in those coordinates."""
         raise NotImplementedError

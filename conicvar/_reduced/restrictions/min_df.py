@@ -1,30 +1,27 @@
 """A floor ν on the effective degrees of freedom: tr(AΨ)² ≥ ν tr((AΨ)²).
 
 With Z = Ψ^½ A Ψ^½ it reads tr Z ≥ √ν ‖Z‖, a second-order cone. By Cauchy and Schwarz, any U gives
-‖U‖ tr Z / √ν - ⟨U, Z⟩ ≥ 0 on that cone, and that is the price.
+‖U‖ tr Z / √ν - ⟨U, Z⟩ ≥ 0 on that cone, and that gives the multiplier.
 """
 
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._operators.base import Identity, Operator, combine
-from conicvar._reduced.restrictions.base import Priced, Restriction
+from conicvar._reduced.model import ReducedModel
+from conicvar._reduced.restrictions.base import Coordinates, PosedConstraint, Restriction
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks, Symmetry
-
-if TYPE_CHECKING:
-    from conicvar._reduced.reduction import Reduced
-    from conicvar._reduced.space import Space
 
 
 @dataclass(frozen=True)
@@ -45,41 +42,45 @@ class MinDf(Restriction):
         moments = [(c.probability, x) for c in prior for x in (c.sigma, c.mean_cov, c.mean_square)]
         return cls(float(value), combine(moments) if prior else Identity(design.size))
 
-    def holds(self, problem: "Reduced", a: Blocks) -> bool:
-        product = a.map(np.matmul, self._seen(problem))
-        spread = np.sqrt(self.floor * max(product.inner(product), 0.0))
-        return bool(product.trace() >= (1 - ROUNDING) * spread)
+    def holds(self, problem: ReducedModel, a: Blocks) -> bool:
+        product = a.map(np.matmul, self._projected_psi(problem))
+        norm = np.sqrt(self.floor * max(product.inner(product), 0.0))
+        return bool(product.trace() >= (1 - ROUNDING) * norm)
 
     def under(self, symmetry: Symmetry) -> Self | None:
         return replace(self, psi=symmetry.read(self.psi))
 
-    def conflict(self, problem: "Reduced") -> str | None:
-        psi = self._seen(problem)
+    def conflict(self, problem: ReducedModel) -> str | None:
+        psi = self._projected_psi(problem)
         rank = psi.total([np.sum(values > SINGULAR * psi.norm()) for values in psi.eigenvalues])
         if 0 < rank < self.floor and problem.weights.inner(problem.sigma) > 0:
             return f"min_df is {self.floor:g}, and no estimator has more than {rank:.0f} here"
         return None
 
-    def pose(self, space: "Space", z: Affine) -> Priced:
+    def pose(self, space: Coordinates, z: Affine) -> PosedConstraint:
         import cvxpy as cp
 
-        psi = self._seen(space.problem)
+        psi = self._projected_psi(space.problem)
         trace, rows = space.gradient(psi), np.sqrt(self.floor) * space.quadratic(psi)
-        unit = float(np.linalg.norm(trace)) / np.sqrt(space.symmetry.n) or 1.0
+        unit = float(np.linalg.norm(trace)) / np.sqrt(psi.size) or 1.0
         cone = cp.SOC(z.dot(trace / unit), z.then(rows / unit).expression())
 
-        def price() -> Blocks:
+        def multiplier() -> Blocks:
             u = np.ravel(cone.dual_value[1]) / unit
             return space.with_gradient(np.linalg.norm(u) * trace + rows.T @ u)
 
-        return Priced([cone], price)
+        return PosedConstraint([cone], multiplier)
 
-    def splits(self, problem: "Reduced", metric: Blocks) -> bool:
-        psi, metric = self._seen(problem), metric.compress(problem.residual_projector)
+    def splits(self, problem: ReducedModel, metric: Blocks) -> bool:
+        psi, metric = self._projected_psi(problem), metric.compress(problem.residual_projector)
         return psi.plus(metric, -1).frobenius() <= TOLERANCE * psi.frobenius()
 
-    def prox(self, problem: "Reduced") -> Priced:
-        symmetry, psi, inside = problem.symmetry, self._seen(problem), problem.residual_projector
+    def prox(self, problem: ReducedModel) -> PosedConstraint:
+        symmetry, psi, inside = (
+            problem.symmetry,
+            self._projected_psi(problem),
+            problem.residual_projector,
+        )
         root, rank = psi.spectral_map(lambda x: np.sqrt(np.maximum(x, 0))), inside.trace()
         axis, u = inside.flat() / np.sqrt(rank), np.zeros(len(psi.flat()))
         # The cone is round: the part across its axis is at most `slope` times the part along it.
@@ -98,11 +99,11 @@ class MinDf(Restriction):
             u = nearest * (radius / (slope * height) - 1) / step if slope * height else 0 * u
             return np.asarray(nearest)
 
-        def price() -> Blocks:
+        def multiplier() -> Blocks:
             size = float(np.linalg.norm(u) / np.sqrt(self.floor))
             return psi.times(size).plus(symmetry.unflatten(u).compress(root), -1)
 
-        return Priced(project, price)
+        return PosedConstraint(project, multiplier)
 
-    def _seen(self, problem: "Reduced") -> Blocks:
+    def _projected_psi(self, problem: ReducedModel) -> Blocks:
         return problem.symmetry.read(self.psi).compress(problem.residual_projector)

@@ -57,7 +57,7 @@ class Restrictions:
         return next((member for member in self if member.has_span), None)
 
     @property
-    def curved(self) -> list[Restriction]:
+    def nonlinear(self) -> list[Restriction]:
         """The constraints that do not hold by themselves."""
         return [member for member in self if not member.is_linear]
 

@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._reduced import alignment
+from conicvar._reduced.model import ReducedModel
 from conicvar._reduced.restrictions.base import Restriction
 from conicvar._support.inputs import Sparse
 from conicvar._support.linalg import TOLERANCE
 from conicvar._symmetry.eigenbasis import Eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
-
-if TYPE_CHECKING:
-    from conicvar._reduced.reduction import Reduced
 
 
 @dataclass(frozen=True)
@@ -31,15 +29,15 @@ class SpectralClass(Restriction):
     def read(cls, value: Any, design: Design, prior: Sequence[Component]) -> Self:
         return cls(*alignment.spectral_basis(design, [c.sigma for c in prior]))
 
-    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+    def holds(self, problem: ReducedModel, a: Blocks) -> bool:
         return self.basis.diagonalizes(a, TOLERANCE)
 
     def under(self, symmetry: Symmetry) -> Self | None:
         basis = self.basis.under(symmetry)
         return None if basis is None else replace(self, basis=basis)
 
-    def span(self, problem: "Reduced") -> Sparse:
+    def span(self, problem: ReducedModel) -> Sparse:
         return self.basis.projectors()
 
-    def unknowns(self, problem: "Reduced") -> int:
+    def unknowns(self, problem: ReducedModel) -> int:
         return int(problem.symmetry.packing.sizes.sum())

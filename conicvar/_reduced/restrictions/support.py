@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,13 +10,11 @@ from conicvar._model.cones.patterns import as_mask
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
+from conicvar._reduced.model import ReducedModel
 from conicvar._reduced.restrictions.base import Restriction
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import ROUNDING
 from conicvar._symmetry.symmetry import Blocks, Symmetry
-
-if TYPE_CHECKING:
-    from conicvar._reduced.reduction import Reduced
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Support(Restriction):
     def read(cls, value: Any, design: Design, prior: Sequence[Component]) -> Self:
         return cls(as_mask(value, cls.keyword, design.size))
 
-    def holds(self, problem: "Reduced", a: Blocks) -> bool:
+    def holds(self, problem: ReducedModel, a: Blocks) -> bool:
         i, j = (index[~self._allowed(problem)] for index in problem.symmetry.pairs)
         return not np.any(np.abs(a._entries(i, j)) > ROUNDING * a.frobenius())
 
@@ -42,14 +40,14 @@ class Support(Restriction):
     def under(self, symmetry: Symmetry) -> Self | None:
         return self if symmetry.keeps_pattern(self.mask) else None
 
-    def span(self, problem: "Reduced") -> Sparse:
+    def span(self, problem: ReducedModel) -> Sparse:
         return problem.symmetry.orbits(self._allowed(problem))
 
-    def unknowns(self, problem: "Reduced") -> int:
+    def unknowns(self, problem: ReducedModel) -> int:
         return int(self._allowed(problem).sum())
 
-    def equations(self, problem: "Reduced", span: Sparse) -> Iterator[Array]:
+    def equations(self, problem: ReducedModel, span: Sparse) -> Iterator[Array]:
         yield (problem.symmetry.orbits(~self._allowed(problem)) @ span.T).toarray()
 
-    def _allowed(self, problem: "Reduced") -> Array:
+    def _allowed(self, problem: ReducedModel) -> Array:
         return np.asarray(self.mask._entries(*problem.symmetry.pairs) != 0)

@@ -17,7 +17,7 @@ from conicvar._support.inputs import as_choice, as_count, counted
 
 
 class Dependence(ABC):
-    _takes_time = True
+    _takes_time: bool = True
 
     @abstractmethod
     def _keys(self, rows: Rows) -> dict[str, Any]:

@@ -65,7 +65,7 @@ def chosen_references(x: Any) -> list[int]:
     for factor, state in x.model_spec.factor_contrasts.items():
         base = getattr(state.contrasts, "base", None)
         levels = [level for level in state.levels if level == base]
-        levels = levels or list(state.levels[:1]) * ("levels=" in factor.expr)
+        levels = levels or (list(state.levels[:1]) if "levels=" in factor.expr else [])
         marks += [f"{factor}[{level}]" for level in levels]
     return [k for k, name in enumerate(x.columns) if any(mark in name for mark in marks)]
 
@@ -104,7 +104,7 @@ def _in_days(factor: Any) -> Any:
     kind = getattr(getattr(values, "dtype", None), "kind", "")
     if kind not in ("m", "M") or factor.metadata.kind.value == "categorical":
         return factor
-    warn(f"{factor.expr} is counted in days{' since 1970' * (kind == 'M')}.")
+    warn(f"{factor.expr} is counted in days{' since 1970' if kind == 'M' else ''}.")
     values = pd.Series(values)
     if kind == "M":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")

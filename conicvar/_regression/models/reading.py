@@ -14,7 +14,7 @@ from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
 from conicvar._regression.fit import Fit, Linear, rounding_of
 from conicvar._support.inputs import Array, as_columns
-from conicvar._support.linalg import null_space
+from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 
 #: A Newton step from the estimates may be this many of their standard errors, and no more.
 STEP_LIMIT = 0.1
@@ -24,6 +24,10 @@ AGREEMENT = 1e-3
 ILL_CONDITIONED = 1e-8
 #: Below this ratio of singular values, the regressors are collinear.
 COLLINEAR = 1e-11
+#: Regressors times residuals must give the scores to this share, which allows for absorbed effects.
+SAME_SCORES = 1e-6
+#: A term is not identified if it has this much of a direction in which the information is zero.
+UNIDENTIFIED = 1e-6
 
 
 class Mismatch(Exception):
@@ -96,7 +100,9 @@ class Reading:
             return None
         some, used = slice(None, None, 1 + len(scores) // 100), self.used
         products = linear.x[some] * linear.residuals[some, None]
-        if not np.allclose(products, scores[some], rtol=1e-6, atol=1e-9 * np.abs(products).max()):
+        if not np.allclose(
+            products, scores[some], rtol=SAME_SCORES, atol=TOLERANCE * np.abs(products).max()
+        ):
             raise Mismatch("its regressors and residuals do not give its scores")
         roots = None if linear.roots is None else linear.roots[used]
         return Linear(linear.x[used], linear.residuals[used], roots, is_rough=bool(self.effects))
@@ -115,19 +121,19 @@ class Reading:
             free = null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
         frame = free / lengths[:, None]
         values, vectors = np.linalg.eigh(frame.T @ square @ frame)
-        regular = np.abs(values) > 1e-13 * values.max(initial=0)
+        regular = np.abs(values) > PRODUCT_ERROR * values.max(initial=0)
         if self.is_root and len(values) and values[0] < ILL_CONDITIONED * values[-1]:
             _, singular, right = np.linalg.svd(np.linalg.qr(given @ frame, mode="r"))
             values, vectors, regular = singular**2, right.T, singular > COLLINEAR * singular[0]
         half, flat = frame @ vectors[:, regular], free @ vectors[:, ~regular]
-        open_terms = np.flatnonzero(np.linalg.norm(flat, axis=1) > 1e-6)
+        open_terms = np.flatnonzero(np.linalg.norm(flat, axis=1) > UNIDENTIFIED)
         root = half / np.sqrt(values[regular]) if np.all(values[regular] > 0) else None
         return half / values[regular] @ half.T, root, tuple(open_terms.tolist())
 
 
 def _require_proportional(ours: Array, theirs: Array) -> None:
-    spreads = np.sqrt(np.diag(ours))
-    ours, theirs = (np.asarray(x) / np.outer(spreads, spreads) for x in (ours, theirs))
+    errors = np.sqrt(np.diag(ours))
+    ours, theirs = (np.asarray(x) / np.outer(errors, errors) for x in (ours, theirs))
     if np.isfinite(theirs).all() and np.linalg.cond(ours) < 1 / ILL_CONDITIONED:
         factor = np.trace(theirs) / len(theirs)
         if not np.abs(theirs - factor * ours).max() <= AGREEMENT * factor:

@@ -50,13 +50,26 @@ def read(result: Any) -> Reading | None:
         parts |= {"frequencies": counts if np.any(counts != 1) else None}
     return Reading(
         scores=scores,
-        params=pd.Series(params, model.exog_names),
+        params=pd.Series(params, _names(model)),
         rows=_rows(model),
         outcome_name=str(model.endog_names),
         own=None if kind == "GLM" or constraints is not None else _own(result),
         constraints=None if constraints is None else np.atleast_2d(constraints.coefs),
         **parts,
     )
+
+
+def _names(model: Any) -> list[str]:
+    """statsmodels names the columns of an array after a pass over all of it, which takes a third as
+    long as ET. Where the first rows show which column is the constant, that pass is not needed."""
+    x, is_named = model.exog, "xnames" in getattr(model.data, "_cache", ["xnames"])
+    if is_named or not isinstance(model.data.orig_exog, np.ndarray):
+        return list(model.exog_names)
+    flat = np.flatnonzero(np.ptp(x[:100], axis=0) == 0)
+    if len(flat) > 1 or np.any(x[:, flat] != 1):
+        return list(model.exog_names)
+    names = [f"x{k + 1}" for k in range(x.shape[1] - len(flat))]
+    return [*names[: flat[0]], "const", *names[flat[0] :]] if len(flat) else names
 
 
 def _glm_information(model: Any, params: Array) -> Array:

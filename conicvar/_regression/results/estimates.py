@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -77,11 +78,6 @@ class Estimates(Report, ABC):
         headers = ["term", "estimate", "std. error", *tests, "2.5%", "97.5%"]
         return Table(title, rows, headers, notes, digits=5, caption=caption)
 
-    def _by_method(self, errors: pd.DataFrame) -> Table:
-        frame = pd.concat([self.params, errors], axis=1)
-        rows = list(frame.itertuples(name=None))
-        return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)
-
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=self.params.index, name=name, copy=True)
 
@@ -133,6 +129,25 @@ class Fitted(Estimates):
 
     def __maketables_stat__(self, key: str) -> Any:
         return {"N": self.nobs, "se_type": self.method}.get(key)
+
+
+def by_method(fit: Estimates, errors: pd.DataFrame) -> Table:
+    frame = pd.concat([fit.params, errors], axis=1)
+    rows = list(frame.itertuples(name=None))
+    return Table("Standard errors by method", rows, ["term", *frame.columns], digits=4)
+
+
+@dataclass(frozen=True)
+class Footer:
+    """What a table says under a fit's column."""
+
+    errors: str
+    setting: str
+    absorbed: list[str]
+
+
+def footer_of(fit: Fitted) -> Footer:
+    return Footer(fit._errors(), fit._setting(), fit._absorbed)
 
 
 def critical_value(level: float) -> float:

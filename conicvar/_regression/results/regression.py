@@ -19,7 +19,7 @@ from conicvar._regression.inference.student import Student
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.audit import audit
 from conicvar._regression.residuals.screen import Screening, screen
-from conicvar._regression.results.estimates import Fitted, roots
+from conicvar._regression.results.estimates import Fitted, by_method, roots
 from conicvar._regression.results.hypotheses import read_hypotheses
 from conicvar._regression.results.linear_tests import Contrast, WaldTest, wald_test
 from conicvar._regression.sample import Sample
@@ -243,18 +243,8 @@ class Regression(Fitted):
 
     def to_latex(self, *, compare: bool = False) -> str:
         """A LaTeX tabular of the results or, with `compare`, of the estimates by each method."""
-        table = self._comparison() if compare else self._table()
+        table = by_method(self, self.compare()) if compare else self._table()
         return replace(table, caption=self._setting()).latex()
-
-    def _half_width(self, method: str, term: str, level: float) -> float:
-        """Of another method's interval; under t inference where the fit's own is not defined."""
-        options = replace(self._options, method=method)
-        try:
-            covariance = Covariance.of(self._sample, options)
-        except ConicVarError:
-            covariance = Covariance.of(self._sample, replace(options, inference=Student.name))
-        variance, df = covariance.along(1.0 * (self.params.index == term)[None])
-        return float(special.stdtrit(df[0], (1 + level) / 2) * roots(variance)[0])
 
     def _table(self) -> Table:
         table = self._tabulated(f"{self.formula}: {self.nobs} rows, {self._errors()}")
@@ -303,9 +293,6 @@ class Regression(Fitted):
         known = {"r2": self.r_squared, "n_clusters": fewest, "lags": self.lags}
         return known.get(key, super().__maketables_stat__(key))
 
-    def _comparison(self) -> Table:
-        return self._by_method(self.compare())
-
 
 def regression_of(
     sample: Sample,
@@ -324,3 +311,14 @@ def regression_of(
     for note in screening.notes:
         warn(note)
     return Regression(formula, dropped, collinear, sample, options, covariance, remarks, screening)
+
+
+def half_width(fit: Regression, method: str, term: str, level: float) -> float:
+    """Of another method's interval; under t inference where the fit's own is not defined."""
+    options = replace(fit._options, method=method)
+    try:
+        covariance = Covariance.of(fit._sample, options)
+    except ConicVarError:
+        covariance = Covariance.of(fit._sample, replace(options, inference=Student.name))
+    variance, df = covariance.along(1.0 * (fit.params.index == term)[None])
+    return float(special.stdtrit(df[0], (1 + level) / 2) * roots(variance)[0])

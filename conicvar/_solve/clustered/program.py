@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from conicvar._labels.ids import Ids
-from conicvar._model.means import MeanSpace
+from conicvar._model.means import MeanSpace, vectors_of
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.leverage import HEAVY, Heavy, Leverage
 from conicvar._operators.residuals import block_diagonal, on_residuals, stacks_of
@@ -50,9 +50,9 @@ class ClusterProgram:
         self._roots = [spectral_map(stack, np.sqrt) for stack in sigma]
         inverses = [spectral_map(stack, lambda values: values**-0.5) for stack in sigma]
         self._whitener = block_diagonal(self.groups, inverses)
-        q, r = np.linalg.qr(self._whitener @ x._basis)
-        error = x._error * float(np.linalg.cond(r))
-        self.leverage = leverage = Leverage.sharp(q, clusters, error)
+        q, r = np.linalg.qr(self._whitener @ vectors_of(x).basis)
+        error = vectors_of(x).error * float(np.linalg.cond(r))
+        self.leverage = leverage = Leverage.accurate(q, clusters, error)
         self._rank = len(q) - q.shape[1]
         self.least_left = min((heavy.left.min() for heavy in leverage.heavy), default=HEAVY)
         #: The relative error of `blocks_of`.

@@ -5,19 +5,21 @@ from functools import cached_property
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.iteration import Iteration
+from conicvar._algorithms.state import Answer, SearchState
 from conicvar._certificates.bounds import Bound
 from conicvar._criteria.mse import MeanSquaredError
-from conicvar._model.cones.patterns import Block
+from conicvar._model.cones.base import symmetry_hints
+from conicvar._model.cones.patterns import clusters_of
 from conicvar._model.cones.sections import clique_margin
 from conicvar._model.design import Design
+from conicvar._model.means import vectors_of
 from conicvar._model.priors import Component
 from conicvar._operators.base import Explicit, Gram
 from conicvar._operators.residuals import block_diagonal, stacks_of
-from conicvar._solve.budget import Budget
 from conicvar._solve.clustered.program import ClusterProgram
-from conicvar._solve.iteration import Iteration, Schedule
-from conicvar._solve.route import Answer, Attempt, Baseline, Description, Reported
-from conicvar._solve.search import Search
+from conicvar._solve.route import Attempt, Baseline, Description, Reported
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import splitting_gigabytes, splitting_step_seconds
 from conicvar._solvers.douglas_rachford import Step
@@ -40,28 +42,36 @@ class ClusteredRoute(Reported):
     @staticmethod
     def of(task: Task, budget: Budget) -> "ClusteredRoute | None":
         """None if the problem is not of this kind, or if the general route serves it better."""
-        design, residuals, cone = task.design, task.restrictions.residuals, task.design.cone
+        design, residuals = task.design, task.restrictions.residuals
+        clusters = clusters_of(design.cone)
         if task.kind is not MeanSquaredError or budget.solver not in (None, "splitting"):
             return None
-        if residuals is None or len(task.restrictions) > 1 or not isinstance(cone, Block):
+        if residuals is None or len(task.restrictions) > 1 or clusters is None:
             return None
         (prior, *others), n = task.components, design.size
-        if others or prior.noise is not None or prior.precision or design.means._complement:
+        if (
+            others
+            or prior.noise is not None
+            or prior.precision
+            or vectors_of(design.means).is_complement
+        ):
             return None
-        fits = splitting_gigabytes(cone._ids.sizes) <= budget.memory_limit
+        fits = splitting_gigabytes(clusters.sizes) <= budget.memory_limit
         if not fits or (n > DENSE_LIMIT and not isinstance(design.weights, Gram)):
             return None
-        seen_means = np.linalg.norm(residuals.projector._apply(design.means._basis))
-        if not 0 < residuals.dimension < n or seen_means > TOLERANCE:
+        projected_means = np.linalg.norm(residuals.projector._apply(vectors_of(design.means).basis))
+        if not 0 < residuals.dimension < n or projected_means > TOLERANCE:
             return None
         operators = [residuals.projector, design.weights, prior.sigma]
-        symmetries = (s for s in candidates(operators, cone._hints()) if not s.is_trivial)
+        symmetries = (
+            s for s in candidates(operators, symmetry_hints(design.cone)) if not s.is_trivial
+        )
         if any(all(map(s.reduce, operators)) for s in symmetries):
             return None
-        groups = cone._ids.by_size()
+        groups = clusters.by_size()
         if not _is_admissible(design, prior, groups, sigma := stacks_of(prior.sigma, groups)):
             return None
-        program = ClusterProgram(residuals, cone._ids, sigma, design.weights)
+        program = ClusterProgram(residuals, clusters, sigma, design.weights)
         is_easy = n <= GENERAL_UP_TO and program.least_left > OUTLIER
         return None if is_easy or program.misses_weights else ClusteredRoute(program, task)
 
@@ -72,18 +82,22 @@ class ClusteredRoute(Reported):
     @cached_property
     def et(self) -> Baseline:
         program, weights, (prior,) = self._program, self._task.design.weights, self._task.components
-        spread = Explicit(block_diagonal(program.groups, program.sigma)) + prior.mean_cov
+        covariance = Explicit(block_diagonal(program.groups, program.sigma)) + prior.mean_cov
         et = weights if weights._is_psd() else Explicit(positive_part(weights._dense()))
         # Either matrix has the nonzero eigenvalues of ET times the covariance of Y.
-        product = spread.estimate(et.factor) if isinstance(et, Gram) else spread._apply(et._dense())
+        product = (
+            covariance.estimate(et.factor)
+            if isinstance(et, Gram)
+            else covariance._apply(et._dense())
+        )
         shift = et @ prior.mean
         level, square = np.trace(product) + prior.mean @ shift, np.einsum("ij,ji", product, product)
-        mse = (level - program.target) ** 2 + 2 * square + 4 * spread.estimate(shift)
-        square += 2 * spread.estimate(shift) + (prior.mean @ shift) ** 2
+        mse = (level - program.target) ** 2 + 2 * square + 4 * covariance.estimate(shift)
+        square += 2 * covariance.estimate(shift) + (prior.mean @ shift) ** 2
         size = np.linalg.norm(et @ np.random.default_rng(0).standard_normal(et.size))
         residuals = self._task.restrictions.residuals
         assert residuals is not None
-        annihilates = bool(np.linalg.norm(et @ residuals._basis) <= ROUNDING * size)
+        annihilates = bool(np.linalg.norm(et @ vectors_of(residuals).basis) <= ROUNDING * size)
         return Baseline(float(mse), annihilates, float(level**2 / square) if square > 0 else 0.0)
 
     def floor(self) -> Bound:
@@ -95,10 +109,14 @@ class ClusteredRoute(Reported):
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         sizes = self._program.leverage.clusters.sizes
-        schedule, step = Schedule(budget.target, is_linear=False), splitting_step_seconds(sizes)
-        return [
-            Attempt("splitting", 0.0, Iteration(self._program.steps, self._verify, schedule, step))
-        ]
+        run = Iteration(
+            self._program.steps,
+            self._verify,
+            splitting_step_seconds(sizes),
+            target=lambda budget: budget.target,
+            is_linear=False,
+        )
+        return [Attempt("splitting", 0.0, run)]
 
     def describe(self, point: Array) -> Description:
         program, weights = self._program, self._task.design.weights
@@ -113,7 +131,7 @@ class ClusteredRoute(Reported):
             matrix, 2 * level**2 / variance if variance else 0.0, "reduced_sdp", reduction
         )
 
-    def _verify(self, search: Search, step: Step) -> None:
+    def _verify(self, search: SearchState, step: Step) -> None:
         program = self._program
         d, repair = program.repaired(program.response(step.z, program.target))
         search.best.offer(Answer(program.mse(d), d, self, "splitting", repair))
@@ -125,7 +143,10 @@ def _is_admissible(
     design: Design, prior: Component, groups: list[Array], sigma: list[Array]
 ) -> bool:
     """Whether Σ is block diagonal and definite, and the means lie in M."""
-    probe, basis = np.random.default_rng(0).standard_normal(design.size), design.means._basis
+    probe, basis = (
+        np.random.default_rng(0).standard_normal(design.size),
+        vectors_of(design.means).basis,
+    )
     inner = basis.T @ prior.mean_cov._apply(basis) if basis.size else np.zeros((0, 0))
 
     def agree(a: Array, b: Array) -> bool:

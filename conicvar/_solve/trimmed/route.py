@@ -1,4 +1,4 @@
-"""Finds the weights by cutting planes.
+"""Finds the weights by cutting planes (Kelley, 1960).
 
 CR3's own term equals the estimate's error under any shock within its cluster. So each shock y in
 cluster g, with a'y = 1, requires w_g + Σ_h w_h (u_h'y)² ≥ 1, which is linear in w. The worst shocks
@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.state import Answer, SearchState
 from conicvar._certificates.bounds import SUM_ERROR, Bound, relative_gap
 from conicvar._labels.ids import Ids, one_group, rank_integers, singletons
-from conicvar._solve.budget import Budget
-from conicvar._solve.route import Answer, Attempt, Route
+from conicvar._solve.route import Attempt, Route
 from conicvar._solve.search import Search
 from conicvar._solve.trimmed.coverage import Coverage
 from conicvar._solvers.direct import minimise
@@ -26,6 +27,8 @@ FREE_CLUSTERS, TIED_CLASSES = 100, 20
 ROUNDS = 40
 #: The degrees of freedom may fall short of CR3's by this share, which is the solver's rounding.
 SHORTFALL = 1e-9
+#: Levels below this share of the largest are all put in one class.
+NO_LEVEL = 1e-20
 
 
 def trim(coverage: Coverage) -> tuple[Array, float]:
@@ -60,7 +63,7 @@ class TrimmedRoute(Route):
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         return [Attempt("clarabel", 0.0, self._cut)]
 
-    def _cut(self, search: Search, allowance: float) -> str:
+    def _cut(self, search: SearchState, allowance: float) -> str:
         count, codes = len(self._levels), self._classes.codes
         weights, cuts = np.ones(count), np.empty((0, count))
         for _ in range(ROUNDS):
@@ -94,13 +97,17 @@ class TrimmedRoute(Route):
         found = minimise(levels, np.vstack([rows, eye, -eye]), np.append(limits, box), cone)
         if found is None:
             return None
-        weights, prices, price = found[0], np.maximum(found[1][: len(cuts)], 0), found[2]
-        price[:1] = np.maximum(price[:1], np.linalg.norm(price[1:]))
-        left = levels - prices @ rows - price @ cone
-        rounding = SUM_ERROR * np.sum(levels + prices @ rows + np.abs(price) @ np.abs(cone))
-        return np.clip(weights, 0, 1), float(prices @ limits + np.minimum(left, 0).sum() - rounding)
+        weights, multipliers, multiplier = found[0], np.maximum(found[1][: len(cuts)], 0), found[2]
+        multiplier[:1] = np.maximum(multiplier[:1], np.linalg.norm(multiplier[1:]))
+        left = levels - multipliers @ rows - multiplier @ cone
+        rounding = SUM_ERROR * np.sum(
+            levels + multipliers @ rows + np.abs(multiplier) @ np.abs(cone)
+        )
+        return np.clip(weights, 0, 1), float(
+            multipliers @ limits + np.minimum(left, 0).sum() - rounding
+        )
 
-    def _offer(self, search: Search, weights: Array, others: Array) -> None:
+    def _offer(self, search: SearchState, weights: Array, others: Array) -> None:
         """Raise the weights until they are conservative: all in proportion, or towards CR3's.
 
         Coverage is homogeneous and concave in w, and the floor is a convex cone that holds w = 1.
@@ -126,7 +133,7 @@ def _classes(levels: Array) -> Ids:
     """Classes by the size of the level alone, so that clusters which are alike stay together."""
     if len(levels) <= FREE_CLUSTERS:
         return singletons(len(levels))
-    rounded = np.round(np.log(np.maximum(levels / levels.max(), 1e-20)), 7)
+    rounded = np.round(np.log(np.maximum(levels / levels.max(), NO_LEVEL)), 7)
     ordered = np.sort(rounded)
     tied, free = ordered[: TIED_CLASSES - FREE_CLUSTERS], ordered[TIED_CLASSES - FREE_CLUSTERS :]
     edges = np.unique([*tied[:: -(-len(tied) // TIED_CLASSES)], *free])

@@ -9,36 +9,42 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._solve.route import PAUSED
-from conicvar._solve.search import Search
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.state import PAUSED, SearchState
 from conicvar._solvers.douglas_rachford import Step
 from conicvar._support import progress
 
-#: The fewest steps between verifications, for the MSE and for the linear criteria, whose bounds
-#: need a search.
-SPACING = {False: 10, True: 40}
+#: The fewest steps between verifications. The bounds of a linear criterion need a search, and so
+#: cost more.
+SPACING, LINEAR_SPACING = 10, 40
+#: The gap does not follow the residual exactly, so the residual must fall this much further. Such a
+#: verification is likely to be the last, and may come after half of the spacing.
+SAFETY = 0.85
 #: A verification is due when the gap may have shrunk this many times, or reached the target,
 PROGRESS = 30.0
 #: and in any case when the steps have grown by this factor.
 GROWTH = 1.4
 #: The iteration has stalled if doubling its steps, from at least this many, did not halve the gap.
-STALL_FROM = {False: 500, True: 1500}
+STALL_FROM, LINEAR_STALL_FROM = 500, 1500
 
 
 class Schedule:
-    def __init__(self, target: float, is_linear: bool) -> None:
-        self.target, self._spacing = target, SPACING[is_linear]
-        self._stall_from = STALL_FROM[is_linear]
+    """When to verify, from the steps at which that was done: their number, residual and gap."""
+
+    def __init__(self, is_linear: bool) -> None:
+        self._spacing = LINEAR_SPACING if is_linear else SPACING
+        self._stall_from = LINEAR_STALL_FROM if is_linear else STALL_FROM
         self._history: list[tuple[int, float, float]] = []
 
     def record(self, number: int, residual: float, gap: float) -> None:
         self._history.append((number, residual, gap))
 
-    def is_due(self, number: int, residual: float) -> bool:
+    def is_due(self, number: int, residual: float, target: float) -> bool:
         before, then, gap = self._history[-1] if self._history else (0, np.inf, np.inf)
         if number < before + self._spacing:
-            return False
-        promising = residual <= then * max(self.target / gap, 1 / PROGRESS)
+            is_finished = residual <= SAFETY * then * target / gap if self._history else False
+            return is_finished and number >= before + self._spacing / 2
+        promising = residual <= then * max(SAFETY * target / gap, 1 / PROGRESS)
         return promising or number >= GROWTH * before + self._spacing
 
     def has_stalled(self) -> bool:
@@ -48,33 +54,36 @@ class Schedule:
 
 
 class Iteration:
-    """The `run` of an attempt. It keeps its place, so that it can go on after a pause."""
+    """The `Run` of an algorithm that takes steps. It can go on after a pause."""
 
     def __init__(
         self,
         start: Callable[[], Iterator[Step]],
-        verify: Callable[[Search, Step], None],
-        schedule: Schedule,
+        verify: Callable[[SearchState, Step], None],
         step_seconds: float,
+        *,
+        target: Callable[[Budget], float],
+        is_linear: bool,
     ) -> None:
-        self._start, self._verify = start, verify
-        self._schedule, self._step_seconds = schedule, step_seconds
+        self._start, self._verify, self._target = start, verify, target
+        self._schedule, self._step_seconds = Schedule(is_linear), step_seconds
 
     @cached_property
     def _steps(self) -> Iterator[tuple[int, Step]]:
         return enumerate(self._start(), 1)
 
-    def __call__(self, search: Search, allowance: float) -> str:
+    def __call__(self, search: SearchState, allowance: float) -> str:
         schedule, until = self._schedule, search.spent + allowance
+        target = self._target(search.budget)
         for number, step in self._steps:
             search.spent += self._step_seconds
             timed_out, pausing = search.budget.remaining == 0, search.spent > until
-            if not (timed_out or pausing or schedule.is_due(number, step.residual)):
+            if not (timed_out or pausing or schedule.is_due(number, step.residual, target)):
                 continue
             self._verify(search, step)
             progress.report(f"step {number}, gap {search.best.gap:.1e}")
             schedule.record(number, step.residual, search.best.gap)
-            search.done = search.best.gap <= schedule.target
+            search.done = search.best.gap <= target
             if search.done or timed_out or schedule.has_stalled():
                 break
             if pausing:

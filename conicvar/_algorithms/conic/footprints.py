@@ -34,13 +34,15 @@ def is_chordal(problem: Reduced) -> bool:
     return all(np.max(p.footprint(dual=True)[0], initial=0) < largest for p in problem.pieces)
 
 
-def shape_of(criterion: Criterion, dual: bool, whiten: bool) -> Shape:
-    problem, sides = criterion.problem, criterion.problem.restrictions
+def shape_of(criterion: Criterion, *, dual: bool, whiten: bool) -> Shape:
+    problem, constraints = criterion.problem, criterion.problem.restrictions
     sizes, length = problem.symmetry.packing.sizes, float(problem.symmetry.packing.length)
     footprints = [piece.footprint(dual=not dual) for piece in problem.pieces]
     pairings = float(sum(count for _, count in footprints))
     means = np.array([round(np.trace(block)) for block in problem.mean_projector.blocks])
-    unknowns = float(min((side.unknowns(problem) for side in sides), default=length))
+    unknowns = float(
+        min((constraint.unknowns(problem) for constraint in constraints), default=length)
+    )
     if problem.spectral is not None and problem.any_mean:
         means = np.ones(sizes.sum())
     blocks = [means, *(shape for shape, _ in footprints)]
@@ -57,22 +59,24 @@ def _nonzeros(
     criterion: Criterion, whiten: bool, unknowns: float, pairings: float, on_means: int
 ) -> float:
     """`on_means` is the number of entries in A's compression to M."""
-    problem, sides = criterion.problem, criterion.problem.restrictions
+    problem, constraints = criterion.problem, criterion.problem.restrictions
     packing = problem.symmetry.packing
     congruence = float(np.sum(np.diff(packing.starts).astype(float) ** 2))  # on every block
     row = congruence / packing.length  # the entries that one dense row has
     rays = sum(p.dimension for p in problem.pieces if not isinstance(p, Section))
     total = PLAIN_NONZEROS * packing.length + rays * row
-    if whiten or sides.residuals is not None:  # Each pairing is a dense row in two blocks at most.
+    if (
+        whiten or constraints.residuals is not None
+    ):  # Each pairing is a dense row in two blocks at most.
         total += min(pairings * row * min(len(packing.sizes), 2), 2 * congruence)
     if problem.spectral is not None:
         total += USES_OF_COORDINATES * unknowns * row
-    if sides.find(Support) is not None and sides.residuals is not None:
+    if constraints.find(Support) is not None and constraints.residuals is not None:
         total += USES_OF_COORDINATES * unknowns * packing.length
     if not problem.any_mean:
         compressions = (not whiten) + criterion.blocks_on_means
         total += compressions * on_means * min(row, unknowns)
-    total += len(sides.curved) * unknowns * (1 if whiten else row)
+    total += len(constraints.nonlinear) * unknowns * (1 if whiten else row)
     diagonal = whiten and len(problem.prior) == 1 and problem.prior[0].noise is None
     if not criterion.is_linear and (not diagonal or problem.has_dominant_means):
         squares = sum(1 if c.noise is None else SQUARES_WITH_NOISE for c in problem.prior)

@@ -1,4 +1,4 @@
-"""Compiles a reduced problem into cvxpy, in primal or dual form, each with its own way back."""
+"""Compiles a reduced problem into cvxpy, in primal or dual form, and reads its solution back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._algorithms.iterate import Iterate
+from conicvar._algorithms.verification import Iterate
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
@@ -17,6 +17,9 @@ from conicvar._reduced.space import Space
 from conicvar._solvers.constraints import Affine, Semidefinite
 from conicvar._support.inputs import Sparse
 from conicvar._symmetry.symmetry import Blocks
+
+#: If the side constraints leave less than this share of W, what is left gives no scale for A.
+NEARLY_ZERO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -51,27 +54,31 @@ def primal_form(
     def pairing(rows: Sparse) -> Affine:
         return z.then(space.pull(rows) * (unit / entry)) + Affine((), -(rows @ offset))
 
-    covers = [piece.dual(pairing, dense=space.is_dense) for piece in problem.pieces]
+    memberships = [piece.dual(pairing, dense=space.is_dense) for piece in problem.pieces]
     means = space.on_means()
     compressed = z.then(means.rows)
     if strict:
         compressed += -means.pack(space.mean_projector) / unit
     positive = Semidefinite(compressed, means.sizes)
     objective = criterion.objective(space, z, unit)
-    constraints = [c for cover in covers for c in cover.constraints]
+    constraints = [c for membership in memberships for c in membership.constraints]
     constraints += positive.constraints + objective.constraints
-    sides = [side.pose(space, z) for side in problem.restrictions.curved]
-    constraints += [c for side in sides for c in side.form]
+    nonlinear = [constraint.pose(space, z) for constraint in problem.restrictions.nonlinear]
+    constraints += [c for posed in nonlinear for c in posed.form]
 
     def read() -> Iterate:
-        coordinates = [objective.unit / entry * cover.coordinates() for cover in covers]
+        coordinates = [
+            objective.unit / entry * membership.coordinates() for membership in memberships
+        ]
         omega = means.lift(objective.unit / unit * positive.multiplier())
         point = DualPoint(problem.pieces, coordinates, omega)
         solution = unit * z.value()
-        candidate = Candidate(space.matrix(solution), [_scaled(c.proof(), entry) for c in covers])
-        prices = [side.price().times(objective.unit / unit) for side in sides]
-        price = reduce(Blocks.plus, prices) if prices else None
-        return Iterate(candidate, Evidence(point, objective.second_moment(), solution, price))
+        candidate = Candidate(
+            space.matrix(solution), [_scaled(c.proof(), entry) for c in memberships]
+        )
+        multipliers = [posed.multiplier().times(objective.unit / unit) for posed in nonlinear]
+        multiplier = reduce(Blocks.plus, multipliers) if multipliers else None
+        return Iterate(candidate, Evidence(point, objective.second_moment(), solution, multiplier))
 
     program = cp.Problem(cp.Minimize(objective.expression), constraints)
     return Formulation(program, objective.unit, read, z.times(unit))
@@ -125,14 +132,18 @@ def farkas_form(space: Space) -> Formulation:
             + Affine((), -rows @ offset)
         )
 
-    covers, means = [piece.dual(pairing) for piece in problem.pieces], space.on_means()
+    memberships, means = [piece.dual(pairing) for piece in problem.pieces], space.on_means()
     positive = Semidefinite(z.then(means.rows), means.sizes)
-    constraints = [c for cover in covers for c in cover.constraints] + positive.constraints
+    constraints = [
+        c for membership in memberships for c in membership.constraints
+    ] + positive.constraints
 
     def read() -> Iterate:
-        coordinates = [cover.coordinates() for cover in covers]
+        coordinates = [membership.coordinates() for membership in memberships]
         point = DualPoint(problem.pieces, coordinates, means.lift(positive.multiplier()))
-        return Iterate(Candidate(space.matrix(z.value()), [None] * len(covers)), Evidence(point))
+        return Iterate(
+            Candidate(space.matrix(z.value()), [None] * len(memberships)), Evidence(point)
+        )
 
     least = t.dot(np.ones(1))
     return Formulation(cp.Problem(cp.Minimize(least), [*constraints, least >= 0]), 1.0, read)
@@ -141,7 +152,7 @@ def farkas_form(space: Space) -> Formulation:
 def _weight_unit(space: Space, weights: Blocks) -> float:
     """A scale for A at which the eigenvalues of Z are of order one."""
     seen = space.project(weights)
-    if seen.frobenius() <= 1e-6 * weights.frobenius():
+    if seen.frobenius() <= NEARLY_ZERO * weights.frobenius():
         return weights.norm() or 1.0
     unit, problem = space.typical(space.coordinates(seen)), space.problem
     if not space.is_plain and space.metric and problem.has_dominant_means and not problem.any_mean:

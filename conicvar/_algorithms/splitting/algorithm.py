@@ -1,0 +1,93 @@
+"""When splitting applies, what it costs, and how it is run."""
+
+from functools import cache
+
+import numpy as np
+
+from conicvar._algorithms.base import Algorithm, Cost, Run
+from conicvar._algorithms.conic.footprints import is_chordal
+from conicvar._algorithms.iteration import Iteration
+from conicvar._algorithms.splitting.program import SplitProgram, may_merge
+from conicvar._algorithms.state import SearchState
+from conicvar._algorithms.verification import Verifier
+from conicvar._criteria.base import Criterion
+from conicvar._model.cones.pieces import Rays
+from conicvar._reduced.space import Space
+from conicvar._solvers.costs import splitting_gigabytes, splitting_step_seconds
+from conicvar._solvers.douglas_rachford import Step
+
+#: The steps that it usually needs, if the pattern is chordal and if it is not. A linear criterion
+#: has no curvature to help it, and a chordal pattern leaves few equations.
+QUADRATIC_STEPS, LINEAR_STEPS = (200, 300), (500, 3000)
+#: It needs this many times more on a grid whose blocks differ widely in their multiplicities.
+UNEVEN_BLOCKS = 4
+#: An interior-point solver that takes less than this is preferred, for its further digits.
+NEGLIGIBLE_SECONDS = 0.12
+
+
+class Splitting(Algorithm):
+    solver = "splitting"
+
+    def applies(self, criterion: Criterion, *, is_requested: bool) -> bool:
+        return _obstacle(criterion) is None
+
+    def refusal(self, criterion: Criterion) -> str:
+        return f"splitting does not take {_obstacle(criterion)}"
+
+    def cost(self, criterion: Criterion) -> Cost:
+        problem, unknowns = criterion.problem, _matrix_unknowns(criterion)
+        if_chordal, steps = LINEAR_STEPS if criterion.is_linear else QUADRATIC_STEPS
+        if is_chordal(problem):
+            steps = if_chordal
+        elif np.ptp(problem.symmetry.multiplicities):
+            steps *= UNEVEN_BLOCKS
+        seconds = max(steps * _step_seconds(criterion), NEGLIGIBLE_SECONDS)
+        return Cost(seconds, splitting_gigabytes(problem.symmetry.packing.sizes, unknowns))
+
+    def run(self, verifier: Verifier, cost: Cost) -> Run:
+        criterion = verifier.criterion
+
+        @cache
+        def program() -> SplitProgram:
+            return SplitProgram(criterion, Space(criterion.problem))
+
+        def verify(search: SearchState, step: Step) -> None:
+            verifier.verify(search, program().space, program().read(step), self.solver)
+
+        # Every digit costs steps, so by default it stops once it is certified.
+        return Iteration(
+            lambda: program().steps(),
+            verify,
+            _step_seconds(criterion),
+            target=lambda budget: budget.enough,
+            is_linear=criterion.is_linear,
+        )
+
+
+def _obstacle(criterion: Criterion) -> str | None:
+    """What the problem has that splitting cannot take, if anything."""
+    problem = criterion.problem
+    if not criterion.offers(Criterion.split):
+        return f"the {criterion.name} criterion"
+    obstacles = {
+        **{c.title: not c.splits(problem, criterion.metric()) for c in problem.restrictions},
+        "non-Gaussian noise": any(component.noise is not None for component in problem.prior),
+        "a cone with inequalities": any(len(piece.inequalities) for piece in problem.pieces),
+        "the cone {0}": not problem.pieces,
+    }
+    return next((name for name, present in obstacles.items() if present), None)
+
+
+def _step_seconds(criterion: Criterion) -> float:
+    sizes = criterion.problem.symmetry.packing.sizes
+    return splitting_step_seconds(sizes, _matrix_unknowns(criterion))
+
+
+def _matrix_unknowns(criterion: Criterion) -> int:
+    """About how many matrices it will carry, for predicting its cost."""
+    problem = criterion.problem
+    slacks = sum(not isinstance(piece, Rays) for piece in problem.pieces)
+    plain = len(problem.prior) == 1 and (criterion.is_linear or not problem.prior[0].mean.any())
+    if criterion.whitens and (plain or criterion.is_linear):
+        return 1 if may_merge(problem) else 1 + slacks
+    return 2 + slacks

@@ -1,0 +1,110 @@
+"""A design and a prior in the blocks of a symmetry. Side constraints are stated in its terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from conicvar._model.cones.pieces import Piece
+from conicvar._model.design import Design
+from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import (
+    narrowed,
+    positive_part,
+    projector_range,
+    root_factor,
+)
+from conicvar._symmetry.symmetry import Blocks, Symmetry
+
+#: Means dominate a prior whose second moment is this many times its noise.
+DOMINANT = 300.0
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One component of the prior, in blocks."""
+
+    probability: float
+    mean: Array
+    sigma: Blocks
+    mean_cov: Blocks
+    mean_square: Blocks
+    noise: tuple[Array, Sparse] | None  # see `Noise._factor`
+    factor: float = 1.0  # see `Component`
+
+    @cached_property
+    def covariance(self) -> Blocks:
+        """Var(Y) when μ is drawn from the component."""
+        return self.sigma.plus(self.mean_cov)
+
+    @cached_property
+    def second(self) -> Blocks:
+        return self.covariance.plus(self.mean_square)
+
+    @cached_property
+    def covariance_factors(self) -> list[Array]:
+        """For each block an F with FF' = `covariance`. Large means cost the noise no digits."""
+        pairs = zip(self.sigma.blocks, self.mean_cov.blocks, strict=True)
+        return [narrowed(np.hstack([root_factor(a), root_factor(b)])) for a, b in pairs]
+
+
+@dataclass(frozen=True)
+class ReducedModel:
+    design: Design
+    pieces: list[Piece]
+    weights: Blocks
+    mean_projector: Blocks
+    prior: list[Moments]
+    #: The projector on the complement of X if AX = 0 is required, and otherwise I.
+    residual_projector: Blocks
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return self.weights.symmetry
+
+    @property
+    def any_mean(self) -> bool:
+        return self.design.means.dimension == self.design.size
+
+    @property
+    def has_full_cone(self) -> bool:
+        """Whether the cone holds every PSD matrix."""
+        return any(piece.is_full for piece in self.pieces)
+
+    @cached_property
+    def psi(self) -> Blocks:
+        """The prior's second moment, or I when there is no prior."""
+        return self.average([c.second for c in self.prior])
+
+    @cached_property
+    def covariance(self) -> Blocks:
+        return self.average([c.covariance for c in self.prior])
+
+    @cached_property
+    def sigma(self) -> Blocks:
+        return self.average([c.sigma for c in self.prior])
+
+    @cached_property
+    def has_dominant_means(self) -> bool:
+        """Whether the prior's means dwarf its noise in some directions, though not in all."""
+        noise = DOMINANT * self.sigma.frobenius()
+        return 0 < noise < self.psi.frobenius() and self.psi.lowest() < noise / DOMINANT
+
+    @cached_property
+    def et(self) -> Blocks:
+        return self.weights.map(positive_part)
+
+    @cached_property
+    def annihilated(self) -> list[Array]:
+        """In each block, an orthonormal basis of the X for which AX = 0 is required."""
+        outside = self.symmetry.identity().plus(self.residual_projector, -1)
+        return [projector_range(block) for block in outside.blocks]
+
+    def average(self, matrices: Sequence[Blocks]) -> Blocks:
+        """The mean over the prior's components of one matrix each."""
+        terms = [x.times(c.probability) for c, x in zip(self.prior, matrices, strict=True)]
+        return reduce(Blocks.plus, terms) if terms else self.symmetry.identity()
+
+    def on_means(self, matrix: Blocks) -> Blocks:
+        return matrix if self.any_mean else matrix.compress(self.mean_projector)

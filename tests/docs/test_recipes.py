@@ -1,0 +1,143 @@
+"""The recipes of docs/architecture.md, followed step by step. `test_new_criterion` has one more."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import conicvar as cv
+from conicvar._algorithms import registry as algorithms
+from conicvar._algorithms.base import Algorithm, Cost
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.verification import Iterate
+from conicvar._certificates.bounds import Evidence
+from conicvar._certificates.duality import DualPoint
+from conicvar._certificates.repair import Candidate
+from conicvar._labels.matching import Rows
+from conicvar._operators.panel import cluster
+from conicvar._reduced.restrictions import registry as restrictions
+from conicvar._reduced.restrictions.base import Restriction
+from conicvar._reduced.space import Space
+from conicvar._regression.estimators.registry import ESTIMATORS
+from conicvar._regression.estimators.weighted import Weighted
+from conicvar._regression.inference.base import Inference
+from conicvar._regression.inference.registry import INFERENCES
+from conicvar._regression.models.reading import Reading
+from conicvar._regression.models.registry import ADAPTERS
+from conicvar._solve.solve import solve_task
+from conicvar._solve.task import Task
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame(
+    {"g": np.arange(400) // 4, "x": RNG.normal(size=400), "y": RNG.normal(size=400)}
+)
+
+
+def test_adding_a_side_constraint(monkeypatch):
+    @dataclass(frozen=True)
+    class Diagonal(Restriction):
+        keyword, title, has_span = "diagonal", "a diagonal A", True
+
+        @classmethod
+        def read(cls, value, design, prior):
+            return cls()
+
+        def holds(self, problem, a):
+            dense = np.asarray(a)
+            return np.allclose(dense, np.diag(np.diag(dense)))
+
+        def span(self, problem):
+            return problem.symmetry.orbits(np.equal(*problem.symmetry.pairs))
+
+    monkeypatch.setattr(restrictions, "KINDS", (*restrictions.KINDS, Diagonal))
+    design = cv.Design(cv.means.Unrestricted(3), cv.cones.PSD(3), np.ones((3, 3)))
+    best = solve_task(
+        Task.of(design, "level", cv.priors.Point(sigma=1.0), {"diagonal": 1}), Budget()
+    )
+    assert best.certified
+    assert_allclose(best.matrix, 3 * np.eye(3), atol=1e-5)  # By Cauchy and Schwarz.
+
+
+def test_adding_an_algorithm():
+    class Guess(Algorithm):
+        """The identity and a dual point, both a little wrong."""
+
+        solver = "guess"
+
+        def applies(self, criterion, *, is_requested):
+            return criterion.is_trace
+
+        def cost(self, criterion):
+            return Cost(seconds=0.0, gigabytes=0.0)
+
+        def run(self, verifier, cost):
+            def run(search, allowance):
+                problem = verifier.criterion.problem
+                nearly = problem.symmetry.identity().times(1 - 1e-9)
+                point = DualPoint(problem.pieces, [problem.pieces[0].coordinates(nearly)], nearly)
+                iterate = Iterate(Candidate(nearly, [None]), Evidence(point))
+                verifier.verify(search, Space(problem), iterate, self.solver)
+                return "optimal"
+
+            return run
+
+    design = cv.Design(cv.means.Constant(4), cv.cones.Diagonal(4), np.eye(4))
+    algorithms.ALGORITHMS.append(Guess())
+    try:
+        best = cv.solve(design, "level", cv.priors.Point(sigma=1.0))
+    finally:
+        algorithms.ALGORITHMS.pop()
+    assert (best.solver, best.certified, best.value) == ("guess", True, pytest.approx(4))
+    assert np.diag(best.matrix).min() >= 1 - 1e-12
+
+
+def test_adding_an_estimator(monkeypatch):
+    class Doubled(Weighted):
+        name = "doubled"
+        needs = uses = ("unit",)
+
+        def weights(self, layout):
+            return 2 * cluster(layout.panel.unit)
+
+    monkeypatch.setitem(ESTIMATORS, Doubled.name, Doubled())
+    fit, plain = (cv.regress("y ~ x", DATA, unit="g", method=m) for m in ("doubled", "et"))
+    assert_allclose(fit.cov, 2 * plain.cov)
+    assert_allclose(fit.audit().expected, 2 * plain.audit().expected)
+
+
+def test_adding_a_way_of_testing(monkeypatch):
+    class Five(Inference):
+        name = "five"
+
+        def along(self, directions):
+            return np.ones(len(directions)), np.full(len(directions), 5.0)
+
+        def joint(self, restrictions):
+            return restrictions.hotelling_test(5.0)
+
+    monkeypatch.setitem(INFERENCES, Five.name, Five)
+    fit = cv.regress("y ~ x", DATA, unit="g", inference="five")
+    assert_allclose(fit.p_values, 2 * stats.t.sf(fit.z_values.abs(), 5))
+    assert fit.wald_test(np.eye(2)).denominator_df == 4
+
+
+def test_adding_a_model_adapter(monkeypatch):
+    class Mean:
+        y = DATA.y.to_numpy()
+
+    def read(model):
+        return Reading(
+            scores=model.y - model.y.mean(),
+            params=pd.Series({"mean": model.y.mean()}),
+            rows=Rows(len(model.y)),
+            information=np.ones((len(model.y), 1)),
+            outcome=model.y,
+            outcome_name="y",
+        )
+
+    monkeypatch.setitem(ADAPTERS, Mean.__module__, SimpleNamespace(read=read, SUPPORTED="Mean"))
+    assert_allclose(cv.vcov(Mean(), unit=DATA.g), cv.regress("y ~ 1", DATA, unit="g").cov)
