@@ -23,7 +23,7 @@ _EXPORTS = {
     ),
     "_claims.risk_range": ("RiskRange", "risk_range"),
     "_experiments.experiment": ("Experiment", "experiment"),
-    "_experiments.exposures": ("ExposureDesign", "ExposureEffect", "exposure_design"),
+    "_experiments.exposures.design": ("ExposureDesign", "ExposureEffect", "exposure_design"),
     "_claims.validity": ("Validity", "check"),
     "_support.errors": (
         "ConicVarError",
@@ -88,7 +88,7 @@ if TYPE_CHECKING:
     from conicvar._designs.coefficient import regression_design as regression_design
     from conicvar._designs.problem import Problem as Problem
     from conicvar._experiments.experiment import Experiment as Experiment, experiment as experiment
-    from conicvar._experiments.exposures import (
+    from conicvar._experiments.exposures.design import (
         ExposureDesign as ExposureDesign,
         ExposureEffect as ExposureEffect,
         exposure_design as exposure_design,

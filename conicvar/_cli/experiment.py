@@ -10,7 +10,7 @@ from conicvar._files.data.coded import Coded
 from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.results.estimates import by_method, footer_of
 
-_FACTS = ("formula", "nobs", "dropped", "method", "control", "notes")
+_FACTS = ("formula", "nobs", "dropped", "method", "control", "covariates", "notes")
 
 
 def run(options: Namespace, output: Output) -> int:
@@ -21,23 +21,23 @@ def run(options: Namespace, output: Output) -> int:
         data = opened(options)
         ids = [*(options.blocks or []), *(options.clusters or [])]
         used = parse(options.formula, data.columns).columns
-        frame = data.frame(
-            list(dict.fromkeys([*used, *(options.moderators or []), *ids])), set(ids)
-        )
+        baseline = [*(options.moderators or []), *(options.covariates or [])]
+        frame = data.frame(list(dict.fromkeys([*used, *baseline, *ids])), set(ids))
         # Value labels say which arm is the control, unless the user gave its code.
-        if (treatment := used[-1]) in data.meanings and not (options.control or "").isdigit():
-            frame[treatment] = Coded(frame[treatment], data.meanings[treatment]).spelled()
-        roles = {
-            name: getattr(options, name) for name in ("blocks", "clusters", "moderators", "control")
-        }
+        if (meanings := data.meanings_of(used[-1])) and not (options.control or "").isdigit():
+            frame[used[-1]] = Coded(frame[used[-1]], meanings).spelled().cat.as_ordered()
+        names = ("blocks", "clusters", "moderators", "covariates", "control", "weights")
+        roles = {name: getattr(options, name) for name in names}
         fit = experiment(options.formula, frame, **roles)
     if options.json:
         compared = {"compare": fit.compare().to_dict()} if options.compare else {}
         output.json(record_of(fit, _FACTS) | {"design": footer_of(fit).setting} | compared)
-    elif options.latex:
-        output.text(fit.to_latex())
     else:
-        output.text(fit, *([by_method(fit, fit.compare()).text()] if options.compare else []))
+        tables = [by_method(fit, fit.compare())] if options.compare else []
+        if options.latex:
+            output.text(fit.to_latex(), *(table.latex() for table in tables))
+        else:
+            output.text(fit, *(table.text() for table in tables))
     if options.table:
         side_by_side.save([fit], options.table, options.digits)
     return 0

@@ -186,6 +186,10 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="what the effect may vary with",
     )
+    parser.add_argument(
+        "--covariates", nargs="+", action="extend", metavar="COLUMN", help="what to adjust for"
+    )
+    parser.add_argument("--weights", help=argparse.SUPPRESS)  # It is refused, with advice.
     parser.add_argument("--control", metavar="LABEL", help="of the control arm (default: detected)")
     parser.add_argument("--compare", action="store_true", help="show the standard estimators too")
     _add_tables(parser)

@@ -2,23 +2,24 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from conicvar._labels.ids import Ids, as_ids, factorize, is_missing, singletons
+from conicvar._experiments.arms import control_among, label_text
+from conicvar._labels.ids import Ids, as_ids, factorize, is_missing, rank_integers, singletons
 from conicvar._labels.matching import Rows
 from conicvar._regression.formulas.frames import usable_rows
 from conicvar._regression.formulas.parsing import Parsed, parse
 from conicvar._support.errors import ConicVarError, warned
-from conicvar._support.inputs import Array, as_choice, preview
+from conicvar._support.inputs import Array, preview
 
-#: Labels that say which arm is which, in lower case.
-CONTROL = re.compile(r"c|ctrl?|control.*|placebo|untreated|comparison|no|n|false|0|none|baseline")
-TREATED = re.compile(r"t|trt|treat.*|intervention|active|yes|y|true|1")
+#: More arms than this are taken for a dose, or for a mistake.
+ARM_LIMIT = 30
+_AS_CATEGORIES = re.compile(r"C\(\s*`?([^`(),]+?)`?\s*\)")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Assignment:
     #: Their positions in the frame.
     rows: Array
     y: Array
-    treated: Array
+    #: Each row's arm, with the control as 0.
+    arm: Array
     blocks: Ids
     #: The units of randomisation: the clusters, or else the rows.
     clusters: Ids
@@ -36,8 +38,8 @@ class Assignment:
     outcome: str
     outcome_columns: list[str]
     treatment: str
-    #: The labels of the control arm and of the other.
-    arms: tuple[Any, Any]
+    #: The arms' labels, with the control first.
+    arms: tuple[Any, ...]
     notes: list[str]
 
     @cached_property
@@ -45,12 +47,25 @@ class Assignment:
         """Each cluster's block."""
         return Ids(self.clusters.first(self.blocks.codes))
 
+    @property
+    def is_clustered(self) -> bool:
+        return self.clusters.count < len(self.y)
+
+    @cached_property
+    def cells(self) -> Ids:
+        """Each row's block and arm, numbered by block and then by arm. None is empty."""
+        return Ids(len(self.arms) * self.blocks.codes + self.arm)
+
+    def by_block(self, values: Array) -> Array:
+        """One value for each cell, as blocks by arms."""
+        return values.reshape(self.blocks.count, len(self.arms))
+
 
 def read_assignment(
     formula: str, frame: Any, blocks: Any, clusters: Any, control: Any
 ) -> Assignment:
     name, outcome = _split(formula, frame)
-    matched, notes, index = Rows.of(frame), list[str](), frame.index
+    matched, notes, index = Rows.of(frame), list(map(warned, outcome.cautions)), frame.index
     given = {"treatment": name, "blocks": blocks, "clusters": clusters}
     labels = {role: matched.labels(key, role) for role, key in given.items() if key is not None}
     keep = np.ones(len(frame), dtype=bool)
@@ -70,11 +85,11 @@ def read_assignment(
             f"some rows have no label for {role}",
             "The estimate is for the other rows",
         )
-    arms = _arms(labels["treatment"][keep], index[keep], name, control)
-    treated = np.zeros(len(frame), dtype=bool)
-    treated[keep] = np.asarray(labels["treatment"][keep] == arms[1])
+    arm = np.zeros(len(frame), dtype=np.int64)
+    arm[keep], arms, doubts = _arms(labels["treatment"][keep], index[keep], name, control)
+    notes += doubts
     if "clusters" in labels:
-        _require_whole_clusters({k: v[keep] for k, v in labels.items()}, treated[keep], index[keep])
+        _require_whole_clusters({k: v[keep] for k, v in labels.items()}, arm[keep], index[keep])
     found = usable_rows(outcome, frame, {"position": np.arange(len(frame))}, None, False)
     y = np.full(len(frame), np.nan)
     y[found.labels["position"]] = found.y
@@ -84,14 +99,22 @@ def read_assignment(
         "The guarantee then needs the loss to be unrelated to the treatment",
     )
     labels.setdefault("blocks", np.zeros(len(frame), dtype=np.int64))
-    ids, lone = as_ids(labels["blocks"][keep], "blocks"), np.zeros(len(frame), dtype=bool)
-    lone[keep] = np.isin(ids.sums(1.0 * treated[keep]) / ids.sizes, (0, 1))[ids.codes]
-    drop(
-        lone,
-        f"blocks with one arm only, namely {preview(pd.unique(labels['blocks'][lone]))}, show no "
-        "effect",
-        "The estimate is for the other blocks",
-    )
+    ids, incomplete = as_ids(labels["blocks"][keep], "blocks"), np.zeros(len(frame), dtype=bool)
+    present = _arms_present(ids, arm[keep])
+    incomplete[keep] = (present < len(arms))[ids.codes]
+    named = preview(pd.unique(labels["blocks"][incomplete]))
+    if len(arms) == 2:
+        drop(
+            incomplete,
+            f"blocks with one arm only, namely {named}, show no effect",
+            "The estimate is for the other blocks",
+        )
+    else:
+        drop(
+            incomplete,
+            f"the blocks {named} lack an arm",
+            "Every comparison is for the other blocks. To use these, compare two arms at a time",
+        )
     codes, block_labels = factorize(labels["blocks"][keep], "blocks")
     units = (
         as_ids(labels["clusters"][keep], "clusters")
@@ -102,7 +125,7 @@ def read_assignment(
     return Assignment(
         rows,
         y[keep],
-        treated[keep],
+        arm[keep],
         Ids(codes),
         units,
         block_labels,
@@ -114,49 +137,76 @@ def read_assignment(
     )
 
 
+def _arms_present(blocks: Ids, arm: Array) -> Array:
+    """How many arms each block has."""
+    return np.bincount(blocks.cross(Ids(rank_integers(arm)[0])).first(blocks.codes))
+
+
 def _split(formula: str, frame: Any) -> tuple[str, Parsed]:
     """The treatment's column, and a formula for the outcome alone."""
     columns = list(frame.columns)
+    if isinstance(formula, str) and formula.count("~") > 1:
+        raise ConicVarError(
+            "experiment takes no instruments. With non-compliance, give the arm that was assigned, "
+            "for the effect of the offer; for the effect on compliers, fit two-stage least squares "
+            "in linearmodels or pyfixest and pass it to infer"
+        )
     parsed = parse(formula, columns)
-    terms = [str(term).strip("`") for term in parsed.model.rhs if str(term) != "1"]
-    if parsed.effects or parsed.shifts or len(terms) != 1 or terms[0] not in parsed.direct:
+    terms = [str(term) for term in parsed.model.rhs]
+    names = [_column_of(term) for term in terms if term != "1"]
+    remedy = None
+    if any(len(term.factors) > 1 for term in parsed.model.rhs):
+        remedy = "For a subgroup's effect, call experiment on that subgroup's rows"
+    elif parsed.effects:
+        remedy = "Give the blocks as blocks="
+    elif len(names) > 1:
+        remedy = "Give baseline variables to adjust for as covariates=, and blocks as blocks="
+    elif parsed.shifts or not names or names[0] not in parsed.direct:
+        remedy = "Make that a column first, and name its control arm with control="
+    elif "1" not in terms:
+        remedy = "An effect is a difference from the control, so keep the intercept"
+    if remedy:
         raise ConicVarError(
             f"the formula must be 'outcome ~ treatment', with one column on the right; not "
-            f"{formula!r}. Give blocks and covariates as `blocks` and `moderators`"
+            f"{formula!r}. {remedy}"
         )
-    return terms[0], parse(f"{formula[: formula.rindex('~')]} ~ 1", columns)
+    outcome = parse(f"{formula[: formula.rindex('~')]} ~ 1", columns)
+    return names[0], replace(outcome, cautions=parsed.cautions)
 
 
-def _arms(values: Any, index: Any, name: str, control: Any) -> tuple[Any, Any]:
-    codes, levels = factorize(values, name)
-    levels, counts = levels.tolist(), np.bincount(codes)
-    if len(levels) > 2:
-        odd = np.argsort(-counts, kind="stable")[2:]
+def _column_of(term: str) -> str:
+    """Arms are categories anyway, so C(arm) is arm."""
+    return match[1] if (match := _AS_CATEGORIES.fullmatch(term)) else term.strip("`")
+
+
+def _arms(
+    values: Any, index: Any, name: str, control: Any
+) -> tuple[Array, tuple[Any, ...], list[str]]:
+    """Each row's arm, the arms' labels with the control first, and any warning."""
+    codes, found = factorize(values, name)
+    labels, counts = found.tolist(), np.bincount(codes)
+    if len(labels) < 2:
+        raise ConicVarError(f"{name} is {labels[0]!r} in every row, so there is nothing to compare")
+    if len(labels) > ARM_LIMIT:
         raise ConicVarError(
-            f"{name} has {len(levels)} arms, and an estimate compares two: besides the largest, "
-            f"there is {preview(repr(levels[k]) for k in odd)} in "
-            f"{_named(index[np.isin(codes, odd)])}. Keep two arms at a time, or fix those labels"
+            f"{name} has {len(labels):,} values, and an experiment may have up to {ARM_LIMIT} "
+            "arms. For the slope on a dose, use regress"
         )
-    if len(levels) < 2:
-        raise ConicVarError(f"{name} is {levels[0]!r} in every row, so there is nothing to compare")
-    first, second = levels
-    if control is not None:
-        texts = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
-        swapped = control == second or (
-            control != first and as_choice(str(control), "control", texts) == texts[1]
+    by_size = np.argsort(-counts, kind="stable")
+    spellings = pd.Series([label_text(labels[k]).strip().casefold() for k in by_size])
+    is_stray = spellings.duplicated().to_numpy() | ((counts[by_size] == 1) & (len(labels) > 2))
+    if len(odd := by_size[is_stray]):
+        raise ConicVarError(
+            f"{name} has {len(labels)} arms, but {preview(repr(labels[k]) for k in odd)} in "
+            f"{_named(index[np.isin(codes, odd)])} looks like a slip: it occurs once, or differs "
+            "from another label only in case or spaces. Correct or drop those rows"
         )
-    else:
-        a, b = (str(level).strip().lower() for level in levels)
-        for_second = bool(CONTROL.fullmatch(b) or TREATED.fullmatch(a))
-        swapped = (
-            isinstance(first, str)
-            and for_second
-            and not (CONTROL.fullmatch(a) or TREATED.fullmatch(b))
-        )
-    return (second, first) if swapped else (first, second)
+    first, notes = control_among(labels, values, name, control)
+    order = [first, *(k for k in range(len(labels)) if k != first)]
+    return np.argsort(order)[codes], tuple(labels[k] for k in order), notes
 
 
-def _require_whole_clusters(labels: Mapping[str, Any], treated: Array, index: Any) -> None:
+def _require_whole_clusters(labels: Mapping[str, Any], arm: Array, index: Any) -> None:
     codes, names = factorize(labels["clusters"], "clusters")
     faults = {
         "lies in several blocks": (
@@ -164,8 +214,8 @@ def _require_whole_clusters(labels: Mapping[str, Any], treated: Array, index: An
             "The blocks would not be assigned independently. If clusters are numbered afresh in "
             "each block, give both columns as `clusters`",
         ),
-        "has both arms": (
-            treated,
+        "has both arms" if arm.max() == 1 else "has several arms": (
+            arm,
             "So it was not assigned as a whole. If rows were randomised within it, it is a block",
         ),
     }

@@ -1,11 +1,11 @@
 """Each block's estimate, and what is known of its variance.
 
 Blocks are assigned independently, so their estimates are independent, with unknown means. One with
-two units of randomisation in each arm is *large*: it has a conservative variance estimate of its
+two units of randomisation in every arm is *large*: it has a conservative variance estimate of its
 own, which is Neyman's, or CR2 if the units are clusters.
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,17 @@ from conicvar._support.inputs import Array
 
 @dataclass(frozen=True)
 class Noise:
-    """What iid outcomes of variance one would give in each block."""
+    """What iid outcomes of variance one would give, as blocks by arms."""
 
-    #: The variance of its estimate.
+    #: The variance of the arm's mean.
     variances: Array
-    #: For a large block, half the variance of its own estimate of that.
+    #: In a large block, half the variance of the arm's own estimate of that.
     squares: Array
+
+    @property
+    def of_effects(self) -> Array:
+        """For each block, the variance of an arm's difference from the control, on average."""
+        return np.asarray(self.variances[:, 0] + self.variances[:, 1:].mean(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,9 @@ class BlockDesign:
         return np.asarray(self.needs * ~self.is_large)
 
     def _key(self) -> tuple[Any, ...]:
-        return tuple(np.asarray(part).tobytes() for part in astuple(self))
+        others = [getattr(self, field.name) for field in fields(self) if field.name != "noise"]
+        parts = [*others, self.noise.variances, self.noise.squares]
+        return self.noise.variances.shape, *(np.asarray(part).tobytes() for part in parts)
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -69,52 +76,74 @@ class BlockDesign:
 
 @dataclass(frozen=True)
 class BlockEstimates:
+    #: Blocks by arms other than the control: the differences in means.
     effects: Array
-    #: Their own variance estimates; zero in the small blocks.
+    #: Blocks by arms: each mean's own variance estimate; zero in the small blocks.
     variances: Array
     #: For the assignment that took place. Only unequal clusters make it differ from the design's.
     noise: Noise
 
 
-def summarise(
-    assigned: Assignment, places: Array, moderators: int
-) -> tuple[BlockDesign, BlockEstimates]:
-    arms, clusters = Ids(2 * assigned.blocks.codes + assigned.treated), assigned.clusters
-    means, arm_of = arms.sums(assigned.y) / arms.sizes, Ids(clusters.first(arms.codes))
-    shares = clusters.sizes / arms.sizes[arm_of.codes]
-    left = np.where(shares < 1, 1 - shares, np.inf)
-    totals = clusters.sums(assigned.y - means[arms.codes]) / arms.sizes[arm_of.codes]
-    # Bell and McCaffrey's ‖K‖², where K has the diagonal p/n, and -pq / (n √((1-p)(1-q))) off it.
-    scaled = shares**2 / left
-    squares = (arm_of.sums(shares**2 - scaled**2) + arm_of.sums(scaled) ** 2) / arms.sizes**2.0
+@dataclass(frozen=True)
+class Shares:
+    """Each cluster's share of the rows in its block and arm."""
 
-    is_large = _by_block(arm_of.sizes >= 2) == 2
-    design = BlockDesign(
-        assigned.blocks.sizes,
-        is_large,
-        _typical_noise(assigned, arm_of.sizes, is_large),
-        places,
-        moderators,
-    )
-    own = _by_block(arm_of.sums(totals**2 / left)) * is_large
-    noise = Noise(_by_block(1 / arms.sizes), _by_block(squares) * is_large)
-    return design, BlockEstimates(means[1::2] - means[::2], own, noise)
+    cell_of: Ids
+    values: Array
+    #: One less that share, which is what the arm's mean leaves of the cluster's own variance.
+    rest: Array
+
+    @staticmethod
+    def of(assigned: Assignment) -> "Shares":
+        cell_of = Ids(assigned.clusters.first(assigned.cells.codes))
+        shares = assigned.clusters.sizes / assigned.cells.sizes[cell_of.codes]
+        return Shares(cell_of, shares, np.where(shares < 1, 1 - shares, np.inf))
+
+
+def block_design(assigned: Assignment, places: Array, moderators: int) -> BlockDesign:
+    counts = assigned.by_block(Shares.of(assigned).cell_of.sizes)
+    is_large = np.all(counts >= 2, axis=1)
+    noise = _typical_noise(assigned, counts, is_large)
+    return BlockDesign(assigned.blocks.sizes, is_large, noise, places, moderators)
+
+
+def block_estimates(assigned: Assignment, y: Array, is_large: Array) -> BlockEstimates:
+    """For the outcomes `y`, which may have been adjusted."""
+    cells, shares = assigned.cells, Shares.of(assigned)
+    means, cell_of = cells.sums(y) / cells.sizes, shares.cell_of
+    totals = assigned.clusters.sums(y - means[cells.codes]) / cells.sizes[cell_of.codes]
+    own = assigned.by_block(cell_of.sums(totals**2 / shares.rest))
+    # Bell and McCaffrey's ‖K‖², where K has the diagonal p/n, and -pq / (n √((1-p)(1-q))) off it.
+    scaled = shares.values**2 / shares.rest
+    squares = cell_of.sums(shares.values**2 - scaled**2) + cell_of.sums(scaled) ** 2
+    squares, means = assigned.by_block(squares / cells.sizes**2.0), assigned.by_block(means)
+    noise = Noise(assigned.by_block(1 / cells.sizes), np.where(is_large[:, None], squares, 0))
+    return BlockEstimates(means[:, 1:] - means[:, :1], np.where(is_large[:, None], own, 0), noise)
+
+
+def cr2_expectation(assigned: Assignment, own_shares: Array) -> float:
+    """The mean of the blocks' own estimates over their target, if whole clusters vary alike.
+
+    A shock to a cluster with the share p adds p² to its arm's variance. CR2 finds 1 - p of that in
+    the cluster itself, and q²/(1 - q) in each other cluster with the share q.
+    """
+    shares = Shares.of(assigned)
+    scaled = shares.values**2 / shares.rest
+    found = 1 - shares.values + shares.cell_of.sums(scaled)[shares.cell_of.codes] - scaled
+    targets = own_shares[assigned.block_of.codes] * shares.values**2
+    return float(targets @ found / targets.sum()) if targets.any() else 1.0
 
 
 def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> Noise:
     """From the number of clusters in each arm, and not from which ones they are.
 
-    A large block's clusters are taken to be of their mean size. In a small block each is in turn
-    the one that is alone in its arm.
+    A block's clusters are taken to be of their mean size. But in a small block with two arms, each
+    is in turn the one that is alone in its arm.
     """
-    sizes, totals = assigned.clusters.sizes, assigned.blocks.sizes
-    block_of = assigned.block_of
-    by_arm = np.repeat(block_of.sizes / totals, 2) / counts
-    alone = block_of.sums(1 / sizes + 1 / (totals[block_of.codes] - sizes)) / block_of.sizes
-    squares = _by_block(by_arm**2 / np.maximum(counts - 1, 1))
-    return Noise(np.where(is_large, _by_block(by_arm), alone), squares * is_large)
-
-
-def _by_block(values: Array) -> Array:
-    """The sums over each block's two arms."""
-    return np.asarray(values.reshape(-1, 2).sum(axis=1))
+    sizes, totals, block_of = assigned.clusters.sizes, assigned.blocks.sizes, assigned.block_of
+    variances = (block_of.sizes / totals)[:, None] / counts
+    squares = np.where(is_large[:, None], variances**2 / np.maximum(counts - 1, 1), 0)
+    if len(assigned.arms) == 2:
+        alone = block_of.sums(1 / sizes + 1 / (totals[block_of.codes] - sizes)) / block_of.sizes
+        variances = np.where(is_large[:, None], variances, alone[:, None] / 2)
+    return Noise(variances, squares)

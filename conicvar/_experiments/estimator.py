@@ -3,6 +3,9 @@
 It is conservative if A ⪰ 0 and A_kk + d_k ≥ w_k², where d_k ≥ 0, and is zero in the small blocks.
 With A1 = 0 a constant effect costs nothing. The solver finds the A of least MSE that covers the
 small blocks, and each large block's own estimate covers whatever A leaves of its share.
+
+With several arms each τ̂_k is a vector and each v̂_k a matrix. The argument holds for every
+combination of the arms, so the same A and d give a matrix that is conservative in every direction.
 """
 
 from collections.abc import Sequence
@@ -22,6 +25,7 @@ from conicvar._model.means import Unrestricted
 from conicvar._model.priors import Gaussian
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.panel import Cluster
+from conicvar._regression.residuals.moments import Moments
 from conicvar._solve.solution import Solution
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, quietly
@@ -42,13 +46,27 @@ DECIMALS = 4
 
 
 @dataclass(frozen=True)
-class Spread:
-    mean: float
-    square: float
+class ArmMoments:
+    """The moments of the estimator under iid normal outcomes and constant effects.
 
-    @property
-    def df(self) -> float:
-        return self.mean**2 / self.square if self.square > 0 else np.nan
+    For a combination λ of the arms' means, its mean is Σ λ_a² means_a and its variance is
+    2 Σ λ_a² λ_b² squares_ab.
+    """
+
+    means: Array
+    squares: Array
+
+    def __add__(self, other: "ArmMoments") -> "ArmMoments":
+        return ArmMoments(self.means + other.means, self.squares + other.squares)
+
+    def of(self, directions: Array) -> Moments:
+        """For some combinations of the effects, one in each row. See `residuals/moments.py`."""
+        on_arms = np.column_stack([-directions.sum(axis=1), directions])
+        mean, q = (on_arms * self.means) @ on_arms.T, len(directions)
+        overlaps = on_arms.T @ np.linalg.pinv(mean, hermitian=True) @ on_arms
+        lengths = overlaps.diagonal()
+        total = np.sum(self.squares * (np.outer(lengths, lengths) + overlaps**2))
+        return Moments(mean, q * (q + 1) / total if total > 0 else np.nan)
 
 
 @dataclass(frozen=True)
@@ -60,14 +78,16 @@ class Group:
     problem: Problem | None = None
     solution: Solution | None = None
 
-    def spread(self, noise: Noise) -> Spread:
-        variances = noise.variances[self.blocks]
+    def moments(self, noise: Noise) -> ArmMoments:
+        u = noise.variances[self.blocks]
         if self.solution is None:  # A has one number on its diagonal, and another off it.
             on, off = self.matrix._entries(np.array([0, 0]), np.array([0, 1]))
-            square = off**2 * variances.sum() ** 2 + (on**2 - off**2) * variances @ variances
-            return Spread(on * variances.sum(), square)
-        product = self.matrix._dense() * variances
-        return Spread(float(np.trace(product)), float(np.vdot(product, product.T)))
+            totals = u.sum(axis=0)
+            return ArmMoments(
+                on * totals, off**2 * np.outer(totals, totals) + (on**2 - off**2) * u.T @ u
+            )
+        a = self.matrix._dense()
+        return ArmMoments(a.diagonal() @ u, u.T @ a**2 @ u)
 
 
 @dataclass(frozen=True)
@@ -84,26 +104,35 @@ class BlockEstimator:
             left[group.blocks] -= group.matrix._entries(*[np.arange(len(group.blocks))] * 2)
         return np.asarray(np.maximum(left, 0) * self.design.is_large)
 
-    def variance(self, estimates: BlockEstimates) -> float:
-        centred = (
-            estimates.effects[g.blocks] - estimates.effects[g.blocks].mean() for g in self.groups
-        )
-        between = sum(g.matrix.estimate(y) for g, y in zip(self.groups, centred, strict=True))
-        return max(between, 0.0) + float(self.own_shares @ estimates.variances)
+    def covariance(self, estimates: BlockEstimates) -> Array:
+        """Of the effects of the arms other than the control."""
+        own = self.own_shares @ estimates.variances
+        total = own[0] + np.diag(own[1:])
+        for group in self.groups:
+            effects = estimates.effects[group.blocks]
+            total += group.matrix.estimate(effects - effects.mean(axis=0))
+        return np.asarray(total)
 
-    def spread(self, noise: Noise) -> Spread:
-        """Under iid outcomes and a constant effect."""
-        parts = [group.spread(noise) for group in self.groups]
-        mean = self.own_shares @ noise.variances + sum(part.mean for part in parts)
-        square = self.own_shares**2 @ noise.squares + sum(part.square for part in parts)
-        return Spread(float(mean), float(square))
+    def moments(self, noise: Noise) -> ArmMoments:
+        shares = self.own_shares
+        own = ArmMoments(shares @ noise.variances, np.diag(shares**2 @ noise.squares))
+        return sum((group.moments(noise) for group in self.groups), own)
+
+    def df(self, noise: Noise) -> float:
+        """The fewest degrees of freedom of any arm's effect."""
+        return min(each.df for each in self._by_arm(noise))
 
     @property
     def expected_length(self) -> float:
-        spread = self.spread(self.design.noise)
-        df = spread.df
+        """Half that of the 95% interval, on average over the arms."""
+        by_arm = self._by_arm(self.design.noise)
+        df, mean = np.transpose([(each.df, each.mean[0, 0]) for each in by_arm])
         root_mean = np.sqrt(2 / df) * special.poch(df / 2, 0.5)  # of a χ² over its freedom
-        return float(special.stdtrit(df, 0.975) * root_mean * np.sqrt(spread.mean))
+        return float(np.mean(special.stdtrit(df, 0.975) * root_mean * np.sqrt(mean)))
+
+    def _by_arm(self, noise: Noise) -> list[Moments]:
+        moments = self.moments(noise)
+        return [moments.of(row[None]) for row in np.eye(len(moments.means) - 1)]
 
 
 @lru_cache(maxsize=16)
@@ -152,17 +181,17 @@ def paired(count: int) -> Operator:
 
 
 def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> Group:
-    count, variances = len(blocks), design.noise.variances[blocks]
+    count, variances = len(blocks), design.noise.of_effects[blocks]
     weights = np.diag(design.uncovered[blocks])
     sigma = np.diag(np.round(variances / variances.min(), DECIMALS))
     mean_cov = np.zeros((count, count))
     if design.moderators:
-        scale = design.strength * np.median(design.noise.variances) / variances.min()
+        scale = design.strength * np.median(design.noise.of_effects) / variances.min()
         mean_cov = scale * effect_covariance(design.places[blocks], design.moderators)
         # The ridge outweighs the rounding, and so keeps the matrix PSD.
         ridge = np.ceil(np.sqrt(count)) * np.eye(count) * 10.0**-DECIMALS
         mean_cov = np.round(mean_cov + ridge, DECIMALS)
-    sides = {"annihilate": np.ones(count)} | ({} if min_df is None else {"min_df": min_df})
+    constraints = {"annihilate": np.ones(count)} | ({} if min_df is None else {"min_df": min_df})
     declared = Design(Unrestricted(count), Diagonal(count), weights)
     prior = Gaussian(sigma=sigma, mean_cov=mean_cov)
     problem = Problem(
@@ -170,7 +199,7 @@ def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> 
         declared,
         "mse",
         prior,
-        sides,
+        constraints,
         {"plug_in": declared.weights},
         {},
     )
@@ -180,13 +209,16 @@ def _solved(design: BlockDesign, blocks: Array, min_df: float | None = None) -> 
 
 
 def _with_a_floor(best: BlockEstimator) -> BlockEstimator:
-    """A heavy block can leave about one degree of freedom. More cost level, but shorten t."""
+    """A heavy block can leave about one degree of freedom, so floors on them are tried.
+
+    More degrees of freedom raise the expected estimate, but lower the critical value.
+    """
     noise = best.design.noise
-    noisiest = max(best.groups, key=lambda group: group.spread(noise).square)
+    noisiest = max(best.groups, key=lambda group: group.moments(noise).squares.sum())
     assert noisiest.solution is not None
     others = [group for group in best.groups if group is not noisiest]
     floor, most = noisiest.solution.degrees_of_freedom, len(noisiest.blocks) - 1
-    while best.spread(noise).df < FEW_DF and (floor := FLOOR_STEP * floor) < most:
+    while best.df(noise) < FEW_DF and (floor := FLOOR_STEP * floor) < most:
         try:
             rival = replace(best, groups=[*others, _solved(best.design, noisiest.blocks, floor)])
         except SolverError:

@@ -1,6 +1,7 @@
-"""From a data frame to an interval, for two arms in any blocks and clusters."""
+"""From a data frame to an interval, for any arms, blocks and clusters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._designs.problem import Problem
+from conicvar._experiments.analysis import Analysis, analyse, named
+from conicvar._experiments.arms import label_text
 from conicvar._experiments.assignment import Assignment, read_assignment
-from conicvar._experiments.blocks import BlockEstimates, summarise
+from conicvar._experiments.blocks import block_design, cr2_expectation
+from conicvar._experiments.covariates import read_covariates
 from conicvar._experiments.estimator import BlockEstimator, estimator_for
 from conicvar._experiments.moderators import read_moderators
 from conicvar._experiments.rivals import standard_variances
@@ -20,11 +24,23 @@ from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.residuals import block_diagonal
 from conicvar._regression.fit import rounding_of
 from conicvar._regression.formulas.frames import as_frame
-from conicvar._regression.results.estimates import Fitted
+from conicvar._regression.inference.joint import Restrictions
+from conicvar._regression.results.estimates import Fitted, roots
+from conicvar._regression.results.hypotheses import read_hypotheses
+from conicvar._regression.results.linear_tests import (
+    SINGULAR,
+    Contrast,
+    WaldTest,
+    on_too_many,
+    reported,
+)
 from conicvar._solve.solution import Solution
-from conicvar._support.errors import warned
+from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array
 from conicvar._support.reports import Table
+
+#: CR2 draws a warning if, with shocks to whole clusters, it expects less than this of the truth.
+CR2_SHORT = 0.85
 
 
 def experiment(
@@ -35,77 +51,116 @@ def experiment(
     clusters: Any = None,
     moderators: Any = None,
     control: Any = None,
+    covariates: Any = None,
+    weights: None = None,
 ) -> "Experiment":
-    """Estimate an average effect, with a variance that the randomisation alone makes conservative.
+    """Estimate average effects, with a variance that the randomisation alone makes conservative.
+
+    The estimate is each block's difference in means, weighted by the blocks' sizes. With the
+    blocks' effects τ and their own variance estimates v, its variance is τ'Aτ + Σ dₖvₖ, for the A
+    and d of least mean squared error that are conservative whatever the effects are. That is
+    Neyman's (1923) estimator where every block has two units in each arm.
 
     Args:
-        formula: "outcome ~ treatment". The treatment is 0/1, Boolean or two labels.
+        formula: "outcome ~ treatment". The treatment has a code or a label for each arm.
         data: A pandas or polars frame.
         blocks: The column of the blocks or pairs within which treatment was randomised.
         clusters: The column of the clusters, if they were assigned as wholes.
         moderators: Columns, numeric or categorical, that the effect may vary with. They shape the
             prior alone, so neither the estimate nor the guarantee depends on them.
-        control: The control arm's label. By default it is one such as "control" or "placebo", and
-            otherwise the first in order.
+        control: The control arm's label. By default it is a plain label such as "control", the
+            first category of an ordered categorical, or the lowest code. Any other choice is
+            named in a warning.
+        covariates: Baseline columns, numeric or categorical, to adjust for. With no blocks this is
+            the regression of Lin (2013). With blocks the slopes are fitted without each block in
+            turn, which keeps the estimate unbiased. The variance is then only approximately
+            conservative.
+        weights: Sampling weights are not supported, and are refused with advice.
+
+    Returns:
+        The effect of each arm against the control, with its standard error and interval.
+
+    Raises:
+        ConicVarError: If the formula or the assignment is not that of such an experiment, if no
+            variance estimate can be conservative, or if the covariates are too many.
+
+    Examples:
+        >>> trial = {"y": [3, 1, 5, 2, 4, 4, 7, 3], "cash": [1, 0] * 4, "pair": [*"aabbccdd"]}
+        >>> fit = cv.experiment("y ~ cash", trial, blocks="pair")
+        >>> print(fit.method, fit.params["cash"], round(fit.std_errors["cash"], 3))
+        paired 2.25 0.854
     """
+    if weights is not None:
+        raise ConicVarError(
+            "experiment takes no sampling weights: its guarantee is for the units in the data. For "
+            "a population's effect, use regress with weights= and method='cr3'"
+        )
     frame = as_frame(data)
     assigned = read_assignment(formula, frame, blocks, clusters, control)
-    places, count, notes = read_moderators(moderators, frame, assigned)
-    design, estimates = summarise(assigned, places, count)
-    estimator, notes = estimator_for(design), [*assigned.notes, *notes]
+    places, count, on_moderators = read_moderators(moderators, frame, assigned)
+    baseline, on_covariates = read_covariates(covariates, frame, assigned)
+    estimator = estimator_for(block_design(assigned, places, count))
+    analysis = analyse(assigned, estimator, baseline)
+    notes = [*assigned.notes, *on_moderators, *on_covariates, *analysis.notes]
     if count and not estimator.groups:
         notes.append("every block has a variance estimate of its own, so moderators are not used.")
-    if gaps := [
-        g.solution.gap or 0 for g in estimator.groups if g.solution and not g.solution.certified
-    ]:
+    solutions = [group.solution for group in estimator.groups if group.solution]
+    if gaps := [solution.gap or 0 for solution in solutions if not solution.certified]:
         notes.append(
             warned(
                 f"the variance is conservative, but the gap to its lower bound is {max(gaps):.1e}."
             )
         )
-    variance = estimator.variance(estimates)
-    if variance <= rounding_of(assigned.y) ** 2 / len(assigned.y):
-        variance = np.nan
+    if (expected := cr2_expectation(assigned, estimator.own_shares)) < CR2_SHORT:
+        notes.append(
+            warned(
+                f"the clusters differ so much in size that CR2 can expect only {expected:.0%} of "
+                "the true variance, so the interval may be much too short. Analyse the clusters' "
+                "means, or use regress with method='cr3' and inference='satterthwaite'."
+            )
+        )
+    is_flat = analysis.covariance.diagonal() <= rounding_of(assigned.y) ** 2 / len(assigned.y)
+    if is_flat.any():
+        covariance = np.where(is_flat | is_flat[:, None], np.nan, analysis.covariance)
+        analysis = replace(analysis, covariance=covariance)
         notes.append(warned("the outcomes show no variation to measure, so the variance is NaN."))
-    return Experiment(
-        formula,
-        len(frame) - len(assigned.y),
-        assigned,
-        estimates,
-        estimator,
-        variance,
-        tuple(notes),
-    )
+    adjusted_for = tuple(baseline.names) if baseline else ()
+    dropped = len(frame) - len(assigned.y)
+    return Experiment(formula, dropped, adjusted_for, assigned, estimator, analysis, tuple(notes))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Experiment(Fitted):
-    """The difference in means, weighted by the blocks' sizes, with its standard error."""
+    """Each arm's effect against the control, with its standard error. `experiment` returns it.
+
+    Attributes:
+        formula: The formula as it was given.
+        dropped: The number of rows that were left out.
+        covariates: The names of the covariates that were adjusted for.
+    """
 
     formula: str
-    #: The number of rows that were left out.
     dropped: int
+    covariates: tuple[str, ...]
     _assigned: Assignment
-    _estimates: BlockEstimates
     _estimator: BlockEstimator
-    _variance: float
+    _analysis: Analysis
     _remarks: tuple[str, ...]
 
     @property
     def params(self) -> pd.Series:
-        """The estimate, labelled by the treatment's column."""
-        effect = self._estimator.design.weights @ self._estimates.effects
-        return pd.Series([effect], [self._assigned.treatment], name="estimate")
+        """The estimates. With two arms the label is the treatment's column, and else the arm."""
+        return pd.Series(self._analysis.effects, self._terms, name="estimate", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The variance estimate, as a 1 x 1 DataFrame."""
-        return pd.DataFrame([[self._variance]], self.params.index, self.params.index)
+        """The covariance of the estimates, which is conservative in every direction."""
+        return pd.DataFrame(self._analysis.covariance, self._terms, self._terms, copy=True)
 
     @property
     def method(self) -> str:
-        """The variance estimator: "neyman", or for clusters "cr2"; "paired"; or "optimal"."""
-        return self._named(self._estimator.name)
+        """The variance estimator: "neyman", "paired", "optimal", "cr2", or for Lin's fit "hc2"."""
+        return self._analysis.method
 
     @property
     def nobs(self) -> int:
@@ -119,10 +174,16 @@ class Experiment(Fitted):
 
     @property
     def blocks(self) -> pd.DataFrame:
-        """Each block's "weight" and "effect", and the share "own" of its own variance estimate."""
+        """Each block's "weight" and "effect", and the share "own" of its own variance estimate.
+
+        With several arms there is a column "effect of ..." for each.
+        """
+        names = (
+            [f"effect of {term}" for term in self._terms] if len(self._terms) > 1 else ["effect"]
+        )
         columns = {
             "weight": self._estimator.design.weights,
-            "effect": self._estimates.effects,
+            **dict(zip(names, self._analysis.blocks.effects.T, strict=True)),
             "own": self._estimator.own_shares,
         }
         return pd.DataFrame(columns, list(self._assigned.block_labels), copy=True)
@@ -169,31 +230,103 @@ class Experiment(Fitted):
             if unequal.any()
             else ""
         )
+        if self.covariates:
+            promise = "with covariates, the variance estimate is only approximately conservative."
+            if not bias and blocks.count == 1:
+                bias = " Lin's estimate has a small bias, which vanishes as the sample grows."
         return (*self._remarks, promise, f"the interval's coverage is approximate.{bias}")
 
-    def compare(self) -> pd.DataFrame:
-        """Standard errors by each standard estimator that is defined for the design, and ours."""
-        rivals = standard_variances(self._estimator.design, self._estimates)
-        variances = {self._named(name): v for name, v in rivals} | {self.method: self._variance}
-        return pd.DataFrame([np.sqrt(list(variances.values()))], self.params.index, list(variances))
+    def contrast(self, combinations: Any) -> Contrast:
+        """Estimates and intervals for linear combinations of the arms' effects.
 
-    @property
+        Args:
+            combinations: Text such as "cash - loan", several separated by commas or in a list, or
+                a matrix with a row for each.
+
+        Returns:
+            One row for each combination.
+
+        Raises:
+            ConicVarError: If the text cannot be read, or names no arm.
+        """
+        matrix, values, labels = read_hypotheses(combinations, 0.0, self._terms)
+        estimates = pd.Series(matrix @ self._analysis.effects - values, labels, name="estimate")
+        return Contrast(estimates, *self._along(matrix), f"Contrasts: {self._errors()}")
+
+    def wald_test(self, restrictions: Any = None, *, values: Any = 0.0) -> WaldTest:
+        """An F test of linear restrictions on the effects, with Hotelling's correction.
+
+        Args:
+            restrictions: Text such as "cash = loan = 0", a list of such, or the matrix R of
+                Rβ = r. By default, that no arm has an effect.
+            values: With a matrix, the r of Rβ = r.
+
+        Returns:
+            The statistic, its degrees of freedom and its p-value.
+
+        Raises:
+            ConicVarError: If the restrictions cannot be read, are redundant, or are too many.
+        """
+        given = np.eye(len(self._terms)) if restrictions is None else restrictions
+        matrix, values, _ = read_hypotheses(given, values, self._terms)
+        covariance = matrix @ self._analysis.covariance @ matrix.T
+        errors = roots(covariance.diagonal())
+        if (
+            not np.all(errors > 0)
+            or np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < SINGULAR
+        ):
+            raise ConicVarError(
+                "the restrictions' covariance is not positive definite: they are redundant, or "
+                "too many for the blocks, or the outcomes do not vary"
+            )
+        hypothesis = Restrictions(matrix, matrix @ self._analysis.effects - values, covariance)
+        test = hypothesis.hotelling_test(self._analysis.df(matrix))
+        return reported(test, list(map(warned, on_too_many(test, "units"))))
+
+    def compare(self) -> pd.DataFrame:
+        """Standard errors by each standard estimator that is defined for the design, and ours.
+
+        Returns:
+            Arms by estimators. With covariates, "unadjusted" is ours without them.
+        """
+        design, rows = self._estimator.design, []
+        plain = analyse(self._assigned, self._estimator, None) if self.covariates else None
+        is_lin = plain is not None and len(design.sizes) == 1
+        for k in range(len(self._terms)):
+            rivals = () if is_lin else standard_variances(design, self._analysis.blocks, k + 1)
+            row = {} if plain is None else {"unadjusted": plain.covariance[k, k]}
+            row |= {named(name, self._assigned): variance for name, variance in rivals}
+            rows.append(row | {self.method: self._analysis.covariance[k, k]})
+        return np.sqrt(pd.DataFrame(rows, self._terms))
+
+    @cached_property
+    def _terms(self) -> list[str]:
+        """An arm that is a number goes with its column's name, so that a contrast can name it."""
+        name, labels = self._assigned.treatment, list(map(label_text, self._assigned.arms[1:]))
+        if len(labels) == 1:
+            return [name]
+        has_numbers = pd.to_numeric(pd.Series(labels), errors="coerce").notna().any()
+        return [f"{name}[{label}]" for label in labels] if has_numbers else labels
+
+    def _along(self, directions: Array) -> tuple[Array, Array]:
+        covariance = self._analysis.covariance
+        variances = np.einsum("ij,ij->i", directions @ np.nan_to_num(covariance), directions)
+        variances[directions[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
+        return variances, np.array([float(self._analysis.df(row[None])) for row in directions])
+
+    @cached_property
     def _variances_and_df(self) -> tuple[Array, Array]:
-        df = self._estimator.spread(self._estimates.noise).df
-        return np.array([self._variance]), np.array([df])
+        return self._along(np.eye(len(self._terms)))
 
     @property
     def __maketables_depvar__(self) -> str:
         return self._assigned.outcome
 
-    def _named(self, name: str) -> str:
-        return "cr2" if name == "neyman" and self._assigned.clusters.count < self.nobs else name
-
     def _setting(self) -> str:
         """The design that was found, in a line."""
         assigned, design = self._assigned, self._estimator.design
         units, count = assigned.block_of.sizes, len(design.sizes)
-        noun = "clusters" if assigned.clusters.count < self.nobs else "units"
+        noun = "clusters" if assigned.is_clustered else "units"
         found = f"complete randomisation of {units.sum()} {noun}"
         if count > 1:
             sizes = " to ".join(map(str, dict.fromkeys([units.min(), units.max()])))
@@ -211,8 +344,10 @@ class Experiment(Fitted):
                 if len(solutions) > 1
                 else "."
             )
-        control, other = (f"{arm:g}" if isinstance(arm, float) else arm for arm in assigned.arms)
-        return f"Design: {found}. The effect is of {other} against the control, {control}.{solved}"
+        control, *others = map(label_text, assigned.arms)
+        effect = f"The effect is of {others[0]}" if len(others) == 1 else "Each effect is"
+        adjusted = f" It is adjusted for {', '.join(self.covariates)}." if self.covariates else ""
+        return f"Design: {found}. {effect} against the control, {control}.{adjusted}{solved}"
 
     def _table(self) -> Table:
         title = f"{self.formula}: {self.nobs} rows, {self.method} standard error"

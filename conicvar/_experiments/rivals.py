@@ -12,15 +12,16 @@ from conicvar._support.linalg import TOLERANCE, column_space
 
 
 def standard_variances(
-    design: BlockDesign, estimates: BlockEstimates
+    design: BlockDesign, estimates: BlockEstimates, arm: int
 ) -> Iterator[tuple[str, float]]:
-    """Those that are defined for this design, by name."""
-    own, small = float(design.needs @ estimates.variances), ~design.is_large
+    """Those that are defined for this design, by name, for one arm against the control."""
+    own = float(design.needs @ (estimates.variances[:, 0] + estimates.variances[:, arm]))
+    small = ~design.is_large
     if not small.any():
         yield "neyman", own
     if small.sum() < 2:
         return
-    share, effects = design.weights[small].sum(), estimates.effects[small]
+    share, effects = design.weights[small].sum(), estimates.effects[small, arm - 1]
     w = design.weights[small] / share
     for name, variance in _between(w, effects - w @ effects, design.places[small]):
         yield name, own + share**2 * float(variance)

@@ -18,7 +18,7 @@ from conicvar._proofs.rationals import written
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement, require_provable
 from conicvar._proofs.systems import System, Values, linearized
-from conicvar._solve.solve import solve_task
+from conicvar._solve.solve import constraint_arguments, solve_task
 from conicvar._solve.task import Task
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, warn, within_memory
@@ -33,6 +33,8 @@ def prove(
     *,
     annihilate: Any = None,
     support: Any = None,
+    spectral: bool = False,
+    min_df: float | None = None,
 ) -> Proof:
     """Prove in rational arithmetic that `lower` ≤ optimum ≤ `upper`, for up to 60 rows.
 
@@ -41,7 +43,7 @@ def prove(
     1e-5; a wider proof still holds, and comes with a warning.
     """
     require_provable(as_design(design))
-    constraints = {"annihilate": annihilate, "support": support}
+    constraints = constraint_arguments(spectral, annihilate, support, min_df)
     return prove_task(Task.of(design, criterion, prior, constraints))
 
 
@@ -52,7 +54,10 @@ def prove_task(task: Task) -> Proof:
         raise kind.lacks("exact proof")
     for constraint in task.problem.restrictions:
         if not constraint.is_provable:
-            raise ConicVarError(f"exact proofs do not cover {constraint.title}")
+            raise ConicVarError(
+                f"exact proofs do not cover {constraint.title}. Leave it out to prove the problem "
+                "without it, or use check(..., exact=True) on the estimator"
+            )
     components = task.components if kind.needs_prior else []
     if not components and not design.means.dimension:
         raise ConicVarError("with M = {0} the correction is zero by convention: nothing to prove")

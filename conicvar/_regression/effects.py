@@ -9,7 +9,7 @@ from conicvar._labels.ids import Ids, graph_components
 from conicvar._operators.base import Explicit
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import DENSE_LIMIT, ROUNDING
+from conicvar._support.linalg import COLLINEAR_IN_GRAM, DENSE_LIMIT, ROUNDING
 from conicvar._support.threads import rayon_threads
 
 #: The iteration's relative accuracy, which is well below what passes for collinear.
@@ -17,8 +17,6 @@ TOLERANCE = 1e-13
 ITERATION_LIMIT = 5000
 #: With three effects or more, the rank is exact if all but the largest have this many levels.
 EXACT_RANK_LIMIT = 2000
-#: In the scaled Gram matrix of some dummies, an eigenvalue below this is a redundant level.
-REDUNDANT_LEVEL = 1e-10
 
 
 def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Array:
@@ -99,5 +97,5 @@ def _rank(effects: Sequence[Ids]) -> int:
     schur = (rest @ rest.T - links @ sparse.diags_array(1 / largest.sizes) @ links.T).toarray()
     scale = rest.sum(axis=1) ** -0.5
     return largest.count + int(
-        np.sum(np.linalg.eigvalsh(scale[:, None] * schur * scale) > REDUNDANT_LEVEL)
+        np.sum(np.linalg.eigvalsh(scale[:, None] * schur * scale) > COLLINEAR_IN_GRAM)
     )

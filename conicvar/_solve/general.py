@@ -30,10 +30,9 @@ from conicvar._symmetry.symmetry import Blocks
 
 
 class GeneralRoute(Reported):
-    criterion: Criterion
-
     def __init__(self, criterion: Criterion) -> None:
         self.criterion, self.problem = criterion, criterion.problem
+        self.criterion_name, self.criterion_title = criterion.name, criterion.title
         self.is_constrained = bool(self.problem.restrictions)
         self.is_tight = criterion.is_certifiable()
 

@@ -41,7 +41,7 @@ def report_search(search: Search, reason: str) -> Solution:
         notes.append(f"the solver did not improve on {answer.name}, so {answer.name} is returned.")
     bound = gap = None
     if best.bound.value == -np.inf:
-        notes.append(f"the {route.criterion.name} criterion has no lower bound to certify it by.")
+        notes.append(f"the {route.criterion_name} criterion has no lower bound to certify it by.")
     else:
         bound, gap = _bracket(answer.value, best.bound.value, best.scale, route.rounding_tolerance)
         notes = [*route.in_words(answer.value, bound), *notes]
@@ -90,14 +90,14 @@ def _solution(
     ):
         notes.append(
             warned(
-                f"the optimum by {route.criterion.title} is degenerate, with {freedom:.3g} "
+                f"the optimum by {route.criterion_title} is degenerate, with {freedom:.3g} "
                 f"effective degrees of freedom against ET's {et.degrees_of_freedom:.3g}. Its "
                 "estimate will be noisy; min_df guards against that."
             )
         )
     return Solution(
         matrix=shown.matrix,
-        criterion=route.criterion.name,
+        criterion=route.criterion_name,
         value=float(value) + 0.0,
         et_value=float(et.value) + 0.0,
         et_feasible=et.feasible,

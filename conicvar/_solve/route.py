@@ -13,7 +13,6 @@ from conicvar._algorithms.base import Run
 from conicvar._algorithms.budget import Budget
 from conicvar._algorithms.state import Answer
 from conicvar._certificates.bounds import Bound
-from conicvar._criteria.base import Criterion
 from conicvar._operators.base import Operator
 
 
@@ -75,7 +74,9 @@ class Route(ABC):
 class Reported(Route):
     """A route whose answer becomes a `Solution`."""
 
-    criterion: Criterion | type[Criterion]
+    #: What `Solution.criterion` is, and what a report calls that.
+    criterion_name: str
+    criterion_title: str
     #: Whether the bounds take every constraint into account, so that the gap should close.
     is_tight: bool = True
 

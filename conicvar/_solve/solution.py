@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -62,8 +63,12 @@ class Solution(Report):
 
     @property
     def gain(self) -> float | None:
-        """The share of ET's value that this solution saves; None if ET's value is zero."""
-        return (self.et_value - self.value) / abs(self.et_value) if self.et_value else None
+        """The share of ET's value that this solution saves; None if that is zero or infinite."""
+        return (
+            (self.et_value - self.value) / abs(self.et_value)
+            if 0 < abs(self.et_value) < math.inf
+            else None
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the matrices, as plain values."""
@@ -92,7 +97,7 @@ class Solution(Report):
             ("SDP cross-check", self.cross_check_value),
             *described(self.matrix, self.formula),
         ]
-        title = (
-            f"Conservative estimator by {CRITERIA[self.criterion].title}, n = {self.matrix.size}"
-        )
+        kind = CRITERIA.get(self.criterion)
+        name = self.criterion.replace("_mse", " MSE") if kind is None else kind.title
+        title = f"Conservative estimator by {name}, n = {self.matrix.size}"
         return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)

@@ -19,6 +19,8 @@ SOLVE_ACCURACY = 1e-14
 PRODUCT_ERROR = 1e-13
 #: A correlation below this is taken for zero, which keeps a basis sparse.
 UNCORRELATED = 1e-10
+#: In the Gram matrix of columns of unit length, an eigenvalue below this is a collinearity.
+COLLINEAR_IN_GRAM = 1e-10
 #: Relative size below which a computed quantity cannot be told from zero.
 ROUNDING = 1e-12
 #: Relative tolerance for structure in declared data: symmetry, rank, membership.
@@ -101,6 +103,17 @@ def root_factor(matrix: Array) -> Array:
     values, vectors = sparse_eigh(matrix)
     keep = values > ZERO_SHARE * values.max(initial=0)
     return np.asarray(vectors[:, keep] * np.sqrt(values[keep]))
+
+
+def gram_root(gram: Array, scales: Array) -> Array:
+    """For gram = X'X, an R for which XR is an orthonormal basis of the columns of X.
+
+    `scales` has the columns' lengths, by which collinearity is judged.
+    """
+    inverse = np.divide(1, scales, out=np.zeros(len(scales)), where=scales > 0)
+    values, vectors = np.linalg.eigh(gram * np.outer(inverse, inverse))
+    kept = values > COLLINEAR_IN_GRAM
+    return np.asarray(inverse[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def narrowed(factor: Array) -> Array:

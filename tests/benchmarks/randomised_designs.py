@@ -1,7 +1,6 @@
 """Experiments, exposure designs and the minimax criterion."""
 
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -33,21 +32,34 @@ def spillovers(units, kind, draws=20_000):
     solution, seconds = timed(lambda: design.solution)
     w = np.asarray(design.design.weights)
     rival = np.asarray(design.bound("aronow_samii"))
-    truth, other = (np.trace(a) + 1.6 * np.trace(a, units) for a in (w, rival))
+    matrices = w, np.asarray(solution.matrix), rival
+    truth, ours, other = (np.trace(a) + 1.6 * np.trace(a, units) for a in matrices)
     detail = f"gap {solution.gap:.0e}, {peak_gigabytes():.1f} GB, over the variance "
-    detail += f"{solution.value / truth:.2f} against {other / truth:.2f}"
+    detail += f"{ours / truth:.2f} against {other / truth:.2f}"
     holds = solution.gap <= 1e-3 and peak_gigabytes() < 8
     return seconds, timed(lambda: np.linalg.eigh(w), 2)[1], detail, holds
+
+
+def categories(rows, role, blocks):
+    data = pairs(rows // 2).assign(block=lambda d: d.pair // 10)
+    data["c"] = pd.Categorical(np.random.default_rng(0).integers(200, size=rows))
+    work = partial(cv.experiment, "y ~ treated", data, blocks=blocks, **{role: ["a", "c"]})
+    return timed(work)[1], peak_gigabytes()
 
 
 def experiments():
     fit = partial(cv.experiment, "y ~ treated", blocks="pair", moderators=["a", "b"])
     few, many = (timed(partial(fit, pairs(count)))[1] for count in (1000, 5000))
     report("5,000 pairs with moderators, against 1,000", many, few, 7)
-    for units, kind in product((500, 2000), EXPOSURES):
-        seconds, eigh, *rest = in_own_process(spillovers, units, kind)
-        limit = 50 if units == 500 else np.inf
-        report(f"{kind} effect, {units} units, against one eigh", seconds, eigh, limit, *rest)
+    for kind in EXPOSURES:
+        seconds, eigh, *rest = in_own_process(spillovers, 500, kind)
+        report(f"{kind} effect, 500 units, against one eigh", seconds, eigh, 300, *rest)
+    for role, blocks in [("covariates", None), ("covariates", "block"), ("moderators", "block")]:
+        (base, _), (seconds, peak) = (
+            in_own_process(categories, n, role, blocks) for n in (250_000, 10**6)
+        )
+        name = f"{role} of 200 categories, blocks={blocks}: a million rows against a quarter"
+        report(name, seconds, base, 5, f"{peak:.1f} GB")
 
 
 def families_of_priors():

@@ -171,7 +171,7 @@ def test_clusters_without_blocks_give_cr2():
 
 
 @pytest.mark.parametrize(
-    ("control", "other"), [(0, 1), ("placebo", "drug"), ("a", "b"), ("waiting", "Treated")]
+    ("control", "other"), [(0, 1), ("placebo", "drug"), ("Control", "Treated")]
 )
 def test_the_control_is_found_and_named(control, other):
     data = drawn(DESIGNS["pairs"], np.random.default_rng(0))

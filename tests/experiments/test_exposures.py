@@ -1,9 +1,12 @@
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
 from randomised import coin_flips, ring, spillovers
+from scipy import sparse
 
 import conicvar as cv
 
@@ -107,3 +110,47 @@ def test_what_the_design_rules_out_is_named(design):
         design.estimate(np.full(N, np.nan), FIRST[1], SECOND[1])
     with pytest.raises(cv.ConicVarError, match="probabilities"):
         cv.exposure_design(FIRST, SECOND, 2 * CHANCES)
+
+
+@pytest.mark.parametrize("own_prior", [False, True])
+def test_the_default_bound_has_the_least_mse_of_the_literal_program(own_prior):
+    psi = np.kron([[1, 0.8], [0.8, 1]], np.eye(N)) + np.kron(np.eye(2), np.ones((N, N))) / 4
+    psi = np.diag(np.arange(1.0, 2 * N + 1)) + 1 if own_prior else psi
+    prior = cv.priors.Point(sigma=psi) if own_prior else None
+    design = cv.exposure_design(FIRST, SECOND, CHANCES, prior=prior, tolerance=1e-6)
+    seen, w = np.hstack([FIRST, SECOND]), np.asarray(design.design.weights)
+    joint, b = seen.T * CHANCES @ seen, cp.Variable(w.shape, symmetric=True)
+    weights = np.outer(psi.diagonal(), psi.diagonal()) / np.where(joint > 0, joint, np.inf)
+    mse = cp.square(cp.trace(psi @ (b - w))) + 2 * cp.sum_squares(cp.multiply(weights**0.5, b))
+    least = ref.optimum(cp.Problem(cp.Minimize(mse), [b >> w, b[joint == 0] == 0]))
+    found = design.solution
+    assert [found.lower_bound, found.value] == pytest.approx([least] * 2, rel=1e-5)
+    assert found.lower_bound <= least * (1 + 1e-7)
+    assert np.abs(np.asarray(found.matrix) - b.value).max() < 1e-2 * np.abs(b.value).max()
+    assert cv.check(design.design, found).conservative
+    assert "bound MSE" in repr(found)
+
+
+def test_the_default_bound_ignores_the_order_of_the_units_and_has_power():
+    rng = np.random.default_rng(0)
+    first, second = spillovers(rng.random((20_000, 30)) < 0.3, ring(30))
+    y, fits = rng.normal(size=30) + 3 * first[0], []
+    for order in (np.arange(30), rng.permutation(30)):
+        design = cv.exposure_design(first[:, order], second[:, order])
+        fits.append(design.estimate(y[order], first[0, order], second[0, order]))
+    assert fits[0].std_errors.item() == pytest.approx(fits[1].std_errors.item(), rel=1e-6)
+    assert fits[0].z_values.item() > 2
+
+
+def test_limits_refuse_before_the_memory_is_taken():
+    treated = np.random.default_rng(0).random((300, 400)) < 0.5
+    tracemalloc.start()
+    with pytest.raises(cv.TooLargeError, match="up to 3,000 units"):
+        cv.exposure_design(*[sparse.eye_array(10**5, format="csr")] * 2)
+    with pytest.raises(cv.TooLargeError, match="10,000,000 assignments"):
+        cv.exposure_design(*[sparse.coo_array((10**7, 2000))] * 2)
+    with pytest.raises(cv.TooLargeError, match="aronow_samii"):
+        cv.exposure_design(treated, ~treated, memory_limit=0.03).bound()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.03e9

@@ -59,7 +59,7 @@ CASES = {
         design(cv.cones.Block(UNIT), w.cluster(UNIT)),
         UNIT_PRIOR,
         {"annihilate": np.ones(N)},
-        "3 blocks of size at most 1",
+        "described by 3 numbers",
     ),
     "unequal clusters": (
         design(cv.cones.Diagonal(N), w.cluster(UNEQUAL)),

@@ -109,7 +109,11 @@ class DataFile:
 
     def coded(self, name: str) -> Coded:
         """Ids that are to be matched with those of another column or file."""
-        return Coded(self.labels(name), self.meanings.get(self._find(name), {}))
+        return Coded(self.labels(name), self.meanings_of(name))
+
+    def meanings_of(self, name: str) -> Mapping[Any, str]:
+        """A column's value labels, if it has any."""
+        return self.meanings.get(self._find(name), {})
 
     def _find(self, name: str) -> str:
         """The column of that name, or else the only one that differs from it just in case."""

@@ -45,7 +45,9 @@ def model_matrices(parsed: Parsed, frame: Any) -> tuple[Any, Any]:
             is_level = is_categorical(name, parsed.text) and _are_integers(numbers)
             frame[name] = values.to_numpy(dtype=np.int64) if is_level else numbers
         elif values.dtype.kind in "OUT":
-            frame[name] = _categories(values, name, parsed.text)
+            frame[name] = as_categories(
+                values, name, None if is_categorical(name, parsed.text) else f"write C({name})"
+            )
     with evaluating(parsed):
         y, x = _materializer()(frame, context={"np": np}).get_model_matrix(parsed.model)
     if y.shape[1] != 1:
@@ -112,8 +114,11 @@ def _in_days(factor: Any) -> Any:
     return factor.replace(values=type(factor.values)(days, metadata=factor.metadata))
 
 
-def _categories(values: Any, name: str, formula: str) -> Any:
-    """Text becomes categories, unless it is numbers in disguise."""
+def as_categories(values: Any, name: str, declaration: str | None) -> Any:
+    """Text becomes categories, unless it is numbers in disguise.
+
+    `declaration` says how the user could declare it categorical, and is None if they have.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     if (kind := pd.api.types.infer_dtype(values)) == "timedelta":
@@ -127,10 +132,10 @@ def _categories(values: Any, name: str, formula: str) -> Any:
     ):
         return values.astype(float)
     numeric = values.astype(str).str.fullmatch(r"\W*\d[\d.,' ]*([eE][-+]?\d+)?\W*")
-    if numeric.mean() > 0.5 and not is_categorical(name, formula):
+    if numeric.mean() > 0.5 and declaration is not None:
         example = values.iloc[pd.to_numeric(values, errors="coerce").isna().argmax()]
         raise ConicVarError(
             f"column {name!r} looks numeric but holds text, such as {example!r}. Convert it to "
-            f"numbers, or write C({name}) to use it as categories"
+            f"numbers, or {declaration} to use it as categories"
         )
     return values.astype(str).astype("category")

@@ -6,7 +6,7 @@ jackknife has one score for each set of rows that it leaves out, and A = I.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -56,14 +56,6 @@ class Form:
         """For a one-way estimator of one variance, the d of Σ (d_g'û_g)²."""
         return np.asarray(self.loadings[0].sum(axis=0))
 
-    def combined(self, mixing: Array) -> "Form":
-        """The form for other combinations: each row of `mixing` mixes the present ones."""
-        mixed = [
-            sum(share * part for share, part in zip(row, self.loadings, strict=True))
-            for row in mixing
-        ]
-        return replace(self, loadings=mixed)
-
     def between(self, y: Array) -> Array:
         """Scores of the columns of `y`, weighted and multiplied: by combination, then by column."""
         return symmetrize(self.weights._form(np.hstack([part @ y for part in self.loadings]))[0])
@@ -76,3 +68,8 @@ class Form:
         else:
             on_residuals = part.T @ (part.T @ self.weights._dense()).T
         return symmetrize(makers.annihilate(makers.annihilate(on_residuals).T))
+
+
+def combined(loadings: Sequence[Sparse], mixing: Array) -> list[Sparse]:
+    """The loadings for other combinations: each row of `mixing` mixes the present ones."""
+    return [sum(share * part for share, part in zip(row, loadings, strict=True)) for row in mixing]

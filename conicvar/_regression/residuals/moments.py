@@ -10,7 +10,7 @@ q(q + 1) / Σ Var V_st degrees of freedom (Pustejovsky and Tipton, 2018). For on
 Satterthwaite's 2 (E V)² / Var V, which Bell and McCaffrey (2002) use with Σ = I.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, Protocol
@@ -18,7 +18,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from conicvar._regression.residuals.forms import Form
+from conicvar._regression.residuals.forms import Form, combined
 from conicvar._regression.residuals.maker import ResidualMaker, ResidualMakers
 from conicvar._regression.residuals.probes import EXACT_ROWS, PROBES, probes, rounds
 from conicvar._support.inputs import Array, Sparse
@@ -67,7 +67,18 @@ def moments_of_squares(form: Form, makers: ResidualMakers, noise: Array | None =
 
     `noise` has each row's variance, which is one by default.
     """
-    return _moments(_SparseTraces(form, makers.for_sets(form.families), noise))
+    factoriser = _Factoriser(makers.for_sets(form.families), noise)
+    return _moments(_FactoredTraces(form.loadings, factoriser.scores))
+
+
+def moments_of_scores(loadings: Sequence[Sparse], on_basis: Callable[[Sparse], Array]) -> Moments:
+    """The same under iid errors, where only products with the regressors' basis are at hand."""
+
+    def scores(part: Sparse) -> _Scores:
+        factors = [on_basis(part)]
+        return _Scores(part, part, factors, factors)
+
+    return _moments(_FactoredTraces(loadings, scores))
 
 
 def residual_covariance(factor: Sparse, makers: ResidualMakers) -> Array:
@@ -98,7 +109,7 @@ class _DenseTraces:
         return mean
 
     def total_variance(self, mixing: Array) -> float:
-        loadings, total, diagonal = self._form.combined(mixing).loadings, 0.0, np.zeros((1, 1))
+        loadings, total, diagonal = combined(self._form.loadings, mixing), 0.0, np.zeros((1, 1))
         for s, t, times in _pairs(len(loadings)):
             k = self._of_scores(loadings[s], loadings[t])
             k = k if self._weights is None else self._weights @ k
@@ -159,15 +170,10 @@ class _SparseLessLowRank:
         return total
 
 
-class _SparseTraces:
-    """With M = I - BB' and U = LB, the matrix LML' is LL' - UU'. B is [Z E] of `maker.py`.
-
-    For a diagonal Σ it is LΣL' - UP' - PU', where P = LΣB - U B'ΣB / 2.
-    """
-
-    def __init__(self, form: Form, maker: ResidualMaker, noise: Array | None) -> None:
-        self._form, self._maker, self._noise = form, maker, noise
-        self._scores = [self._factorised(part) for part in form.loadings]
+class _FactoredTraces:
+    def __init__(self, loadings: Sequence[Sparse], factorised: Callable[[Sparse], "_Scores"]):
+        self._loadings, self._factorised = loadings, factorised
+        self._scores = list(map(factorised, loadings))
 
     def mean(self) -> Array:
         mean = np.empty((len(self._scores),) * 2)
@@ -181,7 +187,7 @@ class _SparseTraces:
         if len(mixing) == 1:
             (only,) = self._scores
             return float(2 * mixing[0, 0] ** 4 * only.covariance(only).trace_of_square())
-        scores = [self._factorised(part) for part in self._form.combined(mixing).loadings]
+        scores = [self._factorised(part) for part in combined(self._loadings, mixing)]
         total = sum(
             times * scores[s].covariance(scores[t]).trace_of_square()
             for s, t, times in _pairs(len(scores))
@@ -189,7 +195,17 @@ class _SparseTraces:
         first, *others = (each.covariance(each) for each in scores)
         return float(total + sum(others, first).trace_of_square())
 
-    def _factorised(self, loadings: Sparse) -> "_Scores":
+
+class _Factoriser:
+    """With M = I - BB' and U = LB, the matrix LML' is LL' - UU'. B is [Z E] of `maker.py`.
+
+    For a diagonal Σ it is LΣL' - UP' - PU', where P = LΣB - U B'ΣB / 2.
+    """
+
+    def __init__(self, maker: ResidualMaker, noise: Array | None) -> None:
+        self._maker, self._noise = maker, noise
+
+    def scores(self, loadings: Sparse) -> "_Scores":
         on_basis, on_absorbed = self._on_regressors(loadings)
         squares = loadings.power(2).sum(axis=1)
         left = squares - np.sum(on_basis**2, axis=1) - on_absorbed.power(2).sum(axis=1)

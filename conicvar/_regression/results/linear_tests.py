@@ -1,6 +1,6 @@
 """Contrasts, and Wald tests."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +27,7 @@ NOMINAL_LEVEL, FAR_TOO_LIBERAL = 0.05, 0.1
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Contrast(Estimates):
-    """Linear combinations of a regression's terms, one in each row."""
+    """Linear combinations of a fit's terms, one in each row."""
 
     _values: pd.Series
     _variances: Array
@@ -79,15 +79,29 @@ def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str)
         )
     estimate, inference = covariance.estimate, covariance.inference
     restrictions = _restrictions(estimate, matrix, values)
-    if (q := restrictions.count) == 1:
+    if restrictions.count == 1:
         (factor,), (df,) = inference.along(restrictions.directions)
         test = restrictions.plain_test(float(factor), float(df))
     else:
         test = inference.joint(restrictions)
         notes += map(warned, _doubts(covariance, restrictions, test, remedy))
+    return reported(test, notes)
+
+
+def reported(test: JointTest, notes: Sequence[str]) -> WaldTest:
     if np.isinf(test.df):
-        return WaldTest(q * test.statistic, q, test.p_value, None, tuple(notes))
-    return WaldTest(test.statistic, q, test.p_value, test.df, tuple(notes))
+        return WaldTest(test.count * test.statistic, test.count, test.p_value, None, tuple(notes))
+    return WaldTest(test.statistic, test.count, test.p_value, test.df, tuple(notes))
+
+
+def on_too_many(test: JointTest, carriers: str) -> Iterator[str]:
+    """A note if Hotelling's test has hardly any degrees of freedom left."""
+    if test.count > 1 and not test.df >= FEWEST_DF:
+        outcome = "there is no test" if np.isnan(test.df) else "the test has almost no power"
+        yield (
+            f"{test.count} restrictions are too many for the {carriers} that carry them, so "
+            f"{outcome}. Test fewer at a time, or their average."
+        )
 
 
 def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Restrictions:
@@ -115,12 +129,7 @@ def _doubts(
 ) -> Iterator[str]:
     q = restrictions.count
     if covariance.inference.corrects_joint_tests:
-        if not test.df >= FEWEST_DF:
-            outcome = "there is no test" if np.isnan(test.df) else "the test has almost no power"
-            yield (
-                f"{q} restrictions are too many for the clusters that carry them, so {outcome}. "
-                "Test fewer at a time, or their average."
-            )
+        yield from on_too_many(test, "clusters")
         return
     df = _effective_sets(covariance.estimate, restrictions.directions) - 1
     if np.isfinite(df) and (rate := rejection_rate(test, df, NOMINAL_LEVEL)) > FAR_TOO_LIBERAL:

@@ -34,7 +34,7 @@ GENERAL_UP_TO, OUTLIER = 60, 1e-3
 
 
 class ClusteredRoute(Reported):
-    criterion = MeanSquaredError
+    criterion_name, criterion_title = MeanSquaredError.name, MeanSquaredError.title
 
     def __init__(self, program: ClusterProgram, task: Task) -> None:
         self._program, self._task = program, task

@@ -4,7 +4,7 @@ Stack each unit's outcomes under the two exposures in y. With P the probabilitie
 entries together, p its diagonal and s = ±1, the estimate has the variance y'Wy, where
 W_ij = s_i s_j (P_ij / (p_i p_j) - 1) / n². A bound is a B ⪰ W that is zero wherever P is, and
 Σ B_ij y_i y_j / P_ij over the entries seen is unbiased for y'By. Harshaw, Middleton and Sävje
-choose B by optimising; Aronow and Samii move each |W_ij| that cannot be seen to the diagonal.
+propose to choose B by optimising, as `bound.py` does.
 """
 
 import time
@@ -18,31 +18,47 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._algorithms.budget import Budget
-from conicvar._experiments.alignment import column_labels, matched, require_one_index, row_labels
-from conicvar._experiments.probabilities import (
+from conicvar._experiments.exposures.alignment import (
+    column_labels,
+    matched,
+    require_one_index,
+    row_labels,
+)
+from conicvar._experiments.exposures.bound import ARRAYS, LeastMseRoute, aronow_samii
+from conicvar._experiments.exposures.probabilities import (
     as_exposures,
     as_probabilities,
     joint_probabilities,
     on_draws,
 )
+from conicvar._labels.ids import Ids
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.design import Design
 from conicvar._model.means import Zero
-from conicvar._model.priors import Point, Prior
+from conicvar._model.priors import Point, Prior, components_of
 from conicvar._operators.base import Explicit, Operator
+from conicvar._operators.panel import cluster
+from conicvar._reduced.admission import admissible
+from conicvar._reduced.reduction import reduce_problem
 from conicvar._regression.dependence.declarations import name_of
 from conicvar._regression.results.estimates import Fitted, roots
+from conicvar._solve.reporting import report_search
+from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
-from conicvar._solve.solve import solve_task
-from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.errors import ConicVarError, TooLargeError, warned
 from conicvar._support.inputs import Array, as_array, as_choice, preview
 from conicvar._support.linalg import DENSE_LIMIT
 from conicvar._support.reports import Report, Table
 
-#: In the default prior, the correlation of a unit's two outcomes. Units are uncorrelated.
-CORRELATION = 0.8
+#: In the default prior, the correlation of a unit's two outcomes, and the variance of each
+#: exposure's common mean. Without the latter, a large effect would inflate the bound.
+CORRELATION, COMMON_MEAN = 0.8, 0.25
+#: By default the solve stops at this relative gap.
+TOLERANCE = 1e-3
+#: Before any solve, the design holds about this many arrays of the size of B, and bytes for each
+#: unit in each assignment.
+DESIGN_ARRAYS, BYTES_PER_EXPOSURE = 4, 4
 UNIT_LIMIT = DENSE_LIMIT // 2
 
 
@@ -52,7 +68,7 @@ def exposure_design(
     probabilities: Any = None,
     *,
     prior: Prior | None = None,
-    tolerance: float | None = 1e-3,
+    tolerance: float | None = TOLERANCE,
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
 ) -> "ExposureDesign":
@@ -64,17 +80,20 @@ def exposure_design(
         probabilities: Of the assignments, if every one is listed. Without them the rows are taken
             to be equally likely draws.
         prior: The second moment of the 2n outcomes, those under `first` first, as in
-            ``priors.Point(sigma=...)``. By default a unit's two outcomes have the correlation 0.8.
+            ``priors.Point(sigma=...)``. By default a unit's two outcomes have the correlation 0.8,
+            and each exposure has a common mean of about half a standard deviation.
 
     pandas objects are matched by their labels, here and in `estimate`, and arrays by position.
     The other options are those of `solve`. The bound is solved for once, when it is first needed.
     """
     budget = Budget(None, time_limit, memory_limit, tolerance)
+    for exposures in (first, second):
+        _require_room_for(exposures, budget)
     one, other = as_exposures(first, "first", 2), as_exposures(second, "second", 2)
     if one.shape != other.shape:
         raise ConicVarError(f"first has shape {one.shape}, but second has {other.shape}")
-    if (n := one.shape[1]) > UNIT_LIMIT:
-        raise TooLargeError(f"an exposure design may have up to {UNIT_LIMIT:,} units, not {n:,}")
+    _require_room_for(one, budget)  # A list has no shape until now.
+    n = one.shape[1]
     rows, units = row_labels(first), column_labels(first)
     other = other[matched(row_labels(second), rows, "second", "assignments")]
     other = other[:, matched(column_labels(second), units, "second", "units")]
@@ -93,7 +112,8 @@ def exposure_design(
             )
     if prior is None:
         pair = [[1, CORRELATION], [CORRELATION, 1]]
-        prior = Point(sigma=sparse.kron(pair, sparse.eye_array(n)))
+        within_units = Explicit(sparse.csr_array(sparse.kron(pair, sparse.eye_array(n))))
+        prior = Point(sigma=within_units + COMMON_MEAN * cluster(Ids(np.repeat([0, 1], n))))
     listed = (
         None
         if weights is None
@@ -101,6 +121,25 @@ def exposure_design(
     )
     notes = on_draws(joint, len(seen)) if weights is None else []
     return ExposureDesign(prior, tuple(notes), units, joint, listed, budget)
+
+
+def _require_room_for(exposures: Any, budget: Budget) -> None:
+    """From the shape alone, so that sparse input is refused before it is written out."""
+    if getattr(exposures, "ndim", None) != 2:
+        return
+    draws, n = exposures.shape
+    if n > UNIT_LIMIT:
+        raise TooLargeError(f"an exposure design may have up to {UNIT_LIMIT:,} units, not {n:,}")
+    needed = 8 * DESIGN_ARRAYS * (2 * n) ** 2 + BYTES_PER_EXPOSURE * draws * n
+    _require_memory(needed, f"{draws:,} assignments of {n:,} units", "use fewer of them", budget)
+
+
+def _require_memory(size: float, subject: str, remedy: str, budget: Budget) -> None:
+    if size / 1e9 > budget.memory_limit:
+        raise TooLargeError(
+            f"{subject} would need about {size / 1e9:,.2f} GB, and memory_limit is "
+            f"{budget.memory_limit:g}; raise it, or {remedy}"
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,11 +170,16 @@ class ExposureDesign(Report):
 
     @cached_property
     def solution(self) -> Solution:
-        """The bound of least level under the prior, verified and with its own lower bound."""
-        budget = replace(self._budget, started=time.monotonic())
-        return solve_task(
-            Task.of(self.design, "level", self.prior, {"support": self.support}), budget
-        )
+        """The bound whose estimate has the least MSE, verified and with its own lower bound."""
+        budget, size = replace(self._budget, started=time.monotonic()), len(self._joint)
+        subject = f"the optimal bound for {size // 2:,} units"
+        _require_memory(8 * ARRAYS * size**2, subject, "use method='aronow_samii'", budget)
+        components = components_of(self.prior, self.design.means)
+        problem = admissible(reduce_problem(self.design, components, unreduced=True), components)
+        if not problem.psi.trace():
+            raise ConicVarError("the prior is zero, so it cannot rank the bounds")
+        route = LeastMseRoute(problem.weights._dense(), self._joint, problem.psi._dense())
+        return report_search(Search(route, budget).run(), "this criterion has no closed form")
 
     def bound(self, method: str = "optimal") -> Operator:
         """The matrix B, by the method "optimal" or "aronow_samii"."""
@@ -190,8 +234,7 @@ class ExposureDesign(Report):
 
     @cached_property
     def _aronow_samii(self) -> Operator:
-        w, support = self.design.weights._dense(), self.support
-        return Explicit(w * support + np.diag(np.abs(w * ~support).sum(axis=1)))
+        return Explicit(aronow_samii(self.design.weights._dense(), self.support))
 
     def _estimated_bound(self, method: str, entries: Array, values: Array) -> float:
         b = self.bound(method)._entries(entries[:, None], entries)

@@ -20,8 +20,11 @@ SUM_TOLERANCE = 1e-6
 
 
 def as_exposures(values: Any, name: str, axes: int) -> Array:
+    if sparse.issparse(values):  # Written out as Booleans, it takes one byte for each entry.
+        stored = sparse.coo_array(values).data
+        values = values.astype(bool).toarray() if np.isin(stored, (0, 1)).all() else [[np.nan]]
     try:
-        array = np.asarray(values.toarray() if sparse.issparse(values) else values)
+        array = np.asarray(values)
     except ValueError as error:
         raise ConicVarError(f"{name} must be an array of Booleans: {error}") from None
     if array.ndim != axes or not array.size:

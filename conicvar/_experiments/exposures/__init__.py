@@ -1,0 +1,1 @@
+"""Any known randomisation: the Horvitz-Thompson estimate, with a bound on its variance."""
