@@ -1,10 +1,13 @@
 """Covariance cones S: the sets in which Var(Y) is assumed to lie. ``a + b`` is their sum."""
 
 from conicvar._model.cones.base import Aligned, Cone
+from conicvar._model.cones.curves import Parametric
 from conicvar._model.cones.generated import IID, Generated
 from conicvar._model.cones.patterns import PSD, Band, Block, Diagonal, Panel, Pattern, TwoWay
+from conicvar._model.cones.series import AR1, Stationary
 
 __all__ = [
+    "AR1",
     "IID",
     "PSD",
     "Aligned",
@@ -14,6 +17,8 @@ __all__ = [
     "Diagonal",
     "Generated",
     "Panel",
+    "Parametric",
     "Pattern",
+    "Stationary",
     "TwoWay",
 ]

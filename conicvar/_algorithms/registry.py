@@ -7,6 +7,7 @@ import numpy as np
 
 from conicvar._algorithms.base import Algorithm, Cost
 from conicvar._algorithms.conic.programs import DualProgram, PrimalProgram
+from conicvar._algorithms.least_squares import LeastSquares
 from conicvar._algorithms.low_rank import LowRank
 from conicvar._algorithms.splitting.algorithm import Splitting
 from conicvar._criteria.base import Criterion
@@ -28,6 +29,7 @@ ALGORITHMS: list[Algorithm] = [
     DualProgram("clarabel"),
     Splitting(),
     LowRank(),
+    LeastSquares(),
 ]
 
 

@@ -11,10 +11,13 @@ import numpy as np
 
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.faces import on_faces
+from conicvar._certificates.movable import movable_direction
 from conicvar._model.cones.base import partitions, summands
 from conicvar._model.design import Design
 from conicvar._model.means import Complement, vectors_of
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.restrictions.registry import Restrictions
+from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._reduced.space import Space
 from conicvar._support.errors import InfeasibleError
 from conicvar._support.inputs import Array, preview
@@ -83,7 +86,17 @@ def hidden_shock(design: Design, residuals: Complement) -> Array | None:
     return None
 
 
-def refuse_hidden_shock(design: Design, residuals: Complement | None) -> None:
+def refuse_from_the_design(design: Design, restrictions: Restrictions) -> None:
+    """Raise if a witness of infeasibility can be read off the design, at any size."""
+    if restrictions.find(Unbiasedness) and (v := movable_direction(design)) is not None:
+        raise InfeasibleError(
+            "no estimator is unbiased, by Theorem 1. A vector v can be either a mean or a shock "
+            "with the covariance vv', and Y has the same second moments in both cases, but their "
+            f"targets differ by {abs(design.weights.estimate(v)):.4g}. The error's `witness` is v; "
+            "restrict the means, or leave out unbiased",
+            v,
+        )
+    residuals = restrictions.residuals
     if residuals is None or (v := hidden_shock(design, residuals)) is None:
         return
     rows = np.flatnonzero(np.abs(v) > TOLERANCE)

@@ -11,7 +11,9 @@ from conicvar._model.cones.sections import Section
 from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.restrictions.support import Support
+from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._reduced.space import Space
+from conicvar._reduced.unbiased import UnbiasedSet
 from conicvar._reduced.whitening import Whitening
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import (
@@ -83,6 +85,10 @@ def repairs(
     parts themselves; a multiple of `direction`, by default the projection of I, does the rest.
     """
     problem = space.problem
+    if problem.restrictions.find(Unbiasedness):  # No PSD matrix can be added.
+        if problem.meets_restrictions(a := UnbiasedSet(problem).nearest(raw.matrix)):
+            yield unbiased_candidate(problem, a)
+        return
     identity = problem.symmetry.identity()
     seen = space.project(identity)
     directions = [direction or raw.direction(seen)]
@@ -96,6 +102,12 @@ def repairs(
         for along in directions:
             if (repaired := _along(problem, start, along)) is not None:
                 yield repaired
+
+
+def unbiased_candidate(problem: Reduced, a: Blocks) -> Candidate:
+    """The cone cannot see A - W at all, so the zero matrix is its proof."""
+    proofs = [Completion(a.times(0), np.zeros(len(p.inequalities))) for p in problem.pieces]
+    return Candidate(a, proofs)
 
 
 def _starts(criterion: Metric, space: Space, raw: Candidate) -> Iterator[Candidate]:

@@ -12,6 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._certificates.movable import (
+    CLEARLY_NONZERO,
+    entry_scale,
+    movable_direction,
+    movable_direction_on,
+)
 from conicvar._claims.validity import ARRAY_LIMIT, array_if_small
 from conicvar._model.cones.base import summands, unreduced_pieces
 from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
@@ -32,8 +38,6 @@ SPAN_LIMIT = 5e7
 #: An estimator is unbiased if it misses its equations by less than the first share of W, and there
 #: is none if the least-squares solution misses by more than the second.
 SOLVED, UNSOLVABLE = 1e-10, 1e-8
-#: A witness needs v'Wv to be at least this share of the entries of W.
-CLEARLY_NONZERO = 1e-8
 #: The range in which Σ₀ is sought, as multiples of the centre of the cone.
 SHALLOWEST, DEEPEST = 1e-3, 1e6
 
@@ -78,12 +82,12 @@ def unbiased(design: Design) -> Operator | None:
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    if _quick_witness(as_design(design)) is not None:
+    if movable_direction(as_design(design)) is not None:
         return None
     problem = reduce_problem(design)
     symmetry = problem.symmetry
     nothing = sparse.csr_array((1, symmetry.packing.length))
-    span = sparse.vstack([nothing, *(piece.basis for piece in problem.pieces)], format="csr")
+    span = sparse.vstack([nothing, *(piece.span for piece in problem.pieces)], format="csr")
 
     def off_means(vector: Array) -> Array:
         matrix = symmetry.unpack(vector)
@@ -115,7 +119,7 @@ def unbiased(design: Design) -> Operator | None:
 
 def impossibility(design: Design) -> Impossibility:
     """Look for Theorem 1's witness: Σ₀ and Σ₀ + vv' in S, with v in M and v'Wv ≠ 0."""
-    if (v := _quick_witness(as_design(design))) is not None:
+    if (v := movable_direction(as_design(design))) is not None:
         return _found(design, v, zero(design.size))
     try:
         if unbiased(design) is not None:
@@ -143,43 +147,6 @@ def _found(design: Design, v: Array, sigma: Operator, target: float = 0.0) -> Im
     return Impossibility(True, reason, v, as_mean.sigma, (as_mean, as_noise), abs(shift) / 2)
 
 
-def _best_on(design: Design, rows: Array, scale: float) -> Array | None:
-    """The v in M, supported on `rows`, with the largest |v'Wv|, if that is not zero."""
-    block = np.ix_(rows, rows)
-    values, vectors = np.linalg.eigh(design.means.projector._entries(*block))
-    inside = vectors[:, values > 1 - PRODUCT_ERROR]
-    values, vectors = np.linalg.eigh(inside.T @ design.weights._entries(*block) @ inside)
-    if np.abs(values).max(initial=0) <= CLEARLY_NONZERO * scale:
-        return None
-    v = np.zeros(design.size)
-    v[rows] = inside @ vectors[:, np.abs(values).argmax()]
-    return v if design.means.contains(v) else None
-
-
-def _entry_scale(weights: Operator) -> float:
-    probe = np.random.default_rng(0).standard_normal(weights.size)
-    return float(np.linalg.norm(weights @ probe) / np.linalg.norm(probe))
-
-
-def _quick_witness(design: Design) -> Array | None:
-    """Try a few cliques that are grown greedily, which settles most designs at any size."""
-    n, scale = design.size, _entry_scale(design.weights)
-    for cone in summands(design.cone):
-        for first in np.unique(np.linspace(0, n - 1, 5).astype(int)):
-            if isinstance(cone, PSD):
-                rows = np.arange(first, min(first + 200, n))
-            elif isinstance(cone, MaskCone):
-                rows, pool = np.empty(0, dtype=int), np.roll(np.arange(n), -first)
-                while len(pool) and len(rows) < 200:
-                    rows, pool = np.append(rows, pool[0]), pool[1:]
-                    pool = pool[mask_of(cone)._entries(rows[-1:], pool) != 0]
-            else:
-                break
-            if (v := _best_on(design, rows, scale)) is not None:
-                return v
-    return None
-
-
 def _search_cliques(design: Design, cone: MaskCone | PSD) -> tuple[Array | None, bool]:
     """On a zero pattern, v must be supported on a clique. Also says if all were searched."""
     import networkx as nx
@@ -187,9 +154,9 @@ def _search_cliques(design: Design, cone: MaskCone | PSD) -> tuple[Array | None,
     cliques: Iterator[Sequence[int]] = iter([range(design.size)])
     if isinstance(cone, MaskCone):
         cliques = nx.find_cliques(nx.from_numpy_array(np.triu(mask_of(cone)._dense() != 0, 1)))
-    scale = _entry_scale(design.weights)
+    scale = entry_scale(design.weights)
     for clique in islice(cliques, CLIQUE_LIMIT):
-        if (v := _best_on(design, np.sort(clique), scale)) is not None:
+        if (v := movable_direction_on(design, np.sort(clique), scale)) is not None:
             return v, True
     return None, next(cliques, None) is None
 
@@ -201,7 +168,7 @@ def _search_span(design: Design) -> Impossibility:
     if not pieces or sum(piece.dimension for piece in pieces) * n * n / 2 > SPAN_LIMIT:
         return undecided
     symmetry = Symmetry.trivial(n)
-    means, scale = symmetry.read(design.means.projector), _entry_scale(design.weights)
+    means, scale = symmetry.read(design.means.projector), entry_scale(design.weights)
     stacked = sparse.vstack([piece.basis for piece in pieces]).toarray()
     span = column_space(stacked.T)
     outside = [m.plus(m.compress(means), -1).vector() for m in map(symmetry.unpack, span.T)]

@@ -51,10 +51,12 @@ class Standing:
     value: float
     #: How far `value` is above the optimum, relative to the larger of the two.
     gap: float
-    #: False if the estimator is inadmissible or beaten; None if the bounds cannot tell.
+    #: False if the estimator is left out or beaten; None if the bounds cannot tell.
     optimal: bool | None
     #: The solution of the program. When the gap is positive, its `matrix` beats the estimator.
     optimum: Solution
+    #: Why the estimator is not ranked, if it is not. Then `gap` says nothing about its merit.
+    left_out: str | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,12 +71,39 @@ class Comparison(Report):
     #: The pairs (a, b) with a ⪯ b, so that a's estimate is never the larger.
     loewner: tuple[tuple[str, str], ...]
 
+    def to_frame(self) -> Any:
+        """One row for each estimator.
+
+        Returns:
+            A pandas data frame with the columns "conservative" and "left_out", and for each
+            criterion its value, such as "mse", and "mse_gap", "mse_rank" and "mse_optimal". An
+            estimator that is left out has no gap and no rank.
+        """
+        import pandas as pd
+
+        frame = pd.DataFrame(index=pd.Index(list(self.validity), name="estimator"))
+        frame["conservative"] = pd.array(
+            [v.conservative for v in self.validity.values()], "boolean"
+        )
+        frame["left_out"] = [self._left_out(name) for name in self.validity]
+        for criterion in self.optima:
+            standings = [self.standings[name][criterion] for name in self.validity]
+            frame[criterion] = [s.value for s in standings]
+            frame[f"{criterion}_gap"] = [np.nan if s.left_out else s.gap for s in standings]
+            ties_alike = (frame[f"{criterion}_gap"] / GAP_TOLERANCE).round()
+            frame[f"{criterion}_rank"] = ties_alike.rank(method="min").astype("Int64")
+            frame[f"{criterion}_optimal"] = pd.array([s.optimal for s in standings], "boolean")
+        return frame
+
+    def _left_out(self, name: str) -> str | None:
+        return next((standing.left_out for standing in self.standings[name].values()), None)
+
     def _table(self) -> Table:
         words = {True: "yes", False: "no", None: "undecided"}
 
         def cell(standing: Standing) -> str:
-            beaten = f"gap {standing.gap:.1%}" if standing.gap > GAP_TOLERANCE else "inadmissible"
-            label = {True: "optimal", False: beaten, None: "undecided"}[standing.optimal]
+            labels = {True: "optimal", False: f"gap {standing.gap:.1%}", None: "undecided"}
+            label = "not ranked" if standing.left_out else labels[standing.optimal]
             return f"{standing.value + 0.0:.6g} ({label})"
 
         rows = [
@@ -87,7 +116,12 @@ class Comparison(Report):
         ]
         order = "; ".join(f"{low} ⪯ {high}" for low, high in self.loewner)
         headers = ["estimator", "conservative", *(c.replace("_", " ") for c in self.optima)]
-        notes = [f"in the Loewner order, {order}."] if order else []
+        notes = [
+            " ".join([f"{name} is not ranked: {reason}.", *(n.capitalize() for n in verdict.notes)])
+            for name, verdict in self.validity.items()
+            if (reason := self._left_out(name))
+        ]
+        notes += [f"in the Loewner order, {order}."] if order else []
         return Table(
             "Estimators against the optimum", [*rows, ["optimum", "yes", *best]], headers, notes
         )
@@ -151,6 +185,7 @@ def compare(
     annihilate: Any = None,
     support: Any = None,
     min_df: float | None = None,
+    unbiased: bool = False,
     tolerance: float | None = None,
     time_limit: float | None = None,
 ) -> Comparison:
@@ -158,14 +193,14 @@ def compare(
 
     `criteria` defaults to all that can use the prior: "minimax" for a family, minimal correction
     alone for none, and otherwise the paper's three. The
-    other options are those of `solve`; an estimator that breaks a side constraint is inadmissible.
+    other options are those of `solve`; an estimator that breaks a side constraint is not ranked.
     """
     n = as_design(design).size
     if not isinstance(estimators, Mapping) or not estimators:
         raise ConicVarError("estimators must map at least one name to a matrix")
     matrices = {name: as_operator(a, f"estimator {name!r}", n) for name, a in estimators.items()}
     validity = {name: check(design, a) for name, a in matrices.items()}
-    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
     reduced = ReducedComparison(design, matrices, prior, constraints)
     return reduced.comparison(validity, criteria, time_limit, tolerance)
 
@@ -241,15 +276,23 @@ def _standing(
     problem, value = criterion.problem, criterion.value(blocks)
     gap = relative_gap(value, optimum.value, scale)
     optimal: bool | None = None
-    if (
-        validity.conservative is False
-        or not problem.meets_restrictions(blocks)
-        or gap > GAP_TOLERANCE
-    ):
+    broken = [c.title for c in problem.restrictions if not c.holds(problem, blocks)]
+    if validity.conservative is False or broken or gap > GAP_TOLERANCE:
         optimal = False
     elif validity.conservative and optimum.lower_bound is not None:
         optimal = relative_gap(value, optimum.lower_bound, scale) <= GAP_TOLERANCE or None
-    return Standing(value, gap, optimal, optimum)
+    return Standing(value, gap, optimal, optimum, _why_left_out(validity, broken))
+
+
+def _why_left_out(validity: Validity, broken: list[str]) -> str | None:
+    if (witness := validity.witness) is not None:
+        where = "some mean" if witness.mean.any() else "some covariance"
+        if witness.parameter is not None:
+            where = f"the parameter {witness.parameter:.4g}"
+        return f"it is not conservative, since it expects less than the target at {where}"
+    if broken:
+        return f"it breaks a side constraint: {' and '.join(broken)}"
+    return None if validity.conservative else "it is undecided whether it is conservative"
 
 
 def _loewner(matrices: Mapping[str, Blocks]) -> tuple[tuple[str, str], ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._model.cones import membership
-from conicvar._model.cones.base import Cone, summands
+from conicvar._model.cones.base import Cone, caveats, summands
 from conicvar._model.cones.generated import IID
 from conicvar._model.cones.patterns import PSD, MaskCone, cliques_of
 from conicvar._model.cones.pieces import Margin
@@ -29,6 +29,9 @@ from conicvar._truncation.base import Truncation
 #: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.
 ARRAY_LIMIT = 2000
 
+#: A shortfall below this share of the matrix could come from coefficients that were rounded.
+NEAR_MISS = 1e-3
+
 VERDICTS = {True: "holds", False: "fails", None: "undecided"}
 #: The search for a witness in a large design stops at this relative residual.
 WITNESS_ACCURACY = 1e-7
@@ -48,6 +51,8 @@ class Witness:
     #: An array up to n = 2000, and an operator beyond.
     sigma: Any
     bias: float
+    #: If `sigma` lies on the curve of an `AR1` or a `Parametric` cone, its parameter.
+    parameter: float | None = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,8 @@ class Validity(Report):
     tolerance: float
     #: With `exact`, the proof of validity or the counterexample; None if that is undecided.
     proof: Proof | None = None
+    #: Anything else that a reader of the verdict should know.
+    notes: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.conservative is True
@@ -105,14 +112,15 @@ class Validity(Report):
             rows.append(("tolerance", f"{self.tolerance:.1e}"))
         if self.witness is not None:
             kind = "a mean, with Σ = 0" if self.witness.mean.any() else "a covariance, with μ = 0"
+            if self.witness.parameter is not None:
+                kind = f"the covariance at the parameter {self.witness.parameter:.6g}, with μ = 0"
             rows.append(("witness", f"{kind}; its bias is {self.witness.bias:.8g}"))
         if self.proof is not None:
             rows += [(label, text) for label, text in facts_of(self.proof)]
         titles = {True: "Conservative", False: "Not conservative", None: "Undecided"}
         close = ["a margin is too close to call, or its bounds do not meet."]
-        return Table(
-            titles[self.conservative], rows, notes=close if self.conservative is None else ()
-        )
+        notes = [*(close if self.conservative is None else ()), *self.notes]
+        return Table(titles[self.conservative], rows, notes=notes)
 
 
 @within_memory()
@@ -160,16 +168,26 @@ def check(
         witness = Witness(mean, array_if_small(zero(n)), a.estimate(mean))
     elif first.holds is False:
         assert c1.witness is not None
-        witness = Witness(np.zeros(n), array_if_small(c1.witness), c1.upper)
+        witness = Witness(np.zeros(n), array_if_small(c1.witness), c1.upper, c1.parameter)
     conservative = False if witness else first.holds and second.holds
-    return Validity(conservative, first, second, witness, tolerance * scale)
+    notes = caveats(design.cone) if conservative else []
+    if witness and (share := -min(c1.upper, c2.upper) / scale) < NEAR_MISS:
+        notes.append(
+            f"it falls short by only {share:.1e} of the matrix's size. If its coefficients were "
+            "rounded, give more digits, or type them as fractions."
+        )
+    return Validity(conservative, first, second, witness, tolerance * scale, notes=tuple(notes))
 
 
 def _proved(numerical: Validity, proof: Proof | None) -> Validity:
     if proof is None:
         return replace(numerical, conservative=None, witness=None)
     if proof.kind == "conservative":
-        c1, c2 = (replace(c, holds=True) for c in (numerical.c1, numerical.c2))
+        # The margins were worked out in floats, and the proof shows that neither is negative.
+        c1, c2 = (
+            Condition(True, *(x * (x > numerical.tolerance) for x in (max(c.lower, 0), c.upper)))
+            for c in (numerical.c1, numerical.c2)
+        )
         return Validity(True, c1, c2, None, 0.0, proof)
     mean, sigma, bias = counterexample_of(proof)
     witness = Witness(mean.astype(float), sigma.astype(float), float(bias))

@@ -130,6 +130,7 @@ def _add_optimality(problem: Problem, options: Namespace, findings: Findings) ->
     for name, standings in result.standings.items():
         for criterion, s in standings.items():
             records[name][criterion] = {"value": s.value, "gap": s.gap, "optimal": s.optimal}
+            records[name]["left_out"] = s.left_out
 
 
 def _shown_bias(risk: Risk) -> float:

@@ -25,8 +25,9 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._truncation.base import Truncation
 from conicvar._truncation.truncation import truncate
 
-#: Version 2 adds the nodes that hold evidence, so one reader serves both.
-FORMAT = 2
+#: Version 2 adds the nodes that hold evidence, and 3 the field `expectation_ratio`, so one reader
+#: serves all.
+FORMAT = 3
 #: The most that an archive may hold once unpacked, in bytes.
 ARCHIVE_LIMIT = 8 * 2**30
 

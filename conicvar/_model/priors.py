@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._model.cones.base import as_operators
 from conicvar._model.means import MeanSpace
 from conicvar._model.noise import Noise, unless_gaussian
-from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._operators.base import Gram, Identity, Operator, as_operator, combine, zero
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, as_array, as_columns, frozen, precision_of
 
@@ -185,6 +186,9 @@ def components_of(prior: Any, mean_space: MeanSpace) -> list[Component]:
 
 
 def _covariance(value: Any, name: str) -> float | Operator:
+    """A number, a matrix, or a list of such parts with an operator among them, for their sum."""
+    if isinstance(value, list | tuple) and any(isinstance(part, Operator) for part in value):
+        return combine([(1.0, part) for part in as_operators(value, name)])
     if not (np.isscalar(value) or (isinstance(value, np.ndarray) and value.ndim == 0)):
         return as_operator(value, name)
     if (scalar := float(as_array(value, name))) < 0:

@@ -99,9 +99,6 @@ def _both_ways(u: Array, v: Array) -> Operator:
     """UV' + VU', as a difference of two Gram matrices of like size."""
     lengths = np.linalg.norm(u, axis=0), np.linalg.norm(v, axis=0)
     used = lengths[0] * lengths[1] > 0
-    with_equation_restored = np.sqrt(lengths[1][used] / lengths[0][used])
-    u, v = (
-        u[:, used] * with_equation_restored / 2**0.5,
-        v[:, used] / with_equation_restored / 2**0.5,
-    )
+    ratios = np.sqrt(lengths[1][used] / lengths[0][used])
+    u, v = u[:, used] * ratios / 2**0.5, v[:, used] / ratios / 2**0.5
     return Gram(u + v) - Gram(u - v)

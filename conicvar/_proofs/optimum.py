@@ -35,6 +35,7 @@ def prove(
     support: Any = None,
     spectral: bool = False,
     min_df: float | None = None,
+    unbiased: bool = False,
 ) -> Proof:
     """Prove in rational arithmetic that `lower` ≤ optimum ≤ `upper`, for up to 60 rows.
 
@@ -43,7 +44,7 @@ def prove(
     1e-5; a wider proof still holds, and comes with a warning.
     """
     require_provable(as_design(design))
-    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
     return prove_task(Task.of(design, criterion, prior, constraints))
 
 

@@ -56,7 +56,7 @@ def obstruction(pieces: Sequence[Piece], weights: Blocks) -> tuple[float, Blocks
     """An eigenvalue, and its projector, for which no basis of the eigenspace can qualify."""
     if any(piece.is_full for piece in pieces):
         return None
-    finite = [piece for piece in pieces if isinstance(piece, Rays)]
+    finite = [piece for piece in pieces if isinstance(piece, Rays) and piece.is_finite]
     countable = len(finite) == len(pieces) and weights.size <= SEARCH_LIMIT
     work = np.sum(1e6 + weights.symmetry.packing.sizes.astype(float) ** 3)
     for value, projector in islice(eigenspaces(weights), max(2, int(PROJECTOR_WORK / work))):

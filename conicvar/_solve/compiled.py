@@ -13,16 +13,17 @@ from conicvar._algorithms.conic.programs import PrimalProgram
 from conicvar._algorithms.registry import PRIMAL_PROGRAMS, Plan, make_plans, require_room
 from conicvar._algorithms.state import Answer
 from conicvar._algorithms.verification import Verifier
-from conicvar._certificates.infeasibility import refuse_hidden_shock
+from conicvar._certificates.infeasibility import refuse_from_the_design
 from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
+from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.reporting import report_search
 from conicvar._solve.route import Attempt, Baseline
 from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
-from conicvar._solve.solve import constraint_arguments
+from conicvar._solve.solve import constraint_arguments, solve_task
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.linalg import TOLERANCE, Packing
@@ -81,6 +82,10 @@ class Program:
         import cvxpy as cp
 
         budget, added = Budget(solver, time_limit, self._memory_limit), list(constraints)
+        problem = self._task.problem
+        is_finite = all(piece.is_finite for piece in problem.pieces)
+        if not added and (problem.restrictions.find(Unbiasedness) or not is_finite):
+            return solve_task(self._task, budget)  # One conic solve would leave a gap.
         criterion, scaled = self._task.criterion, self._formulation.problem
         formulation: Formulation = replace(
             self._formulation, problem=cp.Problem(scaled.objective, scaled.constraints + added)
@@ -88,7 +93,7 @@ class Program:
         plans = make_plans(criterion, budget.solver, budget.memory_limit, PRIMAL_PROGRAMS)
         plans = [plan for plan in plans if plan.algorithm in self._programs]
         admits = partial(self._meets, added, ADDED_TOLERANCE) if added else None
-        refuse_hidden_shock(self._task.design, self._task.restrictions.residuals)
+        refuse_from_the_design(self._task.design, self._task.restrictions)
         route = _CompiledRoute(
             criterion, formulation, plans, admits, partial(self._et_meets, added)
         )
@@ -168,11 +173,12 @@ def compile(
     annihilate: Any = None,
     support: Any = None,
     min_df: float | None = None,
+    unbiased: bool = False,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Program:
     """Compile a program without solving it. The arguments are those of `solve`."""
     memory_limit = Budget(memory_limit=memory_limit).memory_limit
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)
-    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
     task = Task.of(design, criterion, prior, constraints, unreduced=True)
     return Program(task, memory_limit)

@@ -14,6 +14,7 @@ from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
 from conicvar._certificates.infeasibility import hidden_ray
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
+from conicvar._model.cones.base import caveats
 from conicvar._model.cones.patterns import clusters_of
 from conicvar._model.means import vectors_of
 from conicvar._operators.display import formula_of
@@ -25,7 +26,7 @@ from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._solve.route import Attempt, Baseline, Description, Reported
 from conicvar._support.errors import InfeasibleError
-from conicvar._support.linalg import DENSE_LIMIT, EPSILON, symmetrize
+from conicvar._support.linalg import DENSE_LIMIT, EPSILON, ROUNDING, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 
@@ -117,7 +118,11 @@ class GeneralRoute(Reported):
                 ]
         reduction = None if symmetry.is_trivial else symmetry.describe()
         freedom, formula = degrees_of_freedom(a, problem.psi), formula_of(a, problem.design.weights)
-        return Description(a, freedom, route, reduction, formula, notes)
+        target = problem.weights.inner(problem.sigma) if problem.prior else 0.0
+        has_target = target > ROUNDING * problem.weights.frobenius() * problem.sigma.frobenius()
+        ratio = a.inner(problem.psi) / target if has_target else None
+        notes = [*notes, *caveats(problem.design.cone)]
+        return Description(a, freedom, route, reduction, formula, notes, ratio)
 
     def refuse_if_plainly_infeasible(self) -> None:
         if self._is_known_feasible():

@@ -17,9 +17,10 @@ from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
 from conicvar._criteria.mixtures import ScenarioObjective
 from conicvar._criteria.mse import MeanSquaredError
+from conicvar._solve.curves import route_for
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.route import Attempt
-from conicvar._solve.search import INTERRUPTED, Search
+from conicvar._solve.search import INTERRUPTED, Search, inner_budget
 from conicvar._solvers import backend
 from conicvar._support import progress
 from conicvar._support.inputs import Array
@@ -28,11 +29,6 @@ from conicvar._support.linalg import root_factor
 MAX_ROUNDS = 60
 #: The search ends after this many rounds in a row that do not narrow the gap.
 PATIENCE = 5
-#: While the gap is wide, a solve need only be this share of it accurate, and never worse than
-#: `ROUGHEST`. At the end it must be a share of the tolerance.
-SHARE_OF_GAP, ROUGHEST, SHARE_OF_TOLERANCE = 1 / 20, 1e-3, 1 / 4
-#: No solve is asked for a smaller gap than this, which is about the best that can be verified.
-FINEST = 1e-8
 #: A smaller multiplier is the solver's rounding.
 LEAST_MULTIPLIER = 1e-7
 
@@ -70,11 +66,8 @@ class MixtureRoute(GeneralRoute):
             for components, share in shares
             for moments in components
         ]
-        route = GeneralRoute(MeanSquaredError(replace(self.problem, prior=prior)))
-        tolerance = max(SHARE_OF_TOLERANCE * budget.enough, min(SHARE_OF_GAP * gap, ROUGHEST))
-        search = Search(
-            route, replace(budget, tolerance=max(tolerance / multipliers.sum(), FINEST))
-        ).run()
+        route = route_for(MeanSquaredError(replace(self.problem, prior=prior)))
+        search = Search(route, inner_budget(budget, gap, multipliers.sum())).run()
         return search, search.best.bound.value * total
 
     def _rounds(self, search: SearchState, allowance: float) -> str:

@@ -105,6 +105,7 @@ def _solution(
         degrees_of_freedom=freedom,
         reduction=shown.reduction,
         formula=shown.formula,
+        expectation_ratio=shown.expectation_ratio,
         notes=tuple(notes),
         **facts,
     )

@@ -26,6 +26,7 @@ class Description:
     reduction: str | None = None
     formula: str | None = None
     notes: Sequence[str] = ()
+    expectation_ratio: float | None = None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ machine's speed or load, unless the user has set a time limit.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,19 @@ PATIENCE_SECONDS, PATIENCE_FACTOR = 60.0, 5
 #: An iteration makes way for a direct solver after this many times that solver's predicted time.
 PAUSE_FACTOR = 2.0
 
+#: While the gap is wide, a solve within a search need only be this share of it accurate, and never
+#: worse than `ROUGHEST`. At the end it must be a share of the tolerance.
+SHARE_OF_GAP, ROUGHEST, SHARE_OF_TOLERANCE = 1 / 20, 1e-3, 1 / 4
+#: No solve is asked for a smaller gap than this, which is about the best that can be verified.
+FINEST = 1e-8
+
 INTERRUPTED = "the search was interrupted, and this is its best answer so far."
+
+
+def inner_budget(budget: Budget, gap: float, magnification: float = 1.0) -> Budget:
+    """For one round of a search that stands at `gap`, and magnifies the round's error."""
+    tolerance = max(SHARE_OF_TOLERANCE * budget.enough, min(SHARE_OF_GAP * gap, ROUGHEST))
+    return replace(budget, tolerance=max(tolerance / magnification, FINEST))
 
 
 class Search(SearchState):

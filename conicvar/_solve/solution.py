@@ -53,6 +53,8 @@ class Solution(Report):
     safeguards: tuple[float, ...] = ()
     #: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
     formula: str | None = None
+    #: E[Y'AY] over the target, both averaged over the prior. None without a positive target.
+    expectation_ratio: float | None = None
     #: Anything else that a reader of the result should know.
     notes: tuple[str, ...] = ()
 
@@ -80,14 +82,20 @@ class Solution(Report):
     def _table(self) -> Table:
         bound: Any = "none could be verified" if self.lower_bound is None else self.lower_bound
         verdict = "certified optimal" if self.certified else "not certified optimal"
-        gain = "" if self.gain is None else f" (gain over ET {self.gain + ROUNDING:.1%})"
-        et = f"{self.et_value + 0.0:.8g}{gain}" + ("" if self.et_feasible else "; ET is infeasible")
-        ratios = ", ".join(f"{ratio:.4g}" for ratio in self.safeguards)
+        et = f"{self.et_value + 0.0:.8g}"
+        if not self.et_feasible:
+            et += ", but ET breaks the side constraints, so it is no rival"
+        elif self.gain is not None:
+            et += f" (gain over ET {self.gain + ROUNDING:.1%})"
+        ratio = self.expectation_ratio
+        ratios = ", ".join(f"{share:.4g}" for share in self.safeguards)
         rows = [
+            ("finding", self._finding()),
             ("value", self.value),
             ("lower bound", bound),
             ("gap", verdict if self.gap is None else f"{self.gap:.1e}, {verdict}"),
             ("ET's value", et),
+            ("expectation", ratio and f"{ratio:.4g} times the target, under the prior"),
             ("safeguards", f"{ratios} times ET's MSE" if ratios else None),
             ("effective dof", f"{self.degrees_of_freedom:.4g}"),
             ("route", _ROUTES[self.route] + (f", by {self.solver}" if self.solver else "")),
@@ -97,7 +105,21 @@ class Solution(Report):
             ("SDP cross-check", self.cross_check_value),
             *described(self.matrix, self.formula),
         ]
-        kind = CRITERIA.get(self.criterion)
-        name = self.criterion.replace("_mse", " MSE") if kind is None else kind.title
-        title = f"Conservative estimator by {name}, n = {self.matrix.size}"
+        title = f"Conservative estimator by {self._criterion_title}, n = {self.matrix.size}"
         return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)
+
+    @property
+    def _criterion_title(self) -> str:
+        kind = CRITERIA.get(self.criterion)
+        return self.criterion.replace("_mse", " MSE") if kind is None else kind.title
+
+    def _finding(self) -> str:
+        safe = "this estimator never expects less than the target"
+        if not self.certified:
+            return f"{safe}, but a better one may exist"
+        best = f"{safe}, and none that meets the same conditions does better"
+        if not self.et_feasible or self.gain is None:
+            return best
+        if self.gain <= GAP_TOLERANCE:
+            return f"{best}. ET is optimal"
+        return f"{best}. It beats ET by {self.gain:.1%}"

@@ -7,12 +7,13 @@ from typing import Any
 from conicvar._algorithms import low_rank
 from conicvar._algorithms.budget import Budget
 from conicvar._algorithms.registry import require_room
-from conicvar._certificates.infeasibility import refuse_hidden_shock
+from conicvar._certificates.infeasibility import refuse_from_the_design
 from conicvar._criteria import theorem_3
 from conicvar._criteria.mixtures import WorstCaseCriterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
 from conicvar._solve.clustered.route import ClusteredRoute
+from conicvar._solve.curves import route_for
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.mixtures import MixtureRoute
 from conicvar._solve.reporting import cross_checked, report_closed_form, report_search
@@ -40,6 +41,7 @@ def solve(
     annihilate: Any = None,
     support: Any = None,
     min_df: float | None = None,
+    unbiased: bool = False,
     safeguard: Any = None,
     baseline: Any = None,
     route: str = "auto",
@@ -60,6 +62,7 @@ def solve(
         annihilate: A vector or n x k matrix X for which AX = 0 is required.
         support: A symmetric mask; A must vanish wherever it is zero.
         min_df: The fewest effective degrees of freedom, tr(AΨ)² / tr((AΨ)²), that A may have.
+        unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
         safeguard: A list of priors. Under each, the MSE must be no worse than ET's.
         baseline: For "minimax", the estimator whose MSE is the unit. By default it is ET.
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
@@ -76,26 +79,27 @@ def solve(
     budget = Budget(solver, time_limit, memory_limit, tolerance)
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
-    constraints = constraint_arguments(spectral, annihilate, support, min_df)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
     task = Task.of(design, criterion, prior, constraints, baseline, unreduced=unreduced)
     return solve_task(task, budget, safeguard=safeguard, cross_check=cross_check)
 
 
 def constraint_arguments(
-    spectral: Any, annihilate: Any, support: Any, min_df: Any
+    spectral: Any, annihilate: Any, support: Any, min_df: Any, unbiased: Any
 ) -> dict[str, Any]:
     return {
         "spectral": bool(spectral),
         "annihilate": annihilate,
         "support": support,
         "min_df": min_df,
+        "unbiased": bool(unbiased),
     }
 
 
 def solve_task(
     task: Task, budget: Budget, *, safeguard: Any = None, cross_check: bool = False
 ) -> Solution:
-    refuse_hidden_shock(task.design, task.restrictions.residuals)
+    refuse_from_the_design(task.design, task.restrictions)
     size, plain = task.design.size, not (safeguard or task.unreduced)
     if plain and (clustered := ClusteredRoute.of(task, budget)):
         general = partial(_general_route, task, budget) if size <= GENERAL_AFTER else lambda: None
@@ -115,7 +119,7 @@ def solve_task(
     solution = report_closed_form(route, known)
     if cross_check:
         if size <= INDEPENDENT_CHECK_LIMIT:
-            route = GeneralRoute(replace(task, unreduced=True).criterion)
+            route = route_for(replace(task, unreduced=True).criterion)
         solution = cross_checked(
             solution, Search(route, replace(budget, tolerance=None)).run().best
         )
@@ -126,4 +130,4 @@ def _general_route(task: Task, budget: Budget) -> GeneralRoute:
     task.refuse_if_too_large(budget)
     if low_rank.outweighs_symmetry(task.criterion):
         task = replace(task, unreduced=True)
-    return GeneralRoute(task.criterion)
+    return route_for(task.criterion)

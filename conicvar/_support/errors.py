@@ -26,9 +26,10 @@ class InfeasibleError(ConicVarError):
     """No conservative estimator meets the side constraints.
 
     Attributes:
-        witness: A vector v that shows why, or None if the proof is not of that kind. With
-            `annihilate`, the covariance vv' has a positive target and leaves no residuals. With
-            `unbiased`, vv' can be moved between the means and the covariance, as in Theorem 1.
+        witness: What shows why, as the message explains, or None. With `annihilate` it is a
+            vector v: the covariance vv' has a positive target and leaves no residuals. With
+            `unbiased` it is Theorem 1's v, or else a difference of two covariances, as an operator,
+            that changes the target and that no estimator can see.
     """
 
     def __init__(self, cause: str | None = None, witness: Any = None) -> None:

@@ -63,7 +63,7 @@ def primal_form(
     objective = criterion.objective(space, z, unit)
     constraints = [c for membership in memberships for c in membership.constraints]
     constraints += positive.constraints + objective.constraints
-    nonlinear = [constraint.pose(space, z) for constraint in problem.restrictions.nonlinear]
+    nonlinear = [constraint.pose(space, z, unit) for constraint in problem.restrictions.nonlinear]
     constraints += [c for posed in nonlinear for c in posed.form]
 
     def read() -> Iterate:

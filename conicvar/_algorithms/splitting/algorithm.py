@@ -72,7 +72,6 @@ def _obstacle(criterion: Criterion) -> str | None:
     obstacles = {
         **{c.title: not c.splits(problem, criterion.metric()) for c in problem.restrictions},
         "non-Gaussian noise": any(component.noise is not None for component in problem.prior),
-        "a cone with inequalities": any(len(piece.inequalities) for piece in problem.pieces),
         "the cone {0}": not problem.pieces,
     }
     return next((name for name, present in obstacles.items() if present), None)

@@ -27,6 +27,7 @@ MSE_STEP = 0.01
 def may_merge(problem: Reduced) -> bool:
     """Whether Z and its slack can be one unknown, whose positive and negative parts they are."""
     one_section = len(problem.pieces) == 1 and not isinstance(problem.pieces[0], Rays)
+    one_section = one_section and not len(problem.pieces[0].inequalities)
     free = problem.any_mean and not problem.restrictions
     return one_section and free and not problem.has_dominant_means
 
@@ -64,10 +65,7 @@ class SplitProgram:
         copies, merged = len(self._terms), self._estimator.merged
         lengths = [int(np.sum(problem.symmetry.packing.sizes**2))] * copies
         for slack in [] if merged else self._slacks:
-            is_matrix = isinstance(slack, MatrixSlack)
-            self._terms.append(
-                terms.semidefinite(problem.symmetry) if is_matrix else terms.nonnegative
-            )
+            self._terms.append(slack.prox)
             lengths.append(slack.length)
         ends = np.cumsum(lengths)
         self._parts = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
@@ -93,14 +91,12 @@ class SplitProgram:
         unflatten, x = problem.symmetry.unflatten, self._split(step.x)
         if self._estimator.merged:
             a = frame(self._estimator.positive_part())
-            slacks: list[Blocks | None] = [a.plus(frame(unflatten(step.z)), -1)]
+            slack = a.plus(frame(unflatten(step.z)), -1)
+            proofs: list[Completion | None] = [Completion(slack, np.zeros(0))]
         else:
             a = frame(unflatten(x[0]))
-            slacks = [
-                slack.frame(unflatten(part)) if isinstance(slack, MatrixSlack) else None
-                for slack, part in zip(self._slacks, x[self._copies :], strict=True)
-            ]
-        proofs = [None if p is None else Completion(p, np.zeros(0)) for p in slacks]
+            parts = zip(self._slacks, x[self._copies :], strict=True)
+            proofs = [slack.proof(part) for slack, part in parts]
         omega = self._whitening.root(self._estimator.multiplier())
         point = DualPoint(problem.pieces, self._projection.coordinates, omega)
         multipliers = [constraint.multiplier() for constraint in self._constraints]

@@ -17,7 +17,8 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
+from conicvar._model.cones.pieces import AlignedRays, Completion, Piece, Rays
+from conicvar._reduced.spectra import Spectrum
 from conicvar._reduced.whitening import Congruence, Whitening
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import conjugate_gradients
@@ -32,26 +33,46 @@ DEPENDENT = 1e-10
 #: One pattern's system is written out and inverted up to this many equations.
 INVERSE_LIMIT = 1500
 #: Any other system is, by one product for each equation, up to this many.
-PROBING_LIMIT = 150
+PROBING_LIMIT = 400
 
 
 class MatrixSlack:
-    """A section's slack, the PSD matrix FPF that agrees with A - W on its span."""
+    """A section's slack: a PSD matrix P, and a number λ ≥ 0 for each of its inequalities H.
+
+    FPF + Σ λH agrees with A - W on the section's span. The numbers follow P in one vector.
+    """
 
     def __init__(self, piece: Piece, whitening: Whitening) -> None:
         self.piece, self.frame = piece, whitening.frame
-        self.length = int(np.sum(piece.symmetry.packing.sizes**2))
+        self._entries = int(np.sum(piece.symmetry.packing.sizes**2))
+        self.length = self._entries + len(piece.inequalities)
         self.inverse, self._metric = whitening.power(-1), whitening.power(1)
-        self.suits_single = whitening.suits_single_precision
+        self.suits_single = whitening.suits_single_precision and not len(piece.inequalities)
+        # Each λ is in the units of a whitened entry.
+        self._unit = self.frame(piece.symmetry.identity()).trace() / piece.symmetry.n
+        self.rows = self._unit * piece.inequalities
+
+    def prox(self, point: Array, step: float) -> Array:
+        matrix, numbers = np.split(point, [self._entries])
+        spectrum = Spectrum(self.piece.symmetry.unflatten(matrix))
+        positive = spectrum.compose(np.maximum(spectrum.values, 0)).flat()
+        return np.append(positive, np.maximum(numbers, 0)) if len(numbers) else positive
+
+    def proof(self, slack: Array) -> Completion | None:
+        psd = self.frame(self.piece.symmetry.unflatten(slack))
+        return Completion(psd, self._unit * slack[self._entries :])
 
     def image(self, slack: Array) -> Array:
-        return self.piece.pairings(self.frame.unsymmetrized(self.piece.symmetry.unflatten(slack)))
+        matrix = self.frame.unsymmetrized(self.piece.symmetry.unflatten(slack))
+        return np.asarray(self.piece.pairings(matrix) + slack[self._entries :] @ self.rows)
 
     def lift(self, y: Array) -> Array:
-        return self.frame(self.piece.member(y)).flat()
+        matrix = self.frame(self.piece.member(y)).flat()
+        return np.append(matrix, self.rows @ y) if len(self.rows) else matrix
 
     def normal(self, y: Array) -> Array:
-        return self.piece.pairings(self.inverse.unsymmetrized(self.piece.member(y)))
+        image = self.piece.pairings(self.inverse.unsymmetrized(self.piece.member(y)))
+        return np.asarray(image + (self.rows @ y) @ self.rows) if len(self.rows) else image
 
     def precondition(self, residual: Array) -> Array:
         return self.piece.pairings(self._metric.unsymmetrized(self.piece.member(residual)))
@@ -66,6 +87,12 @@ class RaySlack:
             self._norms = piece.eigenbasis.diagonal(whitening.frame(piece.symmetry.identity()))
         else:
             self._norms = np.array([whitening.frame(g).frobenius() for g in piece.generators])
+
+    def prox(self, point: Array, step: float) -> Array:
+        return np.maximum(point, 0)
+
+    def proof(self, slack: Array) -> Completion | None:
+        return None
 
     def image(self, slack: Array) -> Array:
         return np.asarray(self._norms * slack)
@@ -174,6 +201,7 @@ class Projection:
             assert isinstance(slack, MatrixSlack)
             system = _written_out(slack.piece, self._inverse) / self._copies
             system += 0 if self._merged else _written_out(slack.piece, slack.inverse)
+            system += slack.rows.T @ slack.rows
         elif count <= PROBING_LIMIT:
             system = np.array([self._normal(unit) for unit in np.eye(count)])
         else:

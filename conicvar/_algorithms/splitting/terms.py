@@ -1,13 +1,12 @@
 """The parts of a program that have a closed proximal map, each on a `Blocks.flat`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from conicvar._reduced.spectra import Spectrum, Subspace, water_level
 from conicvar._support.inputs import Array
-from conicvar._symmetry.symmetry import Blocks, Symmetry
+from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass
@@ -66,17 +65,3 @@ class MeansTerm:
         slope, total = shrink / (2 * step) + free, shrink * self.target - outside
         shift = water_level(spectrum.values, copies, slope, total)
         return max(shift, 0.0) if self.merged else shift  # A conservative A has no negative bias.
-
-
-def semidefinite(symmetry: Symmetry) -> Callable[[Array, float], Array]:
-    """The projection on the PSD cone."""
-
-    def prox(point: Array, step: float) -> Array:
-        spectrum = Spectrum(symmetry.unflatten(point))
-        return spectrum.compose(np.maximum(spectrum.values, 0)).flat()
-
-    return prox
-
-
-def nonnegative(point: Array, step: float) -> Array:
-    return np.maximum(point, 0)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 from conicvar._files.schema.matrices import Grouped, Matrix, build_matrix
 from conicvar._files.schema.rows import Context, Table, Values, kinded
 from conicvar._model import means
-from conicvar._model.cones import base, generated, patterns
+from conicvar._model.cones import base, generated, patterns, series
 
 
 class PlainMeans(Table):
@@ -69,6 +69,26 @@ class BandCone(ConeTable):
         return patterns.Band(context.n, bandwidth=self.bandwidth)
 
 
+class StationaryCone(ConeTable):
+    kind: Literal["stationary"]
+    bandwidth: int | None = None
+    max_correlation: float | list[float] | None = None
+
+    def _cone(self, context: Context) -> base.Cone:
+        return series.Stationary(
+            context.n, bandwidth=self.bandwidth, max_correlation=self.max_correlation
+        )
+
+
+class AR1Cone(ConeTable):
+    kind: Literal["ar1"]
+    low: float = 0.0
+    high: float = 0.7
+
+    def _cone(self, context: Context) -> base.Cone:
+        return series.AR1(context.n, low=self.low, high=self.high)
+
+
 class PanelCone(ConeTable):
     kind: Literal["panel"]
     lags: int
@@ -103,7 +123,15 @@ class AlignedCone(ConeTable):
 
 
 AnyCone = Annotated[
-    PlainCone | BlockCone | BandCone | PanelCone | PatternCone | GeneratedCone | AlignedCone,
+    PlainCone
+    | BlockCone
+    | BandCone
+    | StationaryCone
+    | AR1Cone
+    | PanelCone
+    | PatternCone
+    | GeneratedCone
+    | AlignedCone,
     Field(discriminator="kind"),
     BeforeValidator(kinded),
 ]

@@ -10,6 +10,7 @@ from conicvar import weights
 from conicvar._files.schema.rows import Context, Source, Table, Values
 from conicvar._labels.ids import as_column
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._operators.toeplitz import Toeplitz
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_array, as_columns
 from conicvar._support.linalg import require_dense
@@ -82,6 +83,14 @@ class LagTerm(Term):
         if self.kind == "hac":
             return weights.hac(context.n, time=context.ids["time"], **options)
         return getattr(weights, self.kind)(*context.panel(), **options)
+
+
+class AR1Term(Term):
+    kind: Literal["ar1"]
+    rho: Annotated[float, Field(ge=-1, le=1)]
+
+    def _matrix(self, context: Context) -> Any:
+        return Toeplitz(self.rho ** np.arange(context.n))
 
 
 class Timed(Table):
@@ -208,6 +217,7 @@ AnyTerm = Annotated[
     | ResidualTerm
     | ClusterTerm
     | LagTerm
+    | AR1Term
     | MultiwayTerm
     | SpatialTerm
     | DyadicTerm

@@ -30,6 +30,7 @@ class Constraints(Table):
     annihilate: Values | None = None
     support: Matrix | None = None
     min_df: float | None = None
+    unbiased: bool = False
 
     def build(self, context: Context) -> dict[str, Any]:
         x = self.annihilate
@@ -38,11 +39,12 @@ class Constraints(Table):
         if context.estimate is not None:
             given = [] if columns is None else [as_columns(columns, "annihilate", context.n)]
             columns = np.hstack([vectors_of(context.estimate.span).given, *given])
+        optional = {"min_df": self.min_df, "unbiased": self.unbiased or None}
         return {
             "spectral": self.spectral,
             "annihilate": columns,
             "support": self.support and build_matrix(self.support, context),
-        } | ({} if self.min_df is None else {"min_df": self.min_df})
+        } | {name: value for name, value in optional.items() if value is not None}
 
 
 class ProblemFile(Table):

@@ -1,5 +1,6 @@
 """The covariance cone as users see it, and the cones that are built from others."""
 
+import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +13,13 @@ from conicvar._labels.ids import Ids
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
-from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.base import Explicit, Identity, Operator, as_operator
 from conicvar._solvers.constraints import Affine
-from conicvar._support.errors import ConicVarError, SolverError
+from conicvar._support.errors import ConicVarError, SolverError, warn
 from conicvar._support.inputs import as_array, frozen, precision_of
-from conicvar._support.linalg import TOLERANCE, Packing, require_dense
+from conicvar._support.linalg import TOLERANCE, Packing, positive_part, require_dense
 from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
-from conicvar._symmetry.layouts import candidates, refuse_long_panel
+from conicvar._symmetry.layouts import candidates, reduce_alone, refuse_long_panel
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 
@@ -62,7 +63,7 @@ class Cone:
     def constraints(self, sigma: Any) -> list[Any]:
         """The cvxpy constraints that put the n x n expression `sigma` in the cone."""
         total, constraints = Affine((), np.zeros(self.size * (self.size + 1) // 2)), []
-        for piece in unreduced_pieces(self):
+        for piece in self._written_out():
             x = Affine.variable(piece.dimension)
             total += x.then(piece.basis.T)
             constraints += piece.primal(x).constraints
@@ -73,7 +74,7 @@ class Cone:
         """The cvxpy constraints that put the symmetric part of `b` in the dual cone."""
         packer = sparse.csr_array(Packing.unpacker(self.size).T)
         packed = Affine(((packer, self._flatten(b)),), np.zeros(packer.shape[0]))
-        return [c for piece in unreduced_pieces(self) for c in piece.dual(packed.then).constraints]
+        return [c for piece in self._written_out() for c in piece.dual(packed.then).constraints]
 
     def enlarged(self, weights: Any, *, basis: Any = None) -> "Cone":
         """The minimal aligned enlargement of Proposition 2: this cone plus `Aligned(weights)`."""
@@ -96,14 +97,29 @@ class Cone:
         """Partitions of the rows whose groups may each have any covariance."""
         return ()
 
+    def _caveats(self) -> Sequence[str]:
+        """Any assumption that a guarantee on this cone rests on, as a note for a report."""
+        return ()
+
     def _hints(self) -> Sequence[Operator]:
         """Operators whose ids suggest the cone's symmetries."""
         return self._declared[0]
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         """The working form of the cone, or None if `symmetry` may not fix it."""
-        span, inequalities = (reduce_all(symmetry, matrices) for matrices in self._declared)
-        return None if span is None or inequalities is None else [SpanSection(span, inequalities)]
+        if (span := reduce_all(symmetry, self._declared[0])) is None:
+            return None
+        inequalities = reduce_all(symmetry, self._declared[1])
+        return None if inequalities is None else [SpanSection.of(span, inequalities)]
+
+    def _written_out(self) -> list[Piece]:
+        pieces = unreduced_pieces(self)
+        if not all(piece.is_finite for piece in pieces):
+            warn(
+                "in cvxpy a curve is replaced by a fine grid of its points. Use `check` on the "
+                "result, which tests the whole curve."
+            )
+        return pieces
 
     def _flatten(self, expression: Any) -> Any:
         import cvxpy as cp
@@ -206,6 +222,10 @@ def partitions(cone: Cone) -> Sequence[Ids]:
     return cone._partitions()
 
 
+def caveats(cone: Cone) -> list[str]:
+    return [note for summand in cone._summands() for note in summand._caveats()]
+
+
 def symmetry_hints(cone: Cone) -> Sequence[Operator]:
     return cone._hints()
 
@@ -252,10 +272,29 @@ def reduce_all(symmetry: Symmetry, operators: Iterable[Operator]) -> list[Blocks
 
 
 def as_operators(matrices: Any, name: str) -> list[Operator]:
-    """A non-empty list of operators of one size."""
-    operators: list[Operator] = []
-    for k, matrix in enumerate(matrices if isinstance(matrices, Iterable) else ()):
-        operators.append(as_operator(matrix, f"{name}[{k}]", operators[0].size if k else None))
-    if not operators:
-        raise ConicVarError(f"{name} must be a list of at least one matrix")
-    return operators
+    """A non-empty list of operators of one size. A number stands for that multiple of I."""
+    given = list(matrices) if isinstance(matrices, Iterable) else []
+    operators, size = dict[int, Operator](), None
+    for k, matrix in enumerate(given):
+        if not isinstance(matrix, numbers.Real):
+            operators[k] = as_operator(matrix, f"{name}[{k}]", size)
+            size = operators[k].size
+    if size is None:
+        raise ConicVarError(
+            f"{name} must be a list of at least one matrix. For the identity alone, write "
+            "weights.identity(n)"
+        )
+    return [operators.get(k) or matrix * Identity(size) for k, matrix in enumerate(given)]
+
+
+def as_covariance(matrix: Operator, name: str) -> Operator:
+    """Refuse a matrix that is not PSD. One that misses only by its own precision is moved in."""
+    if matrix._is_psd():
+        return matrix
+    if (blocks := reduce_alone(matrix)) is None:
+        require_dense(matrix.size, f"testing that {name} is PSD")
+    elif blocks.is_above(-TOLERANCE * blocks.rough_norm()):
+        return matrix
+    elif blocks.lowest() >= -precision_of(matrix) * blocks.norm():
+        return Explicit(positive_part(matrix._dense()))
+    raise ConicVarError(f"{name} is not PSD, so it is not a covariance")

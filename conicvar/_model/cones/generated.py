@@ -3,15 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from conicvar._model.cones.base import Cone, as_operators, reduce_all
-from conicvar._model.cones.patterns import PSD
+from conicvar._model.cones.base import Cone, as_covariance, as_operators, reduce_all
 from conicvar._model.cones.pieces import Piece, Rays
-from conicvar._operators.base import Explicit, Identity, Operator
-from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import as_count, precision_of
-from conicvar._support.linalg import positive_part
+from conicvar._operators.base import Identity, Operator
+from conicvar._support.inputs import as_count
 from conicvar._symmetry.symmetry import Symmetry
 
 
@@ -22,15 +17,8 @@ class Generated(Cone):
     """
 
     def __init__(self, matrices: Any) -> None:
-        self._generators = as_operators(matrices, "matrices")
-        for k, matrix in enumerate(self._generators):
-            if matrix._is_psd() or PSD(matrix.size).contains(matrix):
-                continue
-            values = np.linalg.eigvalsh(matrix._dense()) if precision_of(matrix) else [-1.0]
-            if values[0] >= -precision_of(matrix) * abs(values[-1]):
-                self._generators[k] = Explicit(positive_part(matrix._dense()))
-            else:
-                raise ConicVarError(f"matrices[{k}] is not PSD, so it is not a covariance")
+        given = enumerate(as_operators(matrices, "matrices"))
+        self._generators = [as_covariance(matrix, f"matrices[{k}]") for k, matrix in given]
 
     @property
     def size(self) -> int:

@@ -18,6 +18,8 @@ from conicvar._symmetry.symmetry import Blocks
 
 #: How near a sum of cones a matrix must be to count as a member; a solver has to split it.
 SUM_TOLERANCE = 1e-7
+#: The most times that points are added to the curves in such a sum.
+ROUNDS = 15
 #: A margin above -VERDICT_TOLERANCE · scale is not evidence of failure.
 VERDICT_TOLERANCE = 1e-8
 #: A solver that is predicted to need more seconds than this is not tried.
@@ -51,7 +53,7 @@ def dual_margin(
 
 def least(margins: Sequence[Margin]) -> Margin:
     worst = min(margins, key=lambda margin: margin.upper, default=Margin(np.inf, np.inf))
-    return Margin(min((m.lower for m in margins), default=np.inf), worst.upper, worst.witness)
+    return replace(worst, lower=min((m.lower for m in margins), default=np.inf))
 
 
 def contains(pieces: Sequence[Piece], sigma: Blocks) -> bool:
@@ -77,17 +79,25 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
         parts = (x.then(piece.basis.T) for piece, x in zip(pieces, unknowns, strict=True))
         return cp.norm(sum(parts, Affine((), -sigma.vector())).expression()), []
 
-    for posed in _minimise(distance, pieces, linear=False):
-        b = sigma.times(-1)
-        for piece, part in zip(pieces, posed, strict=True):
-            b = b.plus(piece.member(piece.make_feasible(part.coordinates(), piece.centre())))
-        if b.frobenius() <= SUM_TOLERANCE:
-            return None
-        # The residual of a projection separates; a multiple of I absorbs the solver's error.
-        b = b.times(1 / b.frobenius())
-        b = b.plus(b.symmetry.identity(), max(0.0, -dual_margin(pieces, b, 1.0).lower))
-        if b.inner(sigma) < -ROUNDING:
-            return b
+    pieces = [piece.coarse() for piece in pieces]
+    for _ in range(ROUNDS):
+        refined = pieces
+        for posed in _minimise(distance, pieces, linear=False):
+            b = sigma.times(-1)
+            for piece, part in zip(pieces, posed, strict=True):
+                b = b.plus(piece.member(piece.make_feasible(part.coordinates(), piece.centre())))
+            if b.frobenius() <= SUM_TOLERANCE:
+                return None
+            # The residual of a projection separates; a multiple of I absorbs the solver's error.
+            b = b.times(1 / b.frobenius())
+            valid = b.plus(b.symmetry.identity(), max(0.0, -dual_margin(pieces, b, 1.0).lower))
+            if valid.inner(sigma) < -ROUNDING:
+                return valid
+            if (refined := [piece.refined(b) for piece in pieces]) != pieces:
+                break
+        if refined == pieces:
+            break
+        pieces = refined
     raise SolverError(
         "undecided: no solver could tell whether the matrix lies in this sum of cones, because "
         "it is very near the boundary or the design is too large"
@@ -96,7 +106,7 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
 
 def _piece_margin(piece: Piece, b: Blocks, scale: float, evidence: Sequence[Completion]) -> Margin:
     best = piece.margin(b)
-    if best.lower == best.upper:
+    if best.lower == best.upper or not piece.is_finite:
         return best
     # With P = 0 as its proof, B is judged by the part of it that the cone can see.
     nothing = Completion(b.times(0), np.zeros(len(piece.inequalities)))
@@ -134,6 +144,8 @@ def _margin_guesses(
         (x,) = unknowns
         return x.dot(pairings / size), [x.dot(traces / identity.frobenius()) == 1]
 
+    if len(piece.inequalities):
+        yield from _without_semidefiniteness(piece, b)
     small = min(map(_shape([piece]).seconds, installed())) <= SMALL
     if patience > QUICK and not small and not len(piece.inequalities):
         affordable = patience / splitting_step_seconds(b.symmetry.packing.sizes)
@@ -143,6 +155,18 @@ def _margin_guesses(
         found = posed.proof()
         assert found is not None
         yield posed.coordinates(), found.times(size), True
+
+
+def _without_semidefiniteness(piece: Piece, b: Blocks) -> Iterator[tuple[Array, Completion, bool]]:
+    """A linear program on the inequalities alone, which often are all that binds."""
+    from scipy.optimize import linprog
+
+    traces, size = piece.coordinates(b.symmetry.identity()), b.frobenius()
+    rows, pairings = piece.inequalities, piece.coordinates(b) / size
+    # At unit trace a PSD matrix has a norm of at most one.
+    found = linprog(pairings, -rows, np.zeros(len(rows)), traces[None], [1], bounds=(-1, 1))
+    if found.success:
+        yield found.x, Completion(b.times(0), -size * found.ineqlin.marginals), True
 
 
 def _shape(pieces: Sequence[Piece]) -> Shape:

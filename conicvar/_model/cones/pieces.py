@@ -34,6 +34,8 @@ class Margin:
     lower: float
     upper: float
     witness: Operator | None = None
+    #: Where the witness lies, if it is on a curve.
+    parameter: float | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Piece(ABC):
 
     #: True if the piece holds every PSD matrix that the symmetry fixes.
     is_full: bool = False
+    #: False if its coordinates reach only a part of it, as for finitely many points of a curve.
+    is_finite: bool = True
 
     @property
     @abstractmethod
@@ -111,6 +115,23 @@ class Piece(ABC):
     def inequalities(self) -> Array:
         """Rows h that require h'x >= 0, beside the piece's own kind of constraint."""
         return np.zeros((0, self.dimension))
+
+    @property
+    def span(self) -> Sparse:
+        """Rows, each a `Blocks.vector`, that span the whole piece."""
+        return self.basis
+
+    def coarse(self) -> "Piece":
+        """Unless it `is_finite`, the same piece with few coordinates, for `refined` to add to."""
+        return self
+
+    def refined(self, b: Blocks) -> "Piece":
+        """The same piece with coordinates where `b` falls short; itself if there is no need."""
+        return self
+
+    def sampled(self) -> "Piece":
+        """The part of it that the coordinates reach."""
+        return self
 
     def footprint(self, *, dual: bool) -> tuple[Array, int]:
         """The sizes of the PSD constraints that the piece poses, and its number of pairings."""

@@ -1,7 +1,7 @@
 """Pieces that are the PSD matrices of a linear subspace: zero patterns and users' cones."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,12 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 Cliques = Sequence[Array]
 #: A point is moved into a section by at most this many times its own size.
 LONGEST_STEP = 1e3
+#: A point is projected on the inequalities at most this often. Those take part whose slack is
+#: under this many times the worst violation.
+PROJECTIONS, NEARLY_BINDING = 4, 100.0
+#: The search for a centre takes up to this many steps, to a least eigenvalue of this share of the
+#: largest. If it fails, an interior-point solver is quick enough up to blocks of this size.
+CENTRING_STEPS, CENTRAL, INTERIOR_POINT_SIZE = 30, 1e-4, 30
 #: The most entries that the blocks on a pattern's cliques may have in a program.
 CLIQUE_ENTRY_LIMIT = 2e7
 
@@ -50,10 +56,9 @@ class Section(Piece):
 
     def make_feasible(self, x: Array, towards: Array) -> Array:
         towards = towards * (np.linalg.norm(x) / (np.linalg.norm(towards) or 1.0))
-        if not len(self.inequalities):
-            step = step_into_psd(self.member(x), self.member(towards))
-            if step is not None and self.admits(x + step * towards, ZERO_SHARE):
-                return np.asarray(x + step * towards)
+        step = step_into_psd(self.member(x), self.member(towards))
+        if step is not None and self.admits(x + step * towards, ZERO_SHARE):
+            return np.asarray(x + step * towards)
         step = least_step(
             lambda t: self.admits(x + t * towards, ZERO_SHARE), 4 * EPSILON, LONGEST_STEP
         )
@@ -111,43 +116,72 @@ class Section(Piece):
 
 
 class SpanSection(Section):
-    """A section given by spanning matrices and matrices H that require tr(HΣ) >= 0."""
+    """A section with any orthonormal `basis`, and with `inequalities` on its coordinates."""
 
-    def __init__(self, span: list[Blocks], inequalities: list[Blocks]) -> None:
-        self.symmetry, self._span, self._inequalities = span[0].symmetry, span, inequalities
+    def __init__(self, symmetry: Symmetry, basis: Sparse, inequalities: Array) -> None:
+        self.symmetry, self._basis = symmetry, basis
+        lengths = np.linalg.norm(inequalities, axis=1)
+        self.inequalities = inequalities[lengths > 0] / lengths[lengths > 0, None]
 
-    @cached_property
-    def basis(self) -> Sparse:
-        rows = np.array([matrix.vector() / (matrix.frobenius() or 1.0) for matrix in self._span])
+    @staticmethod
+    def of(span: list[Blocks], inequalities: list[Blocks]) -> "SpanSection":
+        """From spanning matrices, and matrices H that require tr(HΣ) ≥ 0."""
+        rows = np.array([matrix.vector() / (matrix.frobenius() or 1.0) for matrix in span])
         if not np.allclose(rows @ rows.T, np.eye(len(rows)), rtol=0, atol=ZERO_SHARE):
             rows = column_space(rows.T).T
-        return sparse.csr_array(rows)
+        basis = sparse.csr_array(rows)
+        seen = [basis @ h.vector() / (h.frobenius() or 1.0) for h in inequalities]
+        # What rounding leaves of an H that is orthogonal to the span requires nothing.
+        seen = [row for row in seen if np.linalg.norm(row) > ROUNDING]
+        return SpanSection(span[0].symmetry, basis, np.reshape(seen, (len(seen), len(rows))))
+
+    @property
+    def basis(self) -> Sparse:
+        return self._basis
 
     @property
     def dimension(self) -> int:
         return int(self.basis.shape[0])
 
-    @cached_property
-    def inequalities(self) -> Array:
-        rows = [self.coordinates(h) / (h.frobenius() or 1.0) for h in self._inequalities]
-        return np.reshape(rows, (len(rows), self.dimension))
+    def make_feasible(self, x: Array, towards: Array) -> Array:
+        # A step towards the centre would have to be huge to meet a tight inequality.
+        return super().make_feasible(self._within_inequalities(x), towards)
 
     def centre(self) -> Array:
         return self._centre
 
+    def _within_inequalities(self, x: Array) -> Array:
+        """The nearest coordinates that meet the inequalities."""
+        from scipy.optimize import nnls
+
+        rows, size = self.inequalities, np.linalg.norm(x)
+        for _ in range(PROJECTIONS):
+            if (worst := -np.min(rows @ x, initial=0)) <= EPSILON * size:
+                break
+            # Only those that nearly bind take part, and each pass mends what the last one left.
+            near = rows[rows @ x < NEARLY_BINDING * worst]
+            x = x + size * near.T @ nnls(near.T, -x / size, maxiter=100 * len(near))[0]
+        return x
+
     @cached_property
     def _centre(self) -> Array:
-        x = super().centre()
-        if self.member(x).lowest() > TOLERANCE and np.all(self.inequalities @ x > TOLERANCE):
-            return x
+        """A definite member if alternating projections find one, and otherwise a solver's."""
+        x = traces = super().centre()
+        for _ in range(CENTRING_STEPS):
+            x = self._within_inequalities(x)
+            if (sigma := self.member(x)).lowest() > CENTRAL * sigma.norm():
+                return x
+            floor = sigma.norm() / 10
+            x = self.coordinates(sigma.spectral_map(partial(np.maximum, floor)))
         import cvxpy as cp
 
         # With nothing to optimise, an interior-point method stops well inside the feasible set.
         unknown = Affine.variable(self.dimension)
-        constraints = [*self.primal(unknown).constraints, unknown.dot(x) == 1]
-        if run(cp.Problem(cp.Minimize(0), constraints), "clarabel") not in SOLVED:
+        constraints = [*self.primal(unknown).constraints, unknown.dot(traces) == 1]
+        solver = "clarabel" if self.symmetry.packing.sizes.max() <= INTERIOR_POINT_SIZE else "scs"
+        if run(cp.Problem(cp.Minimize(0), constraints), solver) not in SOLVED:
             raise ConicVarError("the cone's span and inequalities admit no PSD matrix but zero")
-        return unknown.value()
+        return self._within_inequalities(unknown.value())
 
 
 class PatternSection(Section):

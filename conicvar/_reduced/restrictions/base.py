@@ -27,6 +27,8 @@ class Coordinates(Protocol):
 
     def gradient(self, matrix: Blocks) -> Array: ...
 
+    def pull(self, rows: Sparse) -> Sparse: ...
+
     def with_gradient(self, c: Array) -> Blocks: ...
 
     def quadratic(self, first: Blocks) -> Sparse: ...
@@ -84,8 +86,8 @@ class Restriction(ABC):
         """Its linear equations on the coefficients of another constraint's `span`."""
         yield from ()
 
-    def pose(self, space: Coordinates, z: Affine) -> PosedConstraint:
-        """If it is not linear, the constraint in cvxpy."""
+    def pose(self, space: Coordinates, z: Affine, unit: float) -> PosedConstraint:
+        """If it is not linear, the constraint in cvxpy, where A is `unit` times the matrix of z."""
         raise NotImplementedError
 
     def splits(self, problem: ReducedModel, metric: Blocks) -> bool:

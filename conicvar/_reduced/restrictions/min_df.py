@@ -57,16 +57,16 @@ class MinDf(Restriction):
             return f"min_df is {self.floor:g}, and no estimator has more than {rank:.0f} here"
         return None
 
-    def pose(self, space: Coordinates, z: Affine) -> PosedConstraint:
+    def pose(self, space: Coordinates, z: Affine, unit: float) -> PosedConstraint:
         import cvxpy as cp
 
         psi = self._projected_psi(space.problem)
         trace, rows = space.gradient(psi), np.sqrt(self.floor) * space.quadratic(psi)
-        unit = float(np.linalg.norm(trace)) / np.sqrt(psi.size) or 1.0
-        cone = cp.SOC(z.dot(trace / unit), z.then(rows / unit).expression())
+        size = float(np.linalg.norm(trace)) / np.sqrt(psi.size) or 1.0
+        cone = cp.SOC(z.dot(trace / size), z.then(rows / size).expression())
 
         def multiplier() -> Blocks:
-            u = np.ravel(cone.dual_value[1]) / unit
+            u = np.ravel(cone.dual_value[1]) / size
             return space.with_gradient(np.linalg.norm(u) * trace + rows.T @ u)
 
         return PosedConstraint([cone], multiplier)

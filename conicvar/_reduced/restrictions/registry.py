@@ -12,10 +12,11 @@ from conicvar._reduced.restrictions.base import Restriction
 from conicvar._reduced.restrictions.min_df import MinDf
 from conicvar._reduced.restrictions.spectral import SpectralClass
 from conicvar._reduced.restrictions.support import Support
+from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._symmetry.symmetry import Symmetry
 
 #: Where several have a span, the first gives the coordinates and the others give equations.
-KINDS: tuple[type[Restriction], ...] = (SpectralClass, Support, Annihilation, MinDf)
+KINDS: tuple[type[Restriction], ...] = (SpectralClass, Support, Annihilation, MinDf, Unbiasedness)
 
 Kind = TypeVar("Kind", bound=Restriction)
 

@@ -127,9 +127,9 @@ class ClusteredRoute(Reported):
         if margin < -max(ROUNDING, program.error) * size:
             raise SolverError(f"rounding leaves the answer short of (C1) by {-margin:.1e}")
         reduction = f"{program.leverage.clusters.count} independent groups, in the dual"
-        return Description(
-            matrix, 2 * level**2 / variance if variance else 0.0, "reduced_sdp", reduction
-        )
+        freedom = 2 * level**2 / variance if variance else 0.0
+        ratio = level / program.target if program.target > 0 else None
+        return Description(matrix, freedom, "reduced_sdp", reduction, expectation_ratio=ratio)
 
     def _verify(self, search: SearchState, step: Step) -> None:
         program = self._program
