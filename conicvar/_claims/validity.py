@@ -16,7 +16,6 @@ from conicvar._model.design import Design, as_design
 from conicvar._model.means import vectors_of
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
 from conicvar._proofs.proof import Proof, counterexample_of, facts_of
-from conicvar._proofs.statement import require_provable
 from conicvar._proofs.validity import prove_validity
 from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
@@ -138,7 +137,6 @@ def check(
     """
     n = as_design(design).size
     if exact:
-        require_provable(design)
         proof = prove_validity(design, a, as_operator(a, "the estimator", n))
         return _proved(check(design, a, tolerance=tolerance), proof)
     a = as_operator(a, "the estimator", n)
@@ -190,7 +188,7 @@ def _proved(numerical: Validity, proof: Proof | None) -> Validity:
         )
         return Validity(True, c1, c2, None, 0.0, proof)
     mean, sigma, bias = counterexample_of(proof)
-    witness = Witness(mean.astype(float), sigma.astype(float), float(bias))
+    witness = Witness(mean, array_if_small(sigma), bias)
     if numerical.conservative:
         warn("this matrix fails only by rounding error; `prove` gives one that is exactly valid.")
     c1, c2 = numerical.c1, numerical.c2

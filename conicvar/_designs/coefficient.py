@@ -12,9 +12,14 @@ from conicvar._model.cones.patterns import Block, Diagonal
 from conicvar._model.design import Design
 from conicvar._model.means import Span, Unrestricted, vectors_of
 from conicvar._model.priors import Point, Prior
-from conicvar._operators.base import Gram, Operator
+from conicvar._operators.base import Operator
 from conicvar._operators.leverage import Leverage
-from conicvar._operators.residuals import ESTIMATORS, residual_estimator
+from conicvar._operators.residuals import (
+    ESTIMATORS,
+    InfluenceSquare,
+    ResidualEstimator,
+    residual_estimator,
+)
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, as_choice, as_columns, as_count
 from conicvar._support.linalg import TOLERANCE
@@ -28,6 +33,7 @@ class LinearEstimate:
     """The least-squares estimate c'Y, and the clusters of its rows."""
 
     span: Span
+    contrast: Array
     influence: Array  # c
     clusters: Ids
 
@@ -38,14 +44,14 @@ class LinearEstimate:
         # c lies in the span of X and solves X'c = contrast. Columns are scaled to be alike.
         lengths = np.linalg.norm(columns, axis=0)
         lengths[lengths == 0] = 1
-        system, wanted = (columns / lengths).T @ vectors_of(span).basis, wanted / lengths
-        loads = np.linalg.lstsq(system, wanted, rcond=None)[0]
-        if np.linalg.norm(system @ loads - wanted) > IDENTIFIED * np.linalg.norm(wanted):
+        system, scaled = (columns / lengths).T @ vectors_of(span).basis, wanted / lengths
+        loads = np.linalg.lstsq(system, scaled, rcond=None)[0]
+        if np.linalg.norm(system @ loads - scaled) > IDENTIFIED * np.linalg.norm(scaled):
             raise ConicVarError("the columns of x are collinear, and do not identify this estimate")
         ids = singletons(len(columns)) if clusters is None else as_ids(clusters, "clusters")
         if len(ids) != len(columns):
             raise ConicVarError(f"clusters has {len(ids)} labels but x has {len(columns)} rows")
-        return LinearEstimate(span, vectors_of(span).basis @ loads, ids)
+        return LinearEstimate(span, wanted, vectors_of(span).basis @ loads, ids)
 
     @property
     def is_clustered(self) -> bool:
@@ -54,14 +60,19 @@ class LinearEstimate:
     def design(self, means: str) -> Design:
         n, restricted = len(self.clusters), as_choice(means, "means", MEANS) == "span"
         cone = Block(self.clusters) if self.is_clustered else Diagonal(n)
-        weights = Gram(self.influence[:, None])
+        weights = InfluenceSquare(
+            self.influence[:, None], vectors_of(self.span).given, self.contrast
+        )
         return Design(self.span if restricted else Unrestricted(n), cone, weights)
 
     def estimator(self, name: str) -> Operator:
         clustered = ESTIMATORS[name][1] and self.is_clustered
-        return residual_estimator(
-            name, self.influence, self._of_clusters if clustered else self._of_rows
+        leverage = self._of_clusters if clustered else self._of_rows
+        computed, x = (
+            residual_estimator(name, self.influence, leverage),
+            vectors_of(self.span).given,
         )
+        return ResidualEstimator(computed, name, x, self.contrast, leverage.clusters)
 
     @cached_property
     def _of_rows(self) -> Leverage:

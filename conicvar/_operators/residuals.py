@@ -4,10 +4,12 @@ Each is block diagonal by cluster plus a matrix of low rank, and is stored that 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from conicvar._labels.ids import Ids
 from conicvar._operators.base import Explicit, Gram, Operator
 from conicvar._operators.leverage import HEAVY, Leverage
 from conicvar._support.errors import ConicVarError
@@ -25,6 +27,41 @@ ESTIMATORS = {
     "cr3": (-1.0, True),
     "leave_out": (-1.0, True),
 }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InfluenceSquare(Gram):
+    """cc', where c'Y estimates `contrast`'β in a regression on `x`. Exact proofs read those."""
+
+    x: Array
+    contrast: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResidualEstimator(Operator):
+    """One of `ESTIMATORS` as it was `computed`, with the data that exact proofs rebuild it from."""
+
+    computed: Operator
+    name: str
+    x: Array
+    contrast: Array
+    clusters: Ids
+
+    @property
+    def size(self) -> int:
+        return self.computed.size
+
+    def _apply(self, y: Array) -> Array:
+        return self.computed._apply(y)
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        return self.computed._entries(i, j)
+
+    def _components(self) -> Ids:
+        return self.computed._components()
+
+    def _terms(self) -> tuple[tuple[float, Operator], ...]:
+        return self.computed._terms()
 
 
 def residual_estimator(name: str, contrast: Array, leverage: Leverage) -> Operator:

@@ -6,6 +6,10 @@ Y has a mean m in a subspace M, and a covariance S in a cone. Write <A, B> for t
 estimator Y'AY of <W, S> has the bias <A - W, S> + m'Am, and is *conservative* if that is never
 negative. The cone is a sum of parts. A part is either the positive semidefinite (PSD) matrices that
 vanish off a pattern, or the nonnegative combinations of some PSD generators.
+
+A design that treats its units alike may state each matrix by a few small blocks: see `Layout`. No
+theorem about symmetry is assumed. The estimator and the dual point merely have that form, and the
+bounds that they give hold against every estimator.
 """
 
 import json
@@ -13,13 +17,15 @@ import re
 import sys
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
-from math import lcm
+from itertools import product
+from math import lcm, prod
 from typing import Any
 
-FORMAT = 1
+#: Format 2 adds the problem's keys "exchangeable" and "unbiased".
+FORMATS = (1, 2)
 #: The criteria that a proof can be about, with their names in a sentence.
 CRITERIA = {"minimal_correction": "correction", "level": "level", "mse": "MSE"}
-MAX_BYTES, MAX_ROWS, MAX_PARTS = 20_000_000, 60, 200
+MAX_BYTES, MAX_ROWS, MAX_PARTS, MAX_UNITS = 20_000_000, 60, 200, 10**12
 #: Characters in a number and in a matrix; bits in a common denominator and in a row of elimination.
 MAX_DIGITS, MAX_TEXT, MAX_BITS, MAX_ROW_BITS = 4000, 2_000_000, 60_000, 400_000
 
@@ -73,12 +79,6 @@ def vectors(items: Any, n: int, count: int | None = None) -> Matrix:
     return result
 
 
-def matrix(rows: Any, n: int) -> Matrix:
-    result = vectors(rows, n, n)
-    require(result == transposed(result), "a matrix is not symmetric")
-    return result
-
-
 # Linear algebra.
 
 
@@ -88,10 +88,6 @@ def transposed(a: Matrix) -> Matrix:
 
 def dot(u: Vector, v: Vector) -> Fraction:
     return sum((x * y for x, y in zip(u, v, strict=True) if x and y), Fraction(0))
-
-
-def inner(a: Matrix, b: Matrix) -> Fraction:
-    return sum(map(dot, a, b), Fraction(0))
 
 
 def times(a: Matrix, v: Vector) -> Vector:
@@ -149,34 +145,120 @@ def eliminates(a: Matrix) -> bool:
     return True
 
 
-def psd(rows: Any, n: int, name: str) -> Matrix:
-    result = matrix(rows, n)
-    require(is_psd(result), f"{name} is not PSD")
-    return result
+# Matrices by their blocks.
 
 
-def masked(a: Matrix, mask: Matrix) -> Matrix:
-    return [[x * bool(y) for x, y in zip(*rows, strict=True)] for rows in zip(a, mask, strict=True)]
+class Layout:
+    """How the file states a matrix. With no exchangeable factor, it gives every entry.
+
+    Let N units be exchangeable. A matrix then has one block D within each unit and one block O
+    between any two, and the file gives [D, O]. Such a matrix acts as D + (N - 1)O on vectors that
+    are the same in every unit, and as D - O on vectors that sum to zero over the units. These two
+    *sectors* have the multiplicities 1 and N - 1. A second factor splits each in the same way.
+
+    Here a matrix is held as the block diagonal matrix of its sectors. That keeps sums, products
+    and being PSD, and a trace only has to count each sector as often as it occurs. A vector has a
+    place for every sector, is zero in all but one, and stands for each of its copies there.
+    """
+
+    def __init__(self, counts: list[int], size: int) -> None:
+        self.counts, self.size = counts, size
+        #: Each block, or sector, has a flag for each factor: whether it is O, or D - O.
+        self.flags = list(product((False, True), repeat=len(counts)))
+        self.n = size * len(self.flags)
+        self.multiplicities = [self.weight(self.flags[0], flags) for flags in self.flags]
+
+    def weight(self, sector: tuple[bool, ...], block: tuple[bool, ...]) -> int:
+        """How often a block of entries counts in a sector."""
+        total = 1
+        for count, is_deviation, is_between in zip(self.counts, sector, block, strict=True):
+            if is_between:
+                total *= -1 if is_deviation else count - 1
+        return total
+
+    def from_blocks(self, blocks: list[Matrix]) -> Matrix:
+        result = diagonal(self.n, 0)
+        for k, sector in enumerate(self.flags):
+            weights, start = [self.weight(sector, flags) for flags in self.flags], k * self.size
+            for i, j in product(range(self.size), repeat=2):
+                terms = (w * block[i][j] for w, block in zip(weights, blocks, strict=True))
+                result[start + i][start + j] = sum(terms, Fraction(0))
+        return result
+
+    def to_blocks(self, a: Matrix) -> list[Matrix]:
+        """The same sums undo themselves, but for a factor of the number of units."""
+        twice, units = self.from_blocks(self.sectors(a)), prod(self.counts)
+        return [[[x / units for x in row] for row in block] for block in self.sectors(twice)]
+
+    def sectors(self, a: Matrix) -> list[Matrix]:
+        spans = [slice(start, start + self.size) for start in range(0, self.n, self.size)]
+        return [[row[span] for row in a[span]] for span in spans]
+
+    def blocks(self, given: Any) -> list[Matrix]:
+        stated = listed(given, len(self.flags)) if self.counts else [given]
+        blocks = [vectors(rows, self.size, self.size) for rows in stated]
+        require(all(b == transposed(b) for b in blocks), "a matrix is not symmetric")
+        return blocks
+
+    def matrix(self, given: Any) -> Matrix:
+        return self.from_blocks(self.blocks(given))
+
+    def psd(self, given: Any, name: str) -> Matrix:
+        result = self.matrix(given)
+        require(all(map(is_psd, self.sectors(result))), f"{name} is not PSD")
+        return result
+
+    def masked(self, a: Matrix, pattern: list[Matrix]) -> Matrix:
+        """A with a zero in each entry where the pattern has one."""
+        blocks = self.to_blocks(a)
+        for k, i, j in product(range(len(blocks)), range(self.size), range(self.size)):
+            if not pattern[k][i][j]:
+                blocks[k][i][j] = Fraction(0)
+        return self.from_blocks(blocks)
+
+    def inner(self, a: Matrix, b: Matrix) -> Fraction:
+        terms = (self.multiplicities[i // self.size] * dot(a[i], b[i]) for i in range(self.n))
+        return sum(terms, Fraction(0))
+
+    def sector_of(self, *members: Vector) -> int:
+        used = {i // self.size for v in members for i, x in enumerate(v) if x}
+        require(len(used) <= 1, "a vector is not within its sector")
+        return max(used, default=0)
+
+    def copies(self, sector: int) -> int:
+        """The squared length of the simplest pattern over the units: all ones, or (1, -1, 0...)."""
+        flags = zip(self.counts, self.flags[sector], strict=True)
+        return prod(2 if is_deviation else count for count, is_deviation in flags)
 
 
 # The mathematics.
 
 
-class Design:
+class Design(Layout):
     def __init__(self, problem: Any) -> None:
-        self.n = n = len(listed(problem["weights"]))
-        require(1 <= n <= MAX_ROWS, f"a proof has from 1 to {MAX_ROWS} rows", Unreadable)
-        self.w, self.zero = matrix(problem["weights"], n), diagonal(n, 0)
+        counts = listed(problem.get("exchangeable", []))
+        fits = len(counts) <= 2 and all(type(c) is int and 2 <= c <= MAX_UNITS for c in counts)
+        require(fits, "exchangeable must list one or two counts of units", Unreadable)
+        size = len(listed(problem["weights"][0] if counts else problem["weights"]))
+        require(1 <= size <= MAX_ROWS, f"a block has from 1 to {MAX_ROWS} rows", Unreadable)
+        super().__init__(counts, size)
+        n, self.is_unbiased = self.n, problem.get("unbiased", False)
+        require(type(self.is_unbiased) is bool, "unbiased must be true or false", Unreadable)
+        self.w, self.zero = self.matrix(problem["weights"]), diagonal(n, 0)
         ((kind, given),) = problem["means"].items()
         given = vectors(given, n)
+        for v in given:
+            self.sector_of(v)
         #: Vectors that span M, and vectors that span its orthogonal complement.
         spans = {"span": (given, complement(given, n)), "complement": (complement(given, n), given)}
         self.inside, self.outside = spans[kind]
-        self.parts: list[tuple[str, Matrix]] = []
+        #: Each pattern by its blocks of entries, and each generator as a matrix.
+        self.parts: list[tuple[str, Any]] = []
         for part in listed(problem["cone"]):
             ((kind, rows),) = part.items()
             require(kind in ("pattern", "generator"), "a cone is of an unknown kind", Unreadable)
-            self.parts.append((kind, matrix(rows, n) if kind == "pattern" else psd(rows, n, kind)))
+            content = self.blocks(rows) if kind == "pattern" else self.psd(rows, "a generator")
+            self.parts.append((kind, content))
 
     def require_conservative(self, a: Matrix, completions: Any) -> None:
         """If a PSD P equals A - W on a pattern, <A - W, S> = <P, S> >= 0 for each S on it."""
@@ -184,27 +266,38 @@ class Design:
         excess = add(a, self.w, -1)
         for (kind, part), rows in zip(self.parts, listed(completions), strict=True):
             if kind == "generator":
-                require(inner(excess, part) >= 0, "the bias at a generator is negative")
+                require(self.inner(excess, part) >= 0, "the bias at a generator is negative")
             else:
-                difference = add(psd(rows, self.n, "a completion"), excess, -1)
-                require(masked(difference, part) == self.zero, "a completion differs from A - W")
+                difference = self.masked(add(self.psd(rows, "a completion"), excess, -1), part)
+                require(difference == self.zero, "a completion differs from A - W")
+
+    def require_unbiased(self, a: Matrix) -> None:
+        """With its whole diagonal, a pattern's PSD matrices span every matrix on it."""
+        require(not any(map(any, between(self.inside, a))), "m'Am is not zero for every mean")
+        excess = add(a, self.w, -1)
+        for kind, part in self.parts:
+            if kind == "generator":
+                require(self.inner(excess, part) == 0, "the bias at a generator is not zero")
+            else:
+                require(all(part[0][i][i] for i in range(self.size)), "a pattern lacks a variance")
+                require(self.masked(excess, part) == self.zero, "A is not W on a pattern")
 
     def covariance(self, terms: Any) -> Matrix:
-        """A member of the cone, from one term for each of its parts."""
+        """A member of the cone, or under unbiasedness of its span: one term for each part."""
         total = self.zero
         for (kind, part), term in zip(self.parts, listed(terms), strict=True):
             if kind == "generator":
-                require(number(term) >= 0, "a generator has a negative coefficient")
+                require(self.is_unbiased or number(term) >= 0, "a generator's weight is negative")
                 total = add(total, part, number(term))
             else:
-                s = psd(term, self.n, "a covariance")
-                require(masked(s, part) == s, "a covariance does not vanish off its pattern")
+                s = self.matrix(term) if self.is_unbiased else self.psd(term, "a covariance")
+                require(self.masked(s, part) == s, "a covariance does not vanish off its pattern")
                 total = add(total, s)
         return total
 
-    def mean_square(self, rows: Any) -> Matrix:
-        """A nonnegative combination of matrices mm' with m in M."""
-        result = psd(rows, self.n, "a second moment of the means")
+    def on_means(self, rows: Any, any_sign: bool) -> Matrix:
+        """A combination of matrices mm' with m in M."""
+        result = self.matrix(rows) if any_sign else self.psd(rows, "a second moment of the means")
         require(not any(any(times(result, v)) for v in self.outside), "a mean is outside M")
         return result
 
@@ -214,19 +307,24 @@ def risk(design: Design, problem: Any, a: Matrix) -> tuple[Fraction, Matrix]:
 
     Within a component of the prior, Y is normal with mean m and covariance C = sigma + mean_cov.
     """
-    n, value, gradient = design.n, Fraction(0), design.zero
+    value, gradient, inner = Fraction(0), design.zero, design.inner
     shares = [number(component["probability"]) for component in listed(problem["prior"])]
     require(sum(shares) == 1 and min(shares) >= 0, "the prior's probabilities are not such")
     for p, component in zip(shares, problem["prior"], strict=True):
-        sigma, (m,) = psd(component["sigma"], n, "sigma"), vectors([component["mean"]], n)
-        c = add(sigma, psd(component["mean_cov"], n, "mean_cov"))
-        second = add(c, outer(m, m))
+        sigma, (m,) = (
+            design.psd(component["sigma"], "sigma"),
+            vectors([component["mean"]], design.n),
+        )
+        require(design.sector_of(m) == 0, "the prior's mean differs between units")
+        all_units = [design.copies(0) * x for x in m]
+        c = add(sigma, design.psd(component["mean_cov"], "mean_cov"))
+        second = add(c, outer(m, all_units))
         if problem["criterion"] == "level":
             value, gradient = value + p * inner(a, second), add(gradient, second, p)
             continue
         bias = inner(a, second) - inner(design.w, sigma)
         cac = between(c, a)
-        cam = times(c, times(a, m))
+        cam = times(c, times(a, all_units))
         value += p * (bias**2 + 2 * inner(a, cac) + 4 * dot(times(a, m), cam))
         gradient = add(gradient, second, 2 * p * bias)
         gradient = add(gradient, add(cac, add(outer(cam, m), outer(m, cam))), 4 * p)
@@ -234,47 +332,56 @@ def risk(design: Design, problem: Any, a: Matrix) -> tuple[Fraction, Matrix]:
 
 
 def minorant(design: Design, problem: Any, evidence: Any) -> tuple[Fraction, Matrix, Fraction]:
-    """Return c, G and k such that the criterion at any A is >= c + <G, A> + k |A - B|^2."""
+    """Return c, G and k such that the criterion at any A is >= c + <G, A> + k |A - B|^2.
+
+    B is the point at which the bound touches the criterion, the evidence's "tangent".
+    """
     n, curvature = design.n, Fraction(0)
     if problem["criterion"] == "minimal_correction":  # A maximum is at least any average.
-        tilt = design.mean_square(evidence["tilt"])
-        require(inner(tilt, diagonal(n, 1)) == 1, "the tilt does not have unit trace")
-        return -inner(design.w, tilt), tilt, curvature
-    b = matrix(evidence["tangent"], n) if problem["criterion"] == "mse" else design.zero
+        average = design.on_means(evidence["tilt"], any_sign=False)
+        require(design.inner(average, diagonal(n, 1)) == 1, "the tilt does not have unit trace")
+        return -design.inner(design.w, average), average, curvature
+    b = design.matrix(evidence["tangent"]) if problem["criterion"] == "mse" else design.zero
     value, gradient = risk(design, problem, b)
     if problem["criterion"] == "mse":  # If C >= fI, then 2 tr(DCDC) >= 2 f^2 |D|^2.
         for component, text in zip(problem["prior"], listed(evidence["floors"]), strict=True):
-            c = add(matrix(component["sigma"], n), matrix(component["mean_cov"], n))
+            c = add(design.matrix(component["sigma"]), design.matrix(component["mean_cov"]))
             f = number(text)
             require(f >= 0 and is_psd(add(c, diagonal(n, -f))), "a floor is not below the prior")
             curvature += 2 * number(component["probability"]) * f**2
-    return value - inner(gradient, b), gradient, curvature
+    return value - design.inner(gradient, b), gradient, curvature
 
 
 def optimum(design: Design, problem: Any, a: Matrix, evidence: Any) -> tuple[Fraction, Fraction]:
-    """A lower bound for every admissible estimator, and an upper bound that A achieves."""
-    n, annihilated = design.n, vectors(problem["annihilate"], design.n)
-    support = matrix(problem["support"], n)
-    design.require_conservative(a, evidence["completions"])
+    """A lower bound for every estimator that meets the constraints, and the value of A."""
+    n, annihilated, inner = design.n, vectors(problem["annihilate"], design.n), design.inner
+    support = design.blocks(problem["support"])
+    if design.is_unbiased:
+        require(evidence["completions"] == [], "an unbiased estimator needs no completions")
+        design.require_unbiased(a)
+    else:
+        design.require_conservative(a, evidence["completions"])
     require(not any(any(times(a, x)) for x in annihilated), "AX is not zero")
-    require(masked(a, support) == a, "A does not vanish off its support")
+    require(design.masked(a, support) == a, "A does not vanish off its support")
     if problem["criterion"] == "minimal_correction":
         upper = number(evidence["correction"])
-        room = add(add(design.w, a, -1), diagonal(n, upper))
-        require(is_psd(between(design.inside, room)), "the correction is larger than stated")
+        slack = add(add(design.w, a, -1), diagonal(n, upper))
+        require(is_psd(between(design.inside, slack)), "the correction is larger than stated")
     else:
         upper = risk(design, problem, a)[0]
-    # Split G into S + O + (XL' + LX') + R. Any admissible A has <S, A> >= <W, S> and <O, A> >= 0,
+    # Split G into S + O + (XL' + LX') + R. Any feasible A has <S, A> >= <W, S> and <O, A> >= 0,
     # and does not see XL' or what is off its support. That leaves <R, A>.
     constant, rest, curvature = minorant(design, problem, evidence)
     s = design.covariance(evidence["covariance"])
-    rest = add(rest, add(s, design.mean_square(evidence["mean_square"])), -1)
-    for x, prices in zip(annihilated, vectors(evidence["prices"], n), strict=True):
-        rest = add(rest, add(outer(x, prices), outer(prices, x)), -1)
-    rest, lower = masked(rest, support), constant + inner(design.w, s)
+    rest = add(rest, add(s, design.on_means(evidence["mean_square"], design.is_unbiased)), -1)
+    for x, multipliers in zip(annihilated, vectors(evidence["prices"], n), strict=True):
+        design.sector_of(x, multipliers)
+        rest = add(rest, add(outer(x, multipliers), outer(multipliers, x)), -1)
+    rest, lower = design.masked(rest, support), constant + inner(design.w, s)
     if rest != design.zero:  # <R, A> + k |A - B|^2 >= <R, B> - |R|^2 / 4k
         require(curvature > 0, "the dual point does not add up to the gradient")
-        lower += inner(rest, matrix(evidence["tangent"], n)) - inner(rest, rest) / (4 * curvature)
+        b = design.matrix(evidence["tangent"])
+        lower += inner(rest, b) - inner(rest, rest) / (4 * curvature)
     if lower == upper:
         return lower, upper
     return shortened(lower, ROUND_FLOOR), shortened(upper, ROUND_CEILING)
@@ -289,6 +396,9 @@ def known_parts(proof: Any) -> tuple[Any, Any, Any]:
     """The problem, the claim and the evidence, each with no key but those that its kind uses."""
     keyed(proof, "format problem claim estimator evidence")
     problem, claim, design = proof["problem"], proof["claim"], "weights means cone"
+    sides = "annihilate support"
+    if proof["format"] >= 2:
+        design, sides = f"{design} exchangeable", f"{sides} unbiased"
     if claim["kind"] == "conservative":
         keys = design, "kind", "completions"
     elif claim["kind"] == "counterexample":
@@ -298,7 +408,7 @@ def known_parts(proof: Any) -> tuple[Any, Any, Any]:
         require(problem["criterion"] in CRITERIA, "the criterion is unknown", Unreadable)
         own = {"minimal_correction": "tilt correction", "level": "", "mse": "tangent floors"}
         evidence = f"completions covariance mean_square prices {own[problem['criterion']]}"
-        keys = f"{design} criterion prior annihilate support", "kind lower upper", evidence
+        keys = f"{design} criterion prior {sides}", "kind lower upper", evidence
         for component in listed(problem["prior"]):
             keyed(component, "probability mean sigma mean_cov")
     return keyed(problem, keys[0]), keyed(claim, keys[1]), keyed(proof["evidence"], keys[2])
@@ -306,33 +416,39 @@ def known_parts(proof: Any) -> tuple[Any, Any, Any]:
 
 def verify(proof: Any) -> str:
     """Return in words what the proof shows, or raise."""
-    known = type(proof["format"]) is int and proof["format"] == FORMAT
-    require(known, f"this checker reads proofs of format {FORMAT}", Unreadable)
+    known = type(proof["format"]) is int and proof["format"] in FORMATS
+    require(known, f"this checker reads proofs up to format {FORMATS[-1]}", Unreadable)
     problem, claim, evidence = known_parts(proof)
     design = Design(problem)
-    n, a = design.n, matrix(proof["estimator"], design.n)
+    a, basis = design.matrix(proof["estimator"]), complement(design.outside, design.n)
+    rows = " x ".join(map(str, [*design.counts, design.size])).removesuffix(" x 1")
+    dimension = sum(design.multiplicities[design.sector_of(v)] for v in basis)
     setting = (
-        f"The file's design has {n} rows, means in a space of dimension "
-        f"{len(complement(design.outside, n))}, and a cone of {len(design.parts)} part(s).\n"
+        f"The file's design has {rows} rows, means in a space of dimension {dimension}, and a "
+        f"cone of {len(design.parts)} part(s).\n"
     )
     if claim["kind"] == "conservative":
         design.require_conservative(a, evidence["completions"])
         return setting + "Proved: its estimator is conservative."
     if claim["kind"] == "counterexample":
-        (m,), s = vectors([evidence["mean"]], n), design.covariance(evidence["covariance"])
+        (m,), s = vectors([evidence["mean"]], design.n), design.covariance(evidence["covariance"])
         require(not any(times(design.outside, m)), "the mean is outside M")
-        bias = inner(add(a, design.w, -1), s) + dot(m, times(a, m))
+        from_mean = design.copies(design.sector_of(m)) * dot(m, times(a, m))
+        bias = design.inner(add(a, design.w, -1), s) + from_mean
         require(bias == number(claim["bias"]) < 0, "the bias is not as claimed, or not negative")
         return setting + f"Proved: its estimator is not conservative; the bias can be {bias}."
-    name = CRITERIA[problem["criterion"]]
     lower, upper = number(claim["lower"]), number(claim["upper"])
-    require(
-        (lower, upper) == optimum(design, problem, a, evidence), "the bounds are not as claimed"
-    )
-    sides = " with AX = 0" * bool(problem["annihilate"])
-    sides += " on the given support" * (not all(map(all, matrix(problem["support"], n))))
+    bounds = optimum(design, problem, a, evidence)
+    require((lower, upper) == bounds, "the bounds are not as claimed")
+    estimator = "an unbiased estimator" if design.is_unbiased else "a conservative estimator"
+    if problem["annihilate"]:
+        estimator += " with AX = 0"
+    if not all(all(row) for block in design.blocks(problem["support"]) for row in block):
+        estimator += " on the given support"
     value = f"exactly {lower}" if lower == upper else f"between {lower} and {upper}"
-    return setting + f"Proved: the least {name} of a conservative estimator{sides} is {value}."
+    return (
+        setting + f"Proved: the least {CRITERIA[problem['criterion']]} of {estimator} is {value}."
+    )
 
 
 def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,13 +1,17 @@
 """The conditions on a conservative estimator and on a dual point, as linear equations.
 
 Each PSD unknown of the first, such as "part 0", has a multiplier "dual part 0" in the second.
+Under unbiasedness the first is zero, and so its multiplier may have any sign.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
+from math import prod
 
 import numpy as np
 
+from conicvar._proofs.layout import Layout
 from conicvar._proofs.rationals import congruent
 from conicvar._proofs.statement import Statement
 from conicvar._proofs.systems import Unknown, Values
@@ -20,60 +24,89 @@ def unit_of(matrix: Array) -> Fraction:
     return size if size.denominator < 1000 else Fraction(f"{float(size):.1g}")
 
 
+def matrix_unknown(layout: Layout, unit: Fraction, is_psd: bool = True) -> Unknown:
+    return Unknown(layout.sizes, unit, is_psd, layout.multiplicities)
+
+
+def _slacks(problem: Statement) -> dict[str, Unknown]:
+    """The amounts by which an estimator is conservative: on each part of the cone, and on M."""
+    unit, layout = _estimator_unit(problem), problem.layout
+    slacks = {
+        f"part {k}": matrix_unknown(layout, unit)
+        if kind == "pattern"
+        else Unknown((1,), unit * unit_of(part))
+        for k, (kind, part) in enumerate(problem.parts)
+    }
+    sizes = layout.sizes_of(problem.tested_means)
+    return slacks | {"means": Unknown(sizes, unit, multiplicities=layout.multiplicities)}
+
+
+def _estimator_unit(problem: Statement) -> Fraction:
+    return unit_of(problem.layout.to_blocks(problem.weights))
+
+
 def primal_unknowns(problem: Statement) -> dict[str, Unknown]:
-    unit = unit_of(problem.weights)
-    unknowns = {"a": Unknown(problem.n, unit, is_psd=False)}
-    for k, (kind, matrix) in enumerate(problem.parts):
-        size, scale = (problem.n, 1) if kind == "pattern" else (1, unit_of(matrix))
-        unknowns[f"part {k}"] = Unknown(size, unit * scale)
-    unknowns["means"] = Unknown(len(problem.tested_means), unit)
+    unit, layout = _estimator_unit(problem), problem.layout
+    unknowns = {"a": matrix_unknown(layout, unit, is_psd=False)}
+    if not problem.is_unbiased:
+        unknowns |= _slacks(problem)
     if problem.is_largest_eigenvalue:
-        unknowns["correction"] = Unknown(1, unit, is_psd=False)
-        unknowns["correction slack"] = Unknown(len(problem.means), unit)
+        sizes = layout.sizes_of(problem.means)
+        unknowns["correction"] = Unknown((1,), unit, is_psd=False)
+        unknowns["correction slack"] = Unknown(sizes, unit, multiplicities=layout.multiplicities)
     return unknowns
 
 
 def dual_unknowns(problem: Statement) -> dict[str, Unknown]:
-    primal, unit = primal_unknowns(problem), Fraction(1)
+    primal, layout = primal_unknowns(problem), problem.layout
+    unit = Fraction(1, prod(layout.counts))
     if problem.prior:
-        unit = unit_of(np.array([c.sigma for c in problem.prior]))
+        unit = unit_of(np.array([layout.to_blocks(c.sigma) for c in problem.prior]))
     if problem.is_quadratic:
-        unit = unit**2 * primal["a"].unit * problem.n
-    unknowns = {
-        f"dual {name}": Unknown(u.size, unit * primal["a"].unit / u.unit)
-        for name, u in primal.items()
-        if u.is_psd
+        unit = unit**2 * primal["a"].unit * layout.rows.size
+    slacks = {
+        name: replace(u, is_psd=not problem.is_unbiased) for name, u in _slacks(problem).items()
     }
-    unknowns["multipliers"] = Unknown(problem.n, unit, is_psd=False, rows=len(problem.annihilated))
+    slacks |= {name: u for name, u in primal.items() if u.is_psd}
+    unknowns = {
+        f"dual {name}": replace(u, unit=unit * primal["a"].unit / u.unit)
+        for name, u in slacks.items()
+    }
+    unknowns["multipliers"] = Unknown(
+        (problem.n,), unit, is_psd=False, rows=len(problem.annihilated)
+    )
     return unknowns | ({"a": primal["a"]} if problem.is_quadratic else {})
 
 
 def conservative(problem: Statement, u: Values) -> Iterator[Array]:
-    a, excess = u["a"], u["a"] - problem.weights
-    for k, (kind, matrix) in enumerate(problem.parts):
+    a, excess, layout = u["a"], u["a"] - problem.weights, problem.layout
+    for k, (kind, part) in enumerate(problem.parts):
+        slack = u.get(f"part {k}", 0)
         if kind == "pattern":
-            yield lower(u[f"part {k}"] - excess, matrix != 0)
+            yield layout.entries_on(slack - excess, part)
         else:
-            yield u[f"part {k}"] - np.sum(excess * matrix)
-    yield lower(u["means"] - congruent(problem.tested_means, a))
+            yield np.array([slack - layout.inner(excess, part)])
+    on_means = u.get("means", 0) - congruent(problem.tested_means, a)
+    yield _within_sectors(layout, problem.tested_means, on_means)
     yield problem.annihilated @ a
-    yield lower(a, problem.support == 0)
+    yield layout.entries_on(a, ~problem.support)
     if problem.is_largest_eigenvalue:
         slack = np.eye(problem.n, dtype=int) * u["correction"] - excess
-        yield lower(u["correction slack"] - congruent(problem.means, slack))
+        on_means = u["correction slack"] - congruent(problem.means, slack)
+        yield _within_sectors(layout, problem.means, on_means)
 
 
 def in_cones(problem: Statement, u: Values) -> Iterator[Array]:
-    for k, (kind, matrix) in enumerate(problem.parts):
+    for k, (kind, part) in enumerate(problem.parts):
         if kind == "pattern":
-            yield lower(u[f"dual part {k}"], matrix == 0)
+            yield problem.layout.entries_on(u[f"dual part {k}"], ~part)
 
 
 def dual_feasible(problem: Statement, u: Values) -> Iterator[Array]:
     yield from in_cones(problem, u)
-    yield lower(remainder(problem, u), problem.support != 0)
+    yield problem.layout.entries_on(remainder(problem, u), problem.support)
     if problem.is_largest_eigenvalue:
-        yield np.array([np.trace(gradient(problem, u)) - 1])
+        yield np.array([np.trace(problem.layout.weighted(gradient(problem, u))) - 1])
 
 
 def optimal(problem: Statement, u: Values) -> Iterator[Array]:
@@ -88,7 +121,10 @@ def gradient(problem: Statement, u: Values) -> Array:
 
 
 def covariance(problem: Statement, u: Values) -> Array:
-    terms = (u[f"dual part {k}"] * matrix for k, (_, matrix) in enumerate(problem.parts))
+    terms = (
+        u[f"dual part {k}"] * (1 if kind == "pattern" else part)
+        for k, (kind, part) in enumerate(problem.parts)
+    )
     return np.asarray(sum(terms))
 
 
@@ -105,5 +141,7 @@ def remainder(problem: Statement, u: Values) -> Array:
     return np.asarray(gradient(problem, u) - explained)
 
 
-def lower(matrix: Array, where: Array | bool = True) -> Array:
-    return np.asarray(matrix[np.tri(len(matrix), dtype=bool) & where])
+def _within_sectors(layout: Layout, vectors: Array, form: Array) -> Array:
+    """The lower triangle of a form on these vectors, but for the zeros between sectors."""
+    sectors = layout.sector_of(vectors)
+    return np.asarray(form[np.tril(sectors[:, None] == sectors)])

@@ -4,19 +4,20 @@ from collections.abc import Iterator
 from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from fractions import Fraction
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from conicvar._algorithms.budget import Budget
 from conicvar._certificates.bounds import GAP_TOLERANCE
-from conicvar._model.design import Design, as_design
+from conicvar._model.design import Design
 from conicvar._model.priors import Prior
 from conicvar._proofs import checker, conditions, rationals
 from conicvar._proofs.proof import Proof, checked
 from conicvar._proofs.rationals import written
 from conicvar._proofs.rounding import from_inside, in_small_fractions
-from conicvar._proofs.statement import Statement, require_provable
+from conicvar._proofs.statement import Statement, in_some_layout
 from conicvar._proofs.systems import System, Values, linearized
 from conicvar._solve.solve import constraint_arguments, solve_task
 from conicvar._solve.task import Task
@@ -37,20 +38,43 @@ def prove(
     min_df: float | None = None,
     unbiased: bool = False,
 ) -> Proof:
-    """Prove in rational arithmetic that `lower` ≤ optimum ≤ `upper`, for up to 60 rows.
+    """Prove in rational arithmetic that `lower` ≤ optimum ≤ `upper`.
 
-    The arguments are those of `solve`. Each float is read as the simplest fraction that rounds to
-    it. The bounds are equal where small fractions close the gap, and otherwise within a relative
-    1e-5; a wider proof still holds, and comes with a warning.
+    Each float is read as the simplest fraction that rounds to it. The bounds are equal where small
+    fractions close the gap, and otherwise within a relative 1e-5. A wider proof still holds, and
+    comes with a warning. A design may have 60 rows, or any number of units that it treats alike
+    with 60 periods each. If it treats the periods alike too, there is no limit.
+
+    Args:
+        design: The mean space, the cone and the weights.
+        criterion: "minimal_correction", "level" or "mse".
+        prior: The prior that the level or the MSE is averaged over.
+        annihilate: An n x k matrix X, to require AX = 0.
+        support: A mask, to require that A is zero wherever the mask is.
+        spectral: Not covered by proofs. It is taken so that a problem's constraints can be passed.
+        min_df: Not covered by proofs, likewise.
+        unbiased: Whether to require that the estimator has no bias anywhere in the design.
+
+    Returns:
+        The proof, which the independent checker has accepted.
+
+    Raises:
+        TooLargeError: The design is past the limits above, or its fractions are too long.
+        InfeasibleError: No estimator meets the constraints.
+        SolverError: No rounding of the numerical optimum could be proved.
+        ConicVarError: Something has no exact statement, such as an irrational kernel.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Constant(4), cv.cones.IID(4), np.ones((4, 4)))
+        >>> cv.prove(design, "mse", cv.priors.Point(sigma=1.0), unbiased=True).upper
+        Fraction(32, 3)
     """
-    require_provable(as_design(design))
     constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
     return prove_task(Task.of(design, criterion, prior, constraints))
 
 
 def prove_task(task: Task) -> Proof:
     design, kind = task.design, task.kind
-    require_provable(design)
     if kind.name not in checker.CRITERIA:
         raise kind.lacks("exact proof")
     for constraint in task.problem.restrictions:
@@ -62,7 +86,11 @@ def prove_task(task: Task) -> Proof:
     components = task.components if kind.needs_prior else []
     if not components and not design.means.dimension:
         raise ConicVarError("with M = {0} the correction is zero by convention: nothing to prove")
-    problem = Statement.of(design, kind, components, task.restrictions)
+    problem = in_some_layout(
+        design,
+        [c.sigma for c in components],
+        lambda layout: Statement.of(design, layout, kind, components, task.restrictions),
+    )
     if (proof := next(filter(None, _attempts(problem)), None)) is None:
         solve_task(task, Budget())  # It may know why.
         raise SolverError(
@@ -88,9 +116,8 @@ def _attempts(problem: Statement) -> Iterator[Proof | None]:
         proof = _proof(problem, point, point, [Fraction(0)] * len(problem.prior))
         yield proof if proof and proof.lower == proof.upper else None
     progress.report("rounding from inside")
-    if any(
-        floors := _floors(problem)
-    ):  # Then strong convexity bounds the effect of a dual residual.
+    floors = _floors(problem)
+    if any(floors):  # Then strong convexity bounds the effect of a dual residual.
         dual = replace(dual, equations=conditions.in_cones)
     estimator = next(_rounded(primal, found), None)
     if estimator is not None and (multipliers := next(_rounded(dual, found), None)) is not None:
@@ -99,30 +126,32 @@ def _attempts(problem: Statement) -> Iterator[Proof | None]:
 
 def _numerical_optimum(primal: System, dual: System) -> Values | None:
     problem, unit = primal.statement.in_floats, float(primal.unknowns["a"].unit)
-    scale = unit * float(dual.unknowns["multipliers"].unit)
+    scale = unit * float(dual.unknowns["multipliers"].unit) * prod(problem.layout.counts)
 
     def slope(x: Array) -> Array:
         if problem.is_largest_eigenvalue:
             return primal.packed({"correction": np.array(unit)})
-        gradient = problem.gradient(x[primal.places["a"]] * unit) * unit / scale
-        return np.bincount(primal.places["a"].ravel(), gradient.ravel(), primal.length)
+        return primal.slope("a", problem.gradient(primal.values(x)["a"])) / scale
 
     curvature = linearized(slope, primal.length)[0] if problem.is_quadratic else None
     if (answer := primal.solved(slope(np.zeros(primal.length)), curvature)) is None:
         return None
-    found = {name: np.zeros(places.shape) for name, places in dual.places.items()}
+    found = dual.values(np.zeros(dual.length))
     found |= primal.values(answer[0]) | {f"dual {k}": scale * z for k, z in answer[1].items()}
-    if len(multipliers := dual.places["multipliers"].ravel()):
+    # The multipliers of equations are whatever makes the dual point add up.
+    names = [name for name, u in dual.unknowns.items() if not u.is_psd and name != "a"]
+    places = [p.ravel() for (name, _), p in dual.places.items() if name in names]
+    if len(free := np.unique(np.concatenate(places))):
         (matrix, target), x = dual.linear, dual.packed(found)
-        x[multipliers] = np.linalg.lstsq(matrix[:, multipliers].toarray(), target - matrix @ x)[0]
-        found["multipliers"] = dual.values(x)["multipliers"]
+        x[free] = np.linalg.lstsq(matrix[:, free].toarray(), target - matrix @ x)[0]
+        found |= {name: dual.values(x)[name] for name in names}
     return found
 
 
 def _rounded(system: System, found: Values) -> Iterator[Values]:
     x = system.packed(found)
     if system.equations is conditions.in_cones:
-        identities = {name: np.eye(system.unknowns[name].size) for name in system.blocks}
+        identities = {name: np.eye(sum(system.unknowns[name].sizes)) for name, _ in system.blocks}
         yield from from_inside(system, x, x + (system.packed(identities) != 0))
     elif (inside := system.solved()) is not None:
         yield from from_inside(system, x, inside[0])
@@ -143,33 +172,37 @@ def _proof(
     problem: Statement, primal: Values, dual: Values, floors: list[Fraction]
 ) -> Proof | None:
     a, kinds = primal["a"], [kind for kind, _ in problem.parts]
+    matrix, inner = problem.layout.written, problem.layout.inner
     terms = [dual[f"dual part {k}"] for k in range(len(kinds))]
     evidence = {
         "completions": [
-            written(primal[f"part {k}"]) if kind == "pattern" else None
-            for k, kind in enumerate(kinds)
+            matrix(primal[f"part {k}"]) if kind == "pattern" else None
+            for k, kind in enumerate([] if problem.is_unbiased else kinds)
         ],
         "covariance": [
-            written(term if kind == "pattern" else term[0, 0])
+            matrix(term) if kind == "pattern" else written(term[0, 0])
             for kind, term in zip(kinds, terms, strict=True)
         ],
-        "mean_square": written(conditions.mean_square(problem, dual)),
+        "mean_square": matrix(conditions.mean_square(problem, dual)),
         "prices": written(_declared_multipliers(problem, dual["multipliers"])),
     }
     gradient = conditions.gradient(problem, dual)
-    lower = np.sum(problem.weights * conditions.covariance(problem, dual))
+    lower = inner(problem.weights, conditions.covariance(problem, dual))
     if problem.is_largest_eigenvalue:
-        lower, upper = lower - np.sum(problem.weights * gradient), primal["correction"][0, 0]
-        evidence |= {"tilt": written(gradient), "correction": written(upper)}
+        lower, upper = lower - inner(problem.weights, gradient), primal["correction"][0, 0]
+        evidence |= {"tilt": matrix(gradient), "correction": written(upper)}
     else:
         upper = problem.value(a)
     if problem.is_quadratic:
-        b, rest = dual["a"], conditions.remainder(problem, dual) * problem.support
-        lower += problem.value(b) + np.sum((rest - gradient) * b)
+        b, rest = (
+            dual["a"],
+            problem.layout.masked(conditions.remainder(problem, dual), problem.support),
+        )
+        lower += problem.value(b) + inner(rest - gradient, b)
         if any(floors):
             pairs = zip(problem.prior, floors, strict=True)
-            lower -= np.sum(rest * rest) / (8 * sum(c.probability * f**2 for c, f in pairs))
-        evidence |= {"tangent": written(b), "floors": written(floors)}
+            lower -= inner(rest, rest) / (8 * sum(c.probability * f**2 for c, f in pairs))
+        evidence |= {"tangent": matrix(b), "floors": written(floors)}
     if lower != upper:
         lower, upper = (
             Fraction(Context(12, direction).divide(bound.numerator, bound.denominator))
@@ -183,4 +216,8 @@ def _declared_multipliers(problem: Statement, multipliers: Array) -> Array:
     """The multipliers of AX = 0 for X as it was given, and not for its better basis."""
     x = problem.declared[2]
     columns = x[:, rationals.echelon(x)[1]]  # X is these columns times the better basis.
-    return rationals.product(columns, rationals.solved(columns.T @ columns, multipliers))
+    declared = rationals.product(columns, rationals.solved(columns.T @ columns, multipliers))
+    in_own_sector = (
+        problem.layout.sector_of(x)[:, None] == np.arange(problem.n) // problem.layout.size
+    )
+    return np.asarray(declared * in_own_sector)

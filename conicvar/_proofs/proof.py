@@ -9,14 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._operators.base import Operator
 from conicvar._operators.display import PRINT_LIMIT
 from conicvar._proofs import checker
+from conicvar._proofs.layout import Layout
 from conicvar._proofs.rationals import written
 from conicvar._proofs.statement import Statement
 from conicvar._support.disk import atomic_write
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
 from conicvar._support.reports import Report, Table, matrix_text
+
+#: The most rows of a matrix that is written out in fractions (0.8 GB).
+MATRIX_LIMIT = 10_000
 
 
 class ProvedMatrix(np.ndarray[Any, Any]):
@@ -32,6 +37,7 @@ class Proof(Report):
     #: What was proved, in the checker's words.
     statement: str
     _record: dict[str, Any]
+    _layout: Layout
 
     @property
     def kind(self) -> str:
@@ -51,11 +57,16 @@ class Proof(Report):
     @property
     def matrix(self) -> Array:
         """The estimator A, as an array of fractions."""
-        n, completions = len(self._record["estimator"]), self._record["evidence"].get("completions")
-        matrix = np.array(checker.matrix(self._record["estimator"], n)).view(ProvedMatrix)
-        matrix.completions = [
-            np.array(checker.matrix(rows, n)) for rows in completions or () if rows
-        ]
+        rows, design = np.arange(self._layout.rows.size), checker.Design(self._record["problem"])
+        if len(rows) > MATRIX_LIMIT:
+            raise TooLargeError(
+                f"a matrix of fractions may have {MATRIX_LIMIT:,} rows, not {len(rows):,}. The "
+                "saved proof states it by its blocks"
+            )
+        blocks = np.array(design.blocks(self._record["estimator"]))
+        matrix = self._layout.entries_at(blocks, rows[:, None], rows).view(ProvedMatrix)
+        completions = self._record["evidence"].get("completions") or ()
+        matrix.completions = [np.array(design.matrix(given)) for given in completions if given]
         return matrix
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -75,26 +86,36 @@ class Proof(Report):
         rows = [("proved", self.statement.partition("Proved: ")[2])]
         if self.lower is not None and self.upper is not None and self.lower != self.upper:
             rows.append(("in decimals", f"{float(self.lower):.12g} to {float(self.upper):.12g}"))
-        elif self.kind == "optimum" and len(self._record["estimator"]) <= PRINT_LIMIT:
-            rows.append(("A, exactly", matrix_text(self._record["estimator"])))
+        elif self.kind == "optimum" and self._layout.rows.size <= PRINT_LIMIT:
+            rows.append(("A, exactly", matrix_text(written(self.matrix))))
         if self.kind == "counterexample":
             mean, sigma = self._counterexample()
             if mean.any():
-                rows.append(("at Σ = 0 and μ", " ".join(written(mean))))
-            elif len(sigma) <= PRINT_LIMIT:
+                rows.append(("at Σ = 0 and μ", self._mean_in_words(mean)))
+            elif self._layout.rows.size <= PRINT_LIMIT and not self._layout.counts:
                 rows.append(("at μ = 0 and Σ", matrix_text(written(sigma))))
         return Table("Exact proof", rows)
+
+    def _mean_in_words(self, mean: Array) -> str:
+        full = self._layout.full_vector(mean)
+        if len(full) <= checker.MAX_ROWS:
+            return " ".join(written(full))
+        return (
+            f"a vector with {np.count_nonzero(full):,} entries that are not zero; see the witness"
+        )
 
 
 def checked(
     statement: Statement, a: Array, claim: dict[str, str], evidence: dict[str, Any]
 ) -> Proof | None:
     """The proof, if the checker accepts it."""
-    record = {"format": checker.FORMAT, "claim": claim, "problem": statement.record()}
-    record |= {"estimator": written(a), "evidence": evidence}
+    # The oldest format that can state the proof is used, so that older checkers read it too.
+    version = 2 if statement.layout.counts or statement.is_unbiased else 1
+    record = {"format": version, "claim": claim, "problem": statement.record()}
+    record |= {"estimator": statement.layout.written(a), "evidence": evidence}
     try:
         checker.require(len(_laid_out(record)) < checker.MAX_BYTES, "too long", checker.Unreadable)
-        return Proof(checker.verify(record), record)
+        return Proof(checker.verify(record), record, statement.layout)
     except checker.Rejected:
         return None
     except checker.Unreadable as error:
@@ -113,9 +134,11 @@ def _laid_out(value: Any, indent: str = "") -> str:
     return f"{ends[0]}\n{inner}" + f",\n{inner}".join(lines) + f"\n{indent}{ends[1]}"
 
 
-def counterexample_of(proof: Proof) -> tuple[Array, Array, Fraction]:
-    """The mean, the covariance and the bias there."""
-    return *proof._counterexample(), proof._claimed("bias") or Fraction(0)
+def counterexample_of(proof: Proof) -> tuple[Array, Operator, float]:
+    """In floats: the mean, the covariance and the bias there."""
+    (mean, sigma), layout = proof._counterexample(), proof._layout
+    bias = float(proof._claimed("bias") or 0)
+    return layout.full_vector(mean.astype(float)), layout.operator(sigma), bias
 
 
 def facts_of(proof: Proof) -> Sequence[Sequence[Any]]:

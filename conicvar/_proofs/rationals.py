@@ -11,6 +11,8 @@ from conicvar._support.inputs import Array
 
 #: In floats, a matrix whose eigenvalues are within this ratio is certainly positive definite.
 CLEARLY_DEFINITE = 1e-10
+#: The longest common denominator of the vectors that a proof must be exactly orthogonal to.
+VECTOR_BITS = 1500
 
 
 def simplest_between(low: Fraction, high: Fraction) -> Fraction:
@@ -19,9 +21,9 @@ def simplest_between(low: Fraction, high: Fraction) -> Fraction:
         return Fraction(0)
     if high < 0:
         return -simplest_between(-high, -low)
-    if (whole := math.ceil(low)) <= high:
-        return Fraction(whole)
-    return whole - 1 + 1 / simplest_between(1 / (high - whole + 1), 1 / (low - whole + 1))
+    if (above := math.ceil(low)) <= high:
+        return Fraction(above)
+    return above - 1 + 1 / simplest_between(1 / (high - above + 1), 1 / (low - above + 1))
 
 
 def simplest(x: Any) -> Fraction:
@@ -36,6 +38,23 @@ def simplest(x: Any) -> Fraction:
 def exact(values: Any) -> Array:
     """An array of fractions, each float read by `simplest`."""
     return _mapped(simplest, values)
+
+
+def short(values: Array, name: str) -> Array:
+    """As `exact`, for data whose fractions have to stay short."""
+    if math.lcm(*(x.denominator for x in exact(np.unique(values)))).bit_length() > VECTOR_BITS:
+        raise TooLargeError(
+            f"no exact proof: the entries of {name} are long fractions with little in common; "
+            "round them to a few decimals"
+        )
+    return exact(values)
+
+
+def whole(values: Array) -> Array:
+    """Integers in the same proportions, which are much quicker to add."""
+    common = math.lcm(*{x.denominator for x in values.flat})
+    items = [x.numerator * (common // x.denominator) for x in values.flat]
+    return np.array(items, dtype=object).reshape(values.shape)
 
 
 def near(values: Any, tolerance: float) -> Array:
@@ -66,6 +85,16 @@ def product(a: Array, b: Array) -> Array:
     return result
 
 
+def block_diagonal(blocks: list[Array]) -> Array:
+    if len(blocks) == 1:
+        return blocks[0]
+    ends = np.cumsum([len(block) for block in blocks])
+    result = np.full((ends[-1], ends[-1]), Fraction(0) if blocks[0].dtype == object else 0.0)
+    for block, end in zip(blocks, ends, strict=True):
+        result[end - len(block) : end, end - len(block) : end] = block
+    return result
+
+
 def congruent(frame: Array, a: Array) -> Array:
     """frame @ a @ frame.T, for a symmetric `a`."""
     return product(frame, product(frame, a).T)
@@ -93,6 +122,13 @@ def solved(definite: Array, right: Array) -> Array:
         rows = rows - np.outer(rows[:, i], pivot)
         rows[i] = pivot
     return rows[:, len(rows) :]
+
+
+def solved_in_range(psd: Array, right: Array) -> Array:
+    """A solution of a PSD system that may be singular, for a right side within its range."""
+    basis, result = echelon(psd)[1], exact(np.zeros(right.shape))
+    result[basis] = solved(psd[np.ix_(basis, basis)], right[basis])
+    return result
 
 
 def orthogonal_complement(rows: Array) -> Array:
@@ -128,8 +164,8 @@ def negative_direction(a: Array) -> Array | None:
 
 def primitive(values: Array) -> Array:
     """The smallest whole numbers in the same proportions."""
-    whole = values * math.lcm(*(x.denominator for x in values.flat))
-    return np.asarray(whole / Fraction(math.gcd(*map(int, whole.flat)) or 1))
+    integers = whole(values)
+    return np.asarray(integers / Fraction(math.gcd(*integers.flat) or 1))
 
 
 def written(values: Any) -> Any:

@@ -1,6 +1,5 @@
 """The exact meaning of a design, read from its structure and not from rounded entries."""
 
-import math
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -11,62 +10,127 @@ from conicvar._model.cones.base import Aligned, Cone, aligned_weights, summands
 from conicvar._model.cones.generated import Generated, generators_of
 from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
 from conicvar._model.means import MeanSpace, vectors_of
-from conicvar._operators.base import Combination, Gram, Operator
+from conicvar._operators.base import Combination, Explicit, Gram, Operator
 from conicvar._operators.kernels import RATIONAL_KERNELS, WINDOWS
 from conicvar._operators.linked import Multiway, Neighbours, NeighboursOrLags
 from conicvar._operators.panel import Lagged, Panel
-from conicvar._proofs import rationals
+from conicvar._operators.residuals import InfluenceSquare, ResidualEstimator
+from conicvar._operators.toeplitz import Toeplitz
+from conicvar._proofs import least_squares, rationals
+from conicvar._proofs.layout import Layout, NotAlike
 from conicvar._proofs.rationals import exact, near, negative_direction, simplest
-from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import ROUNDING
+from conicvar._support.linalg import ROUNDING, positive_part
+from conicvar._symmetry.symmetry import Blocks
 from conicvar._truncation.base import Truncation
 
-#: The longest common denominator of the vectors that a proof must be exactly orthogonal to.
-VECTOR_BITS = 1500
 #: How near a fraction an entry of a computed eigenvector must be, to be tried as one.
 EIGENVECTOR_ERROR = 1e-11
 
 
-def entries(operator: Operator) -> Array:
-    """The matrix in fractions. A Bartlett weight is 2/3, though 1 - 1/3 does not round to that."""
+def entries(operator: Operator, layout: Layout | None = None, name: str = "a matrix") -> Array:
+    """The matrix in fractions, by the sectors of `layout` or whole."""
+    layout = layout or Layout.whole(operator.size)
     if isinstance(operator, Combination | Multiway | NeighboursOrLags):
         terms = operator.terms if isinstance(operator, Combination) else operator._terms()
-        zero = exact(np.zeros(operator.shape))
-        return sum((simplest(c) * entries(term) for c, term in terms), zero)
-    if isinstance(operator, Gram):
-        return rationals.product(factor := exact(operator.factor), factor.T)
+        zero = exact(np.zeros((layout.n, layout.n)))
+        return sum((simplest(c) * entries(term, layout, name) for c, term in terms), zero)
     if isinstance(operator, Truncation):
-        return _positive_part(operator)
+        return _positive_part(entries(operator.weights, layout, name))
+    if isinstance(operator, InfluenceSquare | ResidualEstimator):
+        if layout.counts:
+            raise NotAlike("a regression")
+        return least_squares.entries(operator)
+    _require_alike(operator, layout, name)
+    blocks = np.array([_block(operator, *sample) for sample in layout.samples()])
+    if layout.counts and (blocks != blocks.swapaxes(1, 2)).any():
+        raise NotAlike(name)
+    return layout.from_blocks(blocks)
+
+
+def fractions(matrix: Array, layout: Layout) -> Array:
+    """The symmetric part of an array that holds fractions already."""
+    blocks = np.array([matrix[np.ix_(i, j)] for i, j in layout.samples()])
+    rows = np.arange(len(matrix))
+    # Lists compare by identity first, and so spare most comparisons of fractions.
+    if layout.counts and layout.entries_at(blocks, rows[:, None], rows).tolist() != matrix.tolist():
+        raise NotAlike("the estimator")
+    sectors = layout.from_blocks(exact(blocks))
+    return np.asarray((sectors + sectors.T) / 2)
+
+
+def pattern(mask: Operator | None, layout: Layout, name: str) -> Array:
+    """Where the mask is not zero, as a stack of boolean blocks. With no mask, everywhere."""
+    if mask is None:
+        return np.ones((len(layout.sizes), layout.size, layout.size), dtype=bool)
+    _require_alike(mask, layout, name)
+    return np.asarray(sampled(mask, layout) != 0)
+
+
+def sampled(operator: Operator, layout: Layout) -> Array:
+    return np.array([operator._entries(i[:, None], j) for i, j in layout.samples()])
+
+
+def _require_alike(operator: Operator, layout: Layout, name: str) -> None:
+    if layout.counts and not _is_alike(operator, layout):
+        raise NotAlike(name)
+
+
+def _is_alike(operator: Operator, layout: Layout) -> bool:
+    """Whether exchanging units changes no entry, not even by rounding."""
+    if isinstance(operator, Explicit):
+        matrix = operator.matrix
+        return not any((matrix[p][:, p] != matrix).sum() for p in layout.shuffles())
+    if isinstance(operator, Gram):  # It is enough that the factor's columns change places.
+        factors = [operator.factor, *(operator.factor[p] for p in layout.shuffles())]
+        columns = [sorted(column.tobytes() for column in f.T + 0.0) for f in factors]
+        return all(shuffled == columns[0] for shuffled in columns)
+    if isinstance(operator, Blocks | Toeplitz):
+        i, j = operator.symmetry.pairs if isinstance(operator, Blocks) else _first_row(operator)
+        if (layout.entries_at(sampled(operator, layout), i, j) != operator._entries(i, j)).any():
+            return False
+    # Entries that come from ids differ by far more than rounding, if they differ at all.
+    return layout.symmetry.reduce(operator) is not None
+
+
+def _first_row(operator: Operator) -> tuple[Array, Array]:
+    return np.zeros(operator.size, dtype=np.int64), np.arange(operator.size)
+
+
+def _block(operator: Operator, i: Array, j: Array) -> Array:
+    """Some rows and columns. A Bartlett weight is 2/3, though 1 - 1/3 does not round to that."""
+    if isinstance(operator, Gram):
+        return rationals.product(exact(operator.factor[i]), exact(operator.factor[j]).T)
     if isinstance(operator, Neighbours):
-        return _neighbours(operator)
-    rounded = operator._dense()
+        return _neighbours(operator, i, j)
+    rounded = operator._entries(i[:, None], j)
     if not isinstance(operator, Lagged | Panel) or not operator.kernel.lags:
         return exact(rounded)
-    kernel, positions = operator.kernel, exact(operator.time.positions[operator.time.codes])
+    kernel, positions = operator.kernel, operator.time.positions[operator.time.codes]
     if kernel.name not in RATIONAL_KERNELS:
         raise ConicVarError(f"no exact proof: the {kernel.name} kernel has irrational weights")
-    weights = WINDOWS[kernel.name](np.abs(positions[:, None] - positions) / (kernel.lags + 1))
+    lags = np.abs(exact(positions[i])[:, None] - exact(positions[j]))
+    weights = WINDOWS[kernel.name](lags / (kernel.lags + 1))
     return exact(np.where(np.isin(rounded, (0, 1)), exact(rounded), weights))
 
 
-def _neighbours(operator: Neighbours) -> Array:
+def _neighbours(operator: Neighbours, i: Array, j: Array) -> Array:
     if np.any(operator.links.data % 1):
         raise ConicVarError(
             "no exact proof: weights that fall with distance are irrational. Use the uniform "
             "kernel, or give the weights as a matrix of short fractions"
         )
-    places = exact(replace(operator, time=None)._dense())
+    places = exact(replace(operator, time=None)._entries(i[:, None], j))
     if operator.time is None:
         return places
-    return np.asarray(places * entries(Lagged(operator.time, operator.kernel)))
+    return np.asarray(places * _block(Lagged(operator.time, operator.kernel), i, j))
 
 
-def _positive_part(truncation: Truncation) -> Array:
+def _positive_part(w: Array) -> Array:
     """W⁺ is the one PSD matrix A for which A - W is PSD and A(A - W) = 0."""
-    w = entries(truncation.weights)
     size = np.abs(w).max() or Fraction(1)
-    a = near(truncation._dense() / float(size), ROUNDING) * size
+    a = near(positive_part((w / size).astype(float)), ROUNDING) * size
     if rationals.largest_denominator(a / size) > 10**5 or (a @ (a - w)).any():
         raise ConicVarError(
             "no exact proof: this W⁺ has irrational entries, or very long fractions. It is "
@@ -90,15 +154,16 @@ def covariance(matrix: Array, name: str) -> Array:
     return matrix
 
 
-def vectors(space: MeanSpace, name: str) -> Array:
-    """The vectors that the space was declared with, as rows."""
-    rows = exact(vectors_of(space).given.T)
-    if math.lcm(*(x.denominator for x in rows.flat)).bit_length() > VECTOR_BITS:
-        raise TooLargeError(
-            f"no exact proof: the entries of {name} are long fractions with little in common; "
-            "round them to a few decimals"
-        )
-    if len(rationals.echelon(rows)[1]) != vectors_of(space).basis.shape[1]:
+def vectors(space: MeanSpace, layout: Layout, name: str) -> Array:
+    """As rows, the vectors that the space was declared with, or their span in each sector."""
+    rows, rank = rationals.short(vectors_of(space).given.T, name), vectors_of(space).basis.shape[1]
+    if layout.counts:
+        spans = _spans_by_sector(rows, layout)
+        # Together these hold the vectors' span. They are no larger just if it treats units alike.
+        if np.dot(layout.multiplicities, layout.sizes_of(spans)) != rank:
+            raise NotAlike(name)
+        return spans
+    if len(rationals.echelon(rows)[1]) != rank:
         raise ConicVarError(
             f"no exact proof: the columns of {name} are collinear only up to rounding; drop the "
             "redundant ones"
@@ -106,18 +171,39 @@ def vectors(space: MeanSpace, name: str) -> Array:
     return rows
 
 
-def cone_parts(cone: Cone) -> list[tuple[str, Array]]:
+def _spans_by_sector(rows: Array, layout: Layout) -> Array:
+    parts = [rationals.whole(rows)[:, layout.rows]]
+    for axis in range(1, len(layout.counts) + 1):
+        parts = [p for x in parts for p in (x.sum(axis, keepdims=True), np.diff(x, axis=axis))]
+    spans = []
+    for sector, part in enumerate(parts):
+        distinct = sorted(set(map(tuple, part.reshape(-1, layout.size))))
+        basis = rationals.echelon(exact(np.array(distinct, dtype=object).reshape(-1, layout.size)))
+        spans.append(np.kron(np.eye(len(parts), dtype=int)[sector], basis[0]))
+    return np.vstack(spans)
+
+
+def common_mean(mean: Array, layout: Layout) -> Array:
+    """A vector that is the same in every unit, in the first sector."""
+    by_unit = mean[layout.rows].reshape(-1, layout.size)
+    if (by_unit != by_unit[0]).any():
+        raise NotAlike("the prior's mean")
+    return exact(np.pad(by_unit[0], (0, layout.n - layout.size)))
+
+
+def cone_parts(cone: Cone, layout: Layout) -> list[tuple[str, Array]]:
     """Each summand as a "pattern", or as one "generator" after another."""
     parts: list[tuple[str, Any]] = []
     for summand in summands(cone):
-        if isinstance(summand, PSD):
-            parts.append(("pattern", exact(np.ones((cone.size, cone.size)))))
-        elif isinstance(summand, MaskCone):
-            parts.append(("pattern", exact(1 * (mask_of(summand)._dense() != 0))))
+        if isinstance(summand, PSD | MaskCone):
+            mask = mask_of(summand) if isinstance(summand, MaskCone) else None
+            parts.append(("pattern", pattern(mask, layout, "the cone")))
         elif isinstance(summand, Generated):
-            matrices = (covariance(entries(g), "a generator") for g in generators_of(summand))
-            parts += [("generator", matrix) for matrix in matrices]
+            matrices = (entries(g, layout, "a generator") for g in generators_of(summand))
+            parts += [("generator", covariance(matrix, "a generator")) for matrix in matrices]
         elif isinstance(summand, Aligned):
+            if layout.counts:
+                raise NotAlike("an aligned cone")
             parts += [("generator", np.outer(q, q)) for q in _eigenvectors(summand)]
         else:
             raise ConicVarError(

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from conicvar._proofs.elimination import Form, corrections
 from conicvar._proofs.rationals import exact, largest_denominator, near, product
-from conicvar._proofs.systems import System, Values
+from conicvar._proofs.systems import Block, System, Values
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR, SOLVE_ACCURACY
 
@@ -35,16 +35,16 @@ class Face:
     """The solutions whose PSD blocks are singular wherever those of `x` are below `threshold`."""
 
     def __init__(self, system: System, x: Array, threshold: float) -> None:
-        self.system, self.kernels, self.is_rational = system, dict[str, Array](), True
+        self.system, self.kernels, self.is_rational = system, dict[Block, Array](), True
         matrix, target = system.linear
         rows = [matrix]
-        for name in system.blocks:
-            places = system.places[name]
+        for block in system.blocks:
+            places = system.places[block]
             values, vectors = np.linalg.eigh(x[places])
             if (kernel := _rational_basis(vectors[:, values < threshold], threshold)) is None:
                 self.is_rational = False
             elif len(kernel):
-                self.kernels[name], entries = kernel, np.arange(places.size)
+                self.kernels[block], entries = kernel, np.arange(places.size)
                 layout = (np.ones(places.size), (entries, places.ravel()))
                 select = sparse.csr_array(layout, shape=(places.size, system.length))
                 rows.append(
@@ -57,23 +57,19 @@ class Face:
         """The orthogonal projection on the face's equations, if they have a solution."""
         from scipy.sparse.linalg import lsqr
 
+        accuracy = {"atol": PRODUCT_ERROR, "btol": PRODUCT_ERROR, "iter_lim": 2000}
         for _ in range(3):
             missed = self._target - self._matrix @ x
             if np.abs(missed).max(initial=0) <= SOLVE_ACCURACY * (1 + np.abs(x).max()):
                 return x
-            x = (
-                x
-                + lsqr(self._matrix, missed, atol=PRODUCT_ERROR, btol=PRODUCT_ERROR, iter_lim=2000)[
-                    0
-                ]
-            )
+            x = x + lsqr(self._matrix, missed, **accuracy)[0]
         return x if np.abs(self._target - self._matrix @ x).max() < ON_FACE else None
 
     def least_eigenvalue(self, x: Array) -> float:
         """The least eigenvalue of any block, beyond its kernel."""
         spectra = (
-            np.linalg.eigvalsh(x[self.system.places[name]])[len(self.kernels.get(name, ())) :]
-            for name in self.system.blocks
+            np.linalg.eigvalsh(x[self.system.places[block]])[len(self.kernels.get(block, ())) :]
+            for block in self.system.blocks
         )
         return float(min((values.min(initial=np.inf) for values in spectra), default=np.inf))
 
@@ -81,7 +77,9 @@ class Face:
         """Round to decimals, and then restore the equations in fractions."""
         point = exact(np.rint(x * 10**DIGITS)) / 10**DIGITS
         forms = np.array([Form(value, {k: Fraction(1)}) for k, value in enumerate(point)])
-        on_face = [product(k, forms[self.system.places[name]]) for name, k in self.kernels.items()]
+        on_face = [
+            product(k, forms[self.system.places[block]]) for block, k in self.kernels.items()
+        ]
         changes = corrections(
             np.concatenate([self.system.residuals(forms), *map(np.ravel, on_face)])
         )

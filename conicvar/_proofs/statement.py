@@ -1,25 +1,34 @@
 """The problem that a proof is about, in fractions, with a copy in floats for the search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from math import prod
+from typing import Any, TypeVar
 
 import numpy as np
 
 from conicvar._criteria.base import Criterion
+from conicvar._model.cones.base import symmetry_hints
 from conicvar._model.design import Design
 from conicvar._model.means import vectors_of
 from conicvar._model.priors import Component
+from conicvar._operators.base import Operator
 from conicvar._proofs import rationals, reading
 from conicvar._proofs.checker import MAX_PARTS, MAX_ROWS
+from conicvar._proofs.layout import Layout, NotAlike, wide_layouts
 from conicvar._proofs.rationals import congruent, echelon, exact, simplest, written
 from conicvar._reduced.restrictions.registry import Restrictions
 from conicvar._reduced.restrictions.support import Support
+from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import EPSILON
+
+T = TypeVar("T")
+#: Up to this many rows, a proof states every entry. Beyond, it needs units that are alike.
+WHOLE_LIMIT = MAX_ROWS
 
 
 @dataclass(frozen=True)
@@ -35,15 +44,12 @@ class Normal:
     def covariance(self) -> Array:
         return np.asarray(self.sigma + self.mean_cov)
 
-    @cached_property
-    def second(self) -> Array:
-        return np.asarray(self.covariance + np.outer(self.mean, self.mean))
-
 
 @dataclass(frozen=True)
 class Statement:
-    """Sets of vectors are stored as rows."""
+    """Matrices are held by the sectors of `layout`, patterns by its blocks, and vectors as rows."""
 
+    layout: Layout
     weights: Array
     parts: list[tuple[str, Array]]
     #: A basis of M, and the part of it that AX = 0 leaves for (C2) to test.
@@ -54,41 +60,54 @@ class Statement:
     #: A well-conditioned basis of the span of X.
     annihilated: Array
     support: Array
+    is_unbiased: bool
     criterion: type[Criterion] | None
     prior: list[Normal]
 
     @staticmethod
     def of(
         design: Design,
+        layout: Layout,
         criterion: type[Criterion] | None = None,
         components: Sequence[Component] = (),
         constraints: Restrictions | None = None,
     ) -> "Statement":
-        n, constraints = design.size, constraints or Restrictions()
-        given, is_complement = (
-            reading.vectors(design.means, "the means"),
+        constraints, is_complement = (
+            constraints or Restrictions(),
             vectors_of(design.means).is_complement,
         )
+        w = reading.entries(design.weights, layout, "W")
+        parts = reading.cone_parts(design.cone, layout)
+        given = reading.vectors(design.means, layout, "the means")
         means = rationals.orthogonal_complement(given) if is_complement else echelon(given)[0]
         x = (
             given[:0]
             if constraints.residuals is None
-            else reading.vectors(constraints.residuals, "annihilate")
+            else reading.vectors(constraints.residuals, layout, "annihilate")
         )
         annihilated, pivots = echelon(x)
         beyond = means - rationals.product(means[:, pivots], annihilated)
         tested = means[sorted(echelon(beyond.T)[1])] if len(x) and len(means) else means
-        support = (
-            np.ones((n, n))
-            if (constraint := constraints.find(Support)) is None
-            else constraint.mask._dense() != 0
-        )
-        parts, prior = reading.cone_parts(design.cone), _prior(components, given, is_complement)
+        restricted = constraints.find(Support)
+        support = reading.pattern(restricted.mask if restricted else None, layout, "the support")
+        prior = _prior(components, layout, given, is_complement)
         if max(len(parts), len(prior), len(given), len(x)) > MAX_PARTS:
             raise TooLargeError(f"a proof takes up to {MAX_PARTS} generators, priors or vectors")
         declared = "complement" if is_complement else "span", given, x
-        w, support = reading.entries(design.weights), exact(1 * support)
-        return Statement(w, parts, means, tested, declared, annihilated, support, criterion, prior)
+        is_unbiased = constraints.find(Unbiasedness) is not None
+        return Statement(
+            layout,
+            w,
+            parts,
+            means,
+            tested,
+            declared,
+            annihilated,
+            support,
+            is_unbiased,
+            criterion,
+            prior,
+        )
 
     @property
     def n(self) -> int:
@@ -106,56 +125,89 @@ class Statement:
     @cached_property
     def in_floats(self) -> "Statement":
         """The same problem in floats."""
-        arrays = ("weights", "means", "tested_means", "annihilated", "support")
+        arrays = ("weights", "means", "tested_means", "annihilated")
         floats: dict[str, Any] = {name: getattr(self, name).astype(float) for name in arrays}
         prior = [
             Normal(*(np.asarray(getattr(c, f.name), dtype=float) for f in fields(c)))
             for c in self.prior
         ]
-        parts = [(kind, matrix.astype(float)) for kind, matrix in self.parts]
+        parts = [(kind, m if kind == "pattern" else m.astype(float)) for kind, m in self.parts]
         return replace(self, parts=parts, prior=prior, **floats)
 
     def gradient(self, a: Array) -> Array:
         """Of the level or the MSE."""
-        total = 0 * self.weights
+        total, inner = 0 * self.weights, self.layout.inner
         for c in self.prior:
+            all_units = c.mean * prod(self.layout.counts)
+            second = c.covariance + np.outer(c.mean, all_units) if c.mean.any() else c.covariance
             if not self.is_quadratic:
-                total = total + c.probability * c.second
+                total = total + c.probability * second
                 continue
-            bias = np.sum(a * c.second) - np.sum(self.weights * c.sigma)
-            slope = c.second * (2 * bias) + 4 * congruent(c.covariance, a)
+            bias = inner(a, second) - inner(self.weights, c.sigma)
+            slope = second * (2 * bias) + 4 * congruent(c.covariance, a)
             if c.mean.any():
-                shift = np.outer(c.covariance @ (a @ c.mean), 4 * c.mean)
+                shift = np.outer(c.covariance @ (a @ c.mean), 4 * all_units)
                 slope = slope + shift + shift.T
             total = total + slope * c.probability
         return np.asarray(total)
 
     def value(self, a: Array) -> Any:
         """Both criteria are quadratic at most, so the trapezoid rule integrates the gradient."""
-        targets = [c.probability * np.sum(self.weights * c.sigma) ** 2 for c in self.prior]
+        inner = self.layout.inner
+        targets = [c.probability * inner(self.weights, c.sigma) ** 2 for c in self.prior]
         at_zero = sum(targets) if self.is_quadratic else 0
-        return at_zero + np.sum((self.gradient(a) + self.gradient(0 * a)) * a) / 2
+        return at_zero + inner(self.gradient(a) + self.gradient(0 * a), a) / 2
 
     def record(self) -> dict[str, Any]:
-        kind, given, x = self.declared
-        design = {
-            "weights": written(self.weights),
-            "means": {kind: written(given)},
-            "cone": [{kind: written(matrix)} for kind, matrix in self.parts],
-        }
+        """The problem as the proof's file states it."""
+        (kind, given, x), matrix = self.declared, self.layout.written
+
+        def pattern(blocks: Array) -> Any:
+            return self.layout.written_blocks(exact(blocks.astype(int)))
+
+        record: dict[str, Any] = (
+            {"exchangeable": list(self.layout.counts)} if self.layout.counts else {}
+        )
+        record["weights"], record["means"] = matrix(self.weights), {kind: written(given)}
+        record["cone"] = [
+            {kind: pattern(part) if kind == "pattern" else matrix(part)}
+            for kind, part in self.parts
+        ]
         if self.criterion is None:
-            return design
-        prior = [{f.name: written(getattr(c, f.name)) for f in fields(c)} for c in self.prior]
-        constraints = {"annihilate": written(x), "support": written(self.support)}
-        return design | {"criterion": self.criterion.name, "prior": prior} | constraints
+            return record
+        record["criterion"] = self.criterion.name
+        record["prior"] = [
+            {"probability": written(c.probability), "mean": written(c.mean)}
+            | {"sigma": matrix(c.sigma), "mean_cov": matrix(c.mean_cov)}
+            for c in self.prior
+        ]
+        record["annihilate"], record["support"] = written(x), pattern(self.support)
+        return record | ({"unbiased": True} if self.is_unbiased else {})
 
 
-def require_provable(design: Design) -> None:
-    if design.size > MAX_ROWS:
-        raise TooLargeError(f"exact proofs are limited to {MAX_ROWS} rows, not {design.size:,}")
+def in_some_layout(design: Design, others: Sequence[Operator], read: Callable[[Layout], T]) -> T:
+    """What `read` gives in the first layout that fits. `others` may lend their ids."""
+    if design.size <= WHOLE_LIMIT:
+        return read(Layout.whole(design.size))
+    cause = "its rows are not a balanced grid of that kind"
+    for layout in wide_layouts([design.weights, *symmetry_hints(design.cone), *others]):
+        try:
+            return read(layout)
+        except NotAlike as error:
+            cause = f"{error} does not treat them alike"
+    raise TooLargeError(
+        f"an exact proof takes up to {MAX_ROWS} rows, or any number of units that the design "
+        f"treats alike, with up to {MAX_ROWS} periods unless those are alike too. This design has "
+        f"{design.size:,} rows, and {cause}"
+    )
 
 
-def _prior(components: Sequence[Component], given: Array, is_complement: bool) -> list[Normal]:
+def _prior(
+    components: Sequence[Component], layout: Layout, given: Array, is_complement: bool
+) -> list[Normal]:
+    def covariance(matrix: Operator, name: str) -> Array:
+        return reading.covariance(reading.entries(matrix, layout, name), name)
+
     if any(c.noise is not None for c in components):
         raise ConicVarError("no exact proof: the MSE is proved for Gaussian noise only")
     # Nested mixtures and rescaling leave a few roundings in the probabilities.
@@ -167,7 +219,8 @@ def _prior(components: Sequence[Component], given: Array, is_complement: bool) -
             on_means = exact(np.eye(len(on_means))) - on_means if is_complement else on_means
             mean_cov = simplest(c.mean_variance) * on_means
         else:
-            mean_cov = reading.covariance(reading.entries(c.mean_cov), "the prior's mean_cov")
-        sigma = reading.covariance(reading.entries(c.sigma), "the prior's sigma")
-        prior.append(Normal(Fraction(share / shares.sum()), exact(c.mean), sigma, mean_cov))
+            mean_cov = covariance(c.mean_cov, "the prior's mean_cov")
+        sigma = covariance(c.sigma, "the prior's sigma")
+        mean = reading.common_mean(c.mean, layout)
+        prior.append(Normal(Fraction(share / shares.sum()), mean, sigma, mean_cov))
     return prior

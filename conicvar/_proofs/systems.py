@@ -13,11 +13,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._proofs.rationals import block_diagonal
 from conicvar._proofs.statement import Statement
 from conicvar._solvers.direct import tight_settings
 from conicvar._support.inputs import Array, Sparse
 
 Values = dict[str, Array]
+#: An unknown's name, and the number of one of its blocks.
+Block = tuple[str, int]
 #: Redundant equations can break a lightly regularised factorisation at its first step, so Clarabel
 #: is tried with each of these in turn.
 REGULARISATIONS = (1e-8, 1e-6, 1e-4)
@@ -25,23 +28,28 @@ REGULARISATIONS = (1e-8, 1e-6, 1e-4)
 
 @dataclass(frozen=True)
 class Unknown:
-    size: int
+    """A symmetric matrix with diagonal blocks of these `sizes`, and zeros elsewhere."""
+
+    sizes: tuple[int, ...]
     unit: Fraction
     is_psd: bool = True
-    #: If given, the unknown has this many rows and is not symmetric.
+    #: How often each block occurs in the full matrix.
+    multiplicities: tuple[int, ...] = (1,)
+    #: If given, the unknown is one block of this many rows, and is not symmetric.
     rows: int | None = None
 
-    @cached_property
-    def places(self) -> Array:
-        """Where each entry is in the unknown's part of x: the lower triangle, row by row."""
+    def places(self, size: int) -> Array:
+        """Where each entry of a block is in its part of x: the lower triangle, row by row."""
         if self.rows is not None:
-            return np.arange(self.rows * self.size).reshape(self.rows, self.size)
-        i, j = np.indices((self.size, self.size))
+            return np.arange(self.rows * size).reshape(self.rows, size)
+        i, j = np.indices((size, size))
         return np.asarray(np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j))
 
-    @property
-    def length(self) -> int:
-        return int(self.places.max(initial=-1)) + 1
+    def split(self, value: Array) -> list[Array]:
+        if len(self.sizes) == 1:
+            return [value]
+        ends = zip(np.cumsum(self.sizes), self.sizes, strict=True)
+        return [value[end - size : end, end - size : end] for end, size in ends]
 
 
 @dataclass(frozen=True)
@@ -52,27 +60,47 @@ class System:
     equations: Callable[[Statement, Values], Iterable[Array]]
 
     @cached_property
-    def places(self) -> Values:
-        starts = np.cumsum([0, *(u.length for u in self.unknowns.values())])
-        return {name: u.places + starts[k] for k, (name, u) in enumerate(self.unknowns.items())}
+    def places(self) -> dict[Block, Array]:
+        """Where each entry of each block is in x."""
+        places, start = {}, 0
+        for name, unknown in self.unknowns.items():
+            for k, size in enumerate(unknown.sizes):
+                places[name, k] = start + unknown.places(size)
+                start = int(places[name, k].max(initial=start - 1)) + 1
+        return places
 
     @cached_property
     def length(self) -> int:
-        return sum(u.length for u in self.unknowns.values())
+        return max(int(places.max(initial=-1)) for places in self.places.values()) + 1
 
     @property
-    def blocks(self) -> list[str]:
-        return [name for name, u in self.unknowns.items() if u.is_psd and u.size]
+    def blocks(self) -> list[Block]:
+        """Those that must be PSD."""
+        return [
+            b for b, places in self.places.items() if self.unknowns[b[0]].is_psd and places.size
+        ]
 
     def values(self, x: Array) -> Values:
         scale: Any = Fraction if x.dtype == object else float
-        return {name: x[self.places[name]] * scale(u.unit) for name, u in self.unknowns.items()}
+        return {
+            name: block_diagonal([x[self.places[name, k]] for k in range(len(u.sizes))])
+            * scale(u.unit)
+            for name, u in self.unknowns.items()
+        }
 
     def packed(self, values: Values) -> Array:
         x = np.zeros(self.length)
         for name in values.keys() & self.unknowns.keys():
-            x[self.places[name]] = values[name] / float(self.unknowns[name].unit)
+            for k, block in enumerate(self.unknowns[name].split(values[name])):
+                x[self.places[name, k]] = block / float(self.unknowns[name].unit)
         return x
+
+    def slope(self, name: str, gradient: Array) -> Array:
+        """The derivative in x of tr(GU), where U is the unknown of this name."""
+        unknown, slope = self.unknowns[name], np.zeros(self.length)
+        for k, block in enumerate(unknown.split(gradient)):
+            np.add.at(slope, self.places[name, k], block * unknown.multiplicities[k])
+        return slope * float(unknown.unit)
 
     def residuals(self, x: Array) -> Array:
         statement = self.statement if x.dtype == object else self.statement.in_floats
@@ -97,10 +125,10 @@ class System:
 
         (matrix, target), m = self.linear, self.length
         rows, roots = [matrix], {}
-        for name in self.blocks:
-            lower = np.tril_indices(size := self.unknowns[name].size)
-            roots[name] = np.where(np.eye(size), 1, np.sqrt(2))
-            layout = (-roots[name][lower], (np.arange(len(lower[0])), self.places[name][lower]))
+        for block in self.blocks:
+            lower = np.tril_indices(size := len(self.places[block]))
+            roots[block] = np.where(np.eye(size), 1, np.sqrt(2))
+            layout = (-roots[block][lower], (np.arange(len(lower[0])), self.places[block][lower]))
             rows.append(sparse.csr_array(layout, shape=(len(lower[0]), m)))
         cones = [clarabel.ZeroConeT(len(target))]
         cones += [clarabel.PSDTriangleConeT(len(root)) for root in roots.values()]
@@ -123,9 +151,15 @@ class System:
         if not np.isfinite(answer.x).all():
             return None
         duals = np.split(np.array(answer.z), np.cumsum([part.shape[0] for part in rows]))[1:]
+        found = {block: np.zeros(places.shape) for block, places in self.places.items()}
+        for (name, k), z in zip(self.blocks, duals, strict=False):
+            unknown = self.unknowns[name]
+            scale = roots[name, k] * float(unknown.unit) * unknown.multiplicities[k]
+            found[name, k] = z[unknown.places(unknown.sizes[k])] / scale
         multipliers = {
-            name: z[self.unknowns[name].places] / roots[name] / float(self.unknowns[name].unit)
-            for name, z in zip(self.blocks, duals, strict=False)
+            name: block_diagonal([found[name, k] for k in range(len(unknown.sizes))])
+            for name, unknown in self.unknowns.items()
+            if unknown.is_psd
         }
         return np.array(answer.x), multipliers
 

@@ -1,7 +1,6 @@
 """Proofs hold, agree with the solver, and stop holding when they are tampered with."""
 
 import ast
-import copy
 import json
 import subprocess
 import sys
@@ -13,6 +12,7 @@ import numpy as np
 import pytest
 import reference as ref
 from hypothesis import given, strategies as st
+from tampering import altered
 
 import conicvar as cv
 from conicvar._proofs import checker
@@ -98,27 +98,14 @@ def test_a_regression_design_with_redundant_equations():
     )
 
 
-def leaves(node, path=()):
-    if isinstance(node, dict | list):
-        for key in node if isinstance(node, dict) else range(len(node)):
-            yield from leaves(node[key], (*path, key))
-    elif isinstance(node, str) and node[-1].isdigit():
-        yield path
-
-
 @pytest.mark.parametrize("criterion", ["minimal_correction", "level", "mse"])
 def test_changing_any_claim_or_evidence_is_rejected(criterion):
     w = np.array([[1, 0.7, 0.2], [0.7, -1, 0.9], [0.2, 0.9, 0.3]])
     design = cv.Design(cv.means.Unrestricted(3), cv.cones.Band(3, bandwidth=1) + cv.cones.IID(3), w)
     record = cv.prove(design, criterion, PRIOR)._record
-    for part in ("claim", "estimator", "evidence"):
-        for *path, last in leaves(record[part], (part,)):
-            node = changed = copy.deepcopy(record)
-            for key in path:
-                node = node[key]
-            node[last] = str(Fraction(node[last]) + 1)
-            with pytest.raises(checker.Rejected):
-                checker.verify(changed)
+    for changed in altered(record):
+        with pytest.raises(checker.Rejected):
+            checker.verify(changed)
 
 
 @given(st.lists(st.integers(-2, 2), min_size=12, max_size=12), st.integers(-1, 1))
@@ -147,7 +134,7 @@ def test_the_printed_checker_stands_alone_and_reads_format_1(cli, tmp_path):
         lambda text: text[:-40],
         lambda text: "[" * 10**6,
         lambda text: text + " " * checker.MAX_BYTES,
-        lambda text: text.replace('"format": 1', '"format": 2'),
+        lambda text: text.replace('"format": 1', '"format": 3'),
         lambda text: text.replace('"7128/7"', '"1e999999999"'),
         lambda text: text.replace('"7128/7"', '"1/0"'),
         lambda text: json.dumps(
@@ -194,7 +181,11 @@ def test_irrational_and_large_problems_are_refused():
     with pytest.raises(cv.TooLargeError, match="round them"):
         cv.prove(ref.two_way_design(5, 6), "level", PRIOR, annihilate=x)
     with pytest.raises(cv.TooLargeError, match="60 rows"):
-        cv.prove(ref.two_way_design(9, 9), "level", PRIOR)
+        cv.prove(
+            cv.Design(cv.means.Zero(61), cv.cones.PSD(61), cv.weights.hac(61, lags=1)),
+            "level",
+            PRIOR,
+        )
 
 
 @pytest.mark.parametrize(
@@ -238,3 +229,50 @@ def test_the_exact_check_decides_a_proofs_own_matrix(criterion, chordal):
     matrix = cv.prove(design, criterion, prior).matrix
     # On a chordal pattern the entries alone suffice.
     assert cv.check(design, matrix.tolist() if chordal else matrix, exact=True).conservative
+
+
+def regression(clusters=None):
+    x = np.column_stack([np.ones(8), [0, 1, 2, 3, 5, 8, 1.5, 0.1]])
+    return cv.regression_design(x, coefficient=1, clusters=clusters)
+
+
+@pytest.mark.parametrize("name", ["hc0", "hc2", "hc3", "cr0", "cr3", "leave_out"])
+def test_our_own_estimators_are_read_exactly(name):
+    problem = regression(None if name.startswith("hc") else np.arange(8) // 2)
+    design, estimator = problem.design, problem.estimators[name]
+    assert entries(estimator).astype(float) == pytest.approx(np.asarray(estimator), abs=1e-13)
+    verdict = cv.check(design, estimator, exact=True)
+    assert verdict.conservative is (name in ("hc3", "cr3", "leave_out"))
+
+
+def test_hc2_is_exactly_unbiased_for_a_difference_in_means():
+    problem = cv.regression_design(np.column_stack([np.ones(7), np.arange(7) < 3]), coefficient=1)
+    assert cv.check(problem.design, problem.estimators["hc2"], exact=True).conservative
+    assert cv.check(problem.design, 0.999 * problem.estimators["hc2"], exact=True).witness
+
+
+def test_cr2_has_no_exact_check():
+    problem = regression(np.arange(8) // 2)
+    with pytest.raises(cv.ConicVarError, match="square root"):
+        cv.check(problem.design, problem.estimators["cr2"], exact=True)
+
+
+@pytest.mark.parametrize("criterion", ["level", "mse"])
+def test_proofs_among_unbiased_estimators(criterion):
+    problem = regression()
+    arguments = problem.design, criterion, cv.priors.Point(sigma=np.diag(np.arange(1, 9)))
+    proof, best = cv.prove(*arguments, unbiased=True), cv.solve(*arguments, unbiased=True)
+    assert "an unbiased estimator" in proof.statement
+    assert [float(proof.lower), float(proof.upper)] == pytest.approx([best.value] * 2, 1e-6)
+    for changed in altered(proof._record, ["claim", "estimator"]):
+        with pytest.raises(checker.Rejected):
+            checker.verify(changed)
+
+
+def test_a_dual_point_of_any_sign_needs_unbiasedness():
+    problem = regression()
+    record = cv.prove(problem.design, "mse", problem.prior, unbiased=True)._record
+    record["problem"]["unbiased"] = False
+    record["evidence"]["completions"] = [[["0"] * 8] * 8]
+    with pytest.raises(checker.Rejected, match="not PSD"):
+        checker.verify(record)

@@ -92,7 +92,7 @@ def test_a_contrast_is_a_coefficient_of_the_rewritten_model(options):
     assert "2*a - b" in repr(result)
 
 
-@pytest.mark.parametrize("options", [{}, {"unit": "u"}, {"method": "driscoll_kraay", "unit": "u"}])
+@pytest.mark.parametrize("options", [{}, {"unit": "u"}, {"method": "driscoll_kraay"}])
 @ref.allows("can reject a true")
 def test_a_joint_test_does_not_depend_on_how_it_is_written(options):
     data = DATA.assign(u=np.arange(300) // 30, a=DATA.a + np.sin(DATA.g / 3), y=DATA.y + DATA.g / 9)

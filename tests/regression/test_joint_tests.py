@@ -82,14 +82,14 @@ def test_the_drinking_age_equals_clubsandwich(data_folder):
 @pytest.mark.parametrize("options", [{}, {"time": "time", "lags": 1}])
 def test_probes_give_about_the_exact_adjusted_test(monkeypatch, options):
     def test():
-        return event_fit(30, 6, inference="adjusted", **options)[1].wald_test(np.eye(5))
+        return event_fit(250, 6, inference="adjusted", **options)[1].wald_test(np.eye(5))
 
     exact = test()
     for module in (moments, adjusted):
         monkeypatch.setattr(module, "EXACT_ROWS", 0)
     probed = test()
-    assert probed.statistic == pytest.approx(exact.statistic, rel=0.06)
-    assert probed.denominator_df == pytest.approx(exact.denominator_df, rel=0.15)
+    assert probed.statistic == pytest.approx(exact.statistic, rel=0.03)
+    assert probed.denominator_df == pytest.approx(exact.denominator_df, rel=0.05)
 
 
 @pytest.mark.parametrize("inference", ["normal", "t"])

@@ -69,7 +69,7 @@ def test_each_algorithm_alone(only, algorithm, criterion, route):
 @ref.allows("gap")  # The lower bound comes from the other coordinates.
 def test_whitening_by_the_covariance_under_a_large_mean(only):
     only(PrimalProgram("clarabel", "whitened by the covariance"))
-    design = cv.Design(cv.means.Constant(N), cv.cones.IID(N), np.eye(N))
+    design = cv.Design(cv.means.Unrestricted(N), cv.cones.IID(N), np.ones((N, N)))
     best = cv.solve(design, "mse", cv.priors.Point(sigma=1.0, mean=100.0))
     assert best.solver == "clarabel"
     assert best.value == pytest.approx(2 * N**2 / (N - 1), rel=1e-4)  # The sample variance's.

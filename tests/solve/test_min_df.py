@@ -60,3 +60,14 @@ def test_in_a_problem_file(cli, tmp_path):
     assert cv.load_problem(path).solve().value == pytest.approx(33.665091)
     assert "33.665" in cli("check", path)[1]
     assert "do not cover" in cli("solve", path, "--proof", tmp_path / "p.json")[2]
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "splitting"])
+def test_an_optimum_at_the_apex_is_certified(solver):
+    w = np.random.default_rng(0).normal(size=(6, 6))
+    w = w + w.T - (2 * np.trace(w) + 0.5) / 6 * np.eye(6)  # The target is -0.5, so A = 0 is best.
+    design = cv.Design(cv.means.Unrestricted(6), cv.cones.IID(6), w)
+    best = cv.solve(design, "mse", cv.priors.Point(sigma=1.0), min_df=1.2, solver=solver)
+    assert best.certified
+    assert best.value == pytest.approx(0.25)
+    assert not best.notes

@@ -1,7 +1,8 @@
 """A floor ν on the effective degrees of freedom: tr(AΨ)² ≥ ν tr((AΨ)²).
 
 With Z = Ψ^½ A Ψ^½ it reads tr Z ≥ √ν ‖Z‖, a second-order cone. By Cauchy and Schwarz, any U gives
-‖U‖ tr Z / √ν - ⟨U, Z⟩ ≥ 0 on that cone, and that gives the multiplier.
+t tr Z / √ν - ⟨U, Z⟩ ≥ 0 on that cone for t ≥ ‖U‖, and that gives the multiplier. The two are equal
+unless the optimum is the cone's apex, A = 0.
 """
 
 import numbers
@@ -67,7 +68,8 @@ class MinDf(Restriction):
 
         def multiplier() -> Blocks:
             u = np.ravel(cone.dual_value[1]) / size
-            return space.with_gradient(np.linalg.norm(u) * trace + rows.T @ u)
+            t = max(np.linalg.norm(u), np.ravel(cone.dual_value[0])[0] / size)
+            return space.with_gradient(t * trace + rows.T @ u)
 
         return PosedConstraint([cone], multiplier)
 
@@ -84,23 +86,25 @@ class MinDf(Restriction):
         root, rank = psi.spectral_map(lambda x: np.sqrt(np.maximum(x, 0))), inside.trace()
         axis, u = inside.flat() / np.sqrt(rank), np.zeros(len(psi.flat()))
         # The cone is round: the part across its axis is at most `slope` times the part along it.
-        slope = np.sqrt(max(rank / self.floor - 1, 0.0))
+        slope, beyond_apex = np.sqrt(max(rank / self.floor - 1, 0.0)), 0.0
 
         def project(point: Array, step: float) -> Array:
-            nonlocal u
+            nonlocal u, beyond_apex
             height = axis @ point
             across = point - height * axis
-            if (radius := float(np.linalg.norm(across))) <= slope * height:
+            radius = float(np.linalg.norm(across))
+            beyond_apex = max(-height - slope * radius, 0.0) / step
+            if radius <= slope * height:
                 u = 0 * u
                 return point
             height = max(height + slope * radius, 0.0) / (1 + slope**2)
-            nearest = height * (axis + slope * across / (radius or 1.0))
+            edge = axis + slope * across / (radius or 1.0)
             # At the optimum U is a multiple of Z, of the size that the step across the axis shows.
-            u = nearest * (radius / (slope * height) - 1) / step if slope * height else 0 * u
-            return np.asarray(nearest)
+            u = edge * (radius / slope - height) / step if slope else 0 * u
+            return np.asarray(height * edge)
 
         def multiplier() -> Blocks:
-            size = float(np.linalg.norm(u) / np.sqrt(self.floor))
+            size = float(np.linalg.norm(u) / np.sqrt(self.floor) + beyond_apex / np.sqrt(rank))
             return psi.times(size).plus(symmetry.unflatten(u).compress(root), -1)
 
         return PosedConstraint(project, multiplier)
