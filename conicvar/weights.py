@@ -136,15 +136,16 @@ def network(adjacency: Any, *, hops: int = 1, nodes: Any = None) -> Operator:
     networkx graph. Any entry other than zero is a link, in both directions. `nodes` has each row's
     label in it. By default the rows are its nodes in turn, or in a graph the nodes 0, 1, and so on.
     """
-    from conicvar._labels.networks import as_graph
+    from conicvar._labels.networks.forms import as_graph
 
     graph = as_graph(adjacency, by_label=nodes is not None)
     if nodes is None and graph.is_edge_list:
         raise ConicVarError("an edge list has no order of rows; give each row's label as `nodes`")
     if nodes is None and hasattr(adjacency, "edges") and not graph.labels.is_monotonic_increasing:
         warn("the rows are the graph's nodes in the order in which it met them; give `nodes`.")
-    step, places = graph.located(graph.labels if nodes is None else nodes)
-    return _linked.Neighbours(*_links.by_hops(step, hops, places), None, Kernel("bartlett", 0))
+    found = graph.located(graph.labels if nodes is None else nodes)
+    places, near = _links.by_hops(found.step, hops, found.places)
+    return _linked.Neighbours(places, near, None, Kernel("bartlett", 0))
 
 
 def _periods(time: Any, window: Kernel, spacing: str, n: int) -> Periods:

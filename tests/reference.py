@@ -246,3 +246,31 @@ def regressors(n, clusters, seed=0):
     rng = np.random.default_rng(seed)
     x = np.column_stack([np.ones(n), rng.lognormal(size=(n, 4))])
     return x, rng.choice(clusters, n, p=rng.dirichlet(np.ones(clusters))) if clusters else None
+
+
+def long_run_program(sigma, criterion, rules):
+    """For the long-run variance with any means and A1 = 0. `rules` states (C1) for A - W."""
+    import cvxpy as cp
+
+    n = len(sigma)
+    a, half = cp.Variable((n, n), PSD=True), root(sigma)
+    objective = cp.sum(cp.multiply(a, sigma))
+    if criterion == "mse":
+        objective = cp.square(objective - sigma.sum() / n) + 2 * cp.sum_squares(half @ a @ half)
+    return cp.Problem(cp.Minimize(objective), [cp.sum(a, axis=0) == 0, *rules(a - 1 / n)])
+
+
+def stationary_program(sigma, criterion, bandwidth, bound=None):
+    """A - W has the lag sums of a PSD matrix, after the bounds' multipliers are taken off."""
+    import cvxpy as cp
+
+    n = len(sigma)
+    lag, psd = distance(np.arange(n)), cp.Variable((n, n), PSD=True)
+
+    def rules(excess):
+        sums = [cp.sum(cp.multiply(lag == k, excess - psd)) for k in range(bandwidth + 1)]
+        if bound is None:
+            return [cp.hstack(sums) == 0]
+        return [sums[0] >= bound * cp.norm1(cp.hstack(sums[1:]))]
+
+    return long_run_program(sigma, criterion, rules)

@@ -88,7 +88,7 @@ def run(options: Namespace, output: Output) -> int:
 
 
 def _validity_record(verdict: Validity) -> dict[str, Any]:
-    record = {
+    record: dict[str, Any] = {
         "conservative": verdict.conservative,
         "c1": asdict(verdict.c1),
         "c2": asdict(verdict.c2),
@@ -97,7 +97,10 @@ def _validity_record(verdict: Validity) -> dict[str, Any]:
         "mean": verdict.witness.mean,
         "sigma": listed(verdict.witness.sigma),
         "bias": verdict.witness.bias,
+        "parameter": verdict.witness.parameter,
     }
+    if verdict.proof is not None:
+        record["proof"] = verdict.proof.statement
     return record | {"tolerance": verdict.tolerance, "witness": witness}
 
 

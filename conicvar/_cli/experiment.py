@@ -3,12 +3,13 @@
 from argparse import Namespace
 
 from conicvar._cli import side_by_side
-from conicvar._cli.fitted import opened, record_of, require_one_format
+from conicvar._cli.fitted import opened, record_of, require_one_format, show
 from conicvar._cli.output import Output, alive
 from conicvar._experiments.experiment import experiment
 from conicvar._files.data.coded import Coded
 from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.results.estimates import by_method, footer_of
+from conicvar._support.reports import table_of
 
 _FACTS = ("formula", "nobs", "dropped", "method", "control", "covariates", "notes")
 
@@ -34,10 +35,7 @@ def run(options: Namespace, output: Output) -> int:
         output.json(record_of(fit, _FACTS) | {"design": footer_of(fit).setting} | compared)
     else:
         tables = [by_method(fit, fit.compare())] if options.compare else []
-        if options.latex:
-            output.text(fit.to_latex(), *(table.latex() for table in tables))
-        else:
-            output.text(fit, *(table.text() for table in tables))
+        show(output, options, table_of(fit), *tables)
     if options.table:
         side_by_side.save([fit], options.table, options.digits)
     return 0

@@ -2,11 +2,14 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+from conicvar._cli.output import Output
 from conicvar._files.data.columns import DataFile
 from conicvar._regression.results.estimates import Estimates
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.reports import Table
 
 
 def opened(options: Namespace) -> DataFile:
@@ -20,6 +23,14 @@ def require_one_format(options: Namespace) -> None:
         raise ConicVarError("choose one of --json and --latex")
     if options.digits is not None and not 0 <= options.digits <= 15:
         raise ConicVarError(f"--digits must be between 0 and 15, not {options.digits}")
+    if options.digits is not None and options.json and not options.table:
+        warn("--digits has no effect on --json, which keeps every digit.")
+
+
+def show(output: Output, options: Namespace, *tables: Table) -> None:
+    """Print the tables in the format, and to the decimals, that were asked for."""
+    rounded = [replace(table, decimals=options.digits) for table in tables]
+    output.text(*(table.latex() if options.latex else table.text() for table in rounded))
 
 
 def record_of(fit: Estimates, facts: Sequence[str]) -> dict[str, Any]:

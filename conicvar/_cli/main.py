@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from conicvar import __version__
+from conicvar._support.console import printable
 from conicvar._support.errors import ConicVarError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -24,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except (ConicVarError, MemoryError) as error:
-        print(f"conicvar: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        message = printable(str(error) or "out of memory", sys.stderr)
+        print(f"conicvar: error: {message}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("conicvar: interrupted", file=sys.stderr)
@@ -32,6 +34,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+class _Single(argparse.Action):
+    """A flag that takes one value. If it is given two, the last holds, and the user is told."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        earlier = vars(namespace).setdefault("given", {}).setdefault(self.dest, values)
+        if earlier != values:
+            print(
+                f"conicvar: warning: {flag} was given twice; {earlier} is ignored.", file=sys.stderr
+            )
+        setattr(namespace, self.dest, values)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
         name: str, summary: str, *, reports: bool = True, plots: bool = True
     ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.register("action", None, _Single)
         if reports:
             sub.add_argument("--json", action="store_true", help="print one JSON object")
         if reports and plots:
@@ -167,6 +182,7 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
     other.add_argument("--planar", action="store_true", help="the coordinates are x and y")
     other.add_argument("--combine", help="places and lags: product (default) or sum")
     other.add_argument("--node", metavar="COLUMN", help="each row's node in the --network")
+    other.add_argument("--network-sheet", metavar="SHEET", help="if the --network has several")
     other.add_argument("--hops", type=int, help="for --network (default: 1)")
     reading = _add_reading(parser)
     reading.add_argument("--date-format", metavar="FORMAT", help="of the periods, as %%d/%%m/%%Y")
@@ -175,9 +191,15 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
 def _add_experiment(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help="a table, or - for standard input")
     parser.add_argument("--formula", required=True, help='such as "y ~ treated"')
-    parser.add_argument("--blocks", nargs="+", metavar="COLUMN", help="the blocks or pairs")
     parser.add_argument(
-        "--clusters", nargs="+", metavar="COLUMN", help="what was assigned as a whole"
+        "--blocks", nargs="+", action="extend", metavar="COLUMN", help="the blocks or pairs"
+    )
+    parser.add_argument(
+        "--clusters",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="what was assigned as a whole",
     )
     parser.add_argument(
         "--moderators",
@@ -201,7 +223,7 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--table", type=Path, metavar="FILE", help="save a table (.txt, .tex, .html or .docx)"
     )
-    parser.add_argument("--digits", type=int, help="decimals in a table of models (default: 3)")
+    parser.add_argument("--digits", type=int, help="decimals (default: 3 in a table of models)")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> Any:
@@ -210,13 +232,19 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     reading.add_argument("--separator")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     reading.add_argument("--sheet", help="of a workbook, or a data frame of an R file")
-    reading.add_argument("--missing", nargs="*", metavar="MARK", help="marks of a missing value")
+    reading.add_argument(
+        "--missing", nargs="*", action="extend", metavar="MARK", help="marks of a missing value"
+    )
     return reading
 
 
 def _add_simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--rows", nargs="+", metavar="ROW", help="of Table 1, I to VIII (default: all)"
+        "--rows",
+        nargs="+",
+        action="extend",
+        metavar="ROW",
+        help="of Table 1, I to VIII (default: all)",
     )
     parser.add_argument("--replications", type=int, default=1000, help="default: 1000")
     parser.add_argument("--seed", type=int, default=0)

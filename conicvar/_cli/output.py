@@ -1,7 +1,6 @@
 """What every command shares: printing, signs of life on standard error, and saving figures."""
 
 import contextlib
-import io
 import json
 import math
 import sys
@@ -13,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from conicvar._support.console import printable
 from conicvar._support.errors import ConicVarError, ConicVarWarning
 from conicvar._support.progress import WATCHER, Watcher
 
@@ -28,7 +28,7 @@ class Output:
         self.words = ""
 
     def text(self, *parts: Any) -> None:
-        text = "\n\n".join(map(str, parts))
+        text = printable("\n\n".join(map(str, parts)))
         self.words += " ".join(text.split())
         print(text)
 
@@ -38,9 +38,6 @@ class Output:
 
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[Output]:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # Reports use symbols that not every console has.
-            stream.reconfigure(errors="replace")
     output = Output()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")

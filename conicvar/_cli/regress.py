@@ -7,17 +7,18 @@ from typing import Any
 
 from conicvar import dependence
 from conicvar._cli import side_by_side
-from conicvar._cli.fitted import opened, record_of, require_one_format
+from conicvar._cli.fitted import opened, record_of, require_one_format, show
 from conicvar._cli.output import Canvas, Output, alive
 from conicvar._files.data.coded import in_common
 from conicvar._files.data.columns import DataFile
-from conicvar._files.data.networks import nodes_in, read_network
+from conicvar._files.data.networks import NetworkFile, nodes_in
+from conicvar._labels.networks.graph import Graph
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress
 from conicvar._regression.results.estimates import by_method
-from conicvar._regression.results.regression import Regression
-from conicvar._support.errors import ConicVarError
-from conicvar._support.reports import Table
+from conicvar._regression.results.regression import Regression, latex_table
+from conicvar._support.errors import ConicVarError, quietly
+from conicvar._support.reports import Table, table_of
 
 _PASSED_ON = (
     "method",
@@ -61,11 +62,13 @@ def run(options: Namespace, output: Output) -> int:
             ).decode()
         )
     elif options.latex:
-        output.text(fit.to_latex(compare=options.compare))
+        show(output, options, latex_table(fit, options.compare))
     else:
-        output.text(fit, *([by_method(fit, fit.compare()).text()] if options.compare else []))
+        compared = [by_method(fit, fit.compare())] if options.compare else []
+        show(output, options, table_of(fit), *compared)
     if options.audit and not options.json:
-        output.text("", *map(_audit, fits))
+        output.text("")
+        show(output, options, *map(_audit, fits))
     if options.table:
         side_by_side.save(fits, options.table, options.digits)
     if canvas:
@@ -87,11 +90,11 @@ def _record(fit: Regression, options: Namespace) -> dict[str, Any]:
     return record
 
 
-def _audit(fit: Regression) -> str:
+def _audit(fit: Regression) -> Table:
     frame = fit.audit().fillna({"hidden_by": ""})
     headers = ["term", *(name.replace("_", " ") for name in frame.columns)]
     title = f"Audit of {fit.formula}: the variance estimate's expectation over the truth"
-    return Table(title, list(frame.itertuples(name=None)), headers, digits=4).text()
+    return Table(title, list(frame.itertuples(name=None)), headers, digits=4)
 
 
 def _dependence(data: DataFile, options: Namespace) -> Any:
@@ -100,8 +103,10 @@ def _dependence(data: DataFile, options: Namespace) -> Any:
         raise ConicVarError(
             "--cutoff, --spatial-kernel, --planar and --combine go with --coordinates"
         )
-    if options.network is None and (options.hops is not None or options.node):
-        raise ConicVarError("--hops goes with --network, and so does --node")
+    if options.network is None and (
+        options.hops is not None or options.node or options.network_sheet
+    ):
+        raise ConicVarError("--hops goes with --network, and so do --node and --network-sheet")
     if options.coordinates:
         if options.cutoff is None:
             raise ConicVarError("--coordinates needs a --cutoff")
@@ -119,11 +124,25 @@ def _dependence(data: DataFile, options: Namespace) -> Any:
         )
     if options.network:
         hops = 1 if options.hops is None else options.hops
-        graph = read_network(options.network)
+        graph = _network(data, options)
         return dependence.Network(graph, hops=hops, nodes=nodes_in(data, graph, options.node))
     if options.dyad:
         return dependence.Dyadic(*in_common(*map(data.coded, options.dyad)))
     return options.cluster and dependence.Multiway(*map(data.labels, options.cluster))
+
+
+def _network(data: DataFile, options: Namespace) -> Graph:
+    file = NetworkFile(
+        options.network, options.encoding, options.decimal, options.network_sheet, options.missing
+    )
+    if options.node:
+        with quietly():
+            known = data.coded(options.node).spelled()
+    else:
+        known = data.table.select_dtypes(exclude="number").to_numpy().ravel()
+    # In one workbook, the data's sheet cannot be the network's as well.
+    sheet = None if options.network == options.data else options.sheet
+    return file.read({label for label in known if isinstance(label, str)}, sheet)
 
 
 def _fitted(formula: str, data: DataFile, options: Namespace) -> Regression:

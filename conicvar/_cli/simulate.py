@@ -27,6 +27,8 @@ def run(options: Namespace, output: Output) -> int:
             or options.write_panel.suffix != ".csv"
         ):
             raise ConicVarError("--write-panel writes one regression design to a .csv file")
+        if canvas:
+            raise ConicVarError("--write-panel runs no simulation, so there is nothing to --plot")
         panel = scenario.panel(seed=options.seed)
         with atomic_write(options.write_panel) as file:
             panel.to_csv(file, index=False)

@@ -10,6 +10,13 @@ from scipy import sparse
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, Sparse, preview
 
+#: R stores a missing integer as this number, and hands it over as if it were one.
+R_MISSING = -(2**31)
+R_REMEDY = (
+    "From R, set options(reticulate.pandas_use_nullable_dtypes = TRUE), since otherwise a missing "
+    "logical arrives as TRUE too"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Ids:
@@ -216,7 +223,10 @@ def factorize(values: Any, name: str) -> tuple[Array, Any]:
     if len(column) == 0:
         raise ConicVarError(f"{name} is empty")
     if isinstance(column, np.ndarray):
-        return rank_integers(column)
+        codes, labels = rank_integers(column)
+        if labels[0] == R_MISSING:
+            warn(f"{name} has {R_MISSING}, which is R's NA, as one of its labels. {R_REMEDY}.")
+        return codes, labels
     if (missing := is_missing(column)).any():
         raise ConicVarError(
             f"{name} is missing in {missing.sum()} rows ({preview(np.flatnonzero(missing)[:6])}); "

@@ -82,7 +82,7 @@ def residual_estimator(name: str, contrast: Array, leverage: Leverage) -> Operat
         return on_residuals(leverage, [d[rows] * d[rows].swapaxes(1, 2) for rows in groups])
     d = leverage.power(c, power)
     inner = block_diagonal(groups, [c[rows] * d[rows].swapaxes(1, 2) for rows in groups])
-    return Explicit(sparse.csr_array((inner + inner.T) / 2)) - _both_ways(inner @ basis / 2, basis)
+    return Explicit(sparse.csr_array((inner + inner.T) / 2)) - both_ways(inner @ basis / 2, basis)
 
 
 def block_diagonal(
@@ -117,7 +117,7 @@ def on_residuals(leverage: Leverage, blocks: Sequence[Array], scaling: Sparse = 
     u, v = np.hstack(first), np.hstack(second)
     if scaling is not None:
         inner, u, v = scaling @ inner @ scaling, scaling @ u, scaling @ v
-    return Explicit(sparse.csr_array((inner + inner.T) / 2)) + _both_ways(u, v)
+    return Explicit(sparse.csr_array((inner + inner.T) / 2)) + both_ways(u, v)
 
 
 def jackknife(leverage: Leverage, weights: Operator) -> Operator:
@@ -132,7 +132,7 @@ def stacks_of(matrix: Operator, groups: list[Array]) -> list[Array]:
     return [matrix._entries(rows[:, :, None], rows[:, None, :]) for rows in groups]
 
 
-def _both_ways(u: Array, v: Array) -> Operator:
+def both_ways(u: Array, v: Array) -> Operator:
     """UV' + VU', as a difference of two Gram matrices of like size."""
     lengths = np.linalg.norm(u, axis=0), np.linalg.norm(v, axis=0)
     used = lengths[0] * lengths[1] > 0

@@ -41,7 +41,7 @@ class Layout:
     @property
     def counts(self) -> tuple[int, ...]:
         """How many levels each exchangeable factor has."""
-        return tuple(self.rows.shape[:-1])
+        return tuple(map(int, self.rows.shape[:-1]))
 
     @property
     def size(self) -> int:

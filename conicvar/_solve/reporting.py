@@ -84,10 +84,9 @@ def _solution(
     route: Reported, shown: Description, value: float, notes: list[str], **facts: Any
 ) -> Solution:
     freedom, et, notes = shown.degrees_of_freedom, route.et, [*notes, *shown.notes]
-    if (
-        freedom < DEGENERATE_DF < et.degrees_of_freedom
-        or freedom < DEGENERATE_SHARE * et.degrees_of_freedom
-    ):
+    # Where the side constraints rule ET out, they may be why there are few degrees of freedom.
+    has_too_few = et.feasible and freedom < DEGENERATE_DF < et.degrees_of_freedom
+    if has_too_few or freedom < DEGENERATE_SHARE * et.degrees_of_freedom:
         notes.append(
             warned(
                 f"the optimum by {route.criterion_title} is degenerate, with {freedom:.3g} "

@@ -3,9 +3,11 @@
 import html
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from textwrap import fill
 from typing import Any
+
+from conicvar._support.console import printable
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -32,8 +34,21 @@ class Table:
     digits: int = 8
     #: A line that belongs under the table in every format.
     caption: str = ""
+    #: If given, numbers have so many decimals, in place of `digits` significant ones.
+    decimals: int | None = None
 
     def text(self) -> str:
+        """Symbols that stdout cannot show are spelled out first, so that the columns line up."""
+        return replace(
+            self,
+            title=printable(self.title),
+            rows=[[printable(self._cell(cell)) for cell in row] for row in self.rows],
+            headers=[printable(str(header)) for header in self.headers],
+            notes=[printable(note) for note in self.notes],
+            caption=printable(self.caption),
+        )._laid_out()
+
+    def _laid_out(self) -> str:
         if self.headers:
             body = self._render("simple")
         else:
@@ -61,7 +76,8 @@ class Table:
         return "\n".join([begin, r"\hline", head, r"\hline", *body, *foot])
 
     def _cell(self, value: Any) -> str:
-        return f"{value + 0.0:.{self.digits}g}" if isinstance(value, float) else str(value)
+        style = f".{self.digits}g" if self.decimals is None else f"z.{self.decimals}f"
+        return f"{value + 0.0:{style}}" if isinstance(value, float) else str(value)
 
     def _render(self, style: str) -> str:
         from tabulate import tabulate
@@ -100,3 +116,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def table_of(report: Report) -> Table:
+    return report._table()

@@ -17,6 +17,7 @@ from measuring import MISSED
 from no_symmetry import no_symmetry
 from randomised_designs import experiments, families_of_priors
 from residuals import overlapping_jackknife, residuals
+from series import series
 from solving import solver
 
 GROUPS = {
@@ -24,6 +25,7 @@ GROUPS = {
     for group in (
         solver,
         no_symmetry,
+        series,
         covariance,
         irregular,
         dependence,

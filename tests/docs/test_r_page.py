@@ -1,3 +1,4 @@
+# ruff: noqa: E501
 """Runs the R page's own code, where R and its packages are installed."""
 
 import os
@@ -51,6 +52,52 @@ for (model in models) {
   cat("result", sprintf("%.12g", c(V["x", "x"], vcov(model)["x", "x"])), "\\n")
 }
 """
+#: Each case prints its standard error over the right one, or NA if it was refused.
+EDGES = """
+library(fixest); library(survival)
+set.seed(1)
+d <- data.frame(firm = sample(rep(1:40, each = 10)), x = rnorm(400), w = c(1, 3), seen = rbinom(400, 1, 0.8))
+d <- transform(d, y = rnorm(40)[firm] + rnorm(400), half = firm %% 2, hour = ave(x, firm, FUN = seq_along))
+d <- transform(d, t = exp(y), case = 0:1, g = factor(firm %% 3))
+error <- function(...) tryCatch(sqrt(vcovET(...)["x", "x"]), error = function(e) NA)
+show <- function(name, found, right) cat("result", name, found / right, "\\n")
+half <- d[d$half == 0, ]
+right <- sqrt(sandwich::vcovCL(lm(y ~ x, half), half$firm, type = "HC0", cadjust = FALSE)[2, 2])
+looped <- saved <- cox <- list()
+for (k in 0:1) {
+  part <- d[d$half == k, ]; rownames(part) <- NULL
+  looped[[k + 1]] <- feols(y ~ x, part); saved[[k + 1]] <- feols(y ~ x, part, data.save = TRUE)
+  cox[[k + 1]] <- coxph(Surv(t, seen) ~ x, part)
+}
+show("refused_loop", error(looped[[1]], "firm"), right)
+show("refused_cox", error(cox[[1]], "firm"), right)
+show("given", error(looped[[1]], "firm", data = half), right)
+show("saved", error(saved[[1]], ~firm), right)
+show("vector", error(looped[[1]], half$firm), right)
+show("subset", error(lm(y ~ x, d, subset = half == 0), d$firm), right)
+show("long", error(lm(y ~ x, half), structure(2^52 + half$firm, class = "id")), right)
+matched <- lm(case ~ x, d); fixed <- feols(case ~ x, d); moved <- d[c(3:400, 1:2), ]; rownames(moved) <- NULL
+show("refused_same_outcome", error(matched, "firm", data = moved), 1)
+show("refused_same_outcome_fixest", error(fixed, "firm", data = moved), 1)
+show("refused_weights", error(survreg(Surv(t, seen) ~ x, d, weights = w), "firm"), 1)
+show("refused_two", error(matched, ~ firm + hour), 1)
+clock <- as.POSIXct("2021-11-07 03:00", tz = "UTC") + 3600 * d$hour  # One local hour comes twice.
+attr(clock, "tzone") <- "America/New_York"
+show("clock", error(matched, ~firm, clock, lags = 2), error(matched, ~firm, ~hour, lags = 2))
+fast <- clock[1] + d$hour / 8
+show("fast", error(matched, ~firm, fast, lags = 2), error(matched, ~firm, ~hour, lags = 2))
+for (model in list(feols(y ~ w | g^half | x ~ hour, d), feols(y ~ x + l(hour) | firm, d, panel.id = ~ firm + hour),
+                   feglm(seen ~ x | g, d, "probit"), fepois(seen ~ x + poly(hour, 2), d, offset = ~ log(w)))) {
+  ours <- vcovET(model, ~firm)
+  show("fixest", ours[1, 1], vcov(model, ~firm, ssc = ssc(FALSE, "none", FALSE))[1, 1])
+}
+for (model in list(glm(cbind(seen, w) ~ x + g + scale(hour), binomial("cloglog"), d), lm(y ~ x + poly(hour, 2) + factor(firm), d))) {
+  show("base", error(model, ~firm), sqrt(sandwich::vcovCL(model, d$firm, type = "HC0", cadjust = FALSE)["x", "x"]))
+}
+d$n <- rpois(400, 3); d$n[1:5] <- NA; d$high <- d$x > 0; d$high[1:40] <- NA; d$g[50] <- NA; d$name <- letters[d$w]
+fit <- reticulate::import("conicvar")$regress("n ~ x + high + g + name", d, unit = "firm")
+show("missing", fit$params[["x"]], coef(lm(n ~ x + high + g + name, d))[["x"]])
+"""
 
 
 def rscript(code, folder):
@@ -74,6 +121,16 @@ def test_survival_models_get_their_own_clustered_errors(tmp_path):
     ours, theirs = np.array(re.findall(r"^result (\S+) (\S+)", done.stdout, re.M), float).T
     assert len(ours) == 3
     assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+def test_ids_come_from_the_models_own_rows_or_are_refused(tmp_path):
+    need("fixest", tmp_path)
+    done = rscript(BLOCKS[0] + EDGES, tmp_path)
+    assert done.returncode == 0, done.stderr
+    found = re.findall(r"^result (\w+) (\S+)", done.stdout, re.M)
+    assert len(found) == 20
+    for name, ratio in found:
+        assert ratio == "NA" if "refused" in name else float(ratio) == pytest.approx(1, 1e-5), name
 
 
 def test_the_page_runs_and_follows_the_rows_that_a_model_kept(tmp_path):

@@ -15,14 +15,13 @@ import pandas as pd
 
 from conicvar._files.data.sheets import WORKBOOKS, read_sheet
 from conicvar._files.data.sources import Source
+from conicvar._files.data.text import tidied
 from conicvar._support.disk import decoded
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import preview
 
 # In order of preference: a comma is also a decimal mark, and a space is also part of a name.
 _SEPARATORS = "\t;|, "
-_SPACES = "[ \t\n\xa0\u2000-\u200a\u202f\u3000]+"
-_INVISIBLE = "[\xad\u200b\u200e\u200f\u2060\ufeff]"
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def read_cells(
             separator, text = separator or declared[1], text[declared.end() :]
         separator = separator or _separator(text)
         grid = _delimited(text, separator, path)
-    grid = grid.apply(_tidied) if grid.size else grid
+    grid = grid.apply(tidied) if grid.size else grid
     filled = grid.notna() & (grid != "")
     grid = grid.loc[filled.any(axis=1), filled.any(axis=0)]
     if grid.empty:
@@ -115,14 +114,6 @@ def _require_one_table(table: Any, filled: Any, path: Path) -> None:
             f"{path} holds several tables, stacked: another starts at line {min(starts)}"
             f"{repeated}. Save the one that you want by itself"
         )
-
-
-def _tidied(column: Any) -> Any:
-    """Cells that look alike become equal, so that no invisible difference splits a cluster."""
-    if column.str.contains("[^!-~]").any():
-        column = column.str.normalize("NFC").str.replace(_INVISIBLE, "", regex=True)
-        column = column.str.replace(_SPACES, " ", regex=True).str.strip()
-    return column
 
 
 def _reader(text: str, separator: str) -> Any:

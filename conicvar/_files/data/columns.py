@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from conicvar._files.data import numbers, oddities
-from conicvar._files.data.cells import read_cells, without_margins
+from conicvar._files.data.cells import Cells, read_cells, without_margins
 from conicvar._files.data.coded import Coded
 from conicvar._files.data.sources import open_source
 from conicvar._files.data.typed import READERS, read_typed
+from conicvar._files.data.typed_table import TypedTable
 from conicvar._labels.calendar import DOTTED
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import suggest
@@ -53,33 +54,49 @@ class DataFile:
         if source.kind in _PICKLES:
             raise ConicVarError(f"pickles are not read; save {path.name} as CSV or Parquet")
         if source.kind in READERS:
-            found = read_typed(source, sheet)
-            levels = [n for n in found.frame.index.names if n is not None and n not in found.frame]
-            table = found.frame.reset_index(levels) if levels else found.frame
-            table = table.reset_index(drop=True).rename(columns=str)
-            typed = table if found.variables is None else found.variables
-            return DataFile(
-                path,
-                table,
-                typed,
-                missing=missing,
-                meanings=found.meanings,
-                unusable=found.unusable,
-            )
+            return DataFile.of_typed(read_typed(source, sheet), path, missing)
         cells = read_cells(source, encoding=encoding, separator=separator, sheet=sheet)
         grid = without_margins(cells, path, header=True)
-        if len(body := grid.iloc[1:]) == 0:
+        if len(grid) == 1:
             raise ConicVarError(f"{path} has a header but no rows")
+        data = DataFile.of_cells(
+            replace(cells, grid=grid.iloc[1:]), list(grid.iloc[0]), path, decimal, missing
+        )
+        oddities.warn_of_labels(
+            data.table.iloc[-3:, 0], data._where(data.columns[0]), spellings=False
+        )
+        return data
+
+    @staticmethod
+    def of_typed(found: TypedTable, path: Path, missing: Collection[str] | None) -> "DataFile":
+        def flat(frame: Any) -> Any:
+            levels = [n for n in frame.index.names if n is not None and n not in frame]
+            frame = frame.reset_index(levels) if levels else frame
+            return frame.reset_index(drop=True).rename(columns=str)
+
+        table = flat(found.frame)
+        typed = table if found.variables is None else flat(found.variables)
+        return DataFile(
+            path, table, typed, missing=missing, meanings=found.meanings, unusable=found.unusable
+        )
+
+    @staticmethod
+    def of_cells(
+        cells: Cells,
+        names: Sequence[str],
+        path: Path,
+        decimal: str | None,
+        missing: Collection[str] | None,
+    ) -> "DataFile":
+        """`cells` are those below any header."""
+        body = cells.grid
         typed = None if cells.numbers is None else cells.numbers.loc[body.index, body.columns]
         text = body if typed is None else body.mask(typed.notna())
         decimal = decimal or numbers.file_decimal(text, (*numbers.MISSING, *(missing or ())))
-        names = list(grid.iloc[0])
-        table = body.set_axis(names, axis=1)
         typed = None if typed is None else typed.set_axis(names, axis=1)
-        oddities.warn_of_labels(
-            table.iloc[-3:, 0], f"{path}, column {table.columns[0]!r}", spellings=False
+        return DataFile(
+            path, body.set_axis(names, axis=1), typed, True, cells.separator, decimal, missing
         )
-        return DataFile(path, table, typed, True, cells.separator, decimal, missing)
 
     @property
     def columns(self) -> list[str]:
@@ -109,7 +126,13 @@ class DataFile:
 
     def coded(self, name: str) -> Coded:
         """Ids that are to be matched with those of another column or file."""
-        return Coded(self.labels(name), self.meanings_of(name))
+        labels = self.labels(name)
+        if self.is_text and labels.dtype.kind == "f":
+            # The other side may tell 007 from 7, or have more digits than a float can hold.
+            cells = self.table[self._find(name)].mask(labels.isna())
+            if cells.str.fullmatch(r"0\d+|\d{16,}").any():
+                labels = cells.astype(object).mask(labels.isna()).rename(name)
+        return Coded(labels, self.meanings_of(name))
 
     def meanings_of(self, name: str) -> Mapping[Any, str]:
         """A column's value labels, if it has any."""

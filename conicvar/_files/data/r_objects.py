@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from conicvar._files.data.sources import Source
-from conicvar._files.data.typed_table import TypedTable, optional
+from conicvar._files.data.typed_table import SeveralTables, TypedTable, optional
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import preview, suggest
+from conicvar._support.inputs import suggest
 
 _ATOMIC = ("LGL", "INT", "REAL", "STR")
 
@@ -28,11 +28,10 @@ def read_r(source: Source, name: str | None) -> TypedTable:
         tables = {key: x for key, x in objects.items() if x.is_frame or x.is_matrix}
         if name is None or objects == {"it": top}:
             tables = {key: x for key, x in tables.items() if x.is_frame} or tables
-            if len(tables) != 1:
-                hint = "; name one as the sheet" if tables else ""
-                raise ConicVarError(
-                    f"{source.path} must hold one data frame, not [{preview(tables)}]{hint}"
-                )
+            if len(tables) > 1:
+                raise SeveralTables(source, tables)
+            if not tables:
+                raise ConicVarError(f"{source.path} holds no data frame")
             (name,) = tables
         if name not in tables:
             raise ConicVarError(

@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from conicvar._files.data.sources import Source
-from conicvar._files.data.typed_table import optional
+from conicvar._files.data.typed_table import SeveralTables, optional
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import preview, suggest
+from conicvar._support.inputs import suggest
 
 _MODERN = (".xlsx", ".xlsm")
 WORKBOOKS = (*_MODERN, ".xls", ".xlsb", ".ods")
@@ -47,9 +47,7 @@ def _chosen(sheets: dict[str, Any], name: str | None, source: Source) -> str:
     # Beside a table, a sheet with a single row or column holds notes.
     used = [key for key in used if min(sheets[key].shape) > 1] or used
     if name is None and len(used) > 1:
-        raise ConicVarError(
-            f"{source.path} has several sheets ({preview(used)}); name one as the sheet"
-        )
+        raise SeveralTables(source, used)
     if name is not None and name not in sheets:
         raise ConicVarError(f"{source.path} has no sheet {name!r}. {suggest(name, sheets)}")
     return used[0] if name is None else name

@@ -12,7 +12,7 @@ from conicvar._support.errors import ConicVarError
 
 def read_typed(source: Source, sheet: str | None = None) -> TypedTable:
     try:
-        return READERS[source.kind](source, sheet)
+        return READERS[source.kind](source, sheet).tidied()
     except (ConicVarError, MemoryError):
         raise
     except Exception as error:

@@ -10,6 +10,7 @@ from conicvar import weights
 from conicvar._files.schema.rows import Context, Source, Table, Values
 from conicvar._labels.ids import as_column
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._operators.residuals import both_ways
 from conicvar._operators.toeplitz import Toeplitz
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_array, as_columns
@@ -19,9 +20,16 @@ from conicvar._truncation.truncation import truncate
 
 class Term(Table):
     scale: float = 1.0
+    #: Whether the quadratic form is taken of deviations from the sample mean.
+    demeaned: bool = False
 
     def build(self, context: Context) -> Operator:
-        return self.scale * as_operator(self._matrix(context), "the matrix", context.n)
+        matrix = as_operator(self._matrix(context), "the matrix", context.n)
+        if self.demeaned:  # With u the row means less half the grand mean, subtract u1' + 1u'.
+            ones = np.ones((context.n, 1))
+            means = matrix @ ones / context.n
+            matrix = matrix - both_ways(means - means.mean() / 2, ones)
+        return self.scale * matrix
 
     def _matrix(self, context: Context) -> Any:
         raise NotImplementedError
@@ -158,14 +166,19 @@ class NetworkTerm(Term):
     nodes: Values | None = None
 
     def _matrix(self, context: Context) -> Any:
-        from conicvar._files.data.networks import read_network
-        from conicvar._labels import matching, networks
+        from conicvar._files.data.networks import NetworkFile
+        from conicvar._labels import matching
+        from conicvar._labels.networks.forms import as_graph
 
         given, unit = self.adjacency, context.ids.get("unit")
         if given.file is None or given.columns or given.values is not None:
-            graph = networks.as_graph(given.load(context.folder))
+            graph = as_graph(given.load(context.folder))
         else:
-            graph = read_network(context.folder / given.file)
+            file = NetworkFile(
+                context.folder / given.file, None, given.decimal, given.sheet, given.missing
+            )
+            known = unit if self.nodes is None else self.nodes.coded(context.folder).spelled()
+            graph = file.read(() if known is None else known)
         if self.nodes is not None:
             nodes = self.nodes.coded(context.folder).like(graph.labels)
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._labels.networks import as_graph
+from conicvar._labels.networks.forms import as_graph
 from conicvar._operators import linked, links
 from conicvar._regression.dependence.linkage import Link
 from conicvar._regression.dependence.structures import Agents, Clusters, Distances, Hops, Structure
@@ -128,7 +128,8 @@ class Network(Dependence):
         return {"node": self._graph.nodes_of(rows) if self._nodes is None else self._nodes}
 
     def _structure(self, labels: Mapping[str, Any]) -> Structure:
-        return Hops(*self._graph.located(labels["node"]), self._hops)
+        found = self._graph.located(labels["node"])
+        return Hops(found.step, found.places, self._hops, (found.summary(),))
 
     def __repr__(self) -> str:
         return f"Network({counted(self._hops, 'hop')})"

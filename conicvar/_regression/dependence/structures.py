@@ -42,6 +42,8 @@ class Structure(ABC):
     takes_time = True
     #: Whether `leave_out_plan` has an answer.
     has_jackknife = True
+    #: What a report should say of how the structure was read.
+    notes: tuple[str, ...] = ()
 
     @abstractmethod
     def weights(self, timing: Timing) -> Operator:
@@ -162,6 +164,7 @@ class Hops(Structure):
     #: Each row's node.
     nodes: Array
     hops: int
+    notes: tuple[str, ...] = ()
 
     def weights(self, timing: Timing) -> Operator:
         places, near = links.by_hops(self.step, self.hops, self.nodes)

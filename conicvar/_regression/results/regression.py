@@ -132,6 +132,8 @@ class Regression(Fitted):
     def notes(self) -> tuple[str, ...]:
         """What a reader of the result should know."""
         estimate, notes = self._covariance.estimate, list(self._remarks)
+        if self._sample.structure is not None:
+            notes += self._sample.structure.notes
         if alone := estimate.counts.singletons:
             notes.append(
                 f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
@@ -243,8 +245,7 @@ class Regression(Fitted):
 
     def to_latex(self, *, compare: bool = False) -> str:
         """A LaTeX tabular of the results or, with `compare`, of the estimates by each method."""
-        table = by_method(self, self.compare()) if compare else self._table()
-        return replace(table, caption=self._setting()).latex()
+        return latex_table(self, compare).latex()
 
     def _table(self) -> Table:
         table = self._tabulated(f"{self.formula}: {self.nobs} rows, {self._errors()}")
@@ -311,6 +312,12 @@ def regression_of(
     for note in screening.notes:
         warn(note)
     return Regression(formula, dropped, collinear, sample, options, covariance, remarks, screening)
+
+
+def latex_table(fit: Regression, compare: bool) -> Table:
+    return replace(
+        by_method(fit, fit.compare()) if compare else fit._table(), caption=fit._setting()
+    )
 
 
 def half_width(fit: Regression, method: str, term: str, level: float) -> float:

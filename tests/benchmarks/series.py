@@ -1,0 +1,54 @@
+"""The long-run variance with any means and A1 = 0, under an AR(1) and under stationarity."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import reference as ref
+from measuring import report, timed
+from no_symmetry import eigh_seconds
+
+import conicvar as cv
+
+GAP, GRID = 1e-4, np.linspace(0, 0.7, 141)
+
+
+def ours(cone, n):
+    design = cv.Design(cv.means.Unrestricted(n), cone(n), np.ones((n, n)) / n)
+    prior = cv.priors.Point(sigma=0.3 ** ref.distance(np.arange(n)))
+    return cv.solve(design, "mse", prior, annihilate=np.ones(n), tolerance=GAP)
+
+
+def on_a_grid(sigma):
+    """The literal program cannot have the whole interval, so it gets 141 values of ρ."""
+    lag = ref.distance(np.arange(len(sigma)))
+    rows = np.array([(rho**lag).ravel() for rho in GRID])
+    return ref.long_run_program(sigma, "mse", lambda excess: [rows @ cp.vec(excess, "C") >= 0])
+
+
+def stationary(sigma):
+    return ref.stationary_program(sigma, "mse", len(sigma) - 1)
+
+
+def series():
+    ours(cv.cones.AR1, 12)  # Imports are not part of the time.
+    for cone, literal, large in (
+        (cv.cones.AR1, on_a_grid, 400),
+        (cv.cones.Stationary, stationary, 150),
+    ):
+        solution, seconds = timed(partial(ours, cone, large))
+        met = solution.gap <= GAP and seconds < 60
+        detail = f"in eighs; gap {solution.gap:.0e}"
+        report(f"{cone.__name__}, n = {large}", seconds, eigh_seconds(large), np.inf, detail, met)
+
+        solution, seconds = timed(partial(ours, cone, 40))
+        program = literal(0.3 ** ref.distance(np.arange(40)))
+        value, baseline = timed(partial(program.solve, "CLARABEL"))
+        agrees = np.isclose(value, solution.value, rtol=1e-3)
+        report(f"{cone.__name__}, n = 40", seconds, baseline, 1, "against cvxpy", agrees)
+
+    design = ref.two_way_design(50, 120)
+    _, solving = timed(lambda: cv.solve(design, "mse", ref.UNIT_PRIOR))
+    proof, seconds = timed(lambda: cv.prove(design, "mse", ref.UNIT_PRIOR))
+    detail = f"against solve; bounds {float(proof.upper / proof.lower - 1):.0e} apart"
+    report("proof, two-way 50 x 120, MSE", seconds, solving, np.inf, detail, seconds < 10)
