@@ -2,12 +2,18 @@
 
 An independent implementation of Luther Yap, "Variance Estimation with Dependence and
 Heterogeneous Means". Every name is imported on first use, so that starting up is quick.
+
+Start with `regress` for standard errors, `experiment` for a randomised trial, `solve` for a design of
+your own, or `check` for somebody's claim. The examples in the docstrings assume::
+
+    import numpy as np
+    import conicvar as cv
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MODULES = ("cones", "dependence", "means", "plots", "priors", "weights")
 _EXPORTS = {

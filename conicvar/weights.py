@@ -32,12 +32,35 @@ __all__ = [
 
 
 def identity(n: int) -> Operator:
-    """Independent observations: W = I."""
+    """Independent observations: W = I.
+
+    Args:
+        n: The number of rows.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
     return Identity(as_count(n, "n", 1))
 
 
 def cluster(ids: Any) -> Operator:
-    """One-way clustering: one where two rows share an id."""
+    """One-way clustering: one where two rows share an id.
+
+    Args:
+        ids: Each row's cluster.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing.
+
+    References:
+        Liang and Zeger (1986).
+    """
     return _panel.cluster(as_ids(ids, "ids"))
 
 
@@ -47,6 +70,26 @@ def hac(
     """The kernel weight of the lag between rows, which are consecutive unless `time` is given.
 
     With several rows in a period, this is the Driscoll-Kraay matrix.
+
+    Periods d apart get k(d / (lags + 1)). For Bartlett's kernel, k(x) = 1 - x.
+
+    Args:
+        n: The number of rows.
+        lags: The largest lag that gets any weight.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        time: Each row's period. With lags, the labels must have an order in time.
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing, the ids differ in length, or lags are asked of periods
+            with no order.
+
+    References:
+        Newey and West (1987); Driscoll and Kraay (1998).
     """
     n, window = as_count(n, "n", 1), Kernel(kernel, lags)
     if time is None:
@@ -55,19 +98,68 @@ def hac(
 
 
 def two_way(unit: Any, time: Any) -> Operator:
-    """Cameron, Gelbach and Miller: one where two rows share a unit or a period."""
+    """One where two rows share a unit or a period.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period, or its cluster in a second dimension.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing.
+
+    References:
+        Cameron, Gelbach and Miller (2011).
+    """
     return chs(unit, time, lags=0)
 
 
 def cgm2(unit: Any, time: Any) -> Operator:
-    """The sum of the two one-way matrices, with no subtraction of their intersection."""
+    """The sum of the two one-way matrices, with no subtraction of their intersection.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period, or its cluster in a second dimension.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing.
+
+    References:
+        Davezies, D'Haultfœuille and Guyonvarch (2021).
+    """
     return c2nw(unit, time, lags=0)
 
 
 def chs(
     unit: Any, time: Any, *, lags: int, kernel: str = "bartlett", spacing: str = "observed"
 ) -> Operator:
-    """Chiang, Hansen and Sasaki: J_T ⊗ I_G + C ⊗ (J_G - I_G), extended to any panel."""
+    """One within a unit, and the kernel weight of the lag between different units.
+
+    On a balanced panel that is J_T ⊗ I_G + C ⊗ (J_G - I_G), where C holds the kernel's weights.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period. With lags, the labels must have an order in time.
+        lags: The largest lag that gets any weight.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing, the ids differ in length, or lags are asked of periods
+            with no order.
+
+    References:
+        Chiang, Hansen and Sasaki (2024).
+    """
     return _panel.panel(unit, time, Kernel(kernel, lags), spacing)
 
 
@@ -76,8 +168,26 @@ def c2nw(
 ) -> Operator:
     """The paper's simple conservative matrix, J_T ⊗ I_G + (C + mI) ⊗ J_G.
 
-    Here m is twice the sum of the kernel weights at lags 1 to `lags`, which for the Bartlett
-    kernel is `lags` itself.
+    Here m is twice the sum of the kernel weights at lags 1 to `lags`, which for the Bartlett kernel
+    is `lags` itself.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period. With lags, the labels must have an order in time.
+        lags: The largest lag that gets any weight.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing, the ids differ in length, or lags are asked of periods
+            with no order.
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Proposition 4.
     """
     return _panel.c2nw(_panel.panel(unit, time, Kernel(kernel, lags), spacing))
 
@@ -87,7 +197,24 @@ def multiway(
 ) -> Operator:
     """One where two rows share a cluster in any of the dimensions `ids`.
 
-    `time` is one more dimension. With `lags`, rows that share no cluster get its kernel weight.
+    Args:
+        *ids: For each dimension, each row's cluster.
+        time: Each row's period, as one more dimension.
+        lags: Rows that share no cluster get the kernel weight of their lag, up to this one.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        TooLargeError: If the clusters have over 255 distinct intersections.
+        ConicVarError: If an id is missing, the ids differ in length, or lags are asked of periods
+            with no order.
+
+    References:
+        Cameron, Gelbach and Miller (2011).
     """
     groups = [as_ids(values, f"dimension {k + 1}") for k, values in enumerate(ids)]
     if len(lengths := {len(group) for group in groups}) != 1:
@@ -109,11 +236,33 @@ def spatial(
     spacing: str = "observed",
     combine: str = "product",
 ) -> Operator:
-    """Conley: k(d / cutoff) for rows up to `cutoff` apart, and with `time` times the lag's weight.
+    """k(d / cutoff) for rows at a distance d up to `cutoff`; with `time`, times the lag's weight.
 
-    Coordinates are degrees and `cutoff` is in km, unless `distance` is "planar". `kernel` is
-    "uniform", "bartlett" (or "triangular"), "epanechnikov", "parzen" or "tukey_hanning". With
-    ``combine="sum"``, near places are linked within a period, and one place across near periods.
+    Args:
+        latitude: In degrees, or the planar x.
+        longitude: In degrees, or the planar y.
+        cutoff: The largest distance that links two rows: in km, or in the coordinates' own units if
+            they are planar.
+        kernel: The weight by distance: "uniform", "bartlett" (or "triangular"), "epanechnikov",
+            "parzen" or "tukey_hanning".
+        distance: "great_circle" or "planar".
+        time: Each row's period. With lags, the labels must have an order in time.
+        lags: The largest lag that gets any weight.
+        lag_kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+        combine: With periods, "product" links near places in near periods. "sum" links near places
+            within a period, and one place across near periods.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        TooLargeError: Beyond 40 million linked pairs.
+        ConicVarError: If a coordinate is missing or out of range.
+
+    References:
+        Conley (1999).
     """
     kind = _linked.as_combination(combine, has_time=time is not None)
     _links.require_reach(cutoff, kernel, distance)
@@ -125,16 +274,40 @@ def spatial(
 
 
 def dyadic(first: Any, second: Any) -> Operator:
-    """One where two rows share an agent, in either role. Pairs may repeat, in either direction."""
+    """One where two rows share an agent, in either role. Pairs may repeat, in either direction.
+
+    Args:
+        first: Each row's first agent.
+        second: Its second agent.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If an id is missing.
+
+    References:
+        Fafchamps and Gubert (2007).
+    """
     return _linked.dyads(first, second)
 
 
 def network(adjacency: Any, *, hops: int = 1, nodes: Any = None) -> Operator:
     """One where a path of at most `hops` links joins two rows.
 
-    `adjacency` is a square array, a sparse matrix, a DataFrame of either entries or edges, or a
-    networkx graph. Any entry other than zero is a link, in both directions. `nodes` has each row's
-    label in it. By default the rows are its nodes in turn, or in a graph the nodes 0, 1, and so on.
+    Args:
+        adjacency: A square array or sparse matrix, a DataFrame of either entries or edges, or a
+            networkx graph. Any entry other than zero is a link, in both directions.
+        hops: The longest path that links two rows.
+        nodes: Each row's label in the network. By default the rows are its nodes in turn, or in a
+            graph the nodes 0, 1, and so on.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        TooLargeError: Beyond 40 million linked pairs.
+        ConicVarError: If a node is not in the matrix, or a table of edges has two readings.
     """
     from conicvar._labels.networks.forms import as_graph
 

@@ -139,21 +139,24 @@ def _whitened(criterion: Metric, space: Space, raw: Candidate) -> Candidate | No
         if not isinstance(piece, Section):
             raw = raw.plus(raw.direction(space.project(piece.shortfall(b, proof))), 1)
             continue
-        if proof is None or (spare := _spare(problem, psd := piece.psd_part(b, proof))) is None:
+        if (
+            proof is None
+            or (removable := _removable(problem, psd := piece.psd_part(b, proof))) is None
+        ):
             return None
-        # Any A ⪰ raw - spare meets (C1). If A ⪰ 0 is all else, and the criterion is spectral, the
-        # best is a positive part, which may also take away what `raw` had to spare.
+        # Any A ⪰ raw - removable meets (C1). If A ⪰ 0 is all else, and the criterion is spectral, the
+        # best is a positive part, which may also take away the slack that `raw` had.
         change = (
-            least_above(raw.matrix.plus(spare, -1)).plus(raw.matrix, -1)
+            least_above(raw.matrix.plus(removable, -1)).plus(raw.matrix, -1)
             if alone
-            else least_above(spare.times(-1))
+            else least_above(removable.times(-1))
         )
         proofs = [*raw.proofs[:k], Completion(psd, proof.multipliers), *raw.proofs[k + 1 :]]
         raw = Candidate(raw.matrix, proofs).plus(raw.direction(change), 1)
     return raw
 
 
-def _spare(problem: Reduced, psd: Blocks) -> Blocks | None:
+def _removable(problem: Reduced, psd: Blocks) -> Blocks | None:
     """The most that can be taken from P, leaving it PSD, by a matrix that annihilates X.
 
     That is the Schur complement P - PX(X'PX)⁻¹X'P. There is none unless X'PX is definite.

@@ -25,12 +25,17 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Containment(Report):
-    """The verdict of `containment`."""
+    """The verdict of `containment`.
 
-    #: True, False, or None for undecided.
+    Attributes:
+        holds: True, False, or None for undecided.
+        reason: Why, in words.
+        eigenvalue: When it fails: the eigenvalue of W for which no basis of the eigenspace
+            qualifies.
+    """
+
     holds: bool | None
     reason: str
-    #: When it fails: the eigenvalue of W for which no basis of the eigenspace qualifies.
     eigenvalue: float | None = None
     _basis: Eigenbasis | None = field(default=None, kw_only=True)
     _projector: Blocks | None = field(default=None, kw_only=True)
@@ -56,12 +61,17 @@ class Containment(Report):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Undercut(Report):
-    """A conservative estimator with a lower level than ET at Ψ = qq'."""
+    """A conservative estimator with a lower level than ET at Ψ = qq'.
+
+    Attributes:
+        matrix: The estimator's A.
+        direction: The unit eigenvector q.
+        level: q'Aq.
+        et_level: The same for ET, which is the eigenvalue of q.
+    """
 
     matrix: Operator
-    #: The unit eigenvector q.
     direction: Array
-    #: q'Aq, and the same for ET, which is the eigenvalue of q.
     level: float
     et_level: float
 
@@ -71,7 +81,29 @@ class Undercut(Report):
 
 
 def containment(design: Design) -> Containment:
-    """Whether W has an orthonormal eigenbasis in which every qq' lies in the cone."""
+    """Whether W has an orthonormal eigenbasis in which every qq' lies in the cone.
+
+    If it has, the paper's Theorem 3 can show that ET is optimal. If not, a solve may do better.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+
+    Returns:
+        The verdict, with such a basis, or the eigenvalue that has none.
+
+    Raises:
+        TooLargeError: If the design is too large, and has too little symmetry to reduce it.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> cv.containment(design).holds
+        False
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 3.
+    """
     if basis := alignment.contained_basis(as_design(design)):
         return Containment(True, "the cone holds qq' for every vector of `basis`", _basis=basis)
     try:
@@ -92,10 +124,30 @@ def containment(design: Design) -> Containment:
 
 
 def undercut(design: Design) -> Undercut | None:
-    """The estimator of Theorem 3(ii)(c), or None if containment holds or no q qualifies.
+    """A conservative estimator with a lower level than ET, where containment fails.
 
     It tries the eigenvectors q of W's default basis with positive eigenvalues, the largest first,
     and the sum of those in each eigenspace. The result has half of ET's level at Ψ = qq'.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+
+    Returns:
+        The estimator and its q; or None if containment holds, or no q qualifies.
+
+    Raises:
+        TooLargeError: Beyond 1,500 rows.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> rival = cv.undercut(design)
+        >>> print(round(rival.level), round(rival.et_level))
+        3 6
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 3(ii)(c).
     """
     n = as_design(design).size
     require_dense(n, "constructing an estimator that undercuts ET", alignment.SEARCH_LIMIT)

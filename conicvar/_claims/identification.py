@@ -44,7 +44,13 @@ SHALLOWEST, DEEPEST = 1e-3, 1e6
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """The mean and covariance of an admissible distribution, and its target tr(WΣ)."""
+    """The mean and covariance of an admissible distribution, and its target tr(WΣ).
+
+    Attributes:
+        mean: The μ.
+        sigma: The Σ.
+        target: tr(WΣ).
+    """
 
     mean: Array
     sigma: Any
@@ -53,17 +59,23 @@ class Distribution:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Impossibility(Report):
-    """The verdict of `impossibility`."""
+    """The verdict of `impossibility`.
 
-    #: True if there is a witness, False if there is none, None for undecided.
+    Attributes:
+        holds: True if there is a witness, False if there is none, None for undecided.
+        reason: Why, in words.
+        v: Theorem 1's v, a unit vector.
+        sigma: Its Σ₀.
+        distributions: (v, Σ₀) and (0, Σ₀ + vv'): equal second moments, but targets that differ by
+            v'Wv.
+        bias_bound: ½|v'Wv|. Every quadratic estimator has at least this bias at one of the two.
+    """
+
     holds: bool | None
     reason: str
-    #: Theorem 1's v, a unit vector, and Σ₀.
     v: Array | None = None
     sigma: Any = None
-    #: (v, Σ₀) and (0, Σ₀ + vv'): equal second moments, but targets that differ by v'Wv.
     distributions: tuple[Distribution, Distribution] | None = None
-    #: ½|v'Wv|. Every quadratic estimator has at least this bias at one of the two.
     bias_bound: float | None = None
 
     def _table(self) -> Table:
@@ -79,6 +91,22 @@ def unbiased(design: Design) -> Operator | None:
     """The exactly unbiased estimator of least Frobenius norm, or None if there is none.
 
     It solves A - W ⟂ span(S) and V'AV = 0, where V spans M.
+
+    For the unbiased estimator of least MSE, use `solve` with ``unbiased=True``.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+
+    Returns:
+        Its matrix, or None.
+
+    Raises:
+        TooLargeError: If the design is too large, and has too little symmetry to reduce it.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Constant(5), cv.cones.IID(5), np.eye(5))
+        >>> np.allclose(cv.unbiased(design), 1.25 * (np.eye(5) - 1 / 5))  # the sample variance
+        True
     """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -118,7 +146,29 @@ def unbiased(design: Design) -> Operator | None:
 
 
 def impossibility(design: Design) -> Impossibility:
-    """Look for Theorem 1's witness: Σ₀ and Σ₀ + vv' in S, with v in M and v'Wv ≠ 0."""
+    """Look for a proof that no estimator can be unbiased.
+
+    The proof is a mean that can pass for noise: a v in M with v'Wv ≠ 0, such that Σ₀ and Σ₀ + vv'
+    are both in S. Then (v, Σ₀) and (0, Σ₀ + vv') give every Y'AY the same expectation, but have
+    different targets.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+
+    Returns:
+        The verdict, with the two distributions if there are such.
+
+    Raises:
+        TooLargeError: If the design is too large, and has too little symmetry to reduce it.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Unrestricted(3), cv.cones.Diagonal(3), np.eye(3))
+        >>> cv.impossibility(design).holds
+        True
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 1.
+    """
     if (v := movable_direction(as_design(design))) is not None:
         return _found(design, v, zero(design.size))
     try:

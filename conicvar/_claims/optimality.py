@@ -31,7 +31,16 @@ from conicvar._symmetry.symmetry import Blocks
 
 @dataclass(frozen=True, repr=False)
 class Risk(Report):
-    """The error Y'AY - tr(WΣ), averaged over a prior: `mse` = `bias`² + `variance`."""
+    """The error Y'AY - tr(WΣ), averaged over a prior: `mse` = `bias`² + `variance`.
+
+    Attributes:
+        target: The average of tr(WΣ).
+        level: The average of Y'AY.
+        bias: The level less the target.
+        variance: The variance of the error.
+        mse: The mean squared error.
+        degrees_of_freedom: tr(AΨ)² / tr((AΨ)²), for the prior's second moment Ψ.
+    """
 
     target: float
     level: float
@@ -46,29 +55,39 @@ class Risk(Report):
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    """One estimator under one criterion."""
+    """One estimator under one criterion.
+
+    Attributes:
+        value: The criterion at the estimator.
+        gap: How far `value` is above the optimum, relative to the larger of the two.
+        optimal: False if the estimator is left out or beaten; None if the bounds cannot tell.
+        optimum: The solution of the program. When the gap is positive, its `matrix` beats the
+            estimator.
+        left_out: Why the estimator is not ranked, if it is not. Then `gap` says nothing about its
+            merit.
+    """
 
     value: float
-    #: How far `value` is above the optimum, relative to the larger of the two.
     gap: float
-    #: False if the estimator is left out or beaten; None if the bounds cannot tell.
     optimal: bool | None
-    #: The solution of the program. When the gap is positive, its `matrix` beats the estimator.
     optimum: Solution
-    #: Why the estimator is not ranked, if it is not. Then `gap` says nothing about its merit.
     left_out: str | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Report):
-    """The result of `compare`. Each mapping is keyed by the names of the estimators."""
+    """The result of `compare`. Each mapping is keyed by the names of the estimators.
+
+    Attributes:
+        validity: Each estimator's verdict from `check`.
+        standings: For each estimator, its `Standing` under each criterion.
+        optima: The solution under each criterion.
+        loewner: The pairs (a, b) with a ⪯ b, so that a's estimate is never the larger.
+    """
 
     validity: Mapping[str, Validity]
-    #: For each estimator, its standing under each criterion.
     standings: Mapping[str, Mapping[str, Standing]]
-    #: The solution under each criterion.
     optima: Mapping[str, Solution]
-    #: The pairs (a, b) with a ⪯ b, so that a's estimate is never the larger.
     loewner: tuple[tuple[str, str], ...]
 
     def to_frame(self) -> Any:
@@ -129,7 +148,12 @@ class Comparison(Report):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class EnlargementCost(Report):
-    """The optimum on a cone and on its minimal aligned enlargement."""
+    """The optimum on a cone and on its minimal aligned enlargement.
+
+    Attributes:
+        bare: The solution on the design's own cone.
+        enlarged: The solution on the enlarged cone.
+    """
 
     bare: Solution
     enlarged: Solution
@@ -152,6 +176,27 @@ def risk(design: Design, a: Any, prior: Prior) -> Risk:
     """The exact bias, variance and MSE of Y'AY. Use `priors.Point` for a single (μ, Σ).
 
     The prior need not lie in the design's M × S, so this also measures misspecification.
+
+    For a fixed μ and Gaussian noise, the bias is tr((A - W)Σ) + μ'Aμ and the variance is 2 tr(AΣAΣ)
+    + 4 μ'AΣAμ.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        a: The estimator's matrix A: an array, a sparse matrix, an operator or a solution.
+        prior: Where (μ, Σ) is expected to lie, from `conicvar.priors`.
+
+    Returns:
+        The target, and the estimate's level, bias, variance and MSE.
+
+    Raises:
+        TooLargeError: If the design is too large, and has too little symmetry to reduce it.
+        ConicVarError: If `a` or the prior does not fit the design's size.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Constant(5), cv.cones.IID(5), np.eye(5))
+        >>> found = cv.risk(design, np.eye(5), cv.priors.Point(mean=1.0, sigma=1.0))
+        >>> print(round(found.bias), round(found.variance))
+        5 30
     """
     a = as_operator(a, "the estimator", as_design(design).size)
     if not (components := components_of(prior, design.means)):
@@ -191,9 +236,38 @@ def compare(
 ) -> Comparison:
     """Check each named estimator, and set it against the optimum of each criterion.
 
-    `criteria` defaults to all that can use the prior: "minimax" for a family, minimal correction
-    alone for none, and otherwise the paper's three. The
-    other options are those of `solve`; an estimator that breaks a side constraint is not ranked.
+    Only those that are conservative and meet the side constraints are ranked.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        estimators: The matrices, operators or solutions, by name.
+        prior: Where (μ, Σ) is expected to lie, from `conicvar.priors`.
+        criteria: One criterion or several. By default, all that can use the prior: "minimax" for a
+            family, minimal correction alone for no prior, and otherwise the paper's three.
+        spectral: Search only among matrices that share W's eigenvectors.
+        annihilate: A vector or an n x k matrix X, to require AX = 0.
+        support: A symmetric mask, to require that A is zero wherever the mask is.
+        min_df: The fewest effective degrees of freedom that A may have.
+        unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
+        tolerance: The verified relative gap at which each solve stops.
+        time_limit: Seconds for each solve, after which its best verified answer is used.
+
+    Returns:
+        Each estimator's verdict and standing, and each criterion's optimum.
+
+    Raises:
+        InfeasibleError: If no conservative estimator meets the side constraints.
+        SolverError: If no answer could be verified.
+        TooLargeError: If the work would pass a limit on size or memory.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> prior = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
+        >>> table = cv.compare(design, {"cgm": cgm, "et": cv.truncate(cgm)}, prior, criteria="mse")
+        >>> table.to_frame()["mse_gap"].round(3).tolist()
+        [nan, 0.078]
     """
     n = as_design(design).size
     if not isinstance(estimators, Mapping) or not estimators:
@@ -253,7 +327,32 @@ class ReducedComparison:
 def enlargement_cost(
     design: Design, criterion: str, prior: Prior | None = None, *, time_limit: float | None = None
 ) -> EnlargementCost:
-    """Solve on the design's cone and on its minimal aligned enlargement (Proposition 2)."""
+    """Solve on the design's cone, and on the least larger one in which containment holds.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        criterion: "minimal_correction", "level" or "mse".
+        prior: Where (μ, Σ) is expected to lie, from `conicvar.priors`.
+        time_limit: Seconds for each solve, after which its best verified answer is used.
+
+    Returns:
+        Both solutions, and the difference of their values.
+
+    Raises:
+        SolverError: If no answer could be verified.
+        TooLargeError: If the work would pass a limit on size or memory.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> prior = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
+        >>> round(cv.enlargement_cost(design, "mse", prior).cost, 2)
+        85.71
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Proposition 2.
+    """
     enlarged = replace(design, cone=as_design(design).cone.enlarged(design.weights))
     return EnlargementCost(
         *(solve(d, criterion, prior, time_limit=time_limit) for d in (design, enlarged))

@@ -20,14 +20,21 @@ from conicvar._support.reports import Report, Table
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskRange(Report):
-    """The extremes of an estimator's MSE over the baseline's, across a whole family."""
+    """The extremes of an estimator's MSE over the baseline's, across a whole family.
+
+    Attributes:
+        worst: The greatest ratio.
+        best: The least ratio.
+        worst_prior: The prior with the greatest ratio.
+        best_prior: The prior with the least.
+        worst_scales: The scale of each part in `worst_prior`, with the parts of sigma first.
+        best_scales: The same for `best_prior`.
+    """
 
     worst: float
     best: float
-    #: The priors that attain them.
     worst_prior: Prior
     best_prior: Prior
-    #: The scale of each part in those priors, with the parts of sigma first.
     worst_scales: Array
     best_scales: Array
     _baseline: str
@@ -54,8 +61,28 @@ def risk_range(
 ) -> RiskRange:
     """The worst and the best ratio of an estimator's MSE to a baseline's, over a whole family.
 
-    The `baseline` is ET unless one is given. Both extremes are exact. As in `risk`, the family need
-    not lie in the design's M × S. If the ratio has no bound, that is an error.
+    Both extremes are exact. As in `risk`, the family need not lie in the design's M × S.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        estimator: The estimator's matrix A: an array, a sparse matrix, an operator or a solution.
+        family: A `priors.Family`.
+        baseline: The estimator whose MSE is the unit. By default it is ET.
+
+    Returns:
+        Both ratios, and the priors that attain them.
+
+    Raises:
+        TooLargeError: If the design is too large, and has too little symmetry to reduce it.
+        ConicVarError: If the ratio has no bound, because only the baseline's MSE can be zero.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> family = cv.priors.Family(sigma=[1.0], mean_cov=[1.0], factor=10)
+        >>> round(cv.risk_range(design, cv.truncate(cgm), family).worst, 6)
+        1.0
     """
     n = as_design(design).size
     a, parts = as_operator(estimator, "the estimator", n), Minimax.components(family, design)

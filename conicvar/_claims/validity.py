@@ -44,13 +44,18 @@ def array_if_small(matrix: Operator) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """An admissible (μ, Σ) at which tr((A - W)Σ) + μ'Aμ, the bias, is negative."""
+    """A (μ, Σ) of the design at which the estimator expects less than the target.
+
+    Attributes:
+        mean: The μ.
+        sigma: The Σ: an array up to n = 2000, and an operator beyond.
+        bias: tr((A - W)Σ) + μ'Aμ, which is negative.
+        parameter: If `sigma` lies on the curve of an `AR1` or a `Parametric` cone, its parameter.
+    """
 
     mean: Array
-    #: An array up to n = 2000, and an operator beyond.
     sigma: Any
     bias: float
-    #: If `sigma` lies on the curve of an `AR1` or a `Parametric` cone, its parameter.
     parameter: float | None = None
 
 
@@ -60,6 +65,11 @@ class Condition:
 
     The margin of (C1) is the least tr((A - W)Σ) over Σ in S with unit trace, and that of (C2) is
     the least μ'Aμ over unit vectors in M. It lies between `lower` and `upper`, both verified.
+
+    Attributes:
+        holds: True, False, or None for undecided.
+        lower: The margin is at least this.
+        upper: The margin is at most this.
     """
 
     holds: bool | None
@@ -86,19 +96,24 @@ class Condition:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Validity(Report):
-    """The verdict of `check`."""
+    """The verdict of `check`.
 
-    #: True, False, or None when it is too close to call or cannot be decided.
+    Attributes:
+        conservative: True, False, or None when it is too close to call or cannot be decided.
+        c1: The condition that A - W is in the dual cone, with its margin.
+        c2: The condition that μ'Aμ ≥ 0 on M, with its margin.
+        witness: A case in which the estimator falls short, whenever `conservative` is False.
+        tolerance: The absolute tolerance on the margins.
+        proof: With `exact`, the proof of validity or the counterexample; None if that is undecided.
+        notes: Anything else that a reader of the verdict should know.
+    """
+
     conservative: bool | None
     c1: Condition
     c2: Condition
-    #: Given whenever `conservative` is False.
     witness: Witness | None
-    #: The absolute tolerance on the margins.
     tolerance: float
-    #: With `exact`, the proof of validity or the counterexample; None if that is undecided.
     proof: Proof | None = None
-    #: Anything else that a reader of the verdict should know.
     notes: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
@@ -128,12 +143,35 @@ def check(
 ) -> Validity:
     """Test whether E[Y'AY] ≥ tr(WΣ) for every μ in M and Σ in S.
 
-    `a` is a matrix, an operator or a solution. With s the larger spectral norm of A and W, a
-    condition fails if a witness has a margin below -`tolerance` · s. It holds if the margin is
-    proved to be above that and no witness is below -1e-12 · s. Otherwise it is undecided.
+    That holds exactly when (C1) tr((A - W)Σ) ≥ 0 on S, and (C2) μ'Aμ ≥ 0 on M. Each condition's
+    *margin* is the least value of its left side at unit size.
 
-    With `exact`, the verdict is instead proved in rational arithmetic with no tolerance, for up to
-    60 rows. Each float is read as the simplest fraction that rounds to it.
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        a: The estimator's matrix A: an array, a sparse matrix, an operator or a solution.
+        tolerance: With s the larger spectral norm of A and W, a condition fails if a witness has a
+            margin below -`tolerance` · s. It holds if the margin is proved to be above that and no
+            witness is below -1e-12 · s. Otherwise it is undecided.
+        exact: Prove the verdict in rational arithmetic instead, with no tolerance. The limits, and
+            the reading of floats, are those of `prove`.
+
+    Returns:
+        The verdict, with both margins, and a witness if the estimator falls short.
+
+    Raises:
+        TooLargeError: With `exact`, if the design is past the limits of a proof.
+        ConicVarError: If `a` does not fit the design, or has no exact statement.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> verdict = cv.check(design, cgm)
+        >>> print(verdict.conservative, round(verdict.witness.bias, 6))
+        False -1.0
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 2.
     """
     n = as_design(design).size
     if exact:

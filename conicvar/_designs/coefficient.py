@@ -119,6 +119,22 @@ def regression_design(
         clusters: A label for each row, in the order of `x`. By default rows are uncorrelated.
         means: "span" if E[Y] = Xβ, or "unrestricted" if the regression may be misspecified.
         prior: By default, uncorrelated errors of equal variance.
+
+    Returns:
+        The problem, whose `solve` and `compare` need no further arguments.
+
+    Raises:
+        ConicVarError: If the estimate is not identified, or the arguments do not fit `x`.
+
+    Examples:
+        >>> x = np.column_stack([np.ones(6), [0, 1, 2, 3, 5, 8]])
+        >>> problem = cv.regression_design(x, coefficient=1)
+        >>> [cv.check(problem.design, problem.estimators[n]).conservative for n in ("hc0", "hc3")]
+        [False, True]
+
+    References:
+        MacKinnon and White (1985), Bell and McCaffrey (2002), and Kline, Saggio and Sølvsten
+        (2020).
     """
     estimate = LinearEstimate.of(x, coefficient, contrast, clusters)
     title = "The variance of a regression " + ("coefficient" if contrast is None else "contrast")

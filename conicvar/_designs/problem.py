@@ -16,33 +16,62 @@ from conicvar._support.errors import ConicVarError
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The contents of a problem file, or a design from `regression_design`."""
+    """The contents of a problem file, or a design from `regression_design`.
+
+    Attributes:
+        title: The problem's name.
+        design: The mean space M, the covariance cone S and the weights W.
+        criterion: The criterion, or None if the file names none.
+        prior: The prior, or None if the file has none.
+        constraints: The side constraints, as arguments of `solve` and `compare`.
+        estimators: The candidates for `check` and `compare`, by name; the plug-in if the file names
+            none.
+        theory: The claims that ``conicvar check`` reports on. They have no effect on any result.
+        safeguard: The priors under which `solve` must do no worse than ET.
+    """
 
     title: str
     design: Design
-    #: None if the file names no criterion.
     criterion: str | None
     prior: Prior | None
-    #: The side constraints, as arguments of `solve` and `compare`.
     constraints: Mapping[str, Any]
-    #: The candidates for `check` and `compare`, by name; the plug-in if the file names none.
     estimators: Mapping[str, Operator]
-    #: The claims that ``conicvar check`` reports on. They have no effect on any result.
     theory: Mapping[str, Any]
-    #: The priors under which `solve` must do no worse than ET.
     safeguard: tuple[Prior, ...] = ()
     #: The rows' "unit" and "time" labels, for figures.
     _ids: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
-        """Solve the problem, by another `criterion` if given. `options` go to `conicvar.solve`."""
+        """Solve the problem under its own prior and side constraints.
+
+        Args:
+            criterion: A criterion in place of the problem's own.
+            **options: Further arguments of `conicvar.solve`.
+
+        Returns:
+            The verified solution.
+
+        Raises:
+            InfeasibleError: If no conservative estimator meets the side constraints.
+            SolverError: If no answer could be verified.
+            TooLargeError: If the work would pass a limit on size or memory.
+        """
         options = {"safeguard": self.safeguard, **self.constraints, **options}
         return solve(self.design, criterion_of(self, criterion), self.prior, **options)
 
     def compare(self, **options: Any) -> Comparison:
         """Set the estimators against the optimum by the problem's own criterion, if it has one.
 
-        `options` go to `conicvar.compare`.
+        Args:
+            **options: Further arguments of `conicvar.compare`.
+
+        Returns:
+            Each estimator's verdict and standing.
+
+        Raises:
+            InfeasibleError: If no conservative estimator meets the side constraints.
+            SolverError: If no answer could be verified.
+            TooLargeError: If the work would pass a limit on size or memory.
         """
         options = {"criteria": self.criterion, **self.constraints, **options}
         return compare(self.design, self.estimators, self.prior, **options)

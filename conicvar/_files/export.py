@@ -21,6 +21,19 @@ def export_matrix(a: Any, path: str | os.PathLike[str]) -> None:
 
     A ``.csv`` file has every digit. A ``.tex`` file holds an array in brackets for math mode, in
     fractions where the entries are such to six digits, and otherwise in six digits.
+
+    Args:
+        a: The estimator's matrix A: an array, a sparse matrix, an operator or a solution.
+        path: The file to write, ending in ``.csv`` or ``.tex``.
+
+    Raises:
+        TooLargeError: Beyond 10,000 rows in CSV, or 500 in LaTeX.
+        ConicVarError: If the file cannot be written.
+
+    Examples:
+        >>> cv.export_matrix(cv.weights.hac(3, lags=1), "w.csv")
+        >>> np.loadtxt("w.csv", delimiter=",")[0].tolist()
+        [1.0, 0.5, 0.0]
     """
     operator = as_operator(a, "the matrix")
     path = exportable(path, operator.size)

@@ -37,7 +37,24 @@ _EXPECTED = {
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """Read and validate a TOML problem file. Files that it names are found beside it."""
+    """Read and validate a TOML problem file. Files that it names are found beside it.
+
+    Args:
+        path: The TOML file. ``conicvar example`` prints some to start from.
+
+    Returns:
+        The design, with its prior, side constraints and estimators.
+
+    Raises:
+        ConicVarError: If the file cannot be read. The message names the key that is wrong.
+
+    Examples:
+        >>> import pathlib
+        >>> text = 'format = 1\\nrows.n = 4\\nmeans = "zero"\\ncone = "iid"\\nweights = "ones"'
+        >>> _ = pathlib.Path("mine.toml").write_text(text)
+        >>> cv.load_problem("mine.toml").design.size
+        4
+    """
     path = Path(path)
     spec = _validated(path)
 

@@ -60,7 +60,21 @@ _ATTRIBUTES = {"prices": "multipliers"}
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write a solution to `path`, atomically and without pickles. Structure is kept."""
+    """Write a solution to `path`, atomically and without pickles. Structure is kept.
+
+    Args:
+        solution: The result of `solve`.
+        path: The file to write, by convention ending in ``.npz``.
+
+    Raises:
+        ConicVarError: If `solution` is not one, or the file cannot be written.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Constant(5), cv.cones.IID(5), np.eye(5))
+        >>> cv.save_solution(cv.solve(design, "level", cv.priors.Point(sigma=1.0)), "best.npz")
+        >>> cv.load_solution("best.npz").certified
+        True
+    """
     if not isinstance(solution, Solution):
         raise ConicVarError(f"only a solution can be saved, not a {type(solution).__name__}")
     arrays: dict[str, Any] = {}
@@ -73,7 +87,23 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
-    """Read a solution that `save_solution` or ``conicvar solve --save`` wrote."""
+    """Read a solution that `save_solution` or ``conicvar solve --save`` wrote.
+
+    Args:
+        path: The ``.npz`` file, from this release or an earlier one.
+
+    Returns:
+        The solution, with the evidence that `check` needs.
+
+    Raises:
+        ConicVarError: If the file is not a saved solution, or is from a later release.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Constant(5), cv.cones.IID(5), np.eye(5))
+        >>> cv.save_solution(cv.solve(design, "level", cv.priors.Point(sigma=1.0)), "best.npz")
+        >>> cv.load_solution("best.npz").certified
+        True
+    """
     path = readable(path, ARCHIVE_LIMIT)
     try:
         with zipfile.ZipFile(path) as archive:

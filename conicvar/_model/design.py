@@ -13,7 +13,20 @@ from conicvar._support.errors import ConicVarError
 class Design:
     """What is assumed and what is wanted: μ in `means`, Σ in `cone`, and the target tr(WΣ).
 
-    `weights` is W, as an operator, an array or a sparse matrix.
+    Attributes:
+        means: The space M of possible means, from `conicvar.means`.
+        cone: The cone S of possible covariances, from `conicvar.cones`.
+        weights: The matrix W: an operator, an array or a sparse matrix.
+
+    Raises:
+        ConicVarError: If the three differ in size, or W is not symmetric.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> design.size
+        12
     """
 
     means: MeanSpace

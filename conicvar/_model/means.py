@@ -55,7 +55,17 @@ class MeanSpace:
         return Identity(self.size) - on_vectors if self._vectors.is_complement else on_vectors
 
     def contains(self, mean: Any) -> bool:
-        """Whether the vector `mean` is in the subspace, to a relative tolerance of 1e-9."""
+        """Whether the vector `mean` is in the subspace, to a relative tolerance of 1e-9.
+
+        Args:
+            mean: A vector of length n.
+
+        Returns:
+            True if it is a member.
+
+        Raises:
+            ConicVarError: If it has another length.
+        """
         mean = as_columns(mean, "mean", self.size)
         outside = mean - self.projector._apply(mean)
         return bool(np.linalg.norm(outside) <= TOLERANCE * np.linalg.norm(mean))
@@ -65,42 +75,84 @@ class MeanSpace:
 
 
 class Span(MeanSpace):
-    """The means Xβ, for `x` of shape (n,) or (n, k). Collinear columns are allowed."""
+    """The means Xβ, for `x` of shape (n,) or (n, k). Collinear columns are allowed.
+
+    Args:
+        x: A vector, or an n x k matrix.
+
+    Raises:
+        ConicVarError: If `x` has a value that is not finite.
+    """
 
     def __init__(self, x: Any) -> None:
         super().__init__(as_columns(x, "x"), complement=False, precision=precision_of(x))
 
 
 class Complement(MeanSpace):
-    """The means with X'μ = 0."""
+    """The means with X'μ = 0.
+
+    Args:
+        x: A vector, or an n x k matrix.
+
+    Raises:
+        ConicVarError: If `x` has a value that is not finite.
+    """
 
     def __init__(self, x: Any) -> None:
         super().__init__(as_columns(x, "x"), complement=True, precision=precision_of(x))
 
 
 class Unrestricted(MeanSpace):
-    """Any mean: M = Rⁿ."""
+    """Any mean: M = Rⁿ.
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(np.empty((as_count(n, "n", 1), 0)), complement=True)
 
 
 class Zero(MeanSpace):
-    """A mean that is known, and has been subtracted: M = {0}."""
+    """A mean that is known, and has been subtracted: M = {0}.
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(np.empty((as_count(n, "n", 1), 0)), complement=False)
 
 
 class Constant(MeanSpace):
-    """One common mean: M = span(1)."""
+    """One common mean: M = span(1).
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=False)
 
 
 class SumZero(MeanSpace):
-    """Means that differ freely but sum to zero."""
+    """Means that differ freely but sum to zero.
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=True)

@@ -34,9 +34,14 @@ class Noise(ABC):
 class IndependentNoise(Noise):
     """Noise Z = Lε, where ε has independent coordinates of unit variance.
 
-    `skewness` and `excess_kurtosis` describe ε, as numbers or one for each coordinate. The
-    `loadings` L must satisfy LL' = Σ. The default is the symmetric root of Σ, so for a diagonal Σ
-    the coordinates are the observations themselves.
+    Args:
+        skewness: Of ε: one number, or one for each coordinate.
+        excess_kurtosis: Likewise.
+        loadings: The L, with LL' = Σ. The default is the symmetric root of Σ, so for a diagonal Σ
+            the coordinates are the observations themselves.
+
+    Raises:
+        ConicVarError: If no distribution has these moments.
     """
 
     def __init__(
@@ -78,7 +83,13 @@ class IndependentNoise(Noise):
 class TensorNoise(Noise):
     """Noise with any third moments E[ZᵢZⱼZₖ] and fourth cumulants κᵢⱼₖₗ, for n up to 40.
 
-    Either tensor may be left out, and is then zero.
+    Args:
+        third_moments: A symmetric n x n x n array. By default it is zero.
+        fourth_cumulants: A symmetric n x n x n x n array. By default it is zero.
+
+    Raises:
+        TooLargeError: Beyond 40 rows.
+        ConicVarError: If a tensor is not symmetric.
     """
 
     def __init__(self, *, third_moments: Any = None, fourth_cumulants: Any = None) -> None:

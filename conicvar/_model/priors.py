@@ -52,8 +52,14 @@ class Prior(ABC):
 class Gaussian(Prior):
     """A fixed Σ, and μ ~ N(`mean`, `mean_cov`).
 
-    A scalar `sigma` is that multiple of I, a scalar `mean_cov` that multiple of the projector on
-    M, and a scalar `mean` the same value for every row. `noise` is Gaussian unless given.
+    Args:
+        sigma: The covariance Σ. A number stands for that multiple of I.
+        mean_cov: The covariance of μ. A number stands for that multiple of the projector on M.
+        mean: The mean of μ. A number stands for the same value in every row.
+        noise: An `IndependentNoise` or a `TensorNoise`. By default the noise is Gaussian.
+
+    Raises:
+        ConicVarError: If a variance is negative, or a matrix is not symmetric.
     """
 
     def __init__(
@@ -85,14 +91,31 @@ class Gaussian(Prior):
 
 
 class Point(Gaussian):
-    """One (μ, Σ), which gives the paper's pointwise problems."""
+    """One (μ, Σ), which gives the paper's pointwise problems.
+
+    Args:
+        mean: The μ. A number stands for the same value in every row.
+        sigma: The covariance Σ. A number stands for that multiple of I.
+        noise: An `IndependentNoise` or a `TensorNoise`. By default the noise is Gaussian.
+
+    Raises:
+        ConicVarError: If a variance is negative, or a matrix is not symmetric.
+    """
 
     def __init__(self, *, mean: Any = 0.0, sigma: Any, noise: Noise | None = None) -> None:
         super().__init__(sigma=sigma, mean_cov=0.0, mean=mean, noise=noise)
 
 
 class Mixture(Prior):
-    """A mixture of priors. The `probabilities` must sum to one, and are equal by default."""
+    """A mixture of priors.
+
+    Args:
+        priors: The priors to mix.
+        probabilities: One for each. By default they are equal.
+
+    Raises:
+        ConicVarError: Unless the probabilities are nonnegative and sum to one.
+    """
 
     def __init__(self, priors: Iterable[Prior], *, probabilities: Any = None) -> None:
         self._priors = tuple(priors) if isinstance(priors, Iterable) else ()
@@ -119,9 +142,17 @@ class Mixture(Prior):
 class Family(Prior):
     """All the Gaussian priors with Σ = Σ tᵢ · sigma[i] and Var μ = Σ tⱼ · mean_cov[j].
 
-    Each scale t lies between 1/`factor` and `factor`, or with None anywhere from zero up. `factor`
-    may also list one for each part, those of `sigma` first. Parts are given as to `Gaussian`, and
-    there may be up to ten. A family goes with the criterion "minimax" and with `risk_range`.
+    A family goes with the criterion "minimax", and with `risk_range`.
+
+    Args:
+        sigma: The parts of Σ, each as for `Gaussian`.
+        mean_cov: The parts of the means' covariance.
+        factor: Each scale t lies between 1/`factor` and `factor`, or with None anywhere from zero
+            up. A list has one for each part, those of `sigma` first.
+
+    Raises:
+        TooLargeError: Beyond ten parts.
+        ConicVarError: If `sigma` has no part, or a factor is below one.
     """
 
     def __init__(self, *, sigma: Any, mean_cov: Any = (), factor: Any = None) -> None:

@@ -1,4 +1,21 @@
-"""The lazy symmetric operator, and the operators that carry no ids."""
+"""The lazy symmetric operator, and the operators that carry no ids.
+
+Users see only `size`, `shape`, `estimate` and arithmetic. The methods with one underscore are the
+*internal protocol*: any module of the package may call them, and they skip the checks on input.
+A subclass must define `size` and the first two. The rest have defaults that are correct but know
+nothing of the structure.
+
+| Method | Gives | Who needs it |
+| --- | --- | --- |
+| `_apply` | the product with an n x k array | everything |
+| `_entries` | the entries at index arrays | reading a symmetry's blocks; exact proofs |
+| `_form` | Y'AY, with its relative error | estimates that are quicker than a product |
+| `_dense` | the n x n array, which must not be changed | small problems |
+| `_components` | groups of rows with zeros between them | splitting a problem into blocks |
+| `_declared_ids` | the unit and time ids behind it | proposing symmetries |
+| `_terms` | the operator as a sum of simpler ones | cancelling terms in a difference |
+| `_is_psd`, `_same` | True if the structure proves it; False means unknown | skipping an `eigh` |
+"""
 
 import numbers
 from abc import ABC, abstractmethod
@@ -38,7 +55,17 @@ class Operator(ABC):
         return self.size, self.size
 
     def estimate(self, y: Any) -> Any:
-        """Return Y'AY: a float for `y` of shape (n,), a k x k array for shape (n, k)."""
+        """The estimate Y'AY.
+
+        Args:
+            y: The data, of shape (n,) or (n, k).
+
+        Returns:
+            A float, or a k x k array.
+
+        Raises:
+            ConicVarError: If `y` has another length, or a value that is not finite.
+        """
         form, _ = self._form(as_columns(y, "y", self.size))
         return float(form[0, 0]) if np.ndim(y) == 1 else symmetrize(form)
 

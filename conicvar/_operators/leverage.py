@@ -1,8 +1,9 @@
 """The diagonal blocks of a residual projector H = I - QQ', one for each cluster.
 
-A block is I - Q_g Q_g', which differs from I in at most k directions, the cluster's *modes*. So its
-powers need no matrix of the cluster's size. Of a mode with leverage h, the residuals are left with
-1 - h. Where nothing is left, X fits a shock within that cluster exactly.
+A block is H_gg = I - Q_g Q_g', which differs from I in at most k directions. These eigenvectors are
+the cluster's *modes*, and with them a power of the block needs no matrix of the cluster's size. A
+mode with leverage h has the eigenvalue 1 - h. Where that is zero, X fits a shock within the cluster
+exactly. Where it is small, the mode is *influential*, and rounding needs special care.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,9 +15,9 @@ from conicvar._labels.ids import Ids
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import symmetrize
 
-#: A mode is heavy if less than this is left of it. The leverages sum to k, so few can be.
-HEAVY = 0.01
-#: What is left of a mode is known to about this, if it is found as one less the leverage.
+#: A mode is influential if its eigenvalue is below this. The leverages sum to k, so few can be.
+SMALL_EIGENVALUE = 0.01
+#: Eigenvalues of H_gg below this count as zero, since 1 - h is no more accurate than that.
 ZERO_EIGENVALUE = 1e-10
 
 
@@ -26,17 +27,20 @@ class Stack:
 
     rows: Array  # clusters x size
     modes: Array  # clusters x size x r: orthogonal columns, whose squares sum to the leverage
-    left: Array  # clusters x r; exactly zero where X fits the mode
+    eigenvalues: Array  # clusters x r; exactly zero where X fits the mode
 
     def change(self, exponent: float, floor: float = 0.0) -> Array:
         """The f for which the power of each block is I + modes · diag(f) · modes'.
 
-        The power is zero on the modes of which no more than `floor` is left.
+        The power is zero on the modes whose eigenvalues are at most `floor`.
         """
         powers = np.power(
-            self.left, exponent, out=np.zeros(self.left.shape), where=self.left > floor
+            self.eigenvalues,
+            exponent,
+            out=np.zeros(self.eigenvalues.shape),
+            where=self.eigenvalues > floor,
         )
-        leverage = 1 - self.left
+        leverage = 1 - self.eigenvalues
         return np.asarray((powers - 1) / np.where(leverage > 0, leverage, np.inf))
 
     def matrices(self, exponent: float, floor: float = 0.0) -> Array:
@@ -45,13 +49,13 @@ class Stack:
 
 
 @dataclass(frozen=True)
-class Heavy:
-    """One cluster's heavy modes that X does not fit exactly."""
+class Influential:
+    """One cluster's influential modes that X does not fit exactly."""
 
     stack: int
     position: int
     vectors: Array  # size x r, orthonormal
-    left: Array
+    eigenvalues: Array
     #: n x r: H times each vector, scaled to unit length.
     residuals: Array
 
@@ -61,11 +65,11 @@ class Leverage:
     basis: Array
     clusters: Ids
     stacks: list[Stack]
-    heavy: Sequence[Heavy] = ()
+    influential: Sequence[Influential] = ()
 
     @staticmethod
     def of(basis: Array, clusters: Ids, floor: float = ZERO_EIGENVALUE) -> "Leverage":
-        """A mode of which less than `floor` is left counts as fitted."""
+        """A mode with an eigenvalue below `floor` counts as fitted."""
         stacks = []
         for rows in clusters.by_size():
             q = basis[rows]
@@ -80,30 +84,35 @@ class Leverage:
 
     @staticmethod
     def accurate(basis: Array, clusters: Ids, error: float) -> "Leverage":
-        """The same with the heavy modes to full accuracy, for a basis that is right to `error`.
+        """The same with the influential modes to full accuracy, for a basis that is right to `error`.
 
         Subtracting a leverage from one loses the digits that an outlier's weight rests on. The
         projection of a mode on the other clusters has the squared length h(1 - h), and keeps them.
         """
-        found, heavy = Leverage.of(basis, clusters), []
+        found, influential = Leverage.of(basis, clusters), []
         for k, stack in enumerate(found.stacks):
-            for g in np.flatnonzero(np.any(stack.left <= HEAVY, axis=1)):
-                rows, chosen = stack.rows[g], stack.left[g] <= HEAVY
+            for g in np.flatnonzero(np.any(stack.eigenvalues <= SMALL_EIGENVALUE, axis=1)):
+                rows, chosen = stack.rows[g], stack.eigenvalues[g] <= SMALL_EIGENVALUE
                 vectors = np.linalg.qr(stack.modes[g][:, chosen])[0]
                 outside = -basis @ (basis[rows].T @ vectors)
                 outside[rows] = 0
                 _, lengths, turn = np.linalg.svd(outside, full_matrices=False)
-                left = 2 * lengths**2 / (1 + np.sqrt(1 - 4 * lengths**2))
-                left[lengths <= 100 * error] = 0
-                vectors, seen = vectors @ turn.T, left > 0
-                stack.modes[g][:, chosen], stack.left[g, chosen] = vectors * np.sqrt(1 - left), left
+                eigenvalues = 2 * lengths**2 / (1 + np.sqrt(1 - 4 * lengths**2))
+                eigenvalues[lengths <= 100 * error] = 0
+                vectors, seen = vectors @ turn.T, eigenvalues > 0
+                stack.modes[g][:, chosen], stack.eigenvalues[g, chosen] = (
+                    vectors * np.sqrt(1 - eigenvalues),
+                    eigenvalues,
+                )
                 if seen.any():
                     residuals = outside @ turn[seen].T
-                    residuals[rows] = vectors[:, seen] * left[seen]
+                    residuals[rows] = vectors[:, seen] * eigenvalues[seen]
                     residuals -= basis @ (basis.T @ residuals)
-                    unit = residuals / np.sqrt(left[seen])
-                    heavy.append(Heavy(k, int(g), vectors[:, seen], left[seen], unit))
-        return replace(found, heavy=heavy)
+                    unit = residuals / np.sqrt(eigenvalues[seen])
+                    influential.append(
+                        Influential(k, int(g), vectors[:, seen], eigenvalues[seen], unit)
+                    )
+        return replace(found, influential=influential)
 
     def power(self, y: Array, exponent: float) -> Array:
         """Each cluster's rows of the n x k `y`, times its block's generalised power."""
@@ -118,8 +127,8 @@ class Leverage:
         """For each mode that X fits exactly: its cluster, and its product with each column of y."""
         clusters, loadings = [np.empty(0, dtype=np.int64)], [np.empty((0, y.shape[1]))]
         for stack in self.stacks:
-            if len(some := np.flatnonzero(np.any(stack.left == 0, axis=1))):
-                rows, is_fitted = stack.rows[some], stack.left[some] == 0
+            if len(some := np.flatnonzero(np.any(stack.eigenvalues == 0, axis=1))):
+                rows, is_fitted = stack.rows[some], stack.eigenvalues[some] == 0
                 clusters.append(self.clusters.codes[rows[is_fitted.nonzero()[0], 0]])
                 loadings.append((stack.modes[some].swapaxes(1, 2) @ y[rows])[is_fitted])
         return np.concatenate(clusters), np.vstack(loadings)
@@ -127,7 +136,7 @@ class Leverage:
     def fitted_vectors(self) -> Iterator[Array]:
         """For each cluster that has any, the shocks that X fits, as orthonormal columns."""
         for stack in self.stacks:
-            for g in np.flatnonzero(np.any(stack.left == 0, axis=1)):
-                vectors = np.zeros((len(self.basis), np.count_nonzero(stack.left[g] == 0)))
-                vectors[stack.rows[g]] = stack.modes[g][:, stack.left[g] == 0]
+            for g in np.flatnonzero(np.any(stack.eigenvalues == 0, axis=1)):
+                vectors = np.zeros((len(self.basis), np.count_nonzero(stack.eigenvalues[g] == 0)))
+                vectors[stack.rows[g]] = stack.modes[g][:, stack.eigenvalues[g] == 0]
                 yield vectors

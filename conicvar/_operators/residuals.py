@@ -11,7 +11,7 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Explicit, Gram, Operator
-from conicvar._operators.leverage import HEAVY, Leverage
+from conicvar._operators.leverage import SMALL_EIGENVALUE, Leverage
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import TOLERANCE, positive_part, require_dense, symmetrize
@@ -99,21 +99,23 @@ def block_diagonal(
 def on_residuals(leverage: Leverage, blocks: Sequence[Array], scaling: Sparse = None) -> Operator:
     """FDF', where F = H · diag(H_gg^(-1/2)) and D has these blocks; between `scaling` if given.
 
-    Written as HEH, a heavy mode would put huge numbers in E that H then has to cancel. So the
+    Written as HEH, an influential mode would put huge numbers in E that H then has to cancel. So the
     columns of F for those modes are kept apart, as they are.
     """
     q, groups = leverage.basis, [stack.rows for stack in leverage.stacks]
-    light = [stack.matrices(-0.5, HEAVY) for stack in leverage.stacks]
+    light = [stack.matrices(-0.5, SMALL_EIGENVALUE) for stack in leverage.stacks]
     inner = block_diagonal(groups, [r @ d @ r for r, d in zip(light, blocks, strict=True)])
     image = inner @ q
     first, second = [-q], [image - q @ symmetrize(q.T @ image) / 2]
-    for heavy in leverage.heavy:
-        loads = blocks[heavy.stack][heavy.position] @ heavy.vectors
-        cross = np.zeros(heavy.residuals.shape)
-        cross[groups[heavy.stack][heavy.position]] = light[heavy.stack][heavy.position] @ loads
+    for influential in leverage.influential:
+        loads = blocks[influential.stack][influential.position] @ influential.vectors
+        cross = np.zeros(influential.residuals.shape)
+        cross[groups[influential.stack][influential.position]] = (
+            light[influential.stack][influential.position] @ loads
+        )
         cross -= q @ (q.T @ cross)
-        first.append(heavy.residuals)
-        second.append(cross + heavy.residuals @ (heavy.vectors.T @ loads) / 2)
+        first.append(influential.residuals)
+        second.append(cross + influential.residuals @ (influential.vectors.T @ loads) / 2)
     u, v = np.hstack(first), np.hstack(second)
     if scaling is not None:
         inner, u, v = scaling @ inner @ scaling, scaling @ u, scaling @ v

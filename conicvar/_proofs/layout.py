@@ -51,7 +51,7 @@ class Layout:
     @property
     def sizes(self) -> tuple[int, ...]:
         """The rows of each sector."""
-        return (self.size,) * 2 ** len(self.counts)
+        return (self.size,) * len(self._flags)
 
     @property
     def n(self) -> int:

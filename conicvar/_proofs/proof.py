@@ -32,9 +32,12 @@ class ProvedMatrix(np.ndarray[Any, Any]):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Proof(Report):
-    """A theorem about one design, with evidence that the independent checker has accepted."""
+    """A theorem about one design, with evidence that the independent checker has accepted.
 
-    #: What was proved, in the checker's words.
+    Attributes:
+        statement: What was proved, in the checker's words.
+    """
+
     statement: str
     _record: dict[str, Any]
     _layout: Layout
@@ -70,7 +73,14 @@ class Proof(Report):
         return matrix
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON file that ``conicvar verify`` reads."""
+        """Write the JSON file that ``conicvar verify`` reads.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            ConicVarError: If the file cannot be written.
+        """
         with atomic_write(path) as file:
             file.write(_laid_out(self._record).encode() + b"\n")
 

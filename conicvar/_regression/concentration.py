@@ -12,11 +12,30 @@ from conicvar._support.inputs import Array, as_array, as_count
 
 
 def concentration(unit: Any, time: Any, *, lags: int = 0, power: float = 1.0) -> pd.DataFrame:
-    """δ(s; k), Δ(s, m; k) and c(s, m; k) of the paper's dependence framework, for s = 0 to m.
+    """How many rows lie near a typical row of a panel: the paper's δ, Δ and c.
 
-    Here m is `lags`, in observed periods, and k is `power`. The columns are "delta", the mean k-th
-    power of the number of rows s periods from a row; "Delta", the same for s to m periods; and "c",
-    Hölder's bound on the mean of their product.
+    δ(s; k) is the mean k-th power of the number of rows s periods from a row, and Δ(s, m; k) is the
+    same for s to m periods. c(s, m; k) is Hölder's bound on the mean of their product.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period. With lags, the labels must have an order in time.
+        lags: The m, in observed periods.
+        power: The k.
+
+    Returns:
+        A row for each s from 0 to m, with the columns "delta", "Delta" and "c".
+
+    Raises:
+        ConicVarError: If the ids differ in length, or the periods have no order.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(50 * 12), 12)
+        >>> print(round(cv.concentration(unit, time)["delta"][0]))
+        62
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*.
     """
     ids = panel(unit, time, Kernel("uniform", as_count(lags, "lags")))
     if as_array(power, "power").ndim or power <= 0:

@@ -29,6 +29,9 @@ def meat(
 ) -> Array:
     """Estimate the variance of the sum of the scores, as a k x k array.
 
+    With S the scores, it is S'AS. For ET, A = W⁺, where W has a one within a unit and the kernel's
+    weight between units.
+
     Args:
         scores: An array of shape (n,) or (n, k).
         unit: A label for each row.
@@ -38,12 +41,29 @@ def meat(
             "driscoll_kraay", "cgm", "cgm2", "chs", "chs_xtregtwo" or "c2nw"; or any n x n operator
             or solution.
         lags: A whole number, or "auto" for Andrews' rule.
-        kernel: As in `conicvar.weights`.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
         spacing: "observed" counts lags in observed periods, "real" in the labels' own distance.
-        small_sample: "none"; "residual" for n/(n-k); "per_term" (or True) for G/(G-1) ·
-            (n-1)/(n-k) with each term's own G; or "min_clusters" for the least G throughout.
+        small_sample: "none"; "residual" for n/(n-k); "per_term" (or True) for G/(G-1) · (n-1)/(n-k)
+            with each term's own G; or "min_clusters" for the least G throughout.
         eigenvalue_correction: Set the negative eigenvalues of the k x k result to zero.
         accuracy: Where ET needs an iteration, the most by which a variance may be too large.
+
+    Returns:
+        The k x k estimate.
+
+    Raises:
+        ConicVarError: If an id is missing or has the wrong length, or the method lacks an id that
+            it needs.
+
+    Examples:
+        >>> scores = np.tile([1.0, 2.0], 10)
+        >>> cv.meat(scores, unit=np.arange(20) // 2).tolist()
+        [[90.0]]
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Corollaries 1 and
+        2; Andrews (1991) for the lags.
     """
     options = checked(
         Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)

@@ -48,27 +48,57 @@ def regress(
 ) -> Regression:
     """Fit a linear model, with standard errors that allow for dependence and unequal means.
 
+    The covariance is (X'X)⁻¹ S'AS (X'X)⁻¹, where the scores S are the regressors times the
+    residuals. By default A = W⁺: the usual weights for the declared dependence, with their negative
+    eigenvalues set to zero. Rows with a missing value are dropped and counted.
+
     Args:
-        formula: A formulaic formula such as "y ~ log(x) + lag(z) | firm + industry^year", with
-            any absorbed effects after the bar. It is Python code.
+        formula: A formulaic formula such as "y ~ log(x) + lag(z) | firm + industry^year", with any
+            absorbed effects after the bar. It is Python code.
         data: A pandas or polars frame.
         unit: The column of unit ids, a list of columns, or the ids themselves.
         time: Likewise for the periods.
+        dependence: A declaration from `conicvar.dependence`, in place of `unit`.
         panel: The pair (unit, time) that `lag`, `lead` and `diff` follow, if not those above.
         absorb: A column, or a list of columns, whose fixed effects are removed.
         weights: A column of analytic weights, or the weights themselves.
         frequency_weights: Likewise for the number of observations that each row stands for.
         drop_singletons: Leave out the rows that are alone in a level of an absorbed effect.
-        method: As in `meat`; or "hc2", "hc3", "cr2" or "cr3", which allow for leverage; or
-            "optimal", the trimmed jackknife.
+        method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
+            leverage in least squares; "optimal", the trimmed jackknife; or another method of
+            `meat`. An operator must match the rows that remain.
+        lags: A whole number, or "auto" for Andrews' rule. For "cr3", "auto" means no lags.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+        small_sample: A factor on the variance: "none"; "residual" for n/(n-k); "per_term" for
+            G/(G-1) · (n-1)/(n-k) with each term's own G clusters; or "min_clusters" for the least G
+            throughout.
+        eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
+        accuracy: Where ET needs an iteration, the largest share by which a variance may be too
+            large.
         inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
             "satterthwaite", with each term's own; or "adjusted", from a working model that is
             fitted to the residuals. The last three may also scale the standard errors.
         window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
             square, in cutoffs. By default it is chosen from the design.
 
-    The other options are those of `meat`. Rows with a missing value in any of these are dropped
-    and counted. An operator given as `method` must match the rows that remain.
+    Returns:
+        The estimates, with their standard errors, tests, intervals and audit.
+
+    Raises:
+        TooLargeError: If the design is past a limit of the method.
+        ConicVarError: If the formula, a column or a combination of options cannot be used.
+
+    Examples:
+        >>> data = cv.PanelScenario(delta=0.8).panel(seed=0)
+        >>> fit = cv.regress("y ~ x", data, unit="firm", time="year")
+        >>> print(round(fit.std_errors["x"], 3))
+        0.067
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*; Bell and
+        McCaffrey (2002) for the degrees of freedom.
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, inference, window))

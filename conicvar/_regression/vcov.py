@@ -36,11 +36,43 @@ def vcov(
 ) -> pd.DataFrame:
     """The covariance of a fitted model's coefficients, as a labelled k x k DataFrame.
 
-    `model` is a fitted statsmodels, linearmodels or pyfixest result. `unit` and `time` are column
-    names in its data, or labels for the rows that it was given or for those that it kept. A
-    linearmodels panel supplies both if neither is given. The other options are those of `meat`.
+    It is the sandwich B S'AS B, with the model's own bread B and scores S, and A as in `meat`.
 
-    The result's ``attrs`` hold the "lags" that were used and the "approximation_error".
+    Args:
+        model: A fitted statsmodels, linearmodels or pyfixest result.
+        unit: A column of the model's data, or a label for each row that it was given or that it
+            kept. A linearmodels panel supplies its own ids if none are given.
+        time: Likewise for the periods.
+        dependence: A declaration from `conicvar.dependence`, in place of `unit`.
+        method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
+            leverage in least squares; "optimal", the trimmed jackknife; or another method of
+            `meat`.
+        lags: A whole number, or "auto" for Andrews' rule.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+        small_sample: A factor on the variance: "none"; "residual" for n/(n-k); "per_term" for
+            G/(G-1) · (n-1)/(n-k) with each term's own G clusters; or "min_clusters" for the least G
+            throughout.
+        eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
+        accuracy: Where ET needs an iteration, the largest share by which a variance may be too
+            large.
+        window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
+            square, in cutoffs. By default it is chosen from the design.
+
+    Returns:
+        The covariance. Its ``attrs`` hold the "lags" that were used and the "approximation_error".
+
+    Raises:
+        ConicVarError: If the model is of another kind, its scores cannot be verified, or an id is
+            missing in one of its rows.
+
+    Examples:
+        >>> import statsmodels.formula.api as smf
+        >>> data = cv.PanelScenario(delta=0.8).panel(seed=0)
+        >>> model = smf.ols("y ~ x", data).fit()
+        >>> print(round(cv.vcov(model, unit="firm", time="year").loc["x", "x"] ** 0.5, 3))
+        0.067
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, window=window))
@@ -75,7 +107,44 @@ def infer(
 ) -> Regression:
     """The result that `regress` gives, for a model that another package fitted.
 
-    The arguments are those of `vcov`, and `inference` is as in `regress`.
+    Args:
+        model: A fitted statsmodels, linearmodels or pyfixest result.
+        unit: A column of the model's data, or a label for each row that it was given or that it
+            kept. A linearmodels panel supplies its own ids if none are given.
+        time: Likewise for the periods.
+        dependence: A declaration from `conicvar.dependence`, in place of `unit`.
+        method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
+            leverage in least squares; "optimal", the trimmed jackknife; or another method of
+            `meat`.
+        lags: A whole number, or "auto" for Andrews' rule.
+        kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
+            "quadratic_spectral".
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+        small_sample: A factor on the variance: "none"; "residual" for n/(n-k); "per_term" for
+            G/(G-1) · (n-1)/(n-k) with each term's own G clusters; or "min_clusters" for the least G
+            throughout.
+        eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
+        accuracy: Where ET needs an iteration, the largest share by which a variance may be too
+            large.
+        inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
+            "satterthwaite", with each term's own; or "adjusted", from a working model that is
+            fitted to the residuals. The last three may also scale the standard errors.
+        window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
+            square, in cutoffs. By default it is chosen from the design.
+
+    Returns:
+        The estimates, with their standard errors, tests and intervals.
+
+    Raises:
+        ConicVarError: If the model is of another kind, its scores cannot be verified, or an id is
+            missing in one of its rows.
+
+    Examples:
+        >>> import statsmodels.formula.api as smf
+        >>> data = cv.PanelScenario(delta=0.8).panel(seed=0)
+        >>> model = smf.ols("y ~ x", data).fit()
+        >>> print(round(cv.infer(model, unit="firm", time="year").std_errors["x"], 3))
+        0.067
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, inference, window))

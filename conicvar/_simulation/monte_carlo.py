@@ -24,17 +24,25 @@ _WEIGHTED = [name for name, estimator in ESTIMATORS.items() if isinstance(estima
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation(Report):
-    """The result of `simulate`. Each DataFrame has scenarios as rows and methods as columns."""
+    """The result of `simulate`. Each DataFrame has scenarios as rows and methods as columns.
+
+    Attributes:
+        replications: The number of draws from each scenario.
+        seed: The seed that was used.
+        alpha: The nominal level of the tests.
+        rejection_rates: The share of replications that reject a true hypothesis. A negative
+            variance rejects.
+        standard_errors: The Monte Carlo standard errors of those rates.
+        variance_ratios: For scenarios whose true variance is known, a DataFrame by scenario and
+            method of the exact "estimand", its Monte Carlo "mean" and that mean's "standard_error",
+            each over the truth.
+    """
 
     replications: int
     seed: int
     alpha: float
-    #: The share of replications that reject a true hypothesis. A negative variance rejects.
     rejection_rates: Any
-    #: The Monte Carlo standard errors of those rates.
     standard_errors: Any
-    #: For scenarios whose true variance is known, a DataFrame by scenario and method of the exact
-    #: "estimand", its Monte Carlo "mean" and that mean's "standard_error", each over the truth.
     variance_ratios: Any = None
 
     def _table(self) -> Table:
@@ -75,6 +83,20 @@ def simulate(
         workers: The number of processes, or -1 for one on each core. By default joblib's active
             configuration decides, so ``joblib.parallel_config("dask")`` sends the work to Dask.
         progress: Called with the number of replications in each batch that finishes.
+
+    Returns:
+        The rejection rates, with their Monte Carlo standard errors.
+
+    Raises:
+        ConicVarError: If a scenario or a method is unknown, or a count is not positive.
+
+    Examples:
+        >>> small = cv.PanelScenario(units=20, periods=20, lags=1)
+        >>> cv.simulate(small, replications=5, methods=["cgm", "et"]).rejection_rates.shape
+        (1, 2)
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Table 1.
     """
     from joblib import Parallel, delayed
 

@@ -70,8 +70,16 @@ class Scenario(ABC):
 class PanelScenario(Scenario):
     """The paper's Table 1 design: Y = 0.1 + (0.1 + η)X + δ + U, and a test of the slope.
 
-    `rho` is the persistence of the period effects in X and U. `kappa` and `delta` scale the
-    rank-one terms η and δ, whose standard normal loadings are centred and drawn afresh each time.
+    η and δ are rank-one terms, whose standard normal loadings are centred and drawn afresh each
+    time.
+
+    Attributes:
+        units: The number of units.
+        periods: The number of periods.
+        lags: A whole number, or "auto" for Andrews' rule.
+        rho: The persistence of the period effects in X and U.
+        kappa: The scale of η, the variation in the slope.
+        delta: The scale of δ, the variation in the level.
     """
 
     rho: float = 0.5
@@ -85,7 +93,14 @@ class PanelScenario(Scenario):
             raise ConicVarError(f"rho must be strictly between -1 and 1, not {self.rho}")
 
     def panel(self, *, seed: int = 0) -> Any:
-        """One simulated panel, as a DataFrame with the columns firm, year, y and x."""
+        """One simulated panel.
+
+        Args:
+            seed: The seed of the random numbers.
+
+        Returns:
+            A DataFrame with the columns firm, year, y and x.
+        """
         import pandas as pd
 
         y, x = self._data(np.random.default_rng(as_count(seed, "seed")))
@@ -108,8 +123,14 @@ class FixedMeansScenario(Scenario):
     """Y = μ + U with the same μ in every replication, and a test of Σμ = 0 from ΣY.
 
     μ is `amplitude` times ±1, centred, where the sign alternates between units and every four
-    periods. The period effects of U are independent, so the
-    variance of the sum is known, and equals the target tr(WΣ) of CHS's weights at any lags.
+    periods. The period effects of U are independent, so the variance of the sum is known, and
+    equals the target tr(WΣ) of CHS's weights at any lags.
+
+    Attributes:
+        units: The number of units.
+        periods: The number of periods.
+        lags: A whole number, or "auto" for Andrews' rule.
+        amplitude: The size of the means.
     """
 
     lags: int | str = 2

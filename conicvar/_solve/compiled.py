@@ -76,8 +76,19 @@ class Program:
     ) -> Solution:
         """Solve with further cvxpy `constraints` on `matrix`, then repair and verify as usual.
 
-        The result is conservative to rounding error. It meets the added constraints to a
-        relative 1e-5, and its lower bound does not use them.
+        The result is conservative to rounding error. It meets the added constraints to a relative
+        1e-5, and its lower bound does not use them.
+
+        Args:
+            constraints: cvxpy constraints on `matrix`.
+            solver: "clarabel", "scs" or "sdpa". By default, the quickest.
+            time_limit: Seconds, after which the best verified answer is returned.
+
+        Returns:
+            The repaired and verified solution.
+
+        Raises:
+            SolverError: If no answer could be verified, as when the constraints conflict.
         """
         import cvxpy as cp
 
@@ -176,7 +187,32 @@ def compile(
     unbiased: bool = False,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Program:
-    """Compile a program without solving it. The arguments are those of `solve`."""
+    """Write the program of `solve` as a cvxpy problem, so that you can add constraints to it.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        criterion: "minimal_correction", "level" or "mse".
+        prior: Where (μ, Σ) is expected to lie, from `conicvar.priors`.
+        spectral: Search only among matrices that share W's eigenvectors.
+        annihilate: A vector or an n x k matrix X, to require AX = 0.
+        support: A symmetric mask, to require that A is zero wherever the mask is.
+        min_df: The fewest effective degrees of freedom that A may have.
+        unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
+        memory_limit: Gigabytes. Work that is predicted to need more is refused.
+
+    Returns:
+        The program, not yet solved and not reduced by any symmetry.
+
+    Raises:
+        TooLargeError: If the work would pass a limit on size or memory.
+        ConicVarError: If an argument does not fit the design.
+
+    Examples:
+        >>> design = cv.Design(cv.means.Constant(5), cv.cones.IID(5), np.eye(5))
+        >>> program = cv.compile(design, "level", cv.priors.Point(sigma=1.0))
+        >>> round(program.solve([program.matrix[0, 0] >= 6]).value, 3)
+        7.5
+    """
     memory_limit = Budget(memory_limit=memory_limit).memory_limit
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)
     constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)

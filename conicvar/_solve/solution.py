@@ -16,46 +16,53 @@ _ROUTES = {"closed_form": "closed form", "reduced_sdp": "reduced SDP", "sdp": "S
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Solution(Report):
-    """A conservative estimator, with the evidence for how near to optimal it is."""
+    """A conservative estimator, with the evidence for how near to optimal it is.
 
-    #: The matrix A. It is conservative to rounding error, whatever the gap.
+    Attributes:
+        matrix: The matrix A. It is conservative to rounding error, whatever the gap.
+        criterion: The name of the criterion.
+        value: The criterion at `matrix`.
+        lower_bound: No conservative estimator that meets the side constraints does better. None if
+            no bound could be verified.
+        gap: (value - lower_bound) relative to the value, or to the problem's scale if the value is
+            zero.
+        et_value: The criterion at ET.
+        et_feasible: Whether ET satisfies the side constraints; if not, `value` may exceed
+            `et_value`.
+        route: "closed_form", "reduced_sdp" or "sdp".
+        reason: The result that gave a closed form, or the condition of Theorem 3 that failed.
+        degrees_of_freedom: tr(AΨ)² / tr((AΨ)²), with Ψ = I when there is no prior.
+        repair: The spectral norm of what was added to the solver's answer to make it conservative.
+        solver: The solver whose answer this is, if any.
+        reduction: The symmetry that reduced the problem, in words, if any.
+        dual_sigma: The Σ of the dual point behind `lower_bound`. For the level it has the largest
+            target tr(WΣ) among the covariances that the prior's second moment allows.
+        cross_check_value: The SDP's value when it was run beside a closed form.
+        safeguards: The MSE over ET's, under each safeguard. None is above one.
+        formula: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
+        expectation_ratio: E[Y'AY] over the target, both averaged over the prior. None without a
+            positive target.
+        notes: Anything else that a reader of the result should know.
+    """
+
     matrix: Operator
-    #: The name of the criterion.
     criterion: str
-    #: The criterion at `matrix`.
     value: float
-    #: No admissible estimator does better. None if no bound could be verified.
     lower_bound: float | None
-    #: (value - lower_bound) relative to the value, or to the problem's scale if the value is zero.
     gap: float | None
-    #: The criterion at ET.
     et_value: float
-    #: Whether ET satisfies the side constraints; if not, `value` may exceed `et_value`.
     et_feasible: bool
-    #: "closed_form", "reduced_sdp" or "sdp".
     route: str
-    #: The result that gave a closed form, or the condition of Theorem 3 that failed.
     reason: str
-    #: tr(AΨ)² / tr((AΨ)²), with Ψ = I when there is no prior.
     degrees_of_freedom: float
-    #: The spectral norm of what was added to the solver's answer to make it conservative.
     repair: float = 0.0
-    #: The solver whose answer this is, if any.
     solver: str | None = None
-    #: The symmetry that reduced the problem, in words, if any.
     reduction: str | None = None
-    #: The Σ of the dual point behind `lower_bound`. For the level it has the largest target
-    #: tr(WΣ) among the covariances that the prior's second moment allows.
     dual_sigma: Operator | None = None
-    #: The SDP's value when it was run beside a closed form.
     cross_check_value: float | None = None
-    #: The MSE over ET's, under each safeguard. None is above one.
     safeguards: tuple[float, ...] = ()
-    #: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
     formula: str | None = None
-    #: E[Y'AY] over the target, both averaged over the prior. None without a positive target.
     expectation_ratio: float | None = None
-    #: Anything else that a reader of the result should know.
     notes: tuple[str, ...] = ()
 
     @property
@@ -73,7 +80,11 @@ class Solution(Report):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the matrices, as plain values."""
+        """Everything but the matrices, as plain values.
+
+        Returns:
+            A dictionary that can be written as JSON.
+        """
         names = [f.name for f in fields(self) if f.name not in ("matrix", "dual_sigma")]
         plain = {name: getattr(self, name) for name in [*names, "certified", "gain"]}
         lists = {"notes": list(self.notes), "safeguards": list(self.safeguards)}

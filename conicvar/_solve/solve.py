@@ -53,6 +53,15 @@ def solve(
 ) -> Solution:
     """Find the conservative estimator Y'AY that is best by `criterion`.
 
+    An estimator is conservative if E[Y'AY] ≥ tr(WΣ) for every μ in M and Σ in S. That holds exactly
+    when A - W is in the dual cone of S and μ'Aμ ≥ 0 on M, so the best A solves a semidefinite
+    program. The criterion is one of::
+
+        minimal_correction   the largest μ'(A - W)μ over the unit vectors of M
+        level                E[Y'AY] under the prior
+        mse                  E[(Y'AY - tr(WΣ))²] under the prior
+        minimax              the worst ratio of that to ET's, over a family of priors
+
     Args:
         design: The mean space, covariance cone and weights.
         criterion: "minimal_correction", "level", "mse" or "minimax".
@@ -68,12 +77,34 @@ def solve(
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
             unreduced SDP.
         cross_check: Run the SDP beside a closed form, and raise if they disagree.
-        solver: "clarabel", "scs", "sdpa", "splitting" or "low_rank", to be tried first. By
-            default, the quickest.
+        solver: "clarabel", "scs", "sdpa", "splitting" or "low_rank", to be tried first. By default,
+            the quickest.
         tolerance: Stop at this verified relative gap. By default the search goes on until the
             answer is certified, at 1e-5, or stops improving.
         time_limit: Seconds, after which the best verified answer is returned.
         memory_limit: Gigabytes. An SDP that is predicted to need more is refused.
+
+    Returns:
+        The matrix A with a lower bound on the criterion, both verified outside the solver.
+
+    Raises:
+        InfeasibleError: If no conservative estimator meets the side constraints.
+        SolverError: If no answer could be verified.
+        TooLargeError: If the work would pass a limit on size or memory.
+        ConicVarError: If an argument does not fit the design, or the prior lies outside it.
+
+    Examples:
+        >>> unit, time = np.divmod(np.arange(12), 4)
+        >>> cgm = cv.weights.two_way(unit, time)
+        >>> design = cv.Design(cv.means.Unrestricted(12), cv.cones.TwoWay(unit, time), cgm)
+        >>> prior = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
+        >>> best = cv.solve(design, "mse", prior)
+        >>> print(round(best.value, 2), round(best.et_value), best.certified)
+        1018.29 1104 True
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorems 2 and 3
+        and Proposition 3.
     """
     unreduced = as_choice(route, "route", ["auto", "sdp"]) == "sdp"
     budget = Budget(solver, time_limit, memory_limit, tolerance)

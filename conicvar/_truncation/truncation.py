@@ -27,9 +27,30 @@ FINEST, ROUGHEST = 1e-8, 0.1
 def truncate(weights: Any, *, accuracy: float = ACCURACY) -> Operator:
     """Return W⁺, the matrix `weights` with its negative eigenvalues set to zero.
 
-    The result is conservative for every mean space and covariance cone. Nothing n x n is formed
-    for the operators of `conicvar.weights`, whatever the order of their rows. Where W⁺ needs an
+    The result is conservative for every mean space and covariance cone. Nothing n x n is formed for
+    the operators of `conicvar.weights`, whatever the order of their rows. Where W⁺ needs an
     iteration, an estimate is too large by at most the relative `accuracy`, and never too small.
+
+    With W = Σ λⱼqⱼqⱼ', it is W⁺ = Σ max(λⱼ, 0)qⱼqⱼ'.
+
+    Args:
+        weights: The matrix W: an operator, an array or a sparse matrix.
+        accuracy: Where ET needs an iteration, the largest share by which a variance may be too
+            large.
+
+    Returns:
+        W⁺ as an operator. Its `estimate(y)` is the ET estimate.
+
+    Raises:
+        ConicVarError: If `weights` is not a symmetric matrix.
+
+    Examples:
+        >>> np.asarray(cv.truncate([[0, 2], [2, 0]])).round(6).tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
+
+    References:
+        Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 3 and
+        Corollaries 1 and 2.
     """
     w, accuracy = as_operator(weights, "weights"), as_accuracy(accuracy)
     if isinstance(w, Combination) and len(w.terms) == 1 and w.terms[0][0] > 0:

@@ -17,7 +17,18 @@ _MARKS = (("X", 10, style.RED), ("s", 9, "black"), ("*", 16, style.GREEN))
 
 
 def cone(cone: Cone, *, ax: Any = None) -> Any:
-    """A cone of 2 x 2 matrices [[a, b], [b, c]] inside its dual, on 3-D axes."""
+    """A cone of 2 x 2 matrices [[a, b], [b, c]] inside its dual, on 3-D axes.
+
+    Args:
+        cone: A cone of size 2.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If the matrices are not 2 x 2.
+    """
     from matplotlib.patches import Patch
 
     ax, rays = _axes_3d(ax), extreme_rays(cone)
@@ -40,7 +51,18 @@ def cone(cone: Cone, *, ax: Any = None) -> Any:
 
 
 def cone_slice(cone: Cone, *, ax: Any = None) -> Any:
-    """The same cone and dual, cut at the matrices of trace 2."""
+    """The same cone and dual, cut at the matrices of trace 2.
+
+    Args:
+        cone: A cone of size 2.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If the matrices are not 2 x 2.
+    """
     ax, rays = style.axes(ax, width=4.4, height=4.6), extreme_rays(cone)
     x, y = np.meshgrid(*[np.linspace(-3, 3, 301)] * 2)
     margin = np.min(np.stack([x, y, np.ones(x.shape)], axis=-1) @ rays.T, axis=-1)
@@ -71,6 +93,18 @@ def feasible_set(
 
     On ordinary axes this is the plane through those three points, with contours of the criterion.
     On 3-D axes it is the surface that bounds the set from below.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        criterion: "minimal_correction", "level" or "mse".
+        prior: Where (μ, Σ) is expected to lie, from `conicvar.priors`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If the matrices are not 2 x 2.
     """
     feasible = FeasibleSet(design, criterion, prior)
     if getattr(ax, "name", None) == "3d":

@@ -25,7 +25,21 @@ def intervals(
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Confidence intervals for one term, by default the last, under each method."""
+    """Confidence intervals for one term, by default the last, under each method.
+
+    Args:
+        fit: The result of `regress` or `infer`.
+        term: The term's name.
+        methods: The methods' names. By default, those of the fit's `compare`.
+        level: The intervals' nominal coverage.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If the term or a method is unknown.
+    """
     from conicvar._regression.results.estimates import critical_value
     from conicvar._regression.results.regression import half_width
 
@@ -53,7 +67,15 @@ def intervals(
 
 
 def rejection_rates(simulation: "Simulation", *, ax: Any = None) -> Any:
-    """Each method's rejection rate in each scenario, with two Monte Carlo standard errors."""
+    """Each method's rejection rate in each scenario, with two Monte Carlo standard errors.
+
+    Args:
+        simulation: The result of `simulate`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+    """
     ax, rates = style.axes(ax, width=8.0, height=4.2), simulation.rejection_rates
     for k, method in enumerate(rates.columns):
         places = np.arange(len(rates)) + 0.7 * ((k + 0.5) / len(rates.columns) - 0.5)
@@ -92,7 +114,20 @@ def rejection_rates(simulation: "Simulation", *, ax: Any = None) -> Any:
 def bias_against_deviation(
     design: Design, estimators: Mapping[str, Any], prior: Prior, *, ax: Any = None
 ) -> Any:
-    """Each named estimator's bias and standard deviation; hollow if it is not conservative."""
+    """Each named estimator's bias and standard deviation; hollow if it is not conservative.
+
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        estimators: The matrices, operators or solutions, by name.
+        prior: Where (μ, Σ) is expected to lie, from `conicvar.priors`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If an estimator or the prior does not fit the design.
+    """
     ax, angles = style.axes(ax, height=4.8), np.linspace(0, np.pi, 200)
     risks = {name: risk(design, a, prior) for name, a in estimators.items()}
     for k, (name, r) in enumerate(risks.items()):

@@ -20,7 +20,18 @@ HEATMAP_LIMIT = 400
 
 
 def spectrum(weights: Any, *, ax: Any = None) -> Any:
-    """The eigenvalues of W in order, and those of its truncation."""
+    """The eigenvalues of W in order, and those of its truncation.
+
+    Args:
+        weights: The matrix W: an operator, an array or a sparse matrix.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TooLargeError: If W has a block that is too large to diagonalise.
+    """
     w = as_operator(weights, "weights")
     if (blocks := reduce_alone(w)) is None:
         require_dense(w.size, "plotting this spectrum")
@@ -53,7 +64,19 @@ def spectrum(weights: Any, *, ax: Any = None) -> Any:
 
 
 def spectral_windows(*, lags: int, kernels: Iterable[str] = KERNELS, ax: Any = None) -> Any:
-    """Each kernel's Fourier transform. Where it is negative, the plug-in is not conservative."""
+    """Each kernel's Fourier transform. Where it is negative, the plug-in is not conservative.
+
+    Args:
+        lags: The largest lag that gets any weight.
+        kernels: The kernels' names.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If a kernel is unknown.
+    """
     ax, frequencies = style.axes(ax), np.linspace(0, np.pi, 400)
     for k, name in enumerate(kernels):
         kernel = Kernel(name, lags)
@@ -70,7 +93,19 @@ def spectral_windows(*, lags: int, kernels: Iterable[str] = KERNELS, ax: Any = N
 
 
 def heatmap(matrix: Any, *, title: str = "", ax: Any = None) -> Any:
-    """The entries of a symmetric matrix, with white for zero. At most 400 rows are shown."""
+    """The entries of a symmetric matrix, with white for zero. At most 400 rows are shown.
+
+    Args:
+        matrix: An array, an operator or a solution.
+        title: The title above it.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If the matrix is not symmetric.
+    """
     return _heatmap(as_operator(matrix, "matrix"), style.literal(title), ax)
 
 
@@ -79,7 +114,18 @@ def correction(
 ) -> Any:
     """Heat maps of W, A and A - W, on three axes and one colour scale.
 
-    With `unit` or `time` ids, the rows are sorted and labelled by them.
+    Args:
+        weights: The matrix W: an operator, an array or a sparse matrix.
+        a: The estimator's matrix A: an array, a sparse matrix, an operator or a solution.
+        unit: Each row's unit. If given, the rows are sorted and labelled by it.
+        time: Likewise each row's period.
+        axes: Three matplotlib axes. By default a new figure is made.
+
+    Returns:
+        The three axes.
+
+    Raises:
+        ConicVarError: If the matrices differ in size.
     """
     w = as_operator(weights, "weights")
     a = as_operator(a, "the estimator", w.size)
@@ -120,7 +166,20 @@ def _label_rows(ax: Any, labels: dict[str, Any]) -> None:
 
 
 def witness(mean: Any, *, unit: Any = None, time: Any = None, ax: Any = None) -> Any:
-    """A mean vector, such as ``check(...).witness.mean``, on the grid of units and periods."""
+    """A mean vector, such as ``check(...).witness.mean``, on the grid of units and periods.
+
+    Args:
+        mean: A vector of length n.
+        unit: Each row's unit, such as its firm.
+        time: Each row's period.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If the ids have another length.
+    """
     values, ax = as_columns(mean, "mean")[:, 0], style.axes(ax, width=5.0, height=3.2)
     if unit is None or time is None:
         ax.plot(values, marker="o" if len(values) <= 100 else "", color=style.BLUE)

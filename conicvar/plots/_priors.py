@@ -23,7 +23,18 @@ def guaranteed_gain(
 ) -> Any:
     """The share of ET's MSE that the minimax estimator is sure to save, as less is known.
 
-    Each family is solved with each of the `factors` in place of its own.
+    Args:
+        design: The mean space M, the covariance cone S and the weights W.
+        families: A `priors.Family`, or several by name.
+        factors: Each family is solved with each of these in place of its own factor.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        SolverError: If no answer could be verified.
+        TooLargeError: If the work would pass a limit on size or memory.
     """
     named = families if isinstance(families, Mapping) else {"": families}
     if not all(isinstance(family, Family) for family in named.values()):

@@ -89,7 +89,7 @@ show("fast", error(matched, ~firm, fast, lags = 2), error(matched, ~firm, ~hour,
 for (model in list(feols(y ~ w | g^half | x ~ hour, d), feols(y ~ x + l(hour) | firm, d, panel.id = ~ firm + hour),
                    feglm(seen ~ x | g, d, "probit"), fepois(seen ~ x + poly(hour, 2), d, offset = ~ log(w)))) {
   ours <- vcovET(model, ~firm)
-  show("fixest", ours[1, 1], vcov(model, ~firm, ssc = ssc(FALSE, "none", FALSE))[1, 1])
+  show("fixest", ours[1, 1], vcov(model, ~firm, ssc = ssc(FALSE))[1, 1] * 39 / 40)
 }
 for (model in list(glm(cbind(seen, w) ~ x + g + scale(hour), binomial("cloglog"), d), lm(y ~ x + poly(hour, 2) + factor(firm), d))) {
   show("base", error(model, ~firm), sqrt(sandwich::vcovCL(model, d$firm, type = "HC0", cadjust = FALSE)["x", "x"]))

@@ -74,6 +74,11 @@ def exposure_design(
 ) -> "ExposureDesign":
     """The design for the mean effect of one exposure against another, under any randomisation.
 
+    The estimate is Horvitz and Thompson's. Its variance z'Wz involves pairs of outcomes that are
+    never seen together, so it is bounded by z'Bz, where B - W is PSD and B is zero on those pairs.
+    The B whose estimate has the least mean squared error is solved for once, when it is first
+    needed. pandas objects are matched by their labels, and arrays by position.
+
     Args:
         first: Booleans, assignments by units: is the unit in the first exposure?
         second: The same for the second, whose outcomes are subtracted.
@@ -82,9 +87,27 @@ def exposure_design(
         prior: The second moment of the 2n outcomes, those under `first` first, as in
             ``priors.Point(sigma=...)``. By default a unit's two outcomes have the correlation 0.8,
             and each exposure has a common mean of about half a standard deviation.
+        tolerance: The verified relative gap at which the solve stops.
+        time_limit: Seconds, after which the best verified bound is used.
+        memory_limit: Gigabytes. Work that is predicted to need more is refused.
 
-    pandas objects are matched by their labels, here and in `estimate`, and arrays by position.
-    The other options are those of `solve`. The bound is solved for once, when it is first needed.
+    Returns:
+        The design, whose `estimate` takes the outcomes.
+
+    Raises:
+        TooLargeError: If there are too many units or draws.
+        ConicVarError: If a unit is never in one of the exposures, or is in both at once.
+
+    Examples:
+        >>> import itertools
+        >>> treated = np.array(list(itertools.product([True, False], repeat=4)))
+        >>> design = cv.exposure_design(treated, ~treated, probabilities=np.full(16, 1 / 16))
+        >>> print(design.estimate([3, 1, 4, 2], treated[5], ~treated[5]).params["effect"])
+        2.0
+
+    References:
+        Aronow and Samii (2017); Harshaw, Middleton and Sävje, *Optimized Variance Estimation under
+        Interference and Complex Experimental Designs*.
     """
     budget = Budget(None, time_limit, memory_limit, tolerance)
     for exposures in (first, second):
@@ -144,10 +167,14 @@ def _require_memory(size: float, subject: str, remedy: str, budget: Budget) -> N
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ExposureDesign(Report):
-    """A randomisation and two exposures. Make it with `exposure_design`."""
+    """A randomisation and two exposures. Make it with `exposure_design`.
+
+    Attributes:
+        prior: The second moment of the outcomes for which the bound is best.
+        notes: What a reader of any estimate should know.
+    """
 
     prior: Prior
-    #: What a reader of any estimate should know.
     notes: tuple[str, ...]
     #: The units' labels, if the exposures came in DataFrames.
     _units: Any
@@ -182,7 +209,17 @@ class ExposureDesign(Report):
         return report_search(Search(route, budget).run(), "this criterion has no closed form")
 
     def bound(self, method: str = "optimal") -> Operator:
-        """The matrix B, by the method "optimal" or "aronow_samii"."""
+        """The matrix B of the bound z'Bz on the variance, where z stacks the 2n outcomes.
+
+        Args:
+            method: "optimal" or "aronow_samii".
+
+        Returns:
+            B, as an operator.
+
+        Raises:
+            SolverError: If no optimal bound could be verified.
+        """
         bounds = {
             "optimal": lambda: self.solution.matrix,
             "aronow_samii": lambda: self._aronow_samii,
@@ -194,7 +231,18 @@ class ExposureDesign(Report):
     ) -> "ExposureEffect":
         """The effect and its standard error, from the outcomes and the exposures that came about.
 
-        The outcome of a unit that is in neither exposure is not used, and may be missing.
+        Args:
+            y: Each unit's outcome. That of a unit in neither exposure is not used, and may be
+                missing.
+            first_now: Whether each unit is in the first exposure.
+            second_now: Whether it is in the second.
+            method: The bound: "optimal" or "aronow_samii".
+
+        Returns:
+            The estimate, with its standard error and interval.
+
+        Raises:
+            ConicVarError: If an outcome is missing, or the design rules this assignment out.
         """
         n, name = len(self._labels), name_of(y, "y")
         given = {"y": y, "first_now": first_now, "second_now": second_now}
@@ -318,7 +366,11 @@ class ExposureEffect(Fitted):
         return (*self._remarks, promise)
 
     def compare(self) -> pd.DataFrame:
-        """The standard error by each bound."""
+        """The standard error by each bound.
+
+        Returns:
+            One row, with a column for each bound.
+        """
         methods = ["aronow_samii", "optimal"]
         return pd.DataFrame(
             [roots(np.array(list(map(self._variance_by, methods))))], ["effect"], methods

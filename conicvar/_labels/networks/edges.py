@@ -11,7 +11,7 @@ from scipy import sparse
 from conicvar._labels.agents import common_codes, warn_of_twins
 from conicvar._labels.ids import factorize
 from conicvar._labels.networks.columns import Column, node_columns, possible_ends
-from conicvar._labels.networks.entries import is_indicator
+from conicvar._labels.networks.entries import is_indicator, strengths
 from conicvar._labels.networks.graph import Graph, Located, one_step
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, preview
@@ -93,13 +93,19 @@ def _which_are_links(columns: Sequence[Column], count: int, where: str) -> Array
     for column in columns:
         name, numbers = f"{where}, column {column.name!r}", column.numbers
         is_binary = len(column.distinct) + column.missing.any() == 2
+        # Text may hide zeros, as under a row of units.
+        parts = (
+            [numbers] if numbers is not None else [strengths([x]) for x in column.distinct[:200]]
+        )
+        has_zeros = len(column.distinct) > 1 and any(np.any(part == 0) for part in parts)
         if column not in weights:
-            if not weights and is_binary and numbers is not None and is_indicator(numbers):
-                warn(f"{name} was ignored. If it says which rows are links, name it 'link'.")
+            if has_zeros and not weights:
+                warn(f"{name} was ignored. If its zeros mean no link, name it 'weight'.")
         elif numbers is None:
-            if column.is_named_a_weight and is_binary:
+            if has_zeros or (column.is_named_a_weight and is_binary):
                 raise ConicVarError(
-                    f"{name} holds {preview(column.distinct)}; write 1 for a link and 0 for none"
+                    f"{name} holds text ({preview(column.distinct, 3)}), so it is not clear which "
+                    "rows are links; write 1 for a link and 0 for none"
                 )
             if is_binary or column.is_named_a_weight:
                 warn(f"{name} ({preview(column.distinct, 3)}) was ignored, so every row is a link.")

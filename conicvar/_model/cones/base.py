@@ -31,11 +31,19 @@ class Cone:
     """
 
     def span(self) -> Iterable[Any]:
-        """Symmetric matrices that span the cone. Define this in a subclass."""
+        """Symmetric matrices that span the cone. Define this in a subclass.
+
+        Returns:
+            Arrays, sparse matrices or operators, each n x n.
+        """
         raise ConicVarError(f"{type(self).__name__} must define span() to be a cone")
 
     def inequalities(self) -> Iterable[Any]:
-        """Symmetric matrices H, each of which requires tr(HΣ) ≥ 0. There are none by default."""
+        """Symmetric matrices H, each of which requires tr(HΣ) ≥ 0. There are none by default.
+
+        Returns:
+            Arrays, sparse matrices or operators, each n x n.
+        """
         return ()
 
     @property
@@ -44,12 +52,32 @@ class Cone:
         return self._declared[0][0].size
 
     def contains(self, sigma: Any) -> bool:
-        """Whether Σ is in the cone, to a relative tolerance of 1e-9 (1e-7 in a sum of cones)."""
+        """Whether Σ is in the cone, to a relative tolerance of 1e-9 (1e-7 in a sum of cones).
+
+        Args:
+            sigma: A symmetric n x n matrix.
+
+        Returns:
+            True if it is a member.
+
+        Raises:
+            ConicVarError: If it is not a symmetric n x n matrix.
+        """
         pieces, (blocks,) = best_reduction(self, [as_operator(sigma, "sigma", self.size)])
         return membership.contains(pieces, blocks)
 
     def dual_contains(self, b: Any) -> bool:
-        """Whether tr(BΣ) ≥ 0 for every Σ in the cone, to a relative tolerance of 1e-8."""
+        """Whether tr(BΣ) ≥ 0 for every Σ in the cone, to a relative tolerance of 1e-8.
+
+        Args:
+            b: A symmetric n x n matrix.
+
+        Returns:
+            True if it is in the dual cone.
+
+        Raises:
+            SolverError: If that cannot be decided.
+        """
         pieces, (blocks,) = best_reduction(self, [as_operator(b, "b", self.size)])
         margin = membership.dual_margin(pieces, blocks, blocks.norm())
         tolerance = membership.VERDICT_TOLERANCE * blocks.norm()
@@ -61,7 +89,16 @@ class Cone:
         return margin.lower >= -tolerance
 
     def constraints(self, sigma: Any) -> list[Any]:
-        """The cvxpy constraints that put the n x n expression `sigma` in the cone."""
+        """The cvxpy constraints that put the n x n expression `sigma` in the cone.
+
+        A curve, as in `AR1`, is replaced by 513 of its points, with a warning.
+
+        Args:
+            sigma: A cvxpy expression.
+
+        Returns:
+            A list of constraints.
+        """
         total, constraints = Affine((), np.zeros(self.size * (self.size + 1) // 2)), []
         for piece in self._written_out():
             x = Affine.variable(piece.dimension)
@@ -71,13 +108,34 @@ class Cone:
         return [*constraints, entries == self._flatten(sigma)]
 
     def dual_constraints(self, b: Any) -> list[Any]:
-        """The cvxpy constraints that put the symmetric part of `b` in the dual cone."""
+        """The cvxpy constraints that put the symmetric part of `b` in the dual cone.
+
+        A curve, as in `AR1`, is replaced by 513 of its points, with a warning.
+
+        Args:
+            b: An n x n cvxpy expression.
+
+        Returns:
+            A list of constraints.
+        """
         packer = sparse.csr_array(Packing.unpacker(self.size).T)
         packed = Affine(((packer, self._flatten(b)),), np.zeros(packer.shape[0]))
         return [c for piece in self._written_out() for c in piece.dual(packed.then).constraints]
 
     def enlarged(self, weights: Any, *, basis: Any = None) -> "Cone":
-        """The minimal aligned enlargement of Proposition 2: this cone plus `Aligned(weights)`."""
+        """The minimal aligned enlargement of Proposition 2: this cone plus `Aligned(weights)`.
+
+        Args:
+            weights: The matrix W: an operator, an array or a sparse matrix.
+            basis: An orthonormal eigenbasis of W, one vector in each column. By default it is built
+                from the ids.
+
+        Returns:
+            The least larger cone in which containment holds for that basis.
+
+        Raises:
+            ConicVarError: If `weights` has another size, or `basis` is not an eigenbasis of it.
+        """
         return self + Aligned(weights, basis=basis)
 
     def __add__(self, other: "Cone") -> "Cone":
@@ -167,8 +225,16 @@ class Sum(Cone):
 class Aligned(Cone):
     """The covariances that are diagonal in one orthonormal eigenbasis of `weights`.
 
-    With repeated eigenvalues the cone depends on the basis. The default keeps the blocks and
-    Kronecker factors of `weights`; `basis` gives another, one vector in each column.
+    With repeated eigenvalues the cone depends on the basis.
+
+    Args:
+        weights: The matrix W: an operator, an array or a sparse matrix.
+        basis: An orthonormal eigenbasis of W, one vector in each column. By default it is built
+            from the ids.
+
+    Raises:
+        TooLargeError: If W has a block that is too large to diagonalise.
+        ConicVarError: If `basis` is not an orthonormal eigenbasis of W.
     """
 
     def __init__(self, weights: Any, basis: Any = None) -> None:

@@ -14,6 +14,12 @@ class Generated(Cone):
     """The nonnegative combinations of the given PSD matrices, as in a variance-components model.
 
     B is in the dual if tr(BΣ) ≥ 0 for each generator Σ.
+
+    Args:
+        matrices: The generators. A number stands for that multiple of I.
+
+    Raises:
+        ConicVarError: If a generator is not PSD, or they differ in size.
     """
 
     def __init__(self, matrices: Any) -> None:
@@ -35,7 +41,14 @@ class Generated(Cone):
 
 
 class IID(Generated):
-    """The multiples σ²I. B is in the dual if tr B ≥ 0."""
+    """The multiples σ²I. B is in the dual if tr B ≥ 0.
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__([Identity(as_count(n, "n", 1))])

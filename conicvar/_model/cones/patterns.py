@@ -23,7 +23,14 @@ CLIQUE_SEARCH_LIMIT = 2000
 
 
 class PSD(Cone):
-    """Every covariance matrix. The cone is its own dual."""
+    """Every covariance matrix. The cone is its own dual.
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         self._n = as_count(n, "n", 1)
@@ -62,7 +69,14 @@ class MaskCone(Cone):
 
 
 class Block(MaskCone):
-    """Independent clusters. B is in the dual if each diagonal block is PSD."""
+    """Independent clusters. B is in the dual if each diagonal block is PSD.
+
+    Args:
+        ids: Each row's cluster.
+
+    Raises:
+        ConicVarError: If an id is missing.
+    """
 
     def __init__(self, ids: Any) -> None:
         self._ids = as_ids(ids, "ids")
@@ -76,7 +90,14 @@ class Block(MaskCone):
 
 
 class Diagonal(Block):
-    """Uncorrelated observations with any variances. B is in the dual if diag B ≥ 0."""
+    """Uncorrelated observations with any variances. B is in the dual if diag B ≥ 0.
+
+    Args:
+        n: The number of rows.
+
+    Raises:
+        ConicVarError: If `n` is not a positive whole number.
+    """
 
     def __init__(self, n: int) -> None:
         super().__init__(singletons(as_count(n, "n", 1)))
@@ -86,6 +107,13 @@ class Band(MaskCone):
     """No correlation between rows more than `bandwidth` apart.
 
     B is in the dual if every window of `bandwidth` + 1 consecutive rows is PSD.
+
+    Args:
+        n: The number of rows.
+        bandwidth: The largest distance at which rows may be correlated.
+
+    Raises:
+        ConicVarError: If `n` or `bandwidth` is not a count.
     """
 
     def __init__(self, n: int, *, bandwidth: int) -> None:
@@ -98,7 +126,18 @@ class Band(MaskCone):
 
 
 class Panel(MaskCone):
-    """Any correlation within a unit, and between units up to `lags` periods apart."""
+    """Any correlation within a unit, and between units up to `lags` periods apart.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period. With lags, the labels must have an order in time.
+        lags: The largest lag at which two units may be correlated.
+        spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
+
+    Raises:
+        ConicVarError: If an id is missing, the ids differ in length, or lags are asked of periods
+            with no order.
+    """
 
     def __init__(self, unit: Any, time: Any, *, lags: int, spacing: str = "observed") -> None:
         self._mask = panel.panel(unit, time, Kernel("uniform", lags), spacing)
@@ -108,7 +147,15 @@ class Panel(MaskCone):
 
 
 class TwoWay(Panel):
-    """Any correlation between rows that share a unit or a period. The pattern is not chordal."""
+    """Any correlation between rows that share a unit or a period. The pattern is not chordal.
+
+    Args:
+        unit: Each row's unit, such as its firm.
+        time: Each row's period, or its cluster in a second dimension.
+
+    Raises:
+        ConicVarError: If an id is missing, or the ids differ in length.
+    """
 
     def __init__(self, unit: Any, time: Any) -> None:
         super().__init__(unit, time, lags=0)
@@ -118,6 +165,12 @@ class Pattern(MaskCone):
     """Zero covariance wherever the symmetric `mask` is zero. Variances are always free.
 
     B is in the dual if it agrees on the pattern with some PSD matrix.
+
+    Args:
+        mask: An n x n matrix or operator, such as the design's weights.
+
+    Raises:
+        ConicVarError: If the mask is not symmetric.
     """
 
     def __init__(self, mask: Any) -> None:

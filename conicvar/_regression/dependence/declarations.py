@@ -29,7 +29,17 @@ class Dependence(ABC):
 
 
 class Multiway(Dependence):
-    """Any dependence between rows that share a cluster in one of the `dimensions`."""
+    """Any dependence between rows that share a cluster in one of the `dimensions`.
+
+    Args:
+        *dimensions: For each, a column's name or the ids themselves.
+
+    Raises:
+        ConicVarError: If there is none.
+
+    References:
+        Cameron, Gelbach and Miller (2011).
+    """
 
     def __init__(self, *dimensions: Any) -> None:
         if not dimensions:
@@ -55,11 +65,26 @@ class Multiway(Dependence):
 
 
 class Spatial(Dependence):
-    """Conley: dependence between rows up to `cutoff` km apart, as in `weights.spatial`.
+    """Dependence between rows that are at most `cutoff` apart, as in `weights.spatial`.
 
-    Without `time`, all the periods of two such places are linked. With it, `combine` is "product"
-    to link near places in near periods, or "sum" to link near places within a period and one
-    place across near periods.
+    Without `time`, all the periods of two such places are linked.
+
+    Args:
+        latitude: In degrees, or the planar x. A column's name, or the values themselves.
+        longitude: Likewise, or the planar y.
+        cutoff: The largest distance that links two rows: in km, or in the coordinates' own units if
+            they are planar.
+        kernel: The weight by distance: "uniform", "bartlett" (or "triangular"), "epanechnikov",
+            "parzen" or "tukey_hanning".
+        distance: "great_circle" or "planar".
+        combine: With periods, "product" links near places in near periods. "sum" links near places
+            within a period, and one place across near periods.
+
+    Raises:
+        ConicVarError: If an option is unknown.
+
+    References:
+        Conley (1999).
     """
 
     def __init__(
@@ -95,7 +120,15 @@ class Spatial(Dependence):
 
 
 class Dyadic(Dependence):
-    """Any dependence between rows that share an agent, whether as `first` or as `second`."""
+    """Any dependence between rows that share an agent, whether as `first` or as `second`.
+
+    Args:
+        first: Each row's first agent. A column's name, or the values themselves.
+        second: Likewise its second agent.
+
+    References:
+        Fafchamps and Gubert (2007).
+    """
 
     _takes_time = False
 
@@ -115,9 +148,16 @@ class Dyadic(Dependence):
 class Network(Dependence):
     """Dependence between rows that are at most `hops` links apart, as in `weights.network`.
 
-    `nodes` gives each row's node: its label in a matrix, an edge list or a graph, or else its
-    position from zero. By default it is the index or the column that holds the network's labels;
-    if there is none, the rows are the nodes in turn.
+    Args:
+        adjacency: A square array or sparse matrix, a DataFrame of either entries or edges, or a
+            networkx graph. Any entry other than zero is a link, in both directions.
+        hops: The longest path that links two rows.
+        nodes: Each row's node, as a column's name or the values: its label in the network, or in a
+            matrix with no labels its position. By default it is the index or the column that holds
+            the network's labels; if there is none, the rows are the nodes in turn.
+
+    Raises:
+        ConicVarError: If `adjacency` is neither a square matrix nor a table of edges.
     """
 
     def __init__(self, adjacency: Any, *, hops: int = 1, nodes: Any = None) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._labels.ids import Ids, RowSets
-from conicvar._operators.leverage import HEAVY, ZERO_EIGENVALUE, Leverage
+from conicvar._operators.leverage import SMALL_EIGENVALUE, ZERO_EIGENVALUE, Leverage
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import hidden_terms
@@ -135,7 +135,9 @@ class Auditor:
             total += e**2 * ids.sums(squares * e**2)[ids.codes]
             total += 2 * e * np.sum(ids.sums(z, squares * e)[ids.codes] * z, axis=1)
         others = np.maximum(total - squares * leverage**2, 0)
-        for row in np.flatnonzero((leverage > 1 - HEAVY) & (1 - leverage > ZERO_EIGENVALUE)):
+        for row in np.flatnonzero(
+            (leverage > 1 - SMALL_EIGENVALUE) & (1 - leverage > ZERO_EIGENVALUE)
+        ):
             column = self._makers.annihilate(1.0 * (np.arange(len(c)) == row)[:, None])[:, 0]
             others[row] = np.delete(squares * column**2, row).sum()  # The difference cancels here.
         # A row that X fits exactly, such as a singleton, has no share in an identified term.

@@ -50,7 +50,17 @@ class Estimates(Report, ABC):
         return self._series(2 * tail, "p_value")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals, as a DataFrame with the columns "lower" and "upper"."""
+        """Confidence intervals.
+
+        Args:
+            level: The intervals' nominal coverage.
+
+        Returns:
+            A row for each term, with the columns "lower" and "upper".
+
+        Raises:
+            ConicVarError: Unless `level` is between 0 and 1.
+        """
         quantile: Any = critical_value(level)
         if not self._is_normal:
             quantile = special.stdtrit(self._variances_and_df[1], (1 + level) / 2)
@@ -58,14 +68,28 @@ class Estimates(Report, ABC):
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def to_frame(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, tests and intervals in one DataFrame."""
+        """Estimates, standard errors, tests and intervals in one DataFrame.
+
+        Args:
+            level: The intervals' nominal coverage.
+
+        Returns:
+            A row for each term.
+
+        Raises:
+            ConicVarError: Unless `level` is between 0 and 1.
+        """
         columns = [self.params, self.std_errors, self.z_values, self.p_values]
         if not self._is_normal:
             columns.append(self.df)
         return pd.concat([*columns, self.conf_int(level=level)], axis=1)
 
     def to_latex(self) -> str:
-        """A LaTeX tabular of the results."""
+        """A LaTeX tabular of the results.
+
+        Returns:
+            The LaTeX source, with names escaped.
+        """
         return self._table().latex()
 
     @property

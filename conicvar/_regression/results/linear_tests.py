@@ -27,13 +27,18 @@ NOMINAL_LEVEL, FAR_TOO_LIBERAL = 0.05, 0.1
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Contrast(Estimates):
-    """Linear combinations of a fit's terms, one in each row."""
+    """Linear combinations of a fit's terms, one in each row.
+
+    It has `params`, `std_errors`, `p_values` and `conf_int`, as a fit has.
+
+    Attributes:
+        notes: What a reader of the result should know.
+    """
 
     _values: pd.Series
     _variances: Array
     _df: Array
     _title: str
-    #: What a reader of the result should know.
     notes: tuple[str, ...] = ()
 
     @property
@@ -51,15 +56,20 @@ class Contrast(Estimates):
 
 @dataclass(frozen=True, repr=False)
 class WaldTest(Report):
-    """A test of linear restrictions: χ² under normal inference, and F otherwise."""
+    """A test of linear restrictions: χ² under normal inference, and F otherwise.
+
+    Attributes:
+        statistic: The χ² or F statistic.
+        df: The number of restrictions.
+        p_value: The probability of a larger statistic if the restrictions hold.
+        denominator_df: The denominator's degrees of freedom of an F test; None for χ².
+        notes: What a reader of the result should know.
+    """
 
     statistic: float
-    #: The number of restrictions.
     df: int
     p_value: float
-    #: The denominator's degrees of freedom of an F test; None for χ².
     denominator_df: float | None = None
-    #: What a reader of the result should know.
     notes: tuple[str, ...] = ()
 
     def _table(self) -> Table:

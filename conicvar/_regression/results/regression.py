@@ -39,12 +39,21 @@ QUICK_PERIODS = 500
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Regression(Fitted):
-    """Estimates with their standard errors, tests and intervals. It also serves `maketables`."""
+    """Estimates with their standard errors, tests and intervals. It also serves `maketables`.
+
+    `regress` and `infer` return it. Most of its content is in properties, such as `params`,
+    `std_errors`, `p_values`, `df`, `cov` and `notes`.
+
+    Attributes:
+        formula: The formula as it was given.
+        dropped: The number of rows that were left out for a missing value, a zero weight, or as
+            singletons.
+        collinear: Terms that were left out because they are collinear with earlier or absorbed
+            ones.
+    """
 
     formula: str
-    #: The number of rows that were left out for a missing value, a zero weight, or as singletons.
     dropped: int
-    #: Terms that were left out because they are collinear with earlier or absorbed ones.
     collinear: tuple[str, ...]
     _sample: Sample
     _options: Options
@@ -169,15 +178,21 @@ class Regression(Fitted):
         return Covariance.of(self._sample.repeated, self._options)
 
     def audit(self) -> pd.DataFrame:
-        """How far each term's variance estimate can be trusted, as a DataFrame by term.
+        """How far each term's variance estimate can be trusted.
 
-        "expected" is its expectation over the true variance under iid errors, and "df" its degrees
-        of freedom there. With weights, each is the lower of two values: for weights that are
-        inverse variances, and for equal variances despite them.
-        "least" is the lowest such ratio over all the covariances that the method
-        allows for, and "least_is" says whether that is "exact" or the "lowest found". A term is
-        not "identified" if a shock within one cluster or period, named in "hidden_by", cannot be
-        told from it. Factors from `inference` are held at their values in this fit.
+        With weights, "expected" and "df" are each the lower of two values: for weights that are
+        inverse variances, and for equal variances despite them. Factors from `inference` are held
+        at their values in this fit.
+
+        Returns:
+            A row for each term. "expected" is the estimate's expectation over the true variance
+            under iid errors, and "df" its degrees of freedom there. "least" is the lowest such
+            ratio over the declared covariances, and "least_is" says whether that is "exact" or the
+            "lowest found". A term is not "identified" if it cannot be told from a shock within one
+            cluster or period, which "hidden_by" names.
+
+        Raises:
+            ConicVarError: If the model is not least squares.
         """
         self._sample.fit.least_squares("the audit")
         covariance = self._on_repeated_rows
@@ -187,8 +202,15 @@ class Regression(Fitted):
     def contrast(self, combinations: Any) -> Contrast:
         """Estimates and intervals for linear combinations of the terms.
 
-        Give text such as "2*a - b", several separated by commas or in a list, or a matrix with a
-        row for each. "a = b" stands for a - b.
+        Args:
+            combinations: Text such as "2*a - b", several separated by commas or in a list, or a
+                matrix with a row for each. "a = b" stands for a - b.
+
+        Returns:
+            One row for each combination.
+
+        Raises:
+            ConicVarError: If the text cannot be read, or names no term.
         """
         matrix, values, labels = read_hypotheses(combinations, 0.0, self._sample.fit.names)
         estimates = pd.Series(matrix @ self._sample.fit.params - values, labels, name="estimate")
@@ -203,7 +225,27 @@ class Regression(Fitted):
         return Contrast(estimates, variances, df, f"Contrasts: {self._errors()}", tuple(notes))
 
     def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
-        """Test Rβ = r. Give text such as "a = b = c, d = 0", a list of such, or R with `values`."""
+        """Test the linear restrictions Rβ = r jointly.
+
+        The statistic is Q = (Rb - r)'(RVR')⁻¹(Rb - r), for q restrictions. Under "satterthwaite"
+        and "adjusted", V is taken to have η degrees of freedom, and Q(η - q + 1)/(ηq) is compared
+        with F(q, η - q + 1). That is Hotelling's correction.
+
+        Args:
+            restrictions: Text such as "a = b = c, d = 0", a list of such, or the matrix R.
+            values: With a matrix, the r.
+
+        Returns:
+            The statistic, its degrees of freedom and its p-value. With too many restrictions for
+            the clusters, they are NaN and a warning says so.
+
+        Raises:
+            ConicVarError: If the restrictions cannot be read, or their covariance is not positive
+                definite.
+
+        References:
+            Pustejovsky and Tipton (2018).
+        """
         matrix, values, _ = read_hypotheses(restrictions, values, self._sample.fit.names)
         covariance = self._covariance
         if self._sample.fit.linear is not None and covariance.inference.corrects_joint_tests:
@@ -213,11 +255,20 @@ class Regression(Fitted):
         return wald_test(covariance, matrix, values, self._screening.advice.remedy)
 
     def compare(self, methods: Iterable[str] | None = None) -> pd.DataFrame:
-        """Standard errors with terms as rows and methods as columns, as in the paper's Table 2.
+        """Standard errors by several methods, as in the paper's Table 2.
 
-        By default these are the paper's methods, less any that the given ids cannot support.
-        With a dependence they are "ehw", "plug_in" and "et". A method that allows for leverage is
-        added if it is the fit's own. Factors that differ by term are left out.
+        Factors from `inference` that differ by term are left out.
+
+        Args:
+            methods: The methods' names. By default they are the paper's, less any that the ids
+                cannot support, or with a dependence "ehw", "plug_in" and "et". The fit's own is
+                added if it allows for leverage.
+
+        Returns:
+            Terms as rows, and methods as columns.
+
+        Raises:
+            ConicVarError: If a method that was named does not apply.
         """
         columns, sample, own = {}, self._sample, self._covariance
         inference = self.inference if own.inference.is_fixed else Normal.name
@@ -244,7 +295,14 @@ class Regression(Fitted):
         return pd.DataFrame(columns, index=list(self._sample.fit.names))
 
     def to_latex(self, *, compare: bool = False) -> str:
-        """A LaTeX tabular of the results or, with `compare`, of the estimates by each method."""
+        """A LaTeX tabular of the results.
+
+        Args:
+            compare: Show the standard errors by each method, in place of the tests.
+
+        Returns:
+            The LaTeX source, with names escaped.
+        """
         return latex_table(self, compare).latex()
 
     def _table(self) -> Table:

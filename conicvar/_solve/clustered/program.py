@@ -23,7 +23,7 @@ import numpy as np
 from conicvar._labels.ids import Ids
 from conicvar._model.means import MeanSpace, vectors_of
 from conicvar._operators.base import Explicit, Operator
-from conicvar._operators.leverage import HEAVY, Heavy, Leverage
+from conicvar._operators.leverage import SMALL_EIGENVALUE, Influential, Leverage
 from conicvar._operators.residuals import block_diagonal, on_residuals, stacks_of
 from conicvar._solvers.douglas_rachford import Step, douglas_rachford
 from conicvar._support.inputs import Array
@@ -54,9 +54,12 @@ class ClusterProgram:
         error = vectors_of(x).error * float(np.linalg.cond(r))
         self.leverage = leverage = Leverage.accurate(q, clusters, error)
         self._rank = len(q) - q.shape[1]
-        self.least_left = min((heavy.left.min() for heavy in leverage.heavy), default=HEAVY)
+        self.least_eigenvalue = min(
+            (influential.eigenvalues.min() for influential in leverage.influential),
+            default=SMALL_EIGENVALUE,
+        )
         #: The relative error of `blocks_of`.
-        self.error = ERROR_GROWTH * error / float(np.sqrt(self.least_left))
+        self.error = ERROR_GROWTH * error / float(np.sqrt(self.least_eigenvalue))
 
         self._scaling = [stack.matrices(-0.5) for stack in leverage.stacks]
         self._inside = self._join([stack.matrices(0) for stack in leverage.stacks])
@@ -69,9 +72,9 @@ class ClusterProgram:
         self._q = [
             scaling @ q[rows] for scaling, rows in zip(self._scaling, self.groups, strict=True)
         ]
-        self._heavy = [self._column_of(heavy) for heavy in leverage.heavy]
-        for heavy in leverage.heavy:
-            self._q[heavy.stack][heavy.position] = 0
+        self._influential = [self._column_of(influential) for influential in leverage.influential]
+        for influential in leverage.influential:
+            self._q[influential.stack][influential.position] = 0
 
     @property
     def misses_weights(self) -> bool:
@@ -84,14 +87,14 @@ class ClusterProgram:
         """The diagonal blocks of F'F · D · F'F.
 
         Between light clusters F'F is -QQ' for the scaled Q. So each cluster gets what all of them
-        contribute, less its own share. For a heavy cluster that difference would cancel, so its
+        contribute, less its own share. For an influential cluster that difference would cancel, so its
         columns of F'F are written out.
         """
         blocks = list(self._split(d))
         parts = [(b, q, b @ q) for b, q in zip(blocks, self._q, strict=True)]
         total = sum(np.tensordot(q, bq, axes=([0, 1], [0, 1])) for _, q, bq in parts)
         result = [b + (q @ total - _own_share(q, bq)) @ q.swapaxes(1, 2) for b, q, bq in parts]
-        for column in self._heavy:
+        for column in self._influential:
             column.exchange(blocks, result)
         return self._join(result)
 
@@ -157,16 +160,16 @@ class ClusterProgram:
         stacks = _between(self._roots, _between(self._scaling, self._split(s)))
         return Explicit(block_diagonal(self.groups, [symmetrize(stack) for stack in stacks]))
 
-    def _column_of(self, heavy: Heavy) -> "_Column":
+    def _column_of(self, influential: Influential) -> "_Column":
         """Call this while `_q` still has every cluster."""
-        own = self._q[heavy.stack][heavy.position]
+        own = self._q[influential.stack][influential.position]
         left, lengths, right = np.linalg.svd(own, full_matrices=False)
         stacks = [-q @ (right.T * lengths) for q in self._q]
-        stacks[heavy.stack][heavy.position] = 0
+        stacks[influential.stack][influential.position] = 0
         light = [np.ones(len(q), dtype=bool) for q in self._q]
-        for other in self.leverage.heavy:
+        for other in self.leverage.influential:
             light[other.stack][other.position] = False
-        return _Column(heavy.stack, heavy.position, left, stacks, light)
+        return _Column(influential.stack, influential.position, left, stacks, light)
 
     def _on_inside(self, flat: Array) -> Array:
         """Without the directions that X fits exactly."""
@@ -176,7 +179,7 @@ class ClusterProgram:
 
     @cached_property
     def _fits_exactly(self) -> bool:
-        return not all(stack.left.all() for stack in self.leverage.stacks)
+        return not all(stack.eigenvalues.all() for stack in self.leverage.stacks)
 
     def _split(self, flat: Array) -> Iterator[Array]:
         start = 0
@@ -192,7 +195,7 @@ class ClusterProgram:
 
 @dataclass(frozen=True)
 class _Column:
-    """A heavy cluster's columns of F'F: `stacks` times `frame`' in the other clusters' rows."""
+    """An influential cluster's columns of F'F: `stacks` times `frame`' in the other clusters' rows."""
 
     stack: int
     position: int

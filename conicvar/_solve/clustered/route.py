@@ -72,7 +72,7 @@ class ClusteredRoute(Reported):
         if not _is_admissible(design, prior, groups, sigma := stacks_of(prior.sigma, groups)):
             return None
         program = ClusterProgram(residuals, clusters, sigma, design.weights)
-        is_easy = n <= GENERAL_UP_TO and program.least_left > OUTLIER
+        is_easy = n <= GENERAL_UP_TO and program.least_eigenvalue > OUTLIER
         return None if is_easy or program.misses_weights else ClusteredRoute(program, task)
 
     @property

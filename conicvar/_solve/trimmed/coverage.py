@@ -12,7 +12,7 @@ import numpy as np
 
 from conicvar._certificates.bounds import SUM_ERROR
 from conicvar._labels.ids import Ids
-from conicvar._operators.leverage import HEAVY, Leverage
+from conicvar._operators.leverage import SMALL_EIGENVALUE, Leverage
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import symmetrize
 
@@ -33,7 +33,7 @@ class _Frames:
     #: In those bases: a, and what y adds to the cluster's own term.
     target: Array
     own: Array
-    is_heavy: Array
+    is_influential: Array
 
 
 class Coverage:
@@ -47,13 +47,13 @@ class Coverage:
         for stack in leverage.stacks:
             rows, modes, sizes = stack.rows, stack.modes, np.sum(stack.modes**2, axis=1)
             floor = np.maximum(NEGLIGIBLE * sizes.max(axis=1, keepdims=True), NO_LEVERAGE)
-            kept = (sizes > floor) & (stack.left > 0)
+            kept = (sizes > floor) & (stack.eigenvalues > 0)
             inverse = kept / np.where(kept, sizes, 1)
             target, term = (np.einsum("gir,gi->gr", modes, x[rows]) * inverse for x in (c, own))
             bases = z[rows].swapaxes(1, 2) @ modes * inverse[:, None, :]
-            is_heavy = np.any(kept & (stack.left <= HEAVY), axis=1)
+            is_influential = np.any(kept & (stack.eigenvalues <= SMALL_EIGENVALUE), axis=1)
             self._frames.append(
-                _Frames(self.clusters.codes[rows[:, 0]], bases, target, term, is_heavy)
+                _Frames(self.clusters.codes[rows[:, 0]], bases, target, term, is_influential)
             )
 
     def least(self) -> float:
@@ -72,7 +72,7 @@ class Coverage:
             # B = seen'seen - extra'extra: all the terms, less the cluster's own among them. It is
             # kept in these factors, since an outlier's rounding in B swamps the other clusters.
             seen, extra = root @ f.bases, terms[f.clusters, None, :] @ f.bases
-            for g in np.flatnonzero(f.is_heavy):  # For these that difference would cancel.
+            for g in np.flatnonzero(f.is_influential):  # For these that difference would cancel.
                 others = np.linalg.qr(np.delete(terms, f.clusters[g], 0) @ f.bases[g], mode="r")
                 seen[g], extra[g] = np.pad(others, [(0, len(root) - len(others)), (0, 0)]), 0
             if with_own:
