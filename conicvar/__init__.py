@@ -3,8 +3,8 @@
 An independent implementation of Luther Yap, "Variance Estimation with Dependence and
 Heterogeneous Means". Every name is imported on first use, so that starting up is quick.
 
-Start with `regress` for standard errors, `experiment` for a randomised trial, `solve` for a design of
-your own, or `check` for somebody's claim. The examples in the docstrings assume::
+Start with `regress` for standard errors, `experiment` for a randomised trial, `solve` for a design
+of your own, or `check` for somebody's claim. The examples in the docstrings assume::
 
     import numpy as np
     import conicvar as cv

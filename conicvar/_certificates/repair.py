@@ -144,8 +144,8 @@ def _whitened(criterion: Metric, space: Space, raw: Candidate) -> Candidate | No
             or (removable := _removable(problem, psd := piece.psd_part(b, proof))) is None
         ):
             return None
-        # Any A ⪰ raw - removable meets (C1). If A ⪰ 0 is all else, and the criterion is spectral, the
-        # best is a positive part, which may also take away the slack that `raw` had.
+        # Any A ⪰ raw - removable meets (C1). If A ⪰ 0 is all else, and the criterion is spectral,
+        # the best is a positive part, which may also take away the slack that `raw` had.
         change = (
             least_above(raw.matrix.plus(removable, -1)).plus(raw.matrix, -1)
             if alone

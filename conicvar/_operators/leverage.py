@@ -84,7 +84,7 @@ class Leverage:
 
     @staticmethod
     def accurate(basis: Array, clusters: Ids, error: float) -> "Leverage":
-        """The same with the influential modes to full accuracy, for a basis that is right to `error`.
+        """The same with influential modes to full accuracy, for a basis that is right to `error`.
 
         Subtracting a leverage from one loses the digits that an outlier's weight rests on. The
         projection of a mode on the other clusters has the squared length h(1 - h), and keeps them.

@@ -99,8 +99,8 @@ def block_diagonal(
 def on_residuals(leverage: Leverage, blocks: Sequence[Array], scaling: Sparse = None) -> Operator:
     """FDF', where F = H · diag(H_gg^(-1/2)) and D has these blocks; between `scaling` if given.
 
-    Written as HEH, an influential mode would put huge numbers in E that H then has to cancel. So the
-    columns of F for those modes are kept apart, as they are.
+    Written as HEH, an influential mode would put huge numbers in E that H then has to cancel. So
+    the columns of F for those modes are kept apart, as they are.
     """
     q, groups = leverage.basis, [stack.rows for stack in leverage.stacks]
     light = [stack.matrices(-0.5, SMALL_EIGENVALUE) for stack in leverage.stacks]

@@ -209,9 +209,10 @@ def compile(
 
     Examples:
         >>> design = cv.Design(cv.means.Constant(5), cv.cones.IID(5), np.eye(5))
-        >>> program = cv.compile(design, "level", cv.priors.Point(sigma=1.0))
-        >>> round(program.solve([program.matrix[0, 0] >= 6]).value, 3)
-        7.5
+        >>> program = cv.compile(design, "mse", cv.priors.Point(sigma=1.0))
+        >>> without_the_first = program.matrix[0] == 0
+        >>> round(program.solve().value, 2), round(program.solve([without_the_first]).value, 2)
+        (10.0, 12.5)
     """
     memory_limit = Budget(memory_limit=memory_limit).memory_limit
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)

@@ -87,8 +87,8 @@ class ClusterProgram:
         """The diagonal blocks of F'F · D · F'F.
 
         Between light clusters F'F is -QQ' for the scaled Q. So each cluster gets what all of them
-        contribute, less its own share. For an influential cluster that difference would cancel, so its
-        columns of F'F are written out.
+        contribute, less its own share. For an influential cluster that difference would cancel, so
+        its columns of F'F are written out.
         """
         blocks = list(self._split(d))
         parts = [(b, q, b @ q) for b, q in zip(blocks, self._q, strict=True)]
@@ -195,7 +195,7 @@ class ClusterProgram:
 
 @dataclass(frozen=True)
 class _Column:
-    """An influential cluster's columns of F'F: `stacks` times `frame`' in the other clusters' rows."""
+    """An influential cluster's columns of F'F: in the other rows, `stacks` times `frame`'."""
 
     stack: int
     position: int
