@@ -135,10 +135,15 @@ class Comparison(Report):
         ]
         order = "; ".join(f"{low} ⪯ {high}" for low, high in self.loewner)
         headers = ["estimator", "conservative", *(c.replace("_", " ") for c in self.optima)]
+        left_out: dict[str, list[str]] = {}
+        for name, verdict in self.validity.items():
+            if reason := self._left_out(name):
+                why = " ".join([f"{reason}.", *(note.capitalize() for note in verdict.notes)])
+                left_out.setdefault(why, []).append(name)
         notes = [
-            " ".join([f"{name} is not ranked: {reason}.", *(n.capitalize() for n in verdict.notes)])
-            for name, verdict in self.validity.items()
-            if (reason := self._left_out(name))
+            f"{names[0]} is not ranked: {why}"
+            + (f" The same goes for {', '.join(names[1:])}." if names[1:] else "")
+            for why, names in left_out.items()
         ]
         notes += [f"in the Loewner order, {order}."] if order else []
         return Table(

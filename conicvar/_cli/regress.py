@@ -125,7 +125,9 @@ def _dependence(data: DataFile, options: Namespace) -> Any:
     if options.network:
         hops = 1 if options.hops is None else options.hops
         graph = _network(data, options)
-        return dependence.Network(graph, hops=hops, nodes=nodes_in(data, graph, options.node))
+        nodes = nodes_in(data, graph, options.node)
+        graph = graph if options.node else graph.for_its_own_nodes()
+        return dependence.Network(graph, hops=hops, nodes=nodes)
     if options.dyad:
         return dependence.Dyadic(*in_common(*map(data.coded, options.dyad)))
     return options.cluster and dependence.Multiway(*map(data.labels, options.cluster))

@@ -31,8 +31,9 @@ def _section(view: View) -> str:
         }
     data = to_json_plotly({key: figure.to_dict() for key, figure in frames.items()})
     return (
-        f"<section><h2>{escape(view.title)}</h2><p>{escape(view.notice)}</p>"
+        f"<section><h2>{escape(view.title)}</h2>"
         f"<form>{''.join(map(_control, view.controls))}</form><figure></figure>"
+        f"<p>{escape(view.notice)}</p>"
         f'<script type="application/json">{data}</script></section>\n'
     )
 

@@ -311,3 +311,20 @@ def test_white_space_in_ids_is_ignored_in_every_format(cli, tmp_path, suffix, ki
     getattr(DATA.assign(id=ids), "to_stata" if suffix == "dta" else f"to_{suffix}")(path)
     out = cli("regress", path, "--formula", "y ~ x", "--unit", "id", "--json")[1]
     assert json.loads(out)["clusters"] == {"id": N // 2}
+
+
+def test_a_matrix_in_the_order_of_the_rows_survives_the_loss_of_the_first(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(200, 2)), columns=["y", "x"])
+    data.loc[0, "x"] = np.nan
+    links = 1 * (ref.distance(np.arange(200)) == 1)
+    data.to_csv(tmp_path / "data.csv", index=False)
+    np.save(tmp_path / "links.npy", links)
+    expected = cv.regress("y ~ x", data[1:], dependence=cv.dependence.Network(links[1:, 1:]))
+    fit = cv.regress("y ~ x", data, dependence=cv.dependence.Network(links))
+    assert fit.std_errors["x"] == pytest.approx(expected.std_errors["x"])
+    status, out, _ = cli(
+        "regress", tmp_path / "data.csv", "--formula", "y ~ x", "--network", tmp_path / "links.npy"
+    )
+    assert status == 0
+    assert f"{expected.std_errors['x']:.5g}" in out

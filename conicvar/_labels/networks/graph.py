@@ -1,7 +1,7 @@
 """A network's links, and which of its nodes each row of the data has."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -84,6 +84,10 @@ class Graph:
                 f"were matched to the rows by position. To be safe, {_REMEDY}."
             )
         return np.asarray(self.labels)
+
+    def for_its_own_nodes(self) -> "Graph":
+        """For nodes that came from `nodes_of`, which count from 0 whichever rows are dropped."""
+        return self if self.is_indexed else replace(self, is_indexed=True)
 
     def located(self, nodes: Any) -> Located:
         """The links, and the position in them of each of these labels."""

@@ -168,7 +168,8 @@ class Network(Dependence):
         return {"node": self._graph.nodes_of(rows) if self._nodes is None else self._nodes}
 
     def _structure(self, labels: Mapping[str, Any]) -> Structure:
-        found = self._graph.located(labels["node"])
+        graph = self._graph.for_its_own_nodes() if self._nodes is None else self._graph
+        found = graph.located(labels["node"])
         return Hops(found.step, found.places, self._hops, (found.summary(),))
 
     def __repr__(self) -> str:
