@@ -31,6 +31,8 @@ nb_output_stderr = "remove"  # The reports repeat each warning.
 nb_ipywidgets_js = {}  # It would come from the network.
 
 default_role = "literal"
+highlight_language = "text"
+smartquotes = False  # A prime is a transpose.
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
