@@ -23,12 +23,12 @@ def standard_variances(
         return
     share, effects = design.weights[small].sum(), estimates.effects[small, arm - 1]
     w = design.weights[small] / share
-    for name, variance in _between(w, effects - w @ effects, design.places[small]):
+    for name, variance in _between(w, effects, design.places[small]):
         yield name, own + share**2 * float(variance)
 
 
-def _between(w: Array, centred: Array, places: Array) -> Iterator[tuple[str, Any]]:
-    count, is_equal = len(w), not np.ptp(w)
+def _between(w: Array, effects: Array, places: Array) -> Iterator[tuple[str, Any]]:
+    count, is_equal, centred = len(w), not np.ptp(w), effects - w @ effects
     if is_equal:
         yield "paired", centred @ centred / (count * (count - 1))
     yield "leave_one_out", np.sum((w / (1 - w) * centred) ** 2)
@@ -42,5 +42,5 @@ def _between(w: Array, centred: Array, places: Array) -> Iterator[tuple[str, Any
         yield "pairs_of_pairs", np.sum(np.diff(pairs) ** 2) / count**2
     basis = column_space(np.column_stack([np.ones(count), places]))
     if (left := 1 - np.sum(basis**2, axis=1)).min() > TOLERANCE:
-        scaled = centred / np.sqrt(left)
+        scaled = effects / np.sqrt(left)  # Centred first, they would not be conservative.
         yield "fogarty", np.sum((scaled - basis @ (basis.T @ scaled)) ** 2) / count**2

@@ -44,9 +44,10 @@ def solve_safeguarded(task: Task, safeguard: Any, budget: Budget) -> Solution:
         search = Search(route, budget).run()
     except SolverError:
         multipliers = np.append(0.0, route.multipliers[1:])
-        if multipliers.any() and route.solve_mixture(multipliers, budget)[
-            1
-        ] > multipliers @ objective.limits * (1 + TOLERANCE):
+        if not multipliers.any():
+            raise
+        least = route.solve_mixture(multipliers, budget)[1]
+        if least > multipliers @ objective.limits * (1 + TOLERANCE):
             raise ConicVarError(
                 "the safeguards are infeasible: under the side constraints, which ET breaks, no "
                 "conservative estimator matches ET under every one of them"

@@ -1,5 +1,8 @@
 """Every verdict is confirmed here from its evidence, in plain NumPy."""
 
+from dataclasses import replace
+
+import cvxpy as cp
 import numpy as np
 import pytest
 import reference as ref
@@ -8,6 +11,8 @@ from numpy.testing import assert_allclose
 from reference import UNIT_PRIOR
 
 import conicvar as cv
+from conicvar._model.cones.base import unreduced_pieces
+from conicvar._reduced import alignment
 
 seeds = st.integers(0, 10**6)
 IDS = np.array([2, 0, 1, 0, 2, 1])
@@ -242,3 +247,36 @@ def test_compare_gives_gaps_orders_and_the_estimator_that_wins():
     assert result.standings["<cgm>"]["level"].optimal is False
     assert result.loewner == (("<cgm>", "et"),)
     assert "<cgm>" not in result._repr_html_()
+
+
+@pytest.mark.parametrize(("upper", "text"), [(np.inf, "at least -2"), (3.0, "-2 to 3")])
+def test_an_undecided_margin_shows_what_is_known(upper, text):
+    design = ref.two_way_design(2, 2)
+    verdict = cv.check(design, design.weights)
+    undecided = replace(verdict.c1, holds=None, lower=-2.0, upper=upper)
+    assert f"margin {text}" in repr(replace(verdict, c1=undecided))
+
+
+@pytest.mark.parametrize("shift", [0.3, -0.3])
+def test_both_bounds_on_a_margin_are_sharp_on_a_pattern_that_is_not_chordal(shift):
+    ring = 1.0 * np.isin(ref.distance(np.arange(5)), (1, 4))
+    b, sigma = (1 + shift) * np.eye(5) + ring, cp.Variable((5, 5), PSD=True)
+    rules = [cp.trace(sigma) == 1, cp.multiply(1 - ring - np.eye(5), sigma) == 0]
+    least = ref.optimum(cp.Problem(cp.Minimize(cp.sum(cp.multiply(b, sigma))), rules))
+    design = cv.Design(cv.means.Zero(5), cv.cones.Pattern(ring + np.eye(5)), np.eye(5))
+    margin = cv.check(design, np.eye(5) + b).c1
+    assert (margin.lower, margin.upper) == pytest.approx((least, least), abs=1e-5)
+
+
+def test_rounding_in_an_eigenvector_does_not_take_it_out_of_the_cone():
+    pieces = unreduced_pieces(cv.cones.Block([0, 0, 1]))
+    assert alignment.has_ray(pieces, np.array([0.6, 0.8, 1e-17]))
+    assert not alignment.has_ray(pieces, np.array([0.6, 0.8, 1e-3]))
+
+
+@pytest.mark.parametrize(("rows", "exists"), [([11, 12], True), ([11, 13], False)])
+def test_a_mean_can_pass_for_noise_only_on_rows_that_are_linked(rows, exists):
+    mean = 1.0 * np.isin(range(30), rows)
+    design = cv.Design(cv.means.Span(mean), cv.cones.Band(30, bandwidth=1), np.eye(30))
+    assert cv.impossibility(design).holds is exists
+    assert (cv.unbiased(design) is None) is exists

@@ -6,6 +6,7 @@ import pytest
 import reference as ref
 from hypothesis import given, settings, strategies as st
 from randomised import assignments, block_ids, drawn
+from scipy import stats
 
 import conicvar as cv
 
@@ -226,3 +227,63 @@ def test_the_command_gives_the_same_numbers(cli, tmp_path):
     status, out, _ = cli(*call, "--compare", "--table", tmp_path / "t.tex")
     assert (status, "4 blocks of 2 to 3 units" in out, "leave_one_out" in out) == (0, True, True)
     assert "optimal standard errors" in (tmp_path / "t.tex").read_text()
+
+
+def block_effects(data):
+    means = data.groupby(["block", "treated"]).y.mean().unstack()
+    return (means.iloc[:, 1] - means.iloc[:, 0]).to_numpy()
+
+
+def test_the_standard_estimators_for_pairs_with_a_moderator():
+    data = drawn([(2, 1)] * 8, np.random.default_rng(0))
+    z, effects = np.array([0, 0.1, 3, 3.1, 7, 7.1, 10, 10.1]), block_effects(data)
+    x = np.column_stack([np.ones(8), z])
+    m = np.eye(8) - x @ np.linalg.pinv(x)
+    expected = {
+        "paired": effects.var(ddof=1) / 8,
+        "leave_one_out": sum(
+            (np.delete(effects, k).mean() - effects.mean()) ** 2 for k in range(8)
+        ),
+        "pairs_of_pairs": np.sum((effects[::2] - effects[1::2]) ** 2) / 64,
+        "fogarty": effects @ (m / np.sqrt(np.outer(m.diagonal(), m.diagonal()))) @ effects / 64,
+    }
+    fit = fitted(data.assign(z=z[data.block]), moderators="z")
+    assert (fit.compare().iloc[0][list(expected)] ** 2).to_dict() == pytest.approx(expected)
+    assert "is certified optimal." in " ".join(repr(fit).split())
+
+
+def test_the_standard_estimators_cover_the_small_blocks_beside_a_large_one():
+    data = drawn([(2, 1), (3, 1), (3, 2), (6, 3)], np.random.default_rng(0))
+    w, effects = np.array([2, 3, 3]) / 8, block_effects(data)[:3]
+    neyman = data[data.block == 3].groupby("treated").y.var().sum() / 3
+    factors, squares = w**2 / (1 - 2 * w), (effects - w @ effects) ** 2
+    between = factors @ squares / (1 + factors.sum())
+    expected = (6 / 14) ** 2 * neyman + (8 / 14) ** 2 * between
+    assert fitted(data).compare()["pashley_miratrix"].item() ** 2 == pytest.approx(expected)
+
+
+def test_the_degrees_of_freedom_of_large_blocks_are_satterthwaites():
+    sizes = np.array([[2, 2], [3, 7], [5, 15]])
+    data = drawn([(sum(arms), arms[0]) for arms in sizes], np.random.default_rng(0))
+    parts = (sizes.sum(axis=1, keepdims=True) / sizes.sum()) ** 2 / sizes
+    assert fitted(data).df.item() == pytest.approx(
+        parts.sum() ** 2 / np.sum(parts**2 / (sizes - 1))
+    )
+
+
+@ref.allows("missing")
+def test_a_moderator_that_one_unit_of_a_pair_lacks_is_taken_from_the_other():
+    data = drawn([(2, 1)] * 12, rng := np.random.default_rng(0))
+    data["z"] = rng.normal(size=12)[data.block]
+    holed = data.assign(z=data.z.mask(data.index % 6 == 0))
+    whole, partial = (fitted(d, moderators="z").std_errors.item() for d in (data, holed))
+    assert partial == pytest.approx(whole, rel=1e-5)
+
+
+def test_the_expected_length_of_an_interval_is_that_of_students():
+    """For normal outcomes in equal arms, the variance estimate is exactly a χ² on n - 2."""
+    estimator = fitted(drawn([(8, 4)], np.random.default_rng(0)))._estimator
+    root_mean = stats.chi(6).mean() / np.sqrt(6)
+    variance = estimator._by_arm(estimator.design.noise)[0].mean.item()
+    expected = stats.t.ppf(0.975, 6) * root_mean * np.sqrt(variance)
+    assert estimator.expected_length == pytest.approx(expected)

@@ -104,7 +104,7 @@ def test_missing_values_and_rare_categories_lose_no_row():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (pairs(6), {"blocks": "pair", "covariates": ["a", "b"]}, "too many for these 6 blocks"),
+        (pairs(6), {"blocks": "pair", "covariates": ["a", "b"]}, "these 6 blocks.*at most 1"),
         (pairs(3), {"covariates": ["a", "b"]}, "too many for its rows"),
         (pairs(9).assign(c=lambda d: 3.0 * d.z), {"covariates": "c"}, "does not vary there"),
         (pairs(9), {"covariates": "y"}, "cannot be a covariate"),
@@ -149,3 +149,16 @@ def test_the_command_line(cli, tmp_path):
     out = cli("experiment", tmp_path / "t.csv", "--formula", "y ~ z", *flags)[1]
     assert f"{fit.params.item():.5g}" in out
     assert "& unadjusted &" in out
+
+
+def test_a_date_adjusts_as_its_count_of_days():
+    data = trial().assign(days=lambda d: (10 * d.age).round())
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.days, unit="D")
+    by_date, by_days = (cv.experiment("y ~ arm", data, covariates=[c]) for c in ("date", "days"))
+    assert_allclose(by_date.to_frame(), by_days.to_frame())
+
+
+def test_outcomes_with_no_variation_give_no_standard_error():
+    with pytest.warns(cv.ConicVarWarning, match="no variation"):
+        fit = cv.experiment("y ~ arm", trial().assign(y=lambda d: 0.1 + d.arm))
+    assert (fit.params.item(), np.isnan(fit.std_errors.item())) == (pytest.approx(1), True)

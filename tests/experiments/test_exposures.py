@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 
 import cvxpy as cp
@@ -154,3 +155,19 @@ def test_limits_refuse_before_the_memory_is_taken():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.03e9
+
+
+@pytest.mark.parametrize("value", [0.5, 2, np.nan])
+def test_an_exposure_is_true_or_false(value):
+    first = np.array([[1.0, 0], [0, 1], [1, value], [0, 0]])
+    with pytest.raises(cv.ConicVarError, match="only True and False"):
+        cv.exposure_design(first, first == 0)
+
+
+def test_sparse_exposures_are_read_as_dense_ones():
+    treated = np.array(list(itertools.product([True, False], repeat=3)))
+    dense, stored = (
+        cv.exposure_design(kind(treated), kind(~treated), probabilities=np.full(8, 1 / 8))
+        for kind in (np.array, sparse.csr_array)
+    )
+    assert np.array_equal(stored.bound("aronow_samii"), dense.bound("aronow_samii"))

@@ -132,3 +132,16 @@ def test_inequalities_of_very_different_scales_certify():
     assert best.value == pytest.approx(
         ref.optimum(ref.stationary_program(sigma, "mse", 3, 0.4)), 1e-5
     )
+
+
+def test_a_curve_may_start_at_zero():
+    cone = cv.cones.Parametric(lambda rho: rho * rho**LAG, low=0, high=0.5)
+    assert cone.contains(0.3**LAG)
+    assert not cone.contains(0.7**LAG)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_bound_on_the_correlation_holds_at_any_scale(scale):
+    cone = cv.cones.Stationary(N, max_correlation=0.3)
+    assert cone.contains(scale * 0.3**LAG)
+    assert not cone.contains(scale * 0.31**LAG)

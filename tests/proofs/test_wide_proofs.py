@@ -9,6 +9,7 @@ import reference as ref
 from tampering import altered
 
 import conicvar as cv
+from conicvar._operators.base import Gram
 from conicvar._proofs import checker, statement
 
 PRIOR = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
@@ -160,3 +161,17 @@ def test_a_unit_that_differs_by_rounding_is_not_alike(odd):
     prior = cv.priors.Point(sigma=np.diag(ones("the prior's sigma")), mean=mean)
     with pytest.raises(cv.TooLargeError, match=f"{odd} does not treat them alike"):
         cv.prove(design, "level", prior)
+
+
+@pytest.mark.parametrize("last", [1.0, 1 + 2**-50])
+def test_units_that_differ_only_in_the_last_digit_are_not_alike(last):
+    unit, time = ref.balanced(40, 2)
+    two_way = cv.weights.two_way(unit, time)
+    design = cv.Design(cv.means.Unrestricted(80), cv.cones.TwoWay(unit, time), two_way)
+    sums = Gram(np.eye(40)[unit] * np.where(np.arange(40) == 39, last, 1.0))
+    estimator = sums + cv.weights.cluster(time)
+    if last == 1:
+        assert cv.check(design, estimator, exact=True).proof.kind == "conservative"
+    else:
+        with pytest.raises(cv.TooLargeError):
+            cv.check(design, estimator, exact=True)

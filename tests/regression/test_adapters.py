@@ -7,7 +7,8 @@ import pytest
 import reference as ref
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels import IV2SLS, AbsorbingLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels.iv.absorbing import Interaction
 from numpy.testing import assert_allclose
 
 import conicvar as cv
@@ -147,3 +148,38 @@ def test_the_columns_of_an_array_get_statsmodels_own_names(constant):
         x[rows, 0 if constant == "twos" else column] = 2 if constant == "twos" else 1
     model = sm.OLS(rng.normal(size=300), x).fit()
     assert list(cv.vcov(model)) == model.model.exog_names
+
+
+@pytest.mark.parametrize("late", [0.0, 1.0])
+def test_an_arrays_columns_are_named_as_statsmodels_names_them(late):
+    """A dummy that is constant in the first rows is not the constant."""
+    rng = np.random.default_rng(0)
+    dummy = np.where(np.arange(300) < 150, late, 1 - late)
+    model = sm.OLS(rng.normal(size=300), np.column_stack([dummy, np.ones(300)])).fit()
+    assert list(cv.infer(model).params.index) == ["x1", "const"]
+
+
+def test_a_model_whose_own_covariance_disagrees_with_its_scores_is_refused():
+    model = smf.ols("y ~ x", KEPT).fit()
+    model._results.normalized_cov_params = np.diag([1.0, 1e3])
+    with pytest.raises(cv.ConicVarError, match="statsmodels"):
+        cv.infer(model)
+
+
+@ref.allows("effective", "on average")
+def test_absorbed_slopes_and_other_effects_count_as_parameters():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(240, 3)), columns=["y", "x", "z"])
+    data = data.assign(
+        g=pd.Categorical(data.index % 6), h=pd.Categorical(rng.integers(5, size=240))
+    )
+    slopes = Interaction(data[["g"]], data[["z"]])
+    absorbed = AbsorbingLS(data.y, data[["x"]], absorb=data[["g"]], interactions=slopes).fit()
+    expected = smf.ols("y ~ x + g + g:z", data).fit(cov_type="HC1").bse["x"]
+    assert cv.infer(absorbed, small_sample="residual").std_errors["x"] == pytest.approx(expected)
+
+    indexed = data.set_index([data.index // 8, data.index % 8])
+    other = PanelOLS(indexed.y, indexed[["x"]], other_effects=indexed[["g", "h"]]).fit()
+    expected = smf.ols("y ~ x + g + h", data).fit(cov_type="HC1").bse["x"]
+    fit = cv.infer(other, method="ehw", small_sample="residual")
+    assert fit.std_errors["x"] == pytest.approx(expected)

@@ -221,3 +221,43 @@ def test_nor_does_the_rounding_of_an_outlier(seed, outlier):
     data["x"] = np.where(np.arange(len(data)) == 0, outlier, data.x)
     fit = cv.regress("y ~ x + law | region^time", data, unit="unit", method="cr3")
     assert fit.audit().least["x"] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"unit": "unit"}, {"lags": 1, **IDS}])
+@ref.allows("effective", "on average")
+def test_by_probes_neither_ties_nor_units_of_measurement_matter(by_probes, options):
+    """Many rows share their regressors, so only the ids can put them in order."""
+    data, options = panel(1, units=60, periods=14, treated=30), options | {"inference": "adjusted"}
+    by_probes()
+    one, scaled, reversed_ = (
+        cv.regress("y ~ law", d, **options).to_frame().loc["law"]
+        for d in (data, data.assign(law=1e6 * data.law), data[::-1])
+    )
+    assert_allclose([1e6 * scaled.std_error, scaled.df], [one.std_error, one.df], rtol=1e-6)
+    if "time" in options:
+        assert_allclose(reversed_, one, rtol=1e-6)
+
+
+def test_a_treated_area_wider_than_the_cutoff_is_identified():
+    data, cases = kinds(np.random.default_rng(0), 900)
+    data["law"] = 1.0 * ((data.east - 15) ** 2 + (data.north - 15) ** 2 < 16)
+    assert warned("y ~ law", data, dependence=cases["spatial"][0])[0].audit().identified.all()
+
+
+@pytest.mark.parametrize("varies_with_the_effects", [False, True])
+def test_with_weights_and_effects_only_the_term_of_one_agent_is_hidden(varies_with_the_effects):
+    data, _ = kinds(rng := np.random.default_rng(0), 900)
+    data["w"], data["law"] = rng.lognormal(size=900), 1.0 * ((data.a == 3) | (data.b == 3))
+    if varies_with_the_effects:  # The term is hidden only once the effects are taken out.
+        data["law"] += data.c % 7
+    options = {"dependence": cv.dependence.Dyadic("a", "b"), "weights": "w"}
+    assert list(warned("y ~ x + law | c", data, **options)[0].audit().identified) == [True, False]
+
+
+@ref.allows("effective", "on average")
+def test_frequency_weights_are_audited_as_repeated_rows():
+    data = panel(0).assign(count=lambda d: 1 + d.time % 3)
+    repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    weighted = cv.regress("y ~ law + x", data, frequency_weights="count").audit()
+    columns = ["expected", "least", "df"]
+    assert_allclose(weighted[columns], cv.regress("y ~ law + x", repeated).audit()[columns])

@@ -179,3 +179,18 @@ def test_public_data(cli, data_folder, arguments, plug_in, et):
     slopes = {name: list(errors.values())[1] for name, errors in json.loads(out)["compare"].items()}
     assert slopes["plug_in"] == pytest.approx(plug_in, rel=1e-7)
     assert et * (1 - 1e-7) <= slopes["et"] <= et * (1 + 5e-5)
+
+
+@pytest.mark.parametrize(("cutoff", "which"), [(1e-6, "no"), (1e3, "every")])
+def test_a_cutoff_in_the_wrong_units_draws_a_warning(cutoff, which):
+    east, north = np.random.default_rng(0).random((2, 20))
+    with pytest.warns(cv.ConicVarWarning, match=f"links {which} pair"):
+        cv.weights.spatial(east, north, cutoff=cutoff, distance="planar", kernel="bartlett")
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_one_cluster_dimension_with_lags_is_chs(nested):
+    unit, time = ref.holes(8, 6)
+    ids = [unit // 2, unit] if nested else [unit // 2]
+    w = cv.weights.multiway(*ids, time=time, lags=2)
+    assert_allclose(np.asarray(w), ref.chs(unit // 2, time, 2))

@@ -123,3 +123,10 @@ def test_several_formulas_make_one_table_whose_text_stays_text(cli, tmp_path):
         [row.cells[0].text for row in docx.Document(tmp_path / "t.docx").tables[0].rows]
     )
     assert words.eq("<b>R&D_%").any()
+
+
+@ref.allows("effective", "on average")
+@pytest.mark.parametrize(("ids", "factor"), [({"unit": "firm"}, 14 / 13), ({}, 154 / 151)])
+def test_t_has_its_own_factor_if_no_other_is_given(ids, factor):
+    plain, t = (cv.regress("y ~ x + z", DATA, inference=name, **ids) for name in ("normal", "t"))
+    assert_allclose(t.std_errors**2, factor * plain.std_errors**2)

@@ -111,3 +111,12 @@ def test_too_many_restrictions_for_the_clusters():
         assert np.isnan(fit.wald_test(np.eye(9)).p_value)
     with pytest.raises(cv.ConicVarError, match="9 restrictions are too many for 8 clusters"):
         event_fit(8, 10, method="cr2", inference="satterthwaite")[1].wald_test(np.eye(9))
+
+
+@ref.allows("effective", "on average")
+@pytest.mark.parametrize("lags", [0, 2])
+def test_one_restriction_under_satterthwaites_rule_for_et_is_its_t_test(lags):
+    data = cv.PanelScenario(units=20, periods=15).panel(seed=1)
+    options = {"unit": "firm", "time": "year", "lags": lags, "inference": "satterthwaite"}
+    fit = cv.regress("y ~ x", data, **options)
+    assert fit.wald_test("x = 0").p_value == pytest.approx(fit.p_values["x"])

@@ -8,6 +8,7 @@ import reference as ref
 from dense import Dense, freedom, panel
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import conicvar as cv
 from conicvar._regression.dependence import covers
@@ -251,3 +252,17 @@ def test_trade(data_folder):
     )
     fit = cv.regress("log(Euros) ~ log(dist_km)", data, dependence=dyadic, **CR3)
     assert_allclose(fit.std_errors, [6.80658018, 0.90342814], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("width", "excess"), [(6, 0.1), (11, 0.005), (20, 0.005)])
+def test_the_default_square_gives_about_the_shortest_interval(width, excess):
+    data = pd.DataFrame(np.random.default_rng(0).random((500, 3)) * width, columns=["a", "b", "y"])
+    spatial = cv.dependence.Spatial("a", "b", cutoff=1, distance="planar")
+
+    def expected_length(window):
+        fit = cv.regress("y ~ 1", data, dependence=spatial, window=window, **CR3)
+        return stats.t.ppf(0.975, fit.df.item()) * np.sqrt(fit.audit().expected.item())
+
+    with ref.tolerating("effective"):
+        best = min(map(expected_length, range(2, min(width, 8))))
+        assert expected_length(None) < (1 + excess) * best

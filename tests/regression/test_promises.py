@@ -178,3 +178,8 @@ def test_dummies_for_the_clusters_come_with_the_advice_to_absorb_them():
     fit, said = with_warnings("y ~ x + C(unit)", panel(0), unit="unit", method="cr3")
     assert "Absorb them, as in 'y ~ x | unit'" in said
     assert "adjusted" not in " ".join(fit.notes)
+
+
+def test_one_lag_is_enough_for_a_kernel_and_a_spacing_to_have_an_effect():
+    options = {"time": "time", "lags": 1, "kernel": "parzen", "spacing": "real"}
+    assert "no effect" not in with_warnings("y ~ x", panel(0), **options)[1]

@@ -338,3 +338,47 @@ def test_compare_leaves_out_methods_that_need_an_order_in_time():
 def test_the_formula_finds_its_columns(term):
     data = DATA.assign(**{"x.1": DATA.x, "scale": DATA.x, "C": DATA.x})
     assert baseline(data, f"y ~ {term}").z_values.iloc[1] == pytest.approx(baseline().z_values["x"])
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_three_effects_count_by_their_rank(nested):
+    """Age is year less cohort, so one more level is redundant than connected sets would show."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(6, size=(300, 3)), columns=["cohort", "year", "age"])
+    data[["x", "y"]] = rng.normal(size=(300, 2))
+    if nested:
+        data["age"] = data.year - data.cohort
+    x = pd.get_dummies(data.drop(columns="y"), columns=["cohort", "year", "age"]).astype(float)
+    plain, scaled = (
+        cv.regress("y ~ x | cohort + year + age", data, small_sample=factor).cov.iloc[0, 0]
+        for factor in ("none", "residual")
+    )
+    assert scaled / plain == pytest.approx(300 / (300 - np.linalg.matrix_rank(x)))
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
+def test_a_perfect_fit_is_told_from_a_noisy_one_at_any_scale(scale):
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    noisy = [cv.regress("y ~ x", {"x": x, "y": s * (1e9 + x + noise)}) for s in (1, scale)]
+    assert_allclose(noisy[1].std_errors, scale * noisy[0].std_errors, rtol=1e-5)
+    with pytest.warns(cv.ConicVarWarning, match="zero by construction"):
+        assert cv.regress("y ~ x", {"x": x, "y": scale * (1e9 + x)}).std_errors.isna().all()
+
+
+def test_an_index_may_repeat_a_column():
+    assert_allclose(baseline(DATA.set_index("firm", drop=False)).cov, baseline().cov)
+
+
+def test_automatic_lags_are_none_where_period_effects_leave_no_period_sums():
+    unit, time = ref.balanced(30, 20)
+    x, y = np.random.default_rng(0).normal(size=(2, 600))
+    scores = (x * y).reshape(30, 20) - (x * y).reshape(30, 20).mean(axis=0)
+    automatic, none = (cv.meat(scores.ravel(), unit=unit, time=time, lags=k) for k in ("auto", 0))
+    assert_allclose(automatic, none)
+
+
+def test_automatic_lags_in_real_spacing_reach_as_many_periods():
+    data = cv.PanelScenario(rho=0.7).panel(seed=0)
+    observed = cv.regress("y ~ x", data, **IDS)
+    real = cv.regress("y ~ x", data.assign(year=5 * data.year), spacing="real", **IDS)
+    assert real.lags == 5 * observed.lags > 0

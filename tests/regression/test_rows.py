@@ -172,3 +172,23 @@ def test_effects_that_are_linked_in_a_chain_are_absorbed():
         warnings.simplefilter("ignore")
         expected = smf.wls("y ~ x + C(a) + C(b)", data, weights=data.w).fit().params["x"]
     assert_allclose(cv.regress("y ~ x | a + b", data, weights="w").params, expected, rtol=1e-7)
+
+
+def test_a_frame_that_lost_rows_after_the_fit_still_gives_the_right_ids():
+    data = panel().reset_index(drop=True)
+    data.loc[:9, "x"] = np.nan
+    model = smf.ols("y ~ x", data).fit()
+    expected = cv.regress("y ~ x", data, unit="firm").cov
+    data.dropna(inplace=True)
+    data.reset_index(drop=True, inplace=True)
+    fit = cv.infer(model, unit="firm")
+    assert_allclose(fit.cov, expected)
+    assert fit.formula == "y ~ x"
+
+
+def test_a_frame_that_was_sorted_after_a_fit_of_transformed_terms():
+    data = panel().reset_index(drop=True)
+    formula = "np.tanh(y) ~ np.arctan(x)"
+    model, expected = smf.ols(formula, data).fit(), cv.regress(formula, data, unit="firm").cov
+    data.sort_values("x", inplace=True, ignore_index=True)
+    assert_allclose(cv.infer(model, unit="firm").cov, expected)

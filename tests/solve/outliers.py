@@ -34,8 +34,8 @@ def least_mse(x, ids):
         v @ b @ v.T >> np.outer(need, need) / unit
         for (_, _, v), need in zip(groups, needs, strict=True)
     ]
-    mse = cp.square(cp.trace(b) - c @ c / unit) + 2 * cp.sum_squares(b)
-    program = cp.Problem(cp.Minimize(mse), covers)
+    errors = cp.hstack([cp.trace(b) - c @ c / unit, np.sqrt(2) * cp.vec(b, "C")])
+    program = cp.Problem(cp.Minimize(cp.sum_squares(errors)), covers)
     program.solve("CLARABEL")
     assert program.status in ("optimal", "optimal_inaccurate")
     return program.value * unit**2

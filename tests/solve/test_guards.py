@@ -6,17 +6,27 @@ from itertools import islice
 import numpy as np
 import pytest
 import reference as ref
+from scipy import linalg
 
 import conicvar as cv
+from conicvar._algorithms import least_squares
 from conicvar._algorithms.iteration import Schedule
+from conicvar._certificates import infeasibility
 from conicvar._certificates.bounds import Bound, Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._criteria.level import Level
+from conicvar._criteria.mse import MeanSquaredError
 from conicvar._labels.ids import singletons
 from conicvar._model.cones.base import unreduced_pieces
+from conicvar._model.priors import components_of
 from conicvar._operators.base import Gram
-from conicvar._solve import solve
+from conicvar._reduced import quadratic
+from conicvar._reduced.reduction import reduce_problem
+from conicvar._reduced.space import Space
+from conicvar._solve import safeguards, solve
 from conicvar._solve.clustered.program import ClusterProgram
+from conicvar._solve.general import GeneralRoute
+from conicvar._solve.task import Task
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 
@@ -76,3 +86,102 @@ def test_a_bound_above_the_value_is_never_reported_as_a_certificate(monkeypatch)
     monkeypatch.setattr(Level, "bounds", lambda *_: iter([Bound(24.001)]))
     with pytest.raises(cv.SolverError, match="exceeds a verified value"):
         cv.solve(ref.two_way_design(3, 4), "level", ref.UNIT_PRIOR)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_the_evidence_of_infeasibility_does_not_depend_on_the_scale_of_w(scale):
+    """With A diagonal, Σ = I has the target tr W, and shows that ‖A‖ ≥ ‖W‖ and no more."""
+    design = cv.Design(cv.means.Zero(3), cv.cones.Diagonal(3), scale * np.eye(3))
+    problem = reduce_problem(design, [], unreduced=True)
+    sigma = problem.symmetry.identity()
+    point = DualPoint(problem.pieces, [problem.pieces[0].coordinates(sigma)], sigma.times(0))
+    assert infeasibility._least_size(Space(problem), point) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("values", [[2.0, 1.0], [2.0, -1.0]])
+def test_blocks_count_as_psd_only_if_they_are(values):
+    blocks = Blocks(Symmetry.trivial(2), (np.diag(values),))
+    assert np.allclose(cv.truncate(blocks), np.diag(np.maximum(values, 0)))
+
+
+def test_an_unfinished_minimisation_still_bounds_the_mse_from_below(monkeypatch):
+    """Without the allowance for its slope, the bound would be the MSE at zero."""
+    sigma, w = np.diag([1.0, 0.9, 0.2]), np.eye(3)
+    design = cv.Design(cv.means.Zero(3), cv.cones.Diagonal(3), w)
+    prior = cv.priors.Mixture([cv.priors.Point(sigma=sigma), cv.priors.Point(sigma=1.0)])
+    problem = reduce_problem(design, components_of(prior, design.means), unreduced=True)
+    function, nothing = MeanSquaredError(problem).quadratic, problem.weights.times(0)
+    exact = sum(function.least(nothing))
+    monkeypatch.setattr(quadratic, "conjugate_gradients", lambda _, b, *a, **k: (0 * b, 0))
+    assert sum(function.least(nothing)) <= exact < function.constant
+
+
+def test_the_curvature_of_the_mse_is_its_hessians_least_eigenvalue():
+    design = cv.Design(cv.means.Zero(3), cv.cones.Diagonal(3), np.eye(3))
+    prior = components_of(cv.priors.Point(sigma=2.0), design.means)
+    function = MeanSquaredError(reduce_problem(design, prior, unreduced=True)).quadratic
+    least = np.linalg.eigvalsh(
+        [function.hessian(row) for row in symmetric_basis(3)] @ symmetric_basis(3).T
+    )[0]
+    assert function.curvature == pytest.approx(least)
+
+
+def symmetric_basis(n):
+    return linalg.orth(
+        [(np.outer(a, b) + np.outer(b, a)).ravel() for a in np.eye(n) for b in np.eye(n)]
+    ).T
+
+
+def test_a_search_that_leaves_the_gap_open_goes_on_to_its_backup(monkeypatch):
+    monkeypatch.setattr(ClusterProgram, "bound", lambda *_: 0.0)
+    monkeypatch.setattr(Schedule, "has_stalled", lambda _: True)
+    x, ids = ref.regressors(14, 7)
+    assert cv.regression_design(x, coefficient=1, clusters=ids).solve().certified
+
+
+def test_the_variance_has_the_curvature_that_bounds_an_unbiased_optimum():
+    """Under Σ = 3I the variance is 2 · 9 ‖A‖², exactly."""
+    design = cv.Design(cv.means.Zero(3), cv.cones.IID(3), np.eye(3))
+    prior = components_of(cv.priors.Point(sigma=3.0), design.means)
+    assert least_squares._least_curvature(reduce_problem(design, prior)) == pytest.approx(18)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_allowance_for_noise_beside_large_means_depends_on_their_ratio_alone(scale):
+    design = ref.two_way_design(3, 4)
+    priors = (cv.priors.Gaussian(sigma=s, mean_cov=1e6 * s) for s in (1.0, scale))
+    one, other = (GeneralRoute(Task.of(design, "mse", p, {}).criterion) for p in priors)
+    assert other.rounding_tolerance == pytest.approx(one.rounding_tolerance, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e20])
+def test_whitening_among_residuals_does_not_depend_on_the_priors_scale(scale):
+    unit, time = ref.holes(4, 4)
+    design, ones = ref.panel_problem_on(unit, time, 1)[0], np.ones(len(unit))
+    sigma = np.eye(len(unit)) + ref.same(unit)
+    one, other = (
+        cv.solve(
+            design, "mse", cv.priors.Point(sigma=s * sigma), annihilate=ones, solver="splitting"
+        )
+        for s in (1.0, scale)
+    )
+    assert (other.certified, other.solver) == (True, "splitting")
+    assert other.value / scale**2 == pytest.approx(one.value, rel=2e-5)
+
+
+def test_a_solver_that_fails_does_not_make_the_safeguards_infeasible(monkeypatch):
+    def fail(*_):
+        raise cv.SolverError("no answer")
+
+    monkeypatch.setattr(safeguards, "Search", fail)
+    with pytest.raises(cv.SolverError, match="no answer"):
+        cv.solve(ref.two_way_design(3, 4), "mse", ref.UNIT_PRIOR, safeguard=[ref.UNIT_PRIOR])
+
+
+def test_a_mixture_of_dual_points_misses_by_the_mixture_of_their_misses():
+    pieces, zero = (
+        unreduced_pieces(cv.cones.PSD(1)),
+        Blocks(Symmetry.trivial(1), (np.zeros((1, 1)),)),
+    )
+    one, other = (DualPoint(pieces, [np.ones(1)], zero, missed) for missed in (4.0, 8.0))
+    assert one.towards(other, 0.25).missed == 5

@@ -425,3 +425,19 @@ def test_large_means_do_not_loosen_the_certificate(mean_cov):
     assert 5 * (1 - 1e-9) <= solution.value <= 5 * (1 + 1e-5) + 1e-12 * mean_cov
     assert solution.certified or mean_cov > 1e4
     assert solution.value == close(5) or not solution.certified
+
+
+def test_minimal_correction_when_the_means_miss_some_blocks():
+    """On the unit constant vector W has the form 1, and the sample variance has 0."""
+    design = cv.Design(cv.means.Constant(4), cv.cones.Diagonal(4), np.eye(4))
+    best = cv.solve(design, "minimal_correction", solver="clarabel")
+    assert (best.route, best.certified) == ("reduced_sdp", True)
+    assert best.value == pytest.approx(-1, abs=1e-6)
+
+
+def test_ets_mse_for_a_coefficient_allows_for_the_mean():
+    x, ids = ref.regressors(70, 14)
+    design, mean = cv.regression_design(x, coefficient=1, clusters=ids).design, x.sum(axis=1)
+    best = cv.solve(design, "mse", cv.priors.Point(mean=mean, sigma=1.0), annihilate=x)
+    w = np.asarray(design.weights)
+    assert best.et_value == pytest.approx(ref.mse(w, w, mean, np.eye(70), 0 * w))

@@ -70,3 +70,27 @@ def test_compare_ranks_only_what_is_valid_and_unbiased():
     assert list(frame["left_out"].notna()) == [True, False, True]
     assert "unbiased" in frame.loc["generous", "left_out"]
     assert "inadmissible" not in repr(found)
+
+
+def test_with_skewed_noise_and_a_mean():
+    """Unbiasedness fixes the diagonal. The skewness adds a term that is linear in A."""
+    n, noise = 4, cv.priors.IndependentNoise(skewness=1.0, excess_kurtosis=2.0)
+    x = np.array([1.0, 2, 3, 5])
+    design = cv.Design(cv.means.Span(x), cv.cones.Diagonal(n), np.eye(n))
+    prior = cv.priors.Point(mean=x, sigma=1.0, noise=noise)
+    a = cp.Variable((n, n), symmetric=True)
+    variance = 2 * cp.sum_squares(a) + 2 * n + 4 * cp.sum_squares(a @ x) + 4 * cp.sum(a @ x)
+    expected = ref.optimum(cp.Problem(cp.Minimize(variance), [cp.diag(a) == 1, x @ a @ x == 0]))
+    assert cv.solve(design, "mse", prior, unbiased=True).value == pytest.approx(expected, rel=1e-5)
+
+
+def test_with_a_support_and_a_solver():
+    n, near = 6, ref.distance(np.arange(6)) <= 2
+    design = cv.Design(cv.means.Constant(n), cv.cones.Diagonal(n), np.diag(np.arange(1.0, 7)))
+    a = cp.Variable((n, n), symmetric=True)
+    rules = [cp.diag(a) == np.arange(1, 7), cp.sum(a) == 0, cp.multiply(~near, a) == 0]
+    expected = ref.optimum(cp.Problem(cp.Minimize(2 * cp.sum_squares(a)), rules))
+    best = cv.solve(
+        design, "mse", cv.priors.Point(sigma=1.0), unbiased=True, support=near, solver="clarabel"
+    )
+    assert (best.certified, best.value) == (True, pytest.approx(expected, rel=1e-5))

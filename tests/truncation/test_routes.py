@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import conicvar as cv
 from conicvar._truncation import balanced, cells, lanczos, panels, pooling, truncation, unbalanced
@@ -93,3 +94,31 @@ def test_other_links(routes, monkeypatch, route, patches):
         np.linalg.eigvalsh(excess)[0] >= -1e-9 * found.max()
     )  # It errs upward in every direction.
     assert np.all(np.diag(excess) <= 1e-3 * np.diag(found))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_the_error_of_a_rule_bounds_its_effect_on_the_form(scale):
+    """A rule that is off by e(1 + |λ|) at each eigenvalue λ moves y'W⁺y by that, for λ > 0."""
+    y, error = np.array([[3.0], [4.0]]), 1e-8
+    form = scale * y.T @ y
+    assert cells.by_rule(form, y, error)[1] >= error * (1 + scale) * 25 / form.item()
+
+
+@pytest.mark.parametrize("scale", [1, 3])
+def test_a_product_by_lanczos(monkeypatch, scale):
+    monkeypatch.setattr(*NO_EIGH[0])
+    rng = np.random.default_rng(0)
+    w, y = (
+        cv.weights.spatial(*rng.random((2, 400)), cutoff=0.1, distance="planar"),
+        rng.normal(size=(400, 2)),
+    )
+    expected = scale * ref.positive_part(np.asarray(w)) @ y
+    assert np.linalg.norm(cv.truncate(scale * w) @ y - expected) < 1e-4 * np.linalg.norm(expected)
+
+
+def test_lanczos_encloses_the_form_when_its_first_steps_differ_in_scale(monkeypatch):
+    """The start is orthogonal to its own image, so the first diagonal block is zero."""
+    monkeypatch.setattr(*NO_EIGH[0])
+    w, y = 1.0 * (ref.distance(np.arange(300)) == 1), 1.0 * (np.arange(300) % 4 == 0)
+    expected = y @ ref.positive_part(w) @ y
+    assert 1 - 1e-9 < cv.truncate(sparse.csr_array(w)).estimate(y) / expected < 1 + 1e-4

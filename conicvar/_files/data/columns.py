@@ -164,8 +164,10 @@ class DataFile:
 
     def _without_marks(self, column: Any) -> Any:
         """A mark that is a number is matched by value, at the column's own precision."""
-        if not self.missing or column.dtype.kind not in "iuf":
-            return column.mask(column.isin(self.missing)) if self.missing else column
+        if not self.missing or column.dtype.kind == "m":
+            return column
+        if column.dtype.kind not in "iuf":
+            return column.mask(column.isin(self.missing))
         marks = pd.Series([mark.replace(",", ".") for mark in self.missing])
         codes = pd.to_numeric(marks, errors="coerce").dropna().to_numpy(dtype=float)
         values = column.to_numpy(dtype=float, na_value=np.nan)
