@@ -165,10 +165,10 @@ def test_a_unit_that_differs_by_rounding_is_not_alike(odd):
 
 @pytest.mark.parametrize("last", [1.0, 1 + 2**-50])
 def test_units_that_differ_only_in_the_last_digit_are_not_alike(last):
-    unit, time = ref.balanced(40, 2)
+    unit, time = ref.balanced(70, 2)
     two_way = cv.weights.two_way(unit, time)
-    design = cv.Design(cv.means.Unrestricted(80), cv.cones.TwoWay(unit, time), two_way)
-    sums = Gram(np.eye(40)[unit] * np.where(np.arange(40) == 39, last, 1.0))
+    design = cv.Design(cv.means.Unrestricted(140), cv.cones.TwoWay(unit, time), two_way)
+    sums = Gram(np.eye(70)[unit] * np.where(np.arange(70) == 69, last, 1.0))
     estimator = sums + cv.weights.cluster(time)
     if last == 1:
         assert cv.check(design, estimator, exact=True).proof.kind == "conservative"
