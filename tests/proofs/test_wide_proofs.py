@@ -2,6 +2,7 @@
 
 import copy
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -175,3 +176,8 @@ def test_units_that_differ_only_in_the_last_digit_are_not_alike(last):
     else:
         with pytest.raises(cv.TooLargeError):
             cv.check(design, estimator, exact=True)
+
+
+def test_a_saved_proof_of_format_2_still_verifies(cli):
+    status, out, _ = cli("verify", Path(__file__).parents[1] / "formats" / "proof-2.json")
+    assert (status, out.split()[-1]) == (0, "61704000000/283.")
