@@ -106,9 +106,9 @@ def test_blocks_count_as_psd_only_if_they_are(values):
 
 def test_an_unfinished_minimisation_still_bounds_the_mse_from_below(monkeypatch):
     """Without the allowance for its slope, the bound would be the MSE at zero."""
-    sigma, w = np.diag([1.0, 0.9, 0.2]), np.eye(3)
+    sigma, w = np.diag([1.0, 0.01, 0.02]), np.eye(3)
     design = cv.Design(cv.means.Zero(3), cv.cones.Diagonal(3), w)
-    prior = cv.priors.Mixture([cv.priors.Point(sigma=sigma), cv.priors.Point(sigma=1.0)])
+    prior = cv.priors.Mixture([cv.priors.Point(sigma=s) for s in (sigma, sigma[::-1, ::-1])])
     problem = reduce_problem(design, components_of(prior, design.means), unreduced=True)
     function, nothing = MeanSquaredError(problem).quadratic, problem.weights.times(0)
     exact = sum(function.least(nothing))

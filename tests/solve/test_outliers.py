@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import reference as ref
-from hypothesis import given, settings, strategies as st
 from outliers import influence, least_mse, outlier_design
 
 import conicvar as cv
@@ -19,8 +18,16 @@ def jackknife_mse(x, ids):
     return (np.trace(gram) - c @ c) ** 2 + 2 * np.sum(gram**2)
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 10**6), st.sampled_from([(12, 30), (61, 200)]))
+def test_where_rounding_prevents_a_certificate_the_answer_is_right_and_says_so():
+    x, ids = outlier_design(53022, (12, 30), distances=(0, 6))
+    with ref.tolerating("degenerate"), pytest.warns(cv.ConicVarWarning, match="the gap"):
+        solution = cv.regression_design(x, coefficient=0, clusters=ids).solve()
+    assert not solution.certified
+    assert solution.value == pytest.approx(least_mse(x, ids), rel=1e-5)
+
+
+@pytest.mark.parametrize("sizes", [(12, 30), (61, 200)])
+@pytest.mark.parametrize("seed", range(20))
 def test_leverage_and_scale_over_many_orders_of_magnitude(seed, sizes):
     x, ids = outlier_design(seed, sizes, distances=(0, 6))
     ids = ids if len(x) < 30 else None  # The literal program with clusters is slow.

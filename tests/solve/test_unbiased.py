@@ -79,7 +79,8 @@ def test_with_skewed_noise_and_a_mean():
     design = cv.Design(cv.means.Span(x), cv.cones.Diagonal(n), np.eye(n))
     prior = cv.priors.Point(mean=x, sigma=1.0, noise=noise)
     a = cp.Variable((n, n), symmetric=True)
-    variance = 2 * cp.sum_squares(a) + 2 * n + 4 * cp.sum_squares(a @ x) + 4 * cp.sum(a @ x)
+    squares = cp.hstack([np.sqrt(2) * cp.vec(a, "C"), 2 * a @ x])
+    variance = cp.sum_squares(squares) + 2 * n + 4 * cp.sum(a @ x)
     expected = ref.optimum(cp.Problem(cp.Minimize(variance), [cp.diag(a) == 1, x @ a @ x == 0]))
     assert cv.solve(design, "mse", prior, unbiased=True).value == pytest.approx(expected, rel=1e-5)
 
