@@ -71,6 +71,10 @@ def projected_on_cones(
         face = second_moment.spectral_map(lambda values: 1.0 * (values > cut))
         omega = omega.compress(face).compress(space.mean_projector)
         coordinates = [_onto(face, *pair) for pair in zip(problem.pieces, coordinates, strict=True)]
+    else:
+        coordinates = [
+            p.nearly_feasible(x) for p, x in zip(problem.pieces, coordinates, strict=True)
+        ]
     if not omega.is_above(-ZERO_SHARE * omega.rough_norm()):
         omega = omega.plus(omega.negative_part())
     variances = problem.sigma.map(lambda block: np.diag(block.diagonal()))

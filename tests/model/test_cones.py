@@ -7,6 +7,8 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import conicvar as cv
+from conicvar._model.cones.base import unreduced_pieces
+from conicvar._symmetry.symmetry import Blocks
 
 N = 6
 UNIT, TIME = ref.balanced(2, 3, seed=0)
@@ -142,3 +144,15 @@ def test_the_default_basis_follows_the_ids_and_not_the_rows():
 def test_bad_cones_are_refused(call, message):
     with pytest.raises(cv.ConicVarError, match=message):
         call()
+
+
+def test_a_few_subgradient_steps_leave_little_to_repair():
+    """They must also move nearer to every member of the cone, as a projection would."""
+    rng, mask = np.random.default_rng(0), ref.distance(np.arange(40)) <= 3
+    (piece,) = unreduced_pieces(cv.cones.Pattern(mask))
+    noise = rng.normal(size=(40, 40))
+    member = piece.coordinates(Blocks(piece.symmetry, (ref.bartlett(np.arange(40), 3),)))
+    x = member + 0.02 * piece.coordinates(Blocks(piece.symmetry, (noise + noise.T,)))
+    nearer = piece.nearly_feasible(x)
+    assert piece.member(x).lowest() < 10 * min(piece.member(nearer).lowest(), 0)
+    assert np.linalg.norm(nearer - member) < np.linalg.norm(x - member)

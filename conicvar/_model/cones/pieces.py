@@ -91,6 +91,10 @@ class Piece(ABC):
     def admits(self, x: Array, tolerance: float) -> bool:
         """Whether the coordinates meet the piece's constraints, relative to their size."""
 
+    def nearly_feasible(self, x: Array) -> Array:
+        """Coordinates that are nearer to the piece, so that `make_feasible` has less to add."""
+        return x
+
     @abstractmethod
     def make_feasible(self, x: Array, towards: Array) -> Array:
         """Admissible coordinates near `x`; `towards` is admissible and may serve as direction."""

@@ -32,6 +32,8 @@ LONGEST_STEP = 1e3
 #: A point is projected on the inequalities at most this often. Those take part whose slack is
 #: under this many times the worst violation.
 PROJECTIONS, NEARLY_BINDING = 4, 100.0
+#: Each of these takes an `eigh`, and leaves about a tenth of the most negative eigenvalue.
+POLYAK_STEPS = 2
 #: The search for a centre takes up to this many steps, to a least eigenvalue of this share of the
 #: largest. If it fails, an interior-point solver is quick enough up to blocks of this size.
 CENTRING_STEPS, CENTRAL, INTERIOR_POINT_SIZE = 30, 1e-4, 30
@@ -53,6 +55,20 @@ class Section(Piece):
         sigma = self.member(x)
         signs = np.all(self.inequalities @ x >= -tolerance * np.linalg.norm(x))
         return bool(signs) and sigma.is_above(-tolerance * sigma.rough_norm())
+
+    def nearly_feasible(self, x: Array) -> Array:
+        """By subgradient steps on the distance to the PSD cone, with the length of Polyak (1969).
+
+        They raise only the negative eigenvalues, where a multiple of I would raise them all.
+        """
+        for _ in range(POLYAK_STEPS):
+            if (sigma := self.member(x)).is_above(-ZERO_SHARE * sigma.rough_norm()):
+                break
+            negative = sigma.negative_part()
+            if not (direction := self.coordinates(negative)).any():
+                break
+            x = x + direction * negative.inner(negative) / (direction @ direction)
+        return x
 
     def make_feasible(self, x: Array, towards: Array) -> Array:
         towards = towards * (np.linalg.norm(x) / (np.linalg.norm(towards) or 1.0))
