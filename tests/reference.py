@@ -271,6 +271,6 @@ def stationary_program(sigma, criterion, bandwidth, bound=None):
         sums = [cp.sum(cp.multiply(lag == k, excess - psd)) for k in range(bandwidth + 1)]
         if bound is None:
             return [cp.hstack(sums) == 0]
-        return [sums[0] >= bound * cp.norm1(cp.hstack(sums[1:]))]
+        return [sums[0] >= cp.norm1(cp.multiply(bound, cp.hstack(sums[1:])))]
 
     return long_run_program(sigma, criterion, rules)

@@ -4,6 +4,7 @@ For Σ in S and Ω ⪰ 0 on M, a conservative A has tr(A(Σ + Ω)) ≥ tr(WΣ). 
 while no admissible A can tell Σ + Ω from zero, there is no such A (Farkas' lemma).
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
@@ -51,30 +52,46 @@ def _least_size(space: Space, point: DualPoint) -> float:
     return weights.inner(point.sigma) / (seen * weights.frobenius() or np.inf)
 
 
-def hidden_ray(problem: Reduced) -> bool:
-    """Whether some v in the span of X has vv' in the cone and v'Wv > 0, although Av = 0.
+def refuse_a_hidden_ray(problem: Reduced) -> None:
+    """Raise if some v in the span of X has vv' in the cone and v'Wv > 0, although Av = 0.
 
-    It tries a few rows, for the cones that have no clusters for `hidden_shock` to go through.
+    It tries a few v, for the cones that have no clusters for `hidden_shock` to go through.
     """
-    basis = problem.annihilated[0]
-    if not problem.symmetry.is_trivial or not basis.size:
-        return False
-    # A column of the projector on X lies within a group if the group's indicator is in its span.
-    order = np.argsort(-np.sum(basis**2, axis=1))
-    for v in (basis @ basis[row] for row in order[:: 1 + len(order) // ROWS_TRIED]):
-        ray = Blocks(problem.symmetry, (np.outer(v, v),))
-        if ray.inner(problem.weights) > TOLERANCE * (v @ v) * problem.weights.frobenius() and any(
+    for v, ray in _rays_in_the_span(problem):
+        target = ray.inner(problem.weights)
+        if target > TOLERANCE * problem.weights.frobenius() and any(
             piece.contains(ray) for piece in problem.pieces
         ):
-            return True
-    return False
+            raise InfeasibleError(
+                "the cone holds a shock v that lies in the span of X, so Σ = vv' leaves no "
+                f"residuals, although its target is {target:.4g} for a unit v. A shock that is "
+                "common to all rows is such a case. The error's `witness` is v; assume a cone "
+                "that rules it out",
+                v,
+            )
+
+
+def _rays_in_the_span(problem: Reduced) -> Iterator[tuple[Array, Blocks]]:
+    """Some unit vectors v in the span of X, each with its vv'."""
+    if (residuals := problem.restrictions.residuals) is None:
+        return
+    if problem.symmetry.is_trivial:
+        basis = problem.annihilated[0]
+        # A column of the projector on X lies within a group if the span has the group's indicator.
+        order = np.argsort(-np.sum(basis**2, axis=1))
+        for v in (basis @ basis[row] for row in order[:: 1 + len(order) // ROWS_TRIED]):
+            if length := np.linalg.norm(v):
+                yield v / length, Blocks(problem.symmetry, (np.outer(v, v) / length**2,))
+    elif problem.design.size - residuals.dimension == 1:  # Then vv' has the symmetry too.
+        ray = problem.symmetry.identity().plus(problem.residual_projector, -1)
+        yield vectors_of(residuals).basis[:, 0], ray
 
 
 def hidden_shock(design: Design, residuals: Complement) -> Array | None:
     """A unit v in the span of X that lies within one cluster or period, and has v'Wv > 0.
 
     Then Σ = vv' is in the cone and has a positive target, while every residual is zero: Theorem 1
-    for regressions. Unlike `hidden_ray`, this takes any size, and forms nothing n x n.
+    for regressions. Unlike `refuse_a_hidden_ray`, this takes any size, and forms nothing n x n.
     """
     weights = design.weights
     for ids in (ids for cone in summands(design.cone) for ids in partitions(cone)):

@@ -11,7 +11,7 @@ from conicvar._algorithms.registry import make_plans
 from conicvar._algorithms.state import Answer
 from conicvar._algorithms.verification import Verifier
 from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
-from conicvar._certificates.infeasibility import hidden_ray
+from conicvar._certificates.infeasibility import refuse_a_hidden_ray
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
 from conicvar._model.cones.base import caveats
@@ -130,8 +130,7 @@ class GeneralRoute(Reported):
         for constraint in self.problem.restrictions:
             if cause := constraint.conflict(self.problem):
                 raise InfeasibleError(cause)
-        if hidden_ray(self.problem):
-            raise InfeasibleError
+        refuse_a_hidden_ray(self.problem)
 
     def _is_known_feasible(self) -> bool:
         return self.problem.et_feasible or self._jackknife is not None

@@ -26,26 +26,31 @@ def on_a_grid(sigma):
     return ref.long_run_program(sigma, "mse", lambda excess: [rows @ cp.vec(excess, "C") >= 0])
 
 
+def fading(n):
+    """With no bound on the correlations, the cone would hold 11', and nothing could have A1 = 0."""
+    return cv.cones.Stationary(n, max_correlation=0.7 ** np.arange(1, n))
+
+
 def stationary(sigma):
-    return ref.stationary_program(sigma, "mse", len(sigma) - 1)
+    return ref.stationary_program(sigma, "mse", len(sigma) - 1, 0.7 ** np.arange(1, len(sigma)))
 
 
 def series():
     ours(cv.cones.AR1, 12)  # Imports are not part of the time.
-    for cone, literal, large in (
-        (cv.cones.AR1, on_a_grid, 400),
-        (cv.cones.Stationary, stationary, 150),
+    for name, cone, literal, large in (
+        ("AR1", cv.cones.AR1, on_a_grid, 400),
+        ("Stationary", fading, stationary, 150),
     ):
         solution, seconds = timed(partial(ours, cone, large))
         met = solution.gap <= GAP and seconds < 60
         detail = f"in eighs; gap {solution.gap:.0e}"
-        report(f"{cone.__name__}, n = {large}", seconds, eigh_seconds(large), np.inf, detail, met)
+        report(f"{name}, n = {large}", seconds, eigh_seconds(large), np.inf, detail, met)
 
         solution, seconds = timed(partial(ours, cone, 40))
         program = literal(0.3 ** ref.distance(np.arange(40)))
         value, baseline = timed(partial(program.solve, "CLARABEL"))
         agrees = np.isclose(value, solution.value, rtol=1e-3)
-        report(f"{cone.__name__}, n = 40", seconds, baseline, 1, "against cvxpy", agrees)
+        report(f"{name}, n = 40", seconds, baseline, 1, "against cvxpy", agrees)
 
     design = ref.two_way_design(50, 120)
     _, solving = timed(lambda: cv.solve(design, "mse", ref.UNIT_PRIOR))

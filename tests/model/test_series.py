@@ -145,3 +145,11 @@ def test_a_bound_on_the_correlation_holds_at_any_scale(scale):
     cone = cv.cones.Stationary(N, max_correlation=0.3)
     assert cone.contains(scale * 0.3**LAG)
     assert not cone.contains(scale * 0.31**LAG)
+
+
+@pytest.mark.parametrize("route", ["auto", "sdp"])
+def test_a_shock_that_lasts_for_ever_is_the_witness_against_demeaning(route):
+    design = cv.Design(cv.means.Unrestricted(N), cv.cones.Stationary(N), LONG_RUN)
+    with pytest.raises(cv.InfeasibleError, match="common to all rows") as raised:
+        cv.solve(design, "mse", PRIOR, annihilate=np.ones(N), route=route)
+    assert np.outer(raised.value.witness, raised.value.witness) == pytest.approx(LONG_RUN)

@@ -174,7 +174,7 @@ class SpanSection(Section):
         for _ in range(PROJECTIONS):
             if (worst := -np.min(rows @ x, initial=0)) <= EPSILON * size:
                 break
-            # Only those that nearly bind take part, and each pass mends what the last one left.
+            # Only those that nearly bind take part, and each pass corrects what the last one left.
             near = rows[rows @ x < NEARLY_BINDING * worst]
             x = x + size * near.T @ nnls(near.T, -x / size, maxiter=100 * len(near))[0]
         return x
