@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 import conicvar as cv
 from conicvar._regression.inference import adjusted
-from conicvar._regression.residuals import audit, moments
+from conicvar._regression.residuals import audit, moments, screen
 
 IDS = {"unit": "unit", "time": "time"}
 
@@ -261,3 +261,13 @@ def test_frequency_weights_are_audited_as_repeated_rows():
     weighted = cv.regress("y ~ law + x", data, frequency_weights="count").audit()
     columns = ["expected", "least", "df"]
     assert_allclose(weighted[columns], cv.regress("y ~ law + x", repeated).audit()[columns])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("periods", "lags"), [(3, 0), (3, 1), (6, 2), (20, 3)])
+def test_the_quick_check_of_a_large_sample_misses_no_short_term(monkeypatch, seed, periods, lags):
+    data = panel(seed, units=900 // periods, periods=periods, treated=300 // periods)
+    monkeypatch.setattr(screen, "PROBE_BUDGET", 0)
+    fit, text = warned("y ~ law + x | unit + time", data, lags=lags, **IDS)
+    for term, row in fit.audit().query("identified and not 0.75 < expected < 0.8").iterrows():
+        assert (f"{term} ({row.expected:.0%})" in text) == (row.expected < 0.8)

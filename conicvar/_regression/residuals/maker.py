@@ -147,6 +147,13 @@ class ResidualMakers:
             noise - left + x @ (root @ rng.choice([-1.0, 1.0], (root.shape[1], count)))
         )
 
+    def rough_residual(self) -> Array:
+        """One probe whose covariance is about M, in a sample with far more rows than terms."""
+        left = np.random.default_rng(1).choice([-1.0, 1.0], (len(self._linear.x), 1))
+        for ids in self._effects:
+            left = self._demeaned(left, [ids])
+        return np.asarray(left)
+
     def whole(self) -> ResidualMaker:
         """M with the largest effect absorbed, whatever the clusters."""
         if not self._effects:

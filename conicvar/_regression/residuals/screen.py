@@ -162,18 +162,31 @@ def _rough_expectations(estimate: Estimate, c: Array, factors: Array) -> Array:
         return np.asarray(np.mean(forms, axis=0) / variances[chosen])
 
     def doubtful() -> Array:
-        return np.flatnonzero(factors * rough < WELL_SHORT)
+        return np.flatnonzero(factors * (kept + added / CAUTION) < WELL_SHORT)
 
     count = int(np.clip(PROBE_BUDGET // c.size, 1, MOST_PROBES))
-    whole = plug_in._entries(*[np.zeros(1, dtype=int)] * 2)
-    rough = whole - CAUTION * on_probes(plug_in, makers.rough_fits(count), np.arange(c.shape[1]))
+    whole, added = plug_in._entries(*[np.zeros(1, dtype=int)] * 2), np.zeros(c.shape[1])
+    kept = whole - CAUTION * on_probes(plug_in, makers.rough_fits(count), np.arange(c.shape[1]))
+    # In a large sample a close look is costly, and one probe shows what a truncation adds.
+    truncated = estimate.truncated if count == 1 else None
+    if truncated is not None and len(chosen := doubtful()):
+        scores = c[:, chosen] * makers.rough_residual()
+        added[chosen] = _added_within_sets(plug_in, estimate, scores) / variances[chosen]
     if count < SECOND_PROBES and len(chosen := doubtful()):
-        rough[chosen] = whole - CAUTION * on_probes(
-            plug_in, makers.rough_fits(SECOND_PROBES), chosen
-        )
-    if estimate.truncated is not None and count == 1 and len(chosen := doubtful()):
-        # In a sample this large a close look is costly, and one probe shows what is added.
-        residual = makers.annihilate(np.random.default_rng(0).choice([-1.0, 1.0], (len(c), 1)))
-        added = on_probes(estimate.truncated - plug_in, residual, chosen)
-        rough[chosen] += np.maximum(added, 0) / CAUTION
-    return np.asarray(rough)
+        fits = makers.rough_fits(SECOND_PROBES)
+        kept[chosen] = whole - CAUTION * on_probes(plug_in, fits, chosen)
+    if truncated is not None and len(chosen := doubtful()):
+        added[chosen] = on_probes(truncated - plug_in, makers.rough_residual(), chosen)
+    return np.asarray(kept + added / CAUTION)
+
+
+def _added_within_sets(plug_in: Operator, estimate: Estimate, scores: Array) -> Array:
+    """A low guess at what truncation adds to each column's form, for one product with W.
+
+    It adds at least -u'Wu to any u. That is about all that it adds, once the means of the clusters
+    and periods are taken out of u, since those are where W is large and positive.
+    """
+    for sets in (link.sets for link in estimate.linkage.links):
+        if isinstance(sets, Ids) and sets.count < len(sets):
+            scores = scores - (sets.sums(scores) / sets.sizes[:, None])[sets.codes]
+    return np.asarray(np.maximum(-np.diag(plug_in._form(scores)[0]), 0))
