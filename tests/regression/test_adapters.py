@@ -183,3 +183,15 @@ def test_absorbed_slopes_and_other_effects_count_as_parameters():
     expected = smf.ols("y ~ x + g + h", data).fit(cov_type="HC1").bse["x"]
     fit = cv.infer(other, method="ehw", small_sample="residual")
     assert fit.std_errors["x"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("link", ["Probit", "CLogLog"])
+def test_a_glm_may_have_another_bread_than_its_own(link):
+    """Its own comes from the expected Hessian, and ours from the observed one."""
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(rng.lognormal(size=60))
+    family = sm.families.Binomial(getattr(sm.families.links, link)())
+    model = sm.GLM(1.0 * (rng.random(60) < 0.3 + 0.5 * (x[:, 1] > 1)), x, family=family)
+    assert_allclose(
+        cv.vcov(model.fit(tol=1e-13)), model.fit(cov_type="HC0", tol=1e-13).cov_params(), 1e-5
+    )

@@ -271,3 +271,13 @@ def test_the_quick_check_of_a_large_sample_misses_no_short_term(monkeypatch, see
     fit, text = warned("y ~ law + x | unit + time", data, lags=lags, **IDS)
     for term, row in fit.audit().query("identified and not 0.75 < expected < 0.8").iterrows():
         assert (f"{term} ({row.expected:.0%})" in text) == (row.expected < 0.8)
+
+
+def test_the_order_of_the_probes_does_not_depend_on_a_regressors_unit(by_probes):
+    data = panel(1, units=60, periods=14, treated=30)
+    by_probes()
+    one, scaled = (
+        warned("y ~ law + x", d, unit="unit", inference="adjusted")[0].df
+        for d in (data, data.assign(x=1e-6 * data.x))
+    )
+    assert_allclose(scaled, one, rtol=1e-6)

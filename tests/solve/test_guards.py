@@ -135,7 +135,7 @@ def symmetric_basis(n):
 def test_a_search_that_leaves_the_gap_open_goes_on_to_its_backup(monkeypatch):
     monkeypatch.setattr(ClusterProgram, "bound", lambda *_: 0.0)
     monkeypatch.setattr(Schedule, "has_stalled", lambda _: True)
-    x, ids = ref.regressors(14, 7)
+    x, ids = ref.regressors(64, 16)
     assert cv.regression_design(x, coefficient=1, clusters=ids).solve().certified
 
 
