@@ -1,9 +1,9 @@
-"""Builds the manual: ``sphinx-build -W -j auto docs site``. `_site/pages.py` prepares its pages."""
+"""Builds the manual: ``sphinx-build -W -j auto docs site``. `_sphinx/pages.py` prepares its pages."""
 
 import sys
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parent / "_site"))
+sys.path.insert(0, str(Path(__file__).parent / "_sphinx"))
 
 project = html_title = "conicvar"
 extensions = [
@@ -16,8 +16,8 @@ extensions = [
     "pages",
 ]
 source_suffix = {".rst": "restructuredtext"} | dict.fromkeys([".md", ".ipynb", ".toml"], "myst-nb")
-exclude_patterns = ["_site"]
-templates_path = ["_site/templates"]
+exclude_patterns = ["_sphinx"]
+templates_path = ["_sphinx/templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -43,7 +43,7 @@ python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
-html_static_path = ["_site/static"]
+html_static_path = ["_sphinx/static"]
 html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
