@@ -1,4 +1,4 @@
-"""Builds the manual: ``sphinx-build -W -j auto docs site``. `_sphinx/pages.py` prepares its pages."""
+"""Builds the manual: ``sphinx-build -W -j auto docs site``. `_sphinx/pages.py` feeds it."""
 
 import sys
 from pathlib import Path
