@@ -47,3 +47,4 @@ html_static_path = ["_sphinx/static"]
 html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # A browser may not fetch the pages from a disk.

@@ -42,12 +42,12 @@ class Containment(Report):
 
     @cached_property
     def basis(self) -> Array | None:
-        """When it holds: an orthonormal eigenbasis of W, as columns q with every qq' in S."""
+        """When it holds, an orthonormal eigenbasis of W, as columns q with every qq' in S."""
         return None if self._basis is None else self._basis.dense()
 
     @cached_property
     def projector(self) -> Any:
-        """When it fails: the projector on the offending eigenspace."""
+        """When it fails, the projector on the offending eigenspace."""
         return None if self._projector is None else array_if_small(self._projector)
 
     def _table(self) -> Table:

@@ -159,7 +159,7 @@ class Experiment(Fitted):
 
     @property
     def method(self) -> str:
-        """The variance estimator: "neyman", "paired", "optimal", "cr2", or for Lin's fit "hc2"."""
+        """The variance estimator, one of "neyman", "paired", "optimal", "cr2" and Lin's "hc2"."""
         return self._analysis.method
 
     @property
@@ -205,7 +205,7 @@ class Experiment(Fitted):
 
     @property
     def problems(self) -> tuple[Problem, ...]:
-        """What the solver was given: nothing for a standard design, and several for many blocks."""
+        """What the solver was given. A standard design has none, and many blocks have several."""
         return tuple(g.problem for g in self._estimator.groups if g.problem is not None)
 
     @property

@@ -44,7 +44,7 @@ class Proof(Report):
 
     @property
     def kind(self) -> str:
-        """The claim: "optimum", "conservative" or "counterexample"."""
+        """The claim, which is "optimum", "conservative" or "counterexample"."""
         return str(self._record["claim"]["kind"])
 
     @property

@@ -64,21 +64,22 @@ def prepare(app, name, source):
         source[0] = NOTEBOOK + text if cells else text
 
 
-def link_names(_, tree):
+def link_names(app, tree):
     """Make `cv.solve`, `cones.Band(n)` and `Solution` links to their entries."""
     for node in list(tree.findall(nodes.literal)):
         match = PUBLIC_NAME.fullmatch(node.astext())
         if not match or isinstance(node.parent, pending_xref | nodes.reference):
             continue
         prefix, name, _ = match.groups()
-        # A plain word such as `check` may be a command or a key, unless it heads a table's row.
-        is_plain_word = name.islower() and "." not in name and "_" not in name
-        in_table = (
-            isinstance(node.parent.parent, nodes.entry) and "api" in Path(tree["source"]).stem
-        )
-        if name.partition(".")[0] in cv.__all__ and (prefix or in_table or not is_plain_word):
-            target = {"refdomain": "py", "reftype": "obj", "reftarget": f"conicvar.{name}"}
-            node.replace_self(pending_xref("", node.deepcopy(), **target))
+        # A plain word such as `check` may be a command, a key or a method, unless it heads a row.
+        cell = node.parent.parent
+        heads_a_row = isinstance(cell, nodes.entry) and cell is cell.parent[0]
+        is_function = prefix or not name.isalpha() or (heads_a_row and app.env.docname == "api")
+        if name[0].isupper() or (is_function and name.partition(".")[0] in cv.__all__):
+            target = name if name[0].isupper() else f"conicvar.{name}"
+            link = pending_xref(refdomain="py", reftype="obj", reftarget=target, refspecific=True)
+            link += node.deepcopy()
+            node.replace_self(link)
 
 
 def write_explorer(app, error):

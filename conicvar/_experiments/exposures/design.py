@@ -347,7 +347,7 @@ class ExposureEffect(Fitted):
 
     @property
     def method(self) -> str:
-        """The bound: "optimal" or "aronow_samii"."""
+        """The bound, either "optimal" or "aronow_samii"."""
         return self._method
 
     @property

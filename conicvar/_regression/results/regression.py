@@ -88,7 +88,7 @@ class Regression(Fitted):
 
     @property
     def inference(self) -> str:
-        """The distribution behind tests and intervals: "normal", "t", and so on."""
+        """The distribution behind tests and intervals, such as "normal" or "t"."""
         return self._options.inference
 
     @property
