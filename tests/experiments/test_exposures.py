@@ -171,3 +171,9 @@ def test_sparse_exposures_are_read_as_dense_ones():
         for kind in (np.array, sparse.csr_array)
     )
     assert np.array_equal(stored.bound("aronow_samii"), dense.bound("aronow_samii"))
+
+
+def test_the_report_counts_the_pairs_that_are_never_seen_together():
+    treated = np.array(list(itertools.product([True, False], repeat=3)))
+    design = cv.exposure_design(treated, ~treated, probabilities=np.full(8, 1 / 8))
+    assert "pairs never seen together 3" in " ".join(repr(design).split())

@@ -156,3 +156,10 @@ def test_a_few_subgradient_steps_leave_little_to_repair():
     nearer = piece.nearly_feasible(x)
     assert piece.member(x).lowest() < 10 * min(piece.member(nearer).lowest(), 0)
     assert np.linalg.norm(nearer - member) < np.linalg.norm(x - member)
+
+
+def test_a_point_that_breaks_an_inequality_is_moved_to_the_nearest_that_meets_it():
+    (piece,) = unreduced_pieces(cv.cones.Stationary(2, max_correlation=0.5))
+    x = piece.coordinates(Blocks(piece.symmetry, (np.array([[1, 0.6], [0.6, 1]]),)))
+    nearest = piece.member(piece.make_feasible(x, piece.centre()))
+    assert np.allclose(nearest, 1.04 * np.array([[1, 0.5], [0.5, 1]]))

@@ -276,3 +276,13 @@ def test_a_dual_point_of_any_sign_needs_unbiasedness():
     record["evidence"]["completions"] = [[["0"] * 8] * 8]
     with pytest.raises(checker.Rejected, match="not PSD"):
         checker.verify(record)
+
+
+@pytest.mark.parametrize("short", range(3))
+def test_a_counterexample_names_the_generator_that_is_not_covered(short):
+    design = cv.Design(
+        cv.means.Zero(3), cv.cones.Generated(list(map(np.diag, np.eye(3)))), np.eye(3)
+    )
+    verdict = cv.check(design, np.diag(1 - np.eye(3)[short] / 2), exact=True)
+    assert verdict.proof.kind == "counterexample"
+    assert np.flatnonzero(np.diag(verdict.witness.sigma)).tolist() == [short]

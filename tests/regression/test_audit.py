@@ -281,3 +281,11 @@ def test_the_order_of_the_probes_does_not_depend_on_a_regressors_unit(by_probes)
         for d in (data, data.assign(x=1e-6 * data.x))
     )
     assert_allclose(scaled, one, rtol=1e-6)
+
+
+def test_the_effective_clusters_are_the_inverse_of_the_squared_shares():
+    data = panel(0, units=30, treated=3)
+    squares = pd.Series(Dense(data, ["law"], ["unit"]).c["law"] ** 2, data.index)
+    shares = squares.groupby(data.unit).sum() / squares.sum()
+    text = warned("y ~ law | unit", data, unit="unit")[1]
+    assert f"law ({1 / (shares @ shares):.1f} effective clusters)" in text

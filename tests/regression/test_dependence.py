@@ -194,3 +194,10 @@ def test_one_cluster_dimension_with_lags_is_chs(nested):
     ids = [unit // 2, unit] if nested else [unit // 2]
     w = cv.weights.multiway(*ids, time=time, lags=2)
     assert_allclose(np.asarray(w), ref.chs(unit // 2, time, 2))
+
+
+def test_weights_that_were_probably_not_meant_draw_a_warning():
+    with pytest.warns(cv.ConicVarWarning, match="no agent occurs in both"):
+        cv.weights.dyadic(["USA", "FRA", "USA"], ["US", "US", "FR"])
+    with pytest.warns(cv.ConicVarWarning, match="links every pair"):
+        cv.weights.network(nx.path_graph(4), hops=3)

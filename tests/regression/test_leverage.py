@@ -306,3 +306,14 @@ def test_the_drinking_age(data_folder, method, weights, errors, df, expected, le
         assert_allclose(audit.expected, expected, rtol=5e-5)
         assert (audit.df >= np.multiply(df, 1 - 1e-6)).all()
         assert method == "optimal" or np.allclose(audit.df, df)
+
+
+def test_with_many_clusters_that_share_weights_the_trimmed_jackknife_keeps_its_promises():
+    data = panel(0, units=900, periods=4, treated=5)
+    trimmed, jackknife = (
+        cv.regress("y ~ law + x | unit", data, unit="unit", method=method, **BM)
+        for method in ("optimal", "cr3")
+    )
+    assert (trimmed.std_errors < jackknife.std_errors).all()
+    assert (trimmed.df >= jackknife.df * (1 - 1e-6)).all()
+    assert (trimmed.audit().least >= 1 - 1e-8).all()

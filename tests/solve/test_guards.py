@@ -185,3 +185,25 @@ def test_a_mixture_of_dual_points_misses_by_the_mixture_of_their_misses():
     )
     one, other = (DualPoint(pieces, [np.ones(1)], zero, missed) for missed in (4.0, 8.0))
     assert one.towards(other, 0.25).missed == 5
+
+
+def test_an_estimator_that_must_merely_be_large_is_not_called_infeasible():
+    """X nearly fits the first row, so A needs about a million times W's size to cover it."""
+    design = cv.Design(cv.means.Zero(3), cv.cones.Diagonal(3), np.eye(3))
+    options = {"annihilate": np.array([1, 1e-3, 2e-3])}
+    problem = Task.of(design, "level", cv.priors.Point(sigma=1.0), options).problem
+    (piece,), first = problem.pieces, problem.symmetry.read(Gram(np.eye(3)[:, :1]))
+    point = DualPoint([piece], [piece.coordinates(first)], first.times(0))
+    assert infeasibility._least_size(Space(problem), point) > infeasibility.PROMISING
+    assert not infeasibility.proves_infeasible(Space(problem), point)
+
+
+def test_an_unfinished_least_squares_does_not_certify(monkeypatch):
+    design = cv.Design(
+        cv.means.Constant(5), cv.cones.Generated([np.eye(5), ref.same([0, 0, 1, 1, 1])]), np.eye(5)
+    )
+    prior = cv.priors.Point(sigma=np.eye(5) + 3 * ref.same([0, 0, 1, 1, 1]))
+    least = cv.solve(design, "mse", prior, unbiased=True).value
+    monkeypatch.setattr(least_squares, "RESTARTS", 0)
+    with ref.tolerating("gap"):
+        assert cv.solve(design, "mse", prior, unbiased=True).lower_bound <= least * (1 + 1e-9)
