@@ -122,3 +122,9 @@ def test_lanczos_encloses_the_form_when_its_first_steps_differ_in_scale(monkeypa
     w, y = 1.0 * (ref.distance(np.arange(300)) == 1), 1.0 * (np.arange(300) % 4 == 0)
     expected = y @ ref.positive_part(w) @ y
     assert 1 - 1e-9 < cv.truncate(sparse.csr_array(w)).estimate(y) / expected < 1 + 1e-4
+
+
+@pytest.mark.parametrize("accuracy", [0, 2, "fine"])
+def test_an_accuracy_is_a_small_positive_number(accuracy):
+    with pytest.raises(cv.ConicVarError, match="accuracy"):
+        cv.truncate(np.diag([1.0, -1.0]), accuracy=accuracy)
