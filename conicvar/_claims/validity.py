@@ -21,7 +21,7 @@ from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._support.errors import ConicVarError, TooLargeError, warn, within_memory
 from conicvar._support.inputs import Array, precision_of
-from conicvar._support.linalg import ROUNDING
+from conicvar._support.linalg import ROUNDING, norm_from_below
 from conicvar._support.reports import Report, Table
 from conicvar._truncation.base import Truncation
 
@@ -36,6 +36,8 @@ VERDICTS = {True: "holds", False: "fails", None: "undecided"}
 WITNESS_ACCURACY = 1e-7
 #: The most entries that the blocks on a pattern's cliques may have there.
 CLIQUE_ENTRY_LIMIT = 2e8
+#: The steps of the power method that give the scale of a design too large to reduce.
+NORM_STEPS = 12
 
 
 def array_if_small(matrix: Operator) -> Any:
@@ -236,9 +238,10 @@ def _proved(numerical: Validity, proof: Proof | None) -> Validity:
 
 def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
     """The scale and both margins from structure and products alone, for large irregular designs."""
+    scale = norm_from_below(design.weights, NORM_STEPS)
     if isinstance(a, Truncation) and a.weights._same(design.weights):  # W⁺ ⪰ 0 and W⁺ ⪰ W
-        return _norm(design.weights), Margin(0.0, np.inf), Margin(0.0, np.inf)
-    scale, b = max(_norm(a), _norm(design.weights)), a - design.weights
+        return scale, Margin(0.0, np.inf), Margin(0.0, np.inf)
+    scale, b = max(norm_from_below(a, NORM_STEPS), scale), a - design.weights
     c1 = membership.least([_cone_margin(cone, b, scale) for cone in summands(design.cone)])
     if vectors_of(design.means).is_complement or not design.means.dimension:
         return scale, c1, _lowest(a, design.means.projector, scale)
@@ -291,12 +294,3 @@ def _lowest(matrix: Operator, projector: Operator, scale: float) -> Margin:
         return Margin(-np.inf, np.inf)
     vector /= np.linalg.norm(vector)
     return Margin(-np.inf, float(matrix._form(vector)[0][0, 0]), Gram(vector))
-
-
-def _norm(matrix: Operator) -> float:
-    """The spectral norm, roughly, by power iteration."""
-    x, norm = np.random.default_rng(0).standard_normal((matrix.size, 1)), 0.0
-    for _ in range(12):
-        x = matrix._apply(x / (np.linalg.norm(x) or 1.0))
-        norm = float(np.linalg.norm(x))
-    return norm

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import Variable, group_means, read_variables
-from conicvar._labels.ids import Ids
+from conicvar._labels.ids import Ids, rank_integers
 from conicvar._support.errors import ConicVarError, TooLargeError, warned
 from conicvar._support.inputs import Array, Sparse, counted
 from conicvar._support.linalg import TOLERANCE, gram_root
@@ -126,7 +126,7 @@ def adjusted_outcomes(assigned: Assignment, covariates: Covariates) -> tuple[Arr
 
 def _within_blocks(table: Sparse, blocks: Array, weights: Array) -> Array:
     """The weighted products of the columns, once each block's mean is taken out of them."""
-    ids = Ids(np.unique(blocks, return_inverse=True)[1])
+    ids = Ids(rank_integers(blocks)[0])
     sums = ids.weighted(weights / np.sqrt(ids.sums(weights))[ids.codes]) @ table
     return np.asarray((table.T @ table.multiply(weights[:, None]) - sums.T @ sums).toarray())
 

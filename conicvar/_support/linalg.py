@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -67,10 +68,10 @@ def is_definite(matrix: Array, shift: float = 0.0) -> bool:
         return False
 
 
-def norm_from_below(matrix: Array) -> float:
-    """Most of the spectral norm of a symmetric matrix, by a few steps of the power method."""
-    x, norm = np.random.default_rng(0).standard_normal(len(matrix)), 0.0
-    for _ in range(POWER_STEPS):
+def norm_from_below(matrix: Any, steps: int = POWER_STEPS) -> float:
+    """Most of the spectral norm of a symmetric array or operator, by the power method."""
+    x, norm = np.random.default_rng(0).standard_normal(matrix.shape[0]), 0.0
+    for _ in range(steps):
         x = matrix @ (x / (np.linalg.norm(x) or 1.0))
         norm = float(np.linalg.norm(x))
     return norm

@@ -22,7 +22,7 @@ from conicvar._model.cones.pieces import Completion, Margin, Piece, Rays
 from conicvar._operators.base import Operator, as_operator
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse, as_array
-from conicvar._support.linalg import PRODUCT_ERROR
+from conicvar._support.linalg import EPSILON, PRODUCT_ERROR
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The numbers of Chebyshev points that are tried, until the polynomial matches the curve.
@@ -185,7 +185,7 @@ class CurveRays(Rays):
         """The points where tr(BΣ) is no larger than nearby, and its values there."""
         series = _coefficients(len(self._values)) @ (self._values @ b.vector())
         slope = chebyshev.chebder(series)
-        slope = chebyshev.chebtrim(slope, np.finfo(float).eps * np.abs(slope).max())
+        slope = chebyshev.chebtrim(slope, EPSILON * np.abs(slope).max())
         # Every root's real part is tried, since rounding can push a double root off the axis.
         points = np.unique(np.clip([-1.0, 1.0, *chebyshev.chebroots(slope).real], -1, 1))
         values = chebyshev.chebval(points, series)

@@ -140,19 +140,16 @@ class ResidualMakers:
         """Probes whose covariance is about I - M, with one demeaning by each effect for its fit."""
         rng, x, root = np.random.default_rng(0), self._linear.x, self._fit.root
         assert root is not None
-        left = noise = rng.integers(2, size=(len(x), count)) * 2.0 - 1
-        for ids in self._effects:
-            left = self._demeaned(left, [ids])
+        noise = rng.integers(2, size=(len(x), count)) * 2.0 - 1
+        left = self._demeaned_in_turn(noise)
         return np.asarray(
             noise - left + x @ (root @ rng.choice([-1.0, 1.0], (root.shape[1], count)))
         )
 
     def rough_residual(self) -> Array:
         """One probe whose covariance is about M, in a sample with far more rows than terms."""
-        left = np.random.default_rng(1).choice([-1.0, 1.0], (len(self._linear.x), 1))
-        for ids in self._effects:
-            left = self._demeaned(left, [ids])
-        return np.asarray(left)
+        noise = np.random.default_rng(1).choice([-1.0, 1.0], (len(self._linear.x), 1))
+        return self._demeaned_in_turn(noise)
 
     def whole(self) -> ResidualMaker:
         """M with the largest effect absorbed, whatever the clusters."""
@@ -182,6 +179,12 @@ class ResidualMakers:
 
     def _fits(self, levels: int) -> bool:
         return levels <= LEVEL_LIMIT and len(self._linear.x) * levels <= ENTRY_LIMIT
+
+    def _demeaned_in_turn(self, y: Array) -> Array:
+        """By each effect once, which is quick, and exact only in a balanced design."""
+        for ids in self._effects:
+            y = self._demeaned(y, [ids])
+        return y
 
     def _demeaned(self, y: Array, effects: Sequence[Ids]) -> Array:
         if not effects:

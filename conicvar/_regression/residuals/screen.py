@@ -8,6 +8,7 @@ from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
 from conicvar._regression.advice import Advice
 from conicvar._regression.dependence.linkage import Link
+from conicvar._regression.effects import demean
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.fit import Fit
 from conicvar._regression.inference.base import Inference
@@ -188,5 +189,5 @@ def _added_within_sets(plug_in: Operator, estimate: Estimate, scores: Array) -> 
     """
     for sets in (link.sets for link in estimate.linkage.links):
         if isinstance(sets, Ids) and sets.count < len(sets):
-            scores = scores - (sets.sums(scores) / sets.sizes[:, None])[sets.codes]
+            scores = demean(scores, [sets], None)
     return np.asarray(np.maximum(-np.diag(plug_in._form(scores)[0]), 0))
