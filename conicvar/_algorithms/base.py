@@ -3,15 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
-from conicvar._algorithms.state import SearchState
-from conicvar._algorithms.verification import Verifier
+from conicvar._algorithms.state import Progress
+from conicvar._algorithms.verification import Submissions
 from conicvar._criteria.base import Criterion
 
-#: A run offers the search what it verifies, and returns a status as `backend.run` does. One that
+Seen = TypeVar("Seen", bound=Progress)
+#: A run is given its view of the search, and returns a status as `backend.run` does. One that
 #: iterates returns `PAUSED` once its steps would have taken the given seconds, and can be called
 #: again to go on.
-Run = Callable[[SearchState, float], str]
+Run = Callable[[Seen, float], str]
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class Algorithm(ABC):
     def cost(self, criterion: Criterion) -> Cost: ...
 
     @abstractmethod
-    def run(self, verifier: Verifier, cost: Cost) -> Run:
-        """Its run on the verifier's problem. No work is done until that is called."""
+    def run(self, criterion: Criterion, cost: Cost) -> Run[Submissions]:
+        """Its run, which submits points. No work is done until that is called."""
 
     def refusal(self, criterion: Criterion) -> str:
         """Why it does not apply, for a user who requested it."""

@@ -5,12 +5,13 @@ import time
 from dataclasses import dataclass, field
 
 from conicvar._certificates.bounds import GAP_TOLERANCE
-from conicvar._solvers.backend import as_solver
 from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.errors import ConicVarError
 
 #: Unless a tolerance is given, no further plan is tried at this gap.
 GAP_TARGET = 1e-6
+#: Seconds that a further solve may take once the answer is certified.
+POLISHING_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Budget:
         if self.tolerance is not None and self.tolerance >= 1:
             raise ConicVarError(f"tolerance is a relative gap such as 1e-4, not {self.tolerance}")
         if self.solver is not None:
+            from conicvar._algorithms.registry import as_solver  # The algorithms import this file.
+
             object.__setattr__(self, "solver", as_solver(self.solver))
 
     @property

@@ -6,11 +6,13 @@ last pair of the two predicts the residual at which the next verification will b
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 
+from conicvar._algorithms.base import Seen
 from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.state import PAUSED, SearchState
+from conicvar._algorithms.state import PAUSED
 from conicvar._solvers.douglas_rachford import Step
 from conicvar._support import progress
 
@@ -53,13 +55,13 @@ class Schedule:
         return bool(earlier) and not gap < earlier[-1] / 2
 
 
-class Iteration:
+class Iteration(Generic[Seen]):
     """The `Run` of an algorithm that takes steps. It can go on after a pause."""
 
     def __init__(
         self,
         start: Callable[[], Iterator[Step]],
-        verify: Callable[[SearchState, Step], None],
+        verify: Callable[[Seen, Step], None],
         step_seconds: float,
         *,
         target: Callable[[Budget], float],
@@ -72,19 +74,20 @@ class Iteration:
     def _steps(self) -> Iterator[tuple[int, Step]]:
         return enumerate(self._start(), 1)
 
-    def __call__(self, search: SearchState, allowance: float) -> str:
-        schedule, until = self._schedule, search.spent + allowance
+    def __call__(self, search: Seen, allowance: float) -> str:
+        schedule, until = self._schedule, search.spend(0.0) + allowance
         target = self._target(search.budget)
         for number, step in self._steps:
-            search.spent += self._step_seconds
-            timed_out, pausing = search.budget.remaining == 0, search.spent > until
+            pausing = search.spend(self._step_seconds) > until
+            timed_out = search.budget.remaining == 0
             if not (timed_out or pausing or schedule.is_due(number, step.residual, target)):
                 continue
             self._verify(search, step)
-            progress.report(f"step {number}, gap {search.best.gap:.1e}")
-            schedule.record(number, step.residual, search.best.gap)
-            search.done = search.best.gap <= target
-            if search.done or timed_out or schedule.has_stalled():
+            progress.report(f"step {number}, gap {search.gap:.1e}")
+            schedule.record(number, step.residual, search.gap)
+            if search.gap <= target:
+                search.finish()
+            if search.gap <= target or timed_out or schedule.has_stalled():
                 break
             if pausing:
                 return PAUSED

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._algorithms.base import Algorithm, Cost, Run
-from conicvar._algorithms.state import SearchState
-from conicvar._algorithms.verification import Iterate, Verifier
+from conicvar._algorithms.verification import Iterate, Submissions
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
@@ -69,15 +68,16 @@ class LowRank(Algorithm):
         seconds = max(EIGHS * eigh_seconds(sizes), LEAST_SECONDS)
         return Cost(seconds, 8 * ARRAYS * float(sizes[0]) ** 2 / 1e9)
 
-    def run(self, verifier: Verifier, cost: Cost) -> Run:
-        def run(search: SearchState, allowance: float) -> str:
-            problem, budget = verifier.criterion.problem, search.budget
+    def run(self, criterion: Criterion, cost: Cost) -> Run[Submissions]:
+        def run(search: Submissions, allowance: float) -> str:
+            problem, budget = criterion.problem, search.budget
             program, space = FactorisedProgram(problem), Space(problem)
             for iterate in program.iterates(budget.enough):
                 if (timed_out := budget.remaining == 0) or iterate is not None:
-                    verifier.verify(search, space, iterate or program.read(), self.solver)
-                    search.done = search.best.gap <= budget.enough
-                if search.done or timed_out:
+                    search.submit_step(space, iterate or program.read())
+                if search.gap <= budget.enough:
+                    search.finish()
+                if search.gap <= budget.enough or timed_out:
                     break
             return "inaccurate"
 

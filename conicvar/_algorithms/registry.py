@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from conicvar._algorithms.least_squares import LeastSquares
 from conicvar._algorithms.low_rank import LowRank
 from conicvar._algorithms.splitting.algorithm import Splitting
 from conicvar._criteria.base import Criterion
+from conicvar._solvers.backend import SOLVERS, installed
 from conicvar._solvers.costs import Shape, splitting_gigabytes
 from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import as_choice
 
 #: The ways to solve the program as it is written out for users by `compile`.
 PRIMAL_PROGRAMS = (
@@ -37,6 +40,13 @@ ALGORITHMS: list[Algorithm] = [
 class Plan:
     algorithm: Algorithm
     cost: Cost
+
+
+def as_solver(name: Any) -> str:
+    solver = as_choice(str(name).lower(), "solver", dict.fromkeys(a.solver for a in ALGORITHMS))
+    if solver in SOLVERS and solver not in installed():
+        raise ConicVarError("SDPA is not installed; install conicvar with its 'sdpa' extra")
+    return solver
 
 
 def make_plans(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from conicvar._certificates.bounds import Bound, relative_gap
 
 #: What an attempt returns when it has made way for another, and can be run again to go on.
 PAUSED = "paused"
-#: Seconds that a further solve may take once the answer is certified.
-POLISHING_SECONDS = 2.0
 #: No further lower bound is worked out once the gap is this share of its target.
 WELL_CLOSED = 0.1
 
@@ -71,3 +69,29 @@ class SearchState:
     done: bool = False
     #: The predicted seconds of the work so far.
     spent: float = 0.0
+
+    @property
+    def gap(self) -> float:
+        return self.best.gap
+
+    def spend(self, seconds: float) -> float:
+        """Count some more predicted seconds, and return the total."""
+        self.spent += seconds
+        return self.spent
+
+    def finish(self) -> None:
+        self.done = True
+
+
+class Progress(Protocol):
+    """What an algorithm may know of a search, and may tell it without any verification."""
+
+    @property
+    def budget(self) -> Budget: ...
+
+    @property
+    def gap(self) -> float: ...
+
+    def spend(self, seconds: float) -> float: ...
+
+    def finish(self) -> None: ...

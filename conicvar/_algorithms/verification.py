@@ -1,11 +1,13 @@
 """From an algorithm's raw output to a verified answer and a verified lower bound.
 
 Nothing that an algorithm returns is believed. Its matrix is repaired until NumPy finds it
-conservative, and its multipliers are moved until they are dual feasible.
+conservative, and its multipliers are moved until they are dual feasible. An algorithm is given only
+`Submissions`, which takes points, so it has no way to state a value or a bound of its own.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import islice
 
 import numpy as np
@@ -18,6 +20,7 @@ from conicvar._certificates.repair import Candidate, repairs
 from conicvar._criteria.base import Criterion
 from conicvar._reduced.space import Space
 from conicvar._support.errors import InfeasibleError
+from conicvar._support.linalg import symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: While the gap is over this many times its target, one lower bound is enough to show progress.
@@ -29,7 +32,9 @@ class Iterate:
     """An algorithm's output, in the units of the problem and not yet verified."""
 
     candidate: Candidate
-    evidence: Evidence
+    evidence: Evidence | None = None
+    #: A guess at the multiplier of each side constraint that is not linear.
+    multipliers: Sequence[Blocks] = ()
 
 
 @dataclass(frozen=True)
@@ -43,18 +48,6 @@ class Verifier:
     admits: Callable[[Blocks], bool] = lambda a: True
     #: Whether the bounds take every constraint into account, so that the gap should close.
     is_tight: bool = True
-
-    def verify(self, search: SearchState, space: Space, iterate: Iterate, solver: str) -> None:
-        """For one step of an iteration, where the first repair that works will do."""
-        raw = iterate.candidate
-        self.offer(search, islice(self.repaired(space, raw), 1), raw, solver)
-        bounds = self.bounds(space, iterate)
-        search.best.offer_bounds(islice(bounds, 1))
-        is_far = FAR_FROM_TARGET * search.budget.enough < search.best.gap < 1
-        # The bounds of a linear criterion differ widely, so there all of them are worked out.
-        if search.best.gap > search.budget.target and (self.criterion.is_linear or not is_far):
-            search.best.offer_bounds(bounds)
-        self.refuse_if_proved(search, space, iterate.evidence.point)
 
     def repaired(
         self, space: Space, raw: Candidate, direction: Candidate | None = None
@@ -72,15 +65,69 @@ class Verifier:
                 search.best.offer(replace(answer, solver=solver, repair=repair))
 
     def bounds(self, space: Space, iterate: Iterate) -> Iterator[Bound]:
-        point, matrices = iterate.evidence.point, (iterate.candidate.matrix, space.problem.weights)
-        magnification = np.sqrt(space.symmetry.n) * sum(x.frobenius() for x in matrices)
-        if np.isfinite(point.sigma.frobenius() + point.omega.frobenius() + magnification):
-            evidence = replace(iterate.evidence, magnification=magnification)
-            yield from self.criterion.bounds(space, evidence)
+        problem, a, evidence = space.problem, iterate.candidate.matrix, iterate.evidence
+        magnification = np.sqrt(a.size) * (a.frobenius() + problem.weights.frobenius())
+        if not np.isfinite(magnification):
+            return
+        if space.pinned is not None:
+            nearest = space.pinned.nearest(a.map(symmetrize))
+            yield self.criterion.bound_without_slack(space.pinned, nearest)
+        if evidence is None:
+            return
+        point = replace(evidence.point, omega=evidence.point.omega.map(symmetrize), missed=0.0)
+        if np.isfinite(
+            sum(x.frobenius() for x in (point.sigma, point.omega, *iterate.multipliers))
+        ):
+            guesses = zip(problem.restrictions.nonlinear, iterate.multipliers, strict=False)
+            valid = [constraint.valid_multiplier(problem, guess) for constraint, guess in guesses]
+            multiplier = reduce(Blocks.plus, valid) if valid else None
+            checked = replace(
+                evidence, point=point, multiplier=multiplier, magnification=magnification
+            )
+            yield from self.criterion.bounds(space, checked)
 
-    def may_be_infeasible(self, search: SearchState) -> bool:
-        return search.best.answer is None and not self.is_known_feasible()
 
-    def refuse_if_proved(self, search: SearchState, space: Space, point: DualPoint) -> None:
-        if self.may_be_infeasible(search) and proves_infeasible(space, point):
+class Submissions:
+    """All that an algorithm sees of a search. It hands over points, and reads how things stand."""
+
+    def __init__(self, verifier: Verifier, search: SearchState, solver: str) -> None:
+        self._verifier, self._search, self._solver = verifier, search, solver
+        self.budget, self.is_tight = search.budget, verifier.is_tight
+        self.spend, self.finish = search.spend, search.finish
+
+    @property
+    def value(self) -> float:
+        """Of the best verified answer; infinite if there is none."""
+        return self._search.best.value
+
+    @property
+    def gap(self) -> float:
+        return self._search.gap
+
+    @property
+    def may_be_infeasible(self) -> bool:
+        return self._search.best.answer is None and not self._verifier.is_known_feasible()
+
+    def submit(self, space: Space, iterate: Iterate, direction: Candidate | None = None) -> None:
+        """A solver's last word, for which every repair and every bound is tried."""
+        verifier, raw = self._verifier, iterate.candidate
+        verifier.offer(self._search, verifier.repaired(space, raw, direction), raw, self._solver)
+        self._search.best.offer_bounds(verifier.bounds(space, iterate))
+
+    def submit_step(self, space: Space, iterate: Iterate) -> None:
+        """One step of an iteration, where the first repair that works will do."""
+        verifier, best, raw = self._verifier, self._search.best, iterate.candidate
+        verifier.offer(self._search, islice(verifier.repaired(space, raw), 1), raw, self._solver)
+        bounds = verifier.bounds(space, iterate)
+        best.offer_bounds(islice(bounds, 1))
+        is_far = FAR_FROM_TARGET * self.budget.enough < best.gap < 1
+        # The bounds of a linear criterion differ widely, so there all of them are worked out.
+        if best.gap > self.budget.target and (verifier.criterion.is_linear or not is_far):
+            best.offer_bounds(bounds)
+        if iterate.evidence is not None:
+            self.submit_refutation(space, iterate.evidence.point)
+
+    def submit_refutation(self, space: Space, point: DualPoint) -> None:
+        """Raises if the point proves that no estimator meets the side constraints."""
+        if self.may_be_infeasible and proves_infeasible(space, point):
             raise InfeasibleError

@@ -29,7 +29,7 @@ class Evidence:
     second_moment: Blocks | None = None
     #: The answer's coordinates in its `Space`, where the program was written out.
     z: Array | None = None
-    #: The multiplier of the side constraints that are not linear. It is valid by its construction.
+    #: The multiplier of the side constraints that are not linear. Only the verifier sets it.
     multiplier: Blocks | None = None
     interior_points: Iterable[DualPoint] = ()
     #: About the sum of the absolute eigenvalues of A and of W, which magnifies a point's errors.
@@ -55,6 +55,11 @@ class Evidence:
 class Bound:
     value: float
     sigma: Operator | None = None
+
+    @staticmethod
+    def at(value: float) -> "Bound":
+        """A computed value, less its rounding."""
+        return Bound(value - ROUNDING * abs(value))
 
 
 def _below_zero(matrix: Blocks) -> float:

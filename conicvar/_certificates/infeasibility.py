@@ -12,17 +12,13 @@ import numpy as np
 
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.faces import on_faces
-from conicvar._certificates.movable import movable_direction
-from conicvar._model.cones.base import partitions, summands
-from conicvar._model.design import Design
-from conicvar._model.means import Complement, vectors_of
+from conicvar._model.means import vectors_of
+from conicvar._model.units import unit_witness
 from conicvar._reduced.reduction import Reduced
-from conicvar._reduced.restrictions.registry import Restrictions
-from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._reduced.space import Space
 from conicvar._support.errors import InfeasibleError
-from conicvar._support.inputs import Array, preview
-from conicvar._support.linalg import EPSILON, ROUNDING, TOLERANCE
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import EPSILON, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks
 
 #: Rounding leaves a little of Σ + Ω in sight, so what is proved is that A would have to be at
@@ -62,11 +58,12 @@ def refuse_a_hidden_ray(problem: Reduced) -> None:
         if target > TOLERANCE * problem.weights.frobenius() and any(
             piece.contains(ray) for piece in problem.pieces
         ):
+            v, target = unit_witness(problem.design, problem.units, v)
             raise InfeasibleError(
                 "the cone holds a shock v that lies in the span of X, so Σ = vv' leaves no "
-                f"residuals, although its target is {target:.4g} for a unit v. A shock that is "
-                "common to all rows is such a case. The error's `witness` is v; assume a cone "
-                "that rules it out",
+                f"residuals, although its target is {target:.4g} for a unit v. A shock "
+                "that is common to all rows is such a case. The error's `witness` is v; assume a "
+                "cone that rules it out",
                 v,
             )
 
@@ -85,42 +82,3 @@ def _rays_in_the_span(problem: Reduced) -> Iterator[tuple[Array, Blocks]]:
     elif problem.design.size - residuals.dimension == 1:  # Then vv' has the symmetry too.
         ray = problem.symmetry.identity().plus(problem.residual_projector, -1)
         yield vectors_of(residuals).basis[:, 0], ray
-
-
-def hidden_shock(design: Design, residuals: Complement) -> Array | None:
-    """A unit v in the span of X that lies within one cluster or period, and has v'Wv > 0.
-
-    Then Σ = vv' is in the cone and has a positive target, while every residual is zero: Theorem 1
-    for regressions. Unlike `refuse_a_hidden_ray`, this takes any size, and forms nothing n x n.
-    """
-    weights = design.weights
-    for ids in (ids for cone in summands(design.cone) for ids in partitions(cone)):
-        for shocks in vectors_of(residuals).leverage(ids).fitted_vectors():
-            values, vectors = np.linalg.eigh(weights.estimate(shocks))
-            probe = np.random.default_rng(0).standard_normal(design.size)
-            if values[-1] > ROUNDING * np.linalg.norm(weights @ probe):
-                return np.asarray(shocks @ vectors[:, -1])
-    return None
-
-
-def refuse_from_the_design(design: Design, restrictions: Restrictions) -> None:
-    """Raise if a witness of infeasibility can be read off the design, at any size."""
-    if restrictions.find(Unbiasedness) and (v := movable_direction(design)) is not None:
-        raise InfeasibleError(
-            "no estimator is unbiased, by Theorem 1. A vector v can be either a mean or a shock "
-            "with the covariance vv', and Y has the same second moments in both cases, but their "
-            f"targets differ by {abs(design.weights.estimate(v)):.4g}. The error's `witness` is v; "
-            "restrict the means, or leave out unbiased",
-            v,
-        )
-    residuals = restrictions.residuals
-    if residuals is None or (v := hidden_shock(design, residuals)) is None:
-        return
-    rows = np.flatnonzero(np.abs(v) > TOLERANCE)
-    raise InfeasibleError(
-        f"X fits exactly a shock v on rows {preview(rows[:11], 10)}, so Σ = vv' leaves no "
-        f"residuals, although it is in the cone and its target is {design.weights.estimate(v):.4g} "
-        "for a unit v. One treated cluster is such a case. The error's `witness` is v; use finer "
-        "clusters, or a cone that ties those rows' variance to the others'",
-        v,
-    )

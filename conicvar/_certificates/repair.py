@@ -1,23 +1,25 @@
 """Makes a nearly conservative A conservative, judging by NumPy alone."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
 
 from conicvar._model.cones.pieces import Completion, Covered
+from conicvar._model.cones.rounding import doubtful_rays
 from conicvar._model.cones.sections import Section
+from conicvar._model.means import means_in_units
+from conicvar._model.units import units_of_forms
 from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.restrictions.support import Support
-from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._reduced.space import Space
-from conicvar._reduced.unbiased import UnbiasedSet
 from conicvar._reduced.whitening import Whitening
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import (
     PRODUCT_ERROR,
+    TOLERANCE,
     ZERO_SHARE,
     least_step,
     positive_part,
@@ -73,7 +75,29 @@ def has_margins(problem: Reduced, candidate: Candidate, floor: float) -> bool:
     if problem.design.means.dimension and not restricted_to_means(problem, a).is_above(floor):
         return False
     pairs = zip(problem.pieces, candidate.proofs, strict=True)
-    return all(piece.has_margin(b, proof, floor) for piece, proof in pairs)
+    has_all = all(piece.has_margin(b, proof, floor) for piece, proof in pairs)
+    return has_all and holds_at_every_scale(problem, candidate)
+
+
+def holds_at_every_scale(problem: Reduced, candidate: Candidate) -> bool:
+    """Whether nothing falls short where a margin would hide it: under one ray, or on small rows."""
+    a, weights = candidate.matrix, problem.weights
+    for piece in problem.pieces:
+        if next(doubtful_rays(piece, a, weights, TOLERANCE), None) is not None:
+            return False
+    if not problem.has_graded_weights or not (units := units_of_forms(problem.design, a, weights)):
+        return True
+    scales = problem.symmetry.read(units.as_matrix(a.size))
+    size = max(a.rescaled(scales).rough_norm(), weights.rescaled(scales).rough_norm())
+    scales, b = scales.times(size**-0.5), a.plus(weights, -1)
+    pairs = zip(problem.pieces, candidate.proofs, strict=True)
+    if not all(piece.has_margin_in(scales, b, proof) for piece, proof in pairs):
+        return False
+    rescaled = a.rescaled(scales)
+    if not problem.any_mean:
+        means = means_in_units(problem.design.means, units).projector
+        rescaled = rescaled.compress(problem.symmetry.read(means))
+    return rescaled.is_above(-TOLERANCE)
 
 
 def repairs(
@@ -85,12 +109,18 @@ def repairs(
     parts themselves; a multiple of `direction`, by default the projection of I, does the rest.
     """
     problem = space.problem
-    if problem.restrictions.find(Unbiasedness):  # No PSD matrix can be added.
-        if problem.meets_restrictions(a := UnbiasedSet(problem).nearest(raw.matrix)):
-            yield unbiased_candidate(problem, a)
+    raw = replace(raw, matrix=raw.matrix.map(symmetrize))
+    if not all(c.holds(problem, raw.matrix) for c in problem.restrictions if c.is_linear):
+        raw = replace(raw, matrix=space.project(raw.matrix))
+    if space.pinned is not None:  # No PSD matrix can be added.
+        nearest = _without_slack(problem, space.pinned.nearest(raw.matrix))
+        if problem.meets_restrictions(nearest.matrix) and holds_at_every_scale(problem, nearest):
+            yield nearest
         return
     identity = problem.symmetry.identity()
     seen = space.project(identity)
+    if direction is not None:
+        direction = replace(direction, matrix=space.project(direction.matrix.map(symmetrize)))
     directions = [direction or raw.direction(seen)]
     if direction is None and space.span is None and criterion.needs_prior:
         # The identity in the criterion's own metric, which adds least where Ψ is largest.
@@ -104,7 +134,7 @@ def repairs(
                 yield repaired
 
 
-def unbiased_candidate(problem: Reduced, a: Blocks) -> Candidate:
+def _without_slack(problem: Reduced, a: Blocks) -> Candidate:
     """The cone cannot see A - W at all, so the zero matrix is its proof."""
     proofs = [Completion(a.times(0), np.zeros(len(p.inequalities))) for p in problem.pieces]
     return Candidate(a, proofs)

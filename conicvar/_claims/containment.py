@@ -13,14 +13,21 @@ from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design, as_design
 from conicvar._model.means import Unrestricted
-from conicvar._operators.base import Explicit, Operator
+from conicvar._model.units import units_of_cone
+from conicvar._operators.base import Explicit, Gram, Operator
+from conicvar._operators.units import row_sizes
 from conicvar._reduced import alignment
 from conicvar._support.errors import ConicVarError, SolverError
+from conicvar._support.graded import balancing_sizes, is_graded
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE, require_dense
 from conicvar._support.reports import Report, Table
-from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
+from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis, joint_eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
+
+HOLDS = "the cone holds qq' for every vector of `basis`"
+#: On rows in unequal units each eigenvector gets a test of its own, up to this many rows.
+UNEQUAL_LIMIT = 400
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,8 +111,10 @@ def containment(design: Design) -> Containment:
     References:
         Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 3.
     """
-    if basis := alignment.contained_basis(as_design(design)):
-        return Containment(True, "the cone holds qq' for every vector of `basis`", _basis=basis)
+    if is_graded(row_sizes(as_design(design).weights)) or units_of_cone(design):
+        return _in_unequal_units(design)
+    if basis := alignment.contained_basis(design):
+        return Containment(True, HOLDS, _basis=basis)
     try:
         pieces, (weights,) = best_reduction(design.cone, [design.weights])
         found = alignment.obstruction(pieces, weights)
@@ -115,7 +124,36 @@ def containment(design: Design) -> Containment:
         return Containment(
             None, "no basis was found, and no eigenspace that was tested rules one out"
         )
-    value, projector = found
+    return _fails(*found)
+
+
+def _in_unequal_units(design: Design) -> Containment:
+    """Each eigenvector or eigenspace is tested against the cone in the units of its own rows."""
+    cone, (pieces, (weights,)) = design.cone, best_reduction(design.cone, [design.weights])
+    if any(piece.is_full for piece in pieces):
+        return Containment(True, HOLDS, _basis=joint_eigenbasis([weights]))
+    try:
+        require_dense(design.size, "containment on rows in unequal units", UNEQUAL_LIMIT)
+        for value, projector in alignment.eigenspaces(weights):
+            if not cone.contains(projector):
+                return _fails(value, projector)
+        basis = alignment.contained_basis(design)
+        is_basis = basis and _are_eigenvectors(basis.dense(), weights._dense())
+        if basis and is_basis and all(cone.contains(Gram(q[:, None])) for q in basis.dense().T):
+            return Containment(True, HOLDS, _basis=basis)
+    except ConicVarError as error:
+        return Containment(None, str(error))
+    return Containment(None, "the rows are in unequal units, and no basis could be verified")
+
+
+def _are_eigenvectors(q: Array, weights: Array) -> bool:
+    """Whether each entry of W is that of Σ λqq', on the scale of its own row and column."""
+    roots = np.sqrt(balancing_sizes(weights))
+    rebuilt = (q * np.einsum("ij,ij->j", q, weights @ q)) @ q.T
+    return bool(np.all(np.abs(rebuilt - weights) <= TOLERANCE * np.outer(roots, roots)))
+
+
+def _fails(value: float, projector: Blocks) -> Containment:
     reason = (
         f"no basis of the eigenspace for {value:.6g}, of dimension {round(projector.trace())}, "
         "has every qq' in the cone"

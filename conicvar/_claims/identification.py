@@ -4,6 +4,7 @@
 v in M with vv' in span(S) and v'Wv ≠ 0.
 """
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -12,20 +13,25 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._certificates.movable import (
-    CLEARLY_NONZERO,
-    entry_scale,
-    movable_direction,
-    movable_direction_on,
-)
 from conicvar._claims.validity import ARRAY_LIMIT, array_if_small
 from conicvar._model.cones.base import summands, unreduced_pieces
 from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
-from conicvar._operators.base import Gram, Operator, zero
+from conicvar._model.means import row_variances
+from conicvar._model.movable import (
+    CLEARLY_NONZERO,
+    entry_scale,
+    movable_direction,
+    movable_direction_on,
+)
+from conicvar._model.units import design_in_units, units_of_cone, units_of_forms
+from conicvar._operators.base import Gram, Operator, as_operator, zero
+from conicvar._operators.units import Units
 from conicvar._reduced.reduction import reduce_problem
-from conicvar._support.errors import ConicVarError, SolverError
+from conicvar._reduced.restrictions.unbiased import Unbiasedness
+from conicvar._reduced.space import Space
+from conicvar._support.errors import ConicVarError, InfeasibleError, SolverError
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, column_space, least_step, null_space
 from conicvar._support.reports import Report, Table
@@ -35,9 +41,6 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 CLIQUE_LIMIT = 20_000
 #: The most entries of the dense basis that a search in a cone's whole span may use.
 SPAN_LIMIT = 5e7
-#: An estimator is unbiased if it misses its equations by less than the first share of W, and there
-#: is none if the least-squares solution misses by more than the second.
-SOLVED, UNSOLVABLE = 1e-10, 1e-8
 #: The range in which Σ₀ is sought, as multiples of the centre of the cone.
 SHALLOWEST, DEEPEST = 1e-3, 1e6
 
@@ -90,7 +93,8 @@ class Impossibility(Report):
 def unbiased(design: Design) -> Operator | None:
     """The exactly unbiased estimator of least Frobenius norm, or None if there is none.
 
-    It solves A - W ⟂ span(S) and V'AV = 0, where V spans M.
+    It solves A - W ⟂ span(S) and V'AV = 0, where V spans M. If the rows' units are so unequal that
+    rounding would bias that matrix, the norm is taken once the rows are rescaled to be alike.
 
     For the unbiased estimator of least MSE, use `solve` with ``unbiased=True``.
 
@@ -108,41 +112,42 @@ def unbiased(design: Design) -> Operator | None:
         >>> np.allclose(cv.unbiased(design), 1.25 * (np.eye(5) - 1 / 5))  # the sample variance
         True
     """
-    from scipy.sparse.linalg import LinearOperator, lsqr
+    units = _like_units(as_design(design))
+    if not units:
+        return _least_unbiased(design)
+    # The least norm is in the user's units, but whether there is such a matrix is judged in these.
+    rescaled, least = design_in_units(design, units), None
+    with contextlib.suppress(SolverError):
+        least = _least_unbiased(design)
+        if least is None and not units_of_cone(design) and not _has_graded_means(design):
+            return None
+    if least is not None and _is_unbiased(rescaled, units.form(least)):
+        return least
+    found = _least_unbiased(rescaled)
+    return found and units.inverse.form(found)
 
-    if movable_direction(as_design(design)) is not None:
+
+def _like_units(design: Design) -> Units:
+    """The cone's own, or else those of W."""
+    return units_of_cone(design) or units_of_forms(design, design.weights)
+
+
+def _has_graded_means(design: Design) -> bool:
+    return bool(Units.evening_out(row_variances(design.means)))
+
+
+def _is_unbiased(design: Design, a: Operator) -> bool:
+    problem = reduce_problem(design, extras=[a])
+    return Unbiasedness().holds(problem, *problem.extras)
+
+
+def _least_unbiased(design: Design) -> Operator | None:
+    try:
+        Unbiasedness().refuse_if_impossible(design, Units())
+        problem = reduce_problem(design)
+        return problem.symmetry.unpack(Unbiasedness().affine_set(Space(problem)).origin)
+    except InfeasibleError:
         return None
-    problem = reduce_problem(design)
-    symmetry = problem.symmetry
-    nothing = sparse.csr_array((1, symmetry.packing.length))
-    span = sparse.vstack([nothing, *(piece.span for piece in problem.pieces)], format="csr")
-
-    def off_means(vector: Array) -> Array:
-        matrix = symmetry.unpack(vector)
-        return matrix.plus(problem.on_means(matrix), -1).vector()
-
-    size = problem.weights.frobenius() or 1.0
-    wanted = span @ problem.weights.vector() / size
-    system = LinearOperator(
-        span.shape, lambda a: span @ off_means(a), lambda y: off_means(span.T @ y), dtype=float
-    )
-    if np.linalg.norm(system.rmatvec(wanted)) <= PRODUCT_ERROR:  # Nothing off M can help.
-        a, stopped = np.zeros(span.shape[1]), 2
-    else:
-        a, stopped = lsqr(
-            system,
-            wanted,
-            atol=PRODUCT_ERROR,
-            btol=PRODUCT_ERROR,
-            conlim=1 / TOLERANCE,
-            iter_lim=20_000,
-        )[:2]
-    missed = np.linalg.norm(wanted - system.matvec(a))
-    if missed <= SOLVED:
-        return symmetry.unpack(size * off_means(a))
-    if stopped in (2, 5) and missed > UNSOLVABLE:
-        return None
-    raise SolverError("undecided: the equations for an unbiased estimator are too ill-conditioned")
 
 
 def impossibility(design: Design) -> Impossibility:
@@ -169,10 +174,20 @@ def impossibility(design: Design) -> Impossibility:
     References:
         Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 1.
     """
-    if (v := movable_direction(as_design(design))) is not None:
+    units = _like_units(as_design(design))
+    found = _impossibility(design_in_units(design, units))
+    if not units or found.v is None:
+        return found
+    v, sigma = units.loadings(found.v), units.inverse.covariance(as_operator(found.sigma, "Σ"))
+    assert found.distributions is not None
+    return _found(design, v, sigma / float(v @ v), found.distributions[0].target / float(v @ v))
+
+
+def _impossibility(design: Design) -> Impossibility:
+    if (v := movable_direction(design)) is not None:
         return _found(design, v, zero(design.size))
     try:
-        if unbiased(design) is not None:
+        if _least_unbiased(design) is not None:
             return Impossibility(False, "an exactly unbiased estimator exists")
     except ConicVarError as error:
         if design.size > ARRAY_LIMIT:

@@ -17,9 +17,10 @@ from conicvar._model.cones.base import reduce_all
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior, components_of
 from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.units import Units, reciprocals, row_sizes
 from conicvar._reduced import moments
-from conicvar._reduced.admission import require_psd
-from conicvar._reduced.reduction import Reduced, reduce_problem
+from conicvar._reduced.admission import reduced_in_like_units
+from conicvar._reduced.reduction import Reduced
 from conicvar._solve.solution import Solution
 from conicvar._solve.solve import constraint_arguments, solve, solve_task
 from conicvar._solve.task import Task
@@ -206,8 +207,7 @@ def risk(design: Design, a: Any, prior: Prior) -> Risk:
     a = as_operator(a, "the estimator", as_design(design).size)
     if not (components := components_of(prior, design.means)):
         raise ConicVarError("risk needs a prior, such as priors.Point(mean=..., sigma=...)")
-    problem = reduce_problem(design, components, extras=[a])
-    require_psd(problem, components)
+    problem = reduced_in_like_units(design, components, a)
     return _risk(problem, *problem.extras)
 
 
@@ -294,17 +294,20 @@ class ReducedComparison:
         prior: Prior | None,
         constraints: Mapping[str, Any],
     ) -> None:
-        self._prior = prior
+        self._prior, self._matrices = prior, matrices
         # The MSE sees more of the prior than the others do, so its reduction serves them all.
         kinds: list[type[Criterion]] = [MeanSquaredError, *CRITERIA.values()]
         widest = next(kind for kind in kinds if kind.takes(prior))
         self._task = Task.of(design, widest.name, prior, constraints)
-        problem = self._task.problem
-        if (blocks := reduce_all(problem.symmetry, matrices.values())) is None:
+        self._problem, self._blocks = self._with_estimators(self._task.equilibrated)
+
+    def _with_estimators(self, task: Task) -> tuple[Reduced, dict[str, Blocks]]:
+        problem, matrices = task.problem, list(map(task.units.form, self._matrices.values()))
+        if (blocks := reduce_all(problem.symmetry, matrices)) is None:
             # An estimator lacks the symmetry, which the optimum may still use.
-            problem = replace(self._task, extras=list(matrices.values())).problem
+            problem = replace(task, extras=matrices).problem
             blocks = problem.extras
-        self._problem, self._blocks = problem, dict(zip(matrices, blocks, strict=True))
+        return problem, dict(zip(self._matrices, blocks, strict=True))
 
     def risks(self) -> dict[str, Risk]:
         return {name: _risk(self._problem, a) for name, a in self._blocks.items()}
@@ -319,10 +322,13 @@ class ReducedComparison:
         optima, standings = {}, {name: dict[str, Standing]() for name in self._blocks}
         for kind in _chosen(names, self._prior):
             name, budget = kind.name, Budget(time_limit=time_limit, tolerance=tolerance)
-            optima[name] = solve_task(self._task.under(kind, self._prior), budget)
-            criterion = kind(self._problem)
+            task = self._task.under(kind, self._prior)
+            optima[name], problem, blocks = solve_task(task, budget), self._problem, self._blocks
+            if problem.units and not task.units:
+                problem, blocks = self._with_estimators(task)
+            criterion = kind(problem)
             scale = criterion.scale()
-            for label, a in self._blocks.items():
+            for label, a in blocks.items():
                 standings[label][name] = _standing(
                     criterion, scale, a, validity[label], optima[name]
                 )
@@ -402,6 +408,8 @@ def _why_left_out(validity: Validity, broken: list[str]) -> str | None:
 def _loewner(matrices: Mapping[str, Blocks]) -> tuple[tuple[str, str], ...]:
     pairs = []
     for (first, a), (second, b) in combinations(matrices.items(), 2):
+        scales = a.symmetry.read(Units.evening_out(reciprocals(row_sizes(a, b))).as_matrix(a.size))
+        a, b = a.rescaled(scales), b.rescaled(scales)
         slack = TOLERANCE * max(a.norm(), b.norm())
         values = np.concatenate(b.plus(a, -1).eigenvalues)
         if values.min() >= -slack:

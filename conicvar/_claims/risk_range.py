@@ -9,9 +9,8 @@ from conicvar._criteria.minimax import Minimax
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Family, Gaussian, Prior
 from conicvar._operators.base import as_operator, combine
-from conicvar._reduced.admission import require_psd
+from conicvar._reduced.admission import reduced_in_like_units
 from conicvar._reduced.families import Ratios
-from conicvar._reduced.reduction import reduce_problem
 from conicvar._support.errors import within_memory
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE
@@ -87,8 +86,7 @@ def risk_range(
     n = as_design(design).size
     a, parts = as_operator(estimator, "the estimator", n), Minimax.components(family, design)
     other = None if baseline is None else as_operator(baseline, "baseline", n)
-    problem = reduce_problem(design, parts, extras=[a], baseline=other)
-    require_psd(problem, parts)
+    problem = reduced_in_like_units(design, parts, a, other)
     best, worst = (ratios := Ratios(problem)).extremes(*problem.extras)
     if np.isinf(worst.ratio):
         raise ratios.unbounded(worst.scales)

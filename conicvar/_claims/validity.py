@@ -1,29 +1,21 @@
 """Theorem 2: is an estimator conservative, and if not, where does it fall short?"""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from conicvar._certificates.conditions import conditions_of
 from conicvar._model.cones import membership
-from conicvar._model.cones.base import Cone, caveats, summands
-from conicvar._model.cones.generated import IID
-from conicvar._model.cones.patterns import PSD, MaskCone, cliques_of
-from conicvar._model.cones.pieces import Margin
-from conicvar._model.cones.sections import clique_margin, lowest_direction
+from conicvar._model.cones.base import caveats
 from conicvar._model.design import Design, as_design
-from conicvar._model.means import vectors_of
-from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._operators.base import Gram, Operator, as_operator, zero
 from conicvar._proofs.proof import Proof, counterexample_of, facts_of
 from conicvar._proofs.validity import prove_validity
-from conicvar._reduced.moments import restricted_to_means
-from conicvar._reduced.reduction import reduce_problem
-from conicvar._support.errors import ConicVarError, TooLargeError, warn, within_memory
+from conicvar._support.errors import ConicVarError, warn, within_memory
 from conicvar._support.inputs import Array, precision_of
-from conicvar._support.linalg import ROUNDING, norm_from_below
+from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
-from conicvar._truncation.base import Truncation
 
 #: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.
 ARRAY_LIMIT = 2000
@@ -32,12 +24,6 @@ ARRAY_LIMIT = 2000
 NEAR_MISS = 1e-3
 
 VERDICTS = {True: "holds", False: "fails", None: "undecided"}
-#: The search for a witness in a large design stops at this relative residual.
-WITNESS_ACCURACY = 1e-7
-#: The most entries that the blocks on a pattern's cliques may have there.
-CLIQUE_ENTRY_LIMIT = 2e8
-#: The steps of the power method that give the scale of a design too large to reduce.
-NORM_STEPS = 12
 
 
 def array_if_small(matrix: Operator) -> Any:
@@ -153,7 +139,8 @@ def check(
         a: The estimator's matrix A: an array, a sparse matrix, an operator or a solution.
         tolerance: With s the larger spectral norm of A and W, a condition fails if a witness has a
             margin below -`tolerance` · s. It holds if the margin is proved to be above that and no
-            witness is below -1e-12 · s. Otherwise it is undecided.
+            witness is below -1e-12 · s. Otherwise it is undecided. Rows of unequal size are first
+            rescaled to be alike, and each generator of the cone is also judged by its own target.
         exact: Prove the verdict in rational arithmetic instead, with no tolerance. The limits, and
             the reading of floats, are those of `prove`.
 
@@ -183,38 +170,27 @@ def check(
     if not ROUNDING <= tolerance < 1:
         raise ConicVarError(f"tolerance must be between 1e-12 and 1, not {tolerance!r}")
     tolerance = max(tolerance, precision_of(a))
-    try:
-        problem = reduce_problem(design, extras=[a])
-    except TooLargeError:
-        scale, c1, c2 = _matrix_free(design, a)
-    else:
-        (blocks,) = problem.extras
-        scale = max(blocks.norm(), problem.weights.norm())
-        b, evidence = blocks.plus(problem.weights, -1), getattr(a, "completions", ())
-        c1 = membership.dual_margin(problem.pieces, b, scale, evidence)
-        c2 = lowest_direction(restricted_to_means(problem, blocks))
-    if design.means.dimension == 0:
-        c2 = Margin(np.inf, np.inf)
+    found = conditions_of(design, a, tolerance)
     first, second = (
-        Condition(membership.verdict(m, scale, tolerance), m.lower, m.upper) for m in (c1, c2)
+        Condition(c.holds, c.margin.lower, c.margin.upper) for c in (found.c1, found.c2)
     )
-    witness = None
+    witness, c1, c2 = None, found.c1.margin, found.c2.margin
     if second.holds is False:
         assert isinstance(c2.witness, Gram)
-        mean = design.means.projector @ c2.witness.factor[:, 0]
-        mean *= np.sign(mean[np.abs(mean).argmax()])
+        mean = c2.witness.factor[:, 0]
+        mean = mean * np.sign(mean[np.abs(mean).argmax()])
         witness = Witness(mean, array_if_small(zero(n)), a.estimate(mean))
     elif first.holds is False:
         assert c1.witness is not None
         witness = Witness(np.zeros(n), array_if_small(c1.witness), c1.upper, c1.parameter)
-    conservative = False if witness else first.holds and second.holds
-    notes = caveats(design.cone) if conservative else []
-    if witness and (share := -min(c1.upper, c2.upper) / scale) < NEAR_MISS:
+    notes = [*found.notes, *(caveats(design.cone) if found.hold else [])]
+    shortfall = max((-c.share for c in (found.c1, found.c2) if c.holds is False), default=np.inf)
+    if shortfall < NEAR_MISS:
         notes.append(
-            f"it falls short by only {share:.1e} of the matrix's size. If its coefficients were "
-            "rounded, give more digits, or type them as fractions."
+            f"it falls short by only {shortfall:.1e} of the matrix's size. If its coefficients "
+            "were rounded, give more digits, or type them as fractions."
         )
-    return Validity(conservative, first, second, witness, tolerance * scale, notes=tuple(notes))
+    return Validity(found.hold, first, second, witness, tolerance * found.scale, notes=tuple(notes))
 
 
 def _proved(numerical: Validity, proof: Proof | None) -> Validity:
@@ -234,63 +210,3 @@ def _proved(numerical: Validity, proof: Proof | None) -> Validity:
     c1, c2 = numerical.c1, numerical.c2
     c1, c2 = (c1, replace(c2, holds=False)) if mean.any() else (replace(c1, holds=False), c2)
     return Validity(False, c1, c2, witness, 0.0, proof)
-
-
-def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
-    """The scale and both margins from structure and products alone, for large irregular designs."""
-    scale = norm_from_below(design.weights, NORM_STEPS)
-    if isinstance(a, Truncation) and a.weights._same(design.weights):  # W⁺ ⪰ 0 and W⁺ ⪰ W
-        return scale, Margin(0.0, np.inf), Margin(0.0, np.inf)
-    scale, b = max(norm_from_below(a, NORM_STEPS), scale), a - design.weights
-    c1 = membership.least([_cone_margin(cone, b, scale) for cone in summands(design.cone)])
-    if vectors_of(design.means).is_complement or not design.means.dimension:
-        return scale, c1, _lowest(a, design.means.projector, scale)
-    basis = vectors_of(design.means).basis
-    values, vectors = np.linalg.eigh(a.estimate(basis))
-    return scale, c1, Margin(values[0], values[0], Gram(basis @ vectors[:, :1]))
-
-
-def _cone_margin(cone: Cone, b: Operator, scale: float) -> Margin:
-    if b._is_psd():
-        return Margin(0.0, np.inf)
-    if isinstance(cone, PSD):
-        return _lowest(b, Identity(b.size), scale)
-    try:
-        if isinstance(cone, IID):
-            mean = float(b._entries(*[np.arange(b.size)] * 2).mean())
-            return Margin(mean, mean, Identity(b.size) / b.size)
-        if isinstance(cone, MaskCone):
-            cliques = cliques_of(cone)
-            if (
-                cliques is not None
-                and sum(c.size * c.shape[1] for c in cliques) <= CLIQUE_ENTRY_LIMIT
-            ):
-                return clique_margin(b, cliques)
-            # Single rows are cliques of every pattern: they can refute, though never prove.
-            found = clique_margin(b, [np.arange(b.size)[:, None]])
-            return Margin(-np.inf, found.upper, found.witness)
-    except TooLargeError:
-        pass
-    return Margin(-np.inf, np.inf)
-
-
-def _lowest(matrix: Operator, projector: Operator, scale: float) -> Margin:
-    """Any direction with a negative Rayleigh quotient is a witness, converged or not."""
-    from scipy.sparse.linalg import lobpcg
-
-    if matrix._is_psd():
-        return Margin(0.0, np.inf)
-
-    def product(x: Array) -> Array:
-        inside = projector._apply(x)
-        return np.asarray(projector._apply(matrix._apply(inside)) + scale * (x - inside))
-
-    start = np.random.default_rng(0).standard_normal((matrix.size, 1))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        _, vector = lobpcg(product, start, largest=False, tol=WITNESS_ACCURACY * scale, maxiter=200)
-    vector = projector._apply(vector)
-    if np.linalg.norm(vector) < 0.1:
-        return Margin(-np.inf, np.inf)
-    vector /= np.linalg.norm(vector)
-    return Margin(-np.inf, float(matrix._form(vector)[0][0, 0]), Gram(vector))

@@ -16,6 +16,7 @@ from conicvar._certificates.bounds import Bound, Evidence
 from conicvar._model.design import Design
 from conicvar._model.priors import Component, Family, components_of
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import Whitening
 from conicvar._solvers.constraints import Affine
@@ -68,6 +69,8 @@ class Criterion(ABC):
     needs_prior: ClassVar[bool] = True
     #: A linear criterion does not see the shape of the noise, and gives an algorithm no curvature.
     is_linear: ClassVar[bool] = False
+    #: Whether its value is the same whatever the units of the rows.
+    is_unit_free: ClassVar[bool] = False
     #: Whether algorithms may work in the coordinates that turn its `metric` into I.
     whitens: ClassVar[bool] = False
     #: Whether it is a polynomial in A, and not the largest of several.
@@ -117,6 +120,10 @@ class Criterion(ABC):
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
         """Verified lower bounds, the cheapest first."""
         return iter(())
+
+    def bound_without_slack(self, admissible: AffineSet, a: Blocks) -> Bound:
+        """A verified lower bound over the unbiased estimators, from any one of them."""
+        return Bound(-np.inf)
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         """The criterion at A = unit · space.matrix(z)."""
@@ -181,4 +188,5 @@ def least_scale(problem: Reduced) -> float:
     """Where the noise misses W altogether, the scale comes from their sizes alone."""
     noise = noise_of(problem)
     size = problem.weights.frobenius() * noise.frobenius()
-    return size if problem.weights.map(np.matmul, noise).frobenius() <= ROUNDING * size else 0.0
+    is_missed = problem.weights.map(np.matmul, noise).frobenius() <= ROUNDING * size
+    return size if is_missed and noise.has_clear_rank() else 0.0

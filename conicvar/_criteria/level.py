@@ -12,6 +12,7 @@ from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split, least_scale, noise_of
 from conicvar._reduced import alignment
 from conicvar._reduced.quadratic import SPECTRAL_TOLERANCE
+from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.space import Space
 from conicvar._solvers.constraints import Affine
 from conicvar._support.linalg import positive_part, symmetrize
@@ -25,7 +26,7 @@ WELL_CONDITIONED = 1e-6
 
 class Level(Criterion):
     name = "level"
-    is_linear = is_trace = whitens = True
+    is_linear = is_trace = whitens = is_unit_free = True
 
     def value(self, a: Blocks) -> float:
         return a.inner(self.problem.psi)
@@ -52,6 +53,9 @@ class Level(Criterion):
                 decompositions(*arguments, evidence.interior_points), on_faces(*arguments)
             ):
                 yield evidence.bound(self.problem.weights, point)
+
+    def bound_without_slack(self, admissible: AffineSet, a: Blocks) -> Bound:
+        return Bound.at(self.value(a))  # All of them expect the target.
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         gradient = space.gradient(self.problem.psi)

@@ -10,12 +10,16 @@ from conicvar._certificates.duality import decompositions
 from conicvar._certificates.faces import on_faces
 from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split
+from conicvar._model.units import could_be_rounding
+from conicvar._operators.units import row_sizes
 from conicvar._reduced.moments import lowest_on_means
+from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.space import Space
 from conicvar._reduced.spectra import Spectrum, Subspace, water_level
 from conicvar._solvers.constraints import Affine, Semidefinite
+from conicvar._support.graded import is_graded
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import range_basis
+from conicvar._support.linalg import range_basis, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: Shares of the identity that are added to the second moment, so that the dual has an interior.
@@ -35,7 +39,10 @@ class MinimalCorrection(Criterion):
         return -lowest_on_means(self.problem, self.problem.weights.plus(a, -1), default=0.0)
 
     def scale(self) -> float:
-        return self.problem.weights.norm()
+        """Where the rows of W differ widely, the whole correction may be for the smallest."""
+        sizes = row_sizes(self.problem.design.weights)
+        sizes = sizes[~could_be_rounding(sizes)]
+        return self.problem.weights.norm() * (sizes.min() / sizes.max() if is_graded(sizes) else 1)
 
     def metric(self) -> Blocks:
         return self.problem.symmetry.identity()
@@ -46,9 +53,12 @@ class MinimalCorrection(Criterion):
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
         # For Z ⪰ 0 on M, the correction is at least (tr(AZ) - tr(WZ)) / tr Z: a level problem.
         weights, second_moment = self.problem.weights, evidence.second_moment
-        if second_moment is None or second_moment.trace() <= 0:
+        if second_moment is None:
             return
+        second_moment = self.problem.on_means(second_moment.map(symmetrize))
         second_moment = second_moment.plus(second_moment.negative_part())
+        if second_moment.trace() <= 0:
+            return
         for ridge in RIDGES:
             z = second_moment.plus(self.problem.mean_projector, ridge * second_moment.norm())
             for point in (decompositions if ridge else on_faces)(
@@ -56,6 +66,9 @@ class MinimalCorrection(Criterion):
             ):
                 bound = evidence.bound(weights, point, -weights.inner(z))
                 yield replace(bound, value=bound.value / z.trace())
+
+    def bound_without_slack(self, admissible: AffineSet, a: Blocks) -> Bound:
+        return Bound.at(self.value(a))  # All of them vanish on M.
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         problem, t = self.problem, Affine.variable(1)

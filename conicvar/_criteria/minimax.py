@@ -30,7 +30,7 @@ NEW = 1e-7
 class Minimax(WorstCaseCriterion):
     name = "minimax"
     is_smooth = False
-    is_over_a_family = True
+    is_over_a_family = is_unit_free = True
 
     @classmethod
     def components(cls, prior: Any, design: Design) -> list[Component]:

@@ -1,6 +1,7 @@
 """The mean squared error E[(Y'AY - θ)²], a sum of squares that are affine in A."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -16,8 +17,11 @@ from conicvar._reduced import alignment
 from conicvar._reduced.moments import bias, variance
 from conicvar._reduced.quadratic import Quadratic
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.restrictions.base import AffineSet
+from conicvar._reduced.restrictions.registry import Restrictions
 from conicvar._reduced.space import Space
 from conicvar._reduced.squares import squares
+from conicvar._reduced.whitening import Whitening
 from conicvar._solvers.constraints import Affine
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import (
@@ -32,12 +36,14 @@ from conicvar._symmetry.symmetry import Blocks
 
 #: How far each solve with a mixture's Hessian reduces the residual left by the one before.
 HESSIAN_REDUCTION = 0.01
+#: With no curvature to go by, a slope counts as zero below this share of the gradient's terms.
+FLAT_SLOPE = 10 * ROUNDING
 
 
 class MeanSquaredError(Criterion):
     name = "mse"
     title = "MSE"
-    whitens = True
+    whitens = is_unit_free = True
 
     def value(self, a: Blocks) -> float:
         return sum(
@@ -47,7 +53,9 @@ class MeanSquaredError(Criterion):
 
     def scale(self) -> float:
         product = self.problem.weights.map(np.matmul, noise_of(self.problem))
-        return max(product.frobenius(), least_scale(self.problem)) ** 2
+        # Half the plug-in's variance, or its rounding error if that is larger.
+        variance = max(product.inner(product), EPSILON * product.frobenius() ** 2)
+        return max(variance, least_scale(self.problem) ** 2)
 
     def metric(self) -> Blocks:
         if self.problem.has_dominant_means:  # Then the bias dominates the MSE.
@@ -83,6 +91,22 @@ class MeanSquaredError(Criterion):
                 and (least := _least(space, linear_term, evidence.z)) is not None
             ):
                 yield evidence.bound(problem.weights, point, *least)
+
+    def bound_without_slack(self, admissible: AffineSet, a: Blocks) -> Bound:
+        """A strongly convex function cannot fall further than its slope and curvature allow."""
+        problem, symmetry, curvature = self.problem, self.problem.symmetry, 0.0
+        if all(component.noise is None for component in problem.prior):
+            plain = Quadratic(problem, Whitening(symmetry.identity(), problem.residual_projector))
+            rising, falling = symmetry.unflatten(plain.hessian(a.flat())), plain.linear
+            terms, curvature = (rising.vector(), falling.vector()), plain.curvature
+        else:
+            rows, targets = squares(Space(replace(problem, restrictions=Restrictions())))
+            terms = 2 * rows.T @ (rows @ a.vector()), 2 * rows.T @ targets
+        slope = float(np.linalg.norm(admissible.along(terms[0] - terms[1])))
+        if curvature > ROUNDING**2 * problem.psi.norm() ** 2:
+            return Bound.at(self.value(a) - slope**2 / (2 * curvature))
+        is_flat = slope <= FLAT_SLOPE * np.linalg.norm(terms[0])
+        return Bound.at(self.value(a)) if is_flat else Bound(-np.inf)
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         import cvxpy as cp

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from conicvar._certificates.repair import Candidate, holds_at_every_scale
 from conicvar._criteria.base import ClosedForm
 from conicvar._reduced import alignment
 from conicvar._reduced.reduction import Reduced
 from conicvar._support.linalg import TOLERANCE
+from conicvar._symmetry.symmetry import Blocks
 
 UNRESTRICTED = "Theorem 3 needs unrestricted means"
 #: Only a difference above this share rules alignment out, so that no closed form is missed.
@@ -20,14 +22,20 @@ def first_optimum(
     """ET if `theorem` applies; else the first of the `others` that is admissible; else why not."""
     if not problem.et_feasible:
         verdict: ClosedForm | str = "ET does not satisfy the side constraints"
+    elif problem.units and not problem.has_psd_weights:
+        verdict = "ET depends on the rows' units, and these are too unequal to apply Theorem 3"
     else:
         verdict = theorem() if problem.any_mean else UNRESTRICTED
     if isinstance(verdict, ClosedForm):
         return verdict
     if problem.weights.frobenius() == 0:
         return ClosedForm(None, "the target is zero, so A = 0 is exact")
-    admissible = (f for f in others if f.matrix is None or problem.meets_restrictions(f.matrix))
-    return next(admissible, verdict)
+
+    def is_admissible(a: Blocks) -> bool:
+        candidate = Candidate(a, [None] * len(problem.pieces))
+        return problem.meets_restrictions(a) and holds_at_every_scale(problem, candidate)
+
+    return next((f for f in others if f.matrix is None or is_admissible(f.matrix)), verdict)
 
 
 def plug_in(problem: Reduced) -> Iterator[ClosedForm]:

@@ -1,13 +1,15 @@
 """Mean spaces, each stored as the span or the complement of a few vectors."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Gram, Identity, Operator, zero
 from conicvar._operators.leverage import Leverage
+from conicvar._operators.units import Units, reciprocals
 from conicvar._support.inputs import Array, as_columns, as_count, frozen, precision_of
 from conicvar._support.linalg import EPSILON, ROUNDING, TOLERANCE
 
@@ -32,7 +34,7 @@ class MeanSpace:
     """A linear subspace M of admissible mean vectors."""
 
     def __init__(self, x: Array, *, complement: bool, precision: float = 0.0) -> None:
-        basis, condition = _orthonormal(x, precision)
+        (basis, condition), self._precision = _orthonormal(x, precision), precision
         self._vectors = Vectors(complement, frozen(x), frozen(basis), condition * EPSILON)
 
     @property
@@ -72,6 +74,9 @@ class MeanSpace:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.size}, dimension={self.dimension})"
+
+
+Kind = TypeVar("Kind", bound=MeanSpace)
 
 
 class Span(MeanSpace):
@@ -160,6 +165,23 @@ class SumZero(MeanSpace):
 
 def vectors_of(space: MeanSpace) -> Vectors:
     return space._vectors
+
+
+def means_in_units(space: Kind, units: Units) -> Kind:
+    """The basis is made afresh, so that it has the digits of the small rows."""
+    vectors, rescaled = space._vectors, copy.copy(space)
+    x = units.loadings(vectors.given) if vectors.is_complement else units.outcomes(vectors.given)
+    MeanSpace.__init__(rescaled, x, complement=vectors.is_complement, precision=space._precision)
+    return rescaled
+
+
+def row_variances(space: MeanSpace) -> Array | None:
+    """A guess at the square of each row's unit, from the space's vectors if it has any."""
+    x = np.abs(space._vectors.given)
+    if not x.any():
+        return None
+    sizes = np.max(x[:, x.any(axis=0)] / x.max(axis=0)[x.any(axis=0)], axis=1) ** 2
+    return reciprocals(sizes) if space._vectors.is_complement else np.asarray(sizes)
 
 
 def _orthonormal(x: Array, precision: float) -> tuple[Array, float]:

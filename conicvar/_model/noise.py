@@ -1,5 +1,6 @@
 """Third and fourth moments of the noise Z = Y - μ, for the paper's T3 and K4 terms."""
 
+import copy
 from abc import ABC, abstractmethod
 from itertools import permutations
 from typing import Any
@@ -7,7 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._operators.base import Operator
+from conicvar._operators.units import Units
 from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.graded import graded_eigh
 from conicvar._support.inputs import Array, Sparse, as_array, as_columns, frozen
 from conicvar._support.linalg import (
     TOLERANCE,
@@ -15,7 +19,7 @@ from conicvar._support.linalg import (
     Packing,
     root_factor,
     sandwich,
-    spectral_map,
+    symmetrize,
 )
 
 #: The largest n for which full tensors are accepted.
@@ -29,6 +33,10 @@ class Noise(ABC):
 
     @abstractmethod
     def _is_gaussian(self) -> bool: ...
+
+    @abstractmethod
+    def _in_units(self, sigma: Array, units: Units) -> "Noise":
+        """The same noise, whose covariance is `sigma` in the user's units."""
 
 
 class IndependentNoise(Noise):
@@ -54,10 +62,20 @@ class IndependentNoise(Noise):
     def _is_gaussian(self) -> bool:
         return not (self._skewness.any() or self._kurtosis.any())
 
+    def _in_units(self, sigma: Array, units: Units) -> Noise:
+        loadings = _symmetric_root(sigma) if self._loadings is None else self._loadings
+        if len(loadings) != len(sigma):
+            return self  # `_factor` refuses it.
+        return IndependentNoise(
+            skewness=self._skewness,
+            excess_kurtosis=self._kurtosis,
+            loadings=units.outcomes(loadings),
+        )
+
     def _factor(self, sigma: Array) -> tuple[Array, Sparse]:
         loadings = self._loadings
         if loadings is None:
-            loadings = spectral_map(sigma, lambda v: np.sqrt(v * (v > ZERO_SHARE * v.max())))
+            loadings = _symmetric_root(sigma)
         elif len(loadings) != len(sigma) or not np.allclose(
             loadings @ loadings.T, sigma, rtol=0, atol=TOLERANCE * np.abs(sigma).max()
         ):
@@ -99,6 +117,16 @@ class TensorNoise(Noise):
     def _is_gaussian(self) -> bool:
         return not (self._third.any() or self._fourth.any())
 
+    def _in_units(self, sigma: Array, units: Units) -> Noise:
+        def rescaled(tensor: Array) -> Array:
+            for _ in range(tensor.ndim if tensor.shape[:1] == sigma.shape[:1] else 0):
+                tensor = np.moveaxis(units.outcomes(tensor), 0, -1)
+            return tensor
+
+        noise = copy.copy(self)
+        noise._third, noise._fourth = rescaled(self._third), rescaled(self._fourth)
+        return noise
+
     def _factor(self, sigma: Array) -> tuple[Array, Sparse]:
         n, unit = len(sigma), np.abs(sigma).max() or 1.0
         for tensor in (self._third, self._fourth):
@@ -124,6 +152,15 @@ def unless_gaussian(noise: Noise | None) -> Noise | None:
 
 def variance_factor(noise: Noise, sigma: Array) -> tuple[Array, Sparse]:
     return noise._factor(sigma)
+
+
+def noise_in_units(noise: Noise, sigma: Operator, units: Units) -> Noise:
+    return noise._in_units(np.asarray(sigma), units)
+
+
+def _symmetric_root(sigma: Array) -> Array:
+    values, vectors, sizes = graded_eigh(sigma)
+    return symmetrize((vectors * np.sqrt(values * (values > ZERO_SHARE * sizes))) @ vectors.T)
 
 
 def _symmetric_tensor(values: Any, name: str, order: int) -> Array:

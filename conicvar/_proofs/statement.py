@@ -21,7 +21,6 @@ from conicvar._proofs.layout import Layout, NotAlike, wide_layouts
 from conicvar._proofs.rationals import congruent, echelon, exact, simplest, written
 from conicvar._reduced.restrictions.registry import Restrictions
 from conicvar._reduced.restrictions.support import Support
-from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import EPSILON
@@ -94,7 +93,7 @@ class Statement:
         if max(len(parts), len(prior), len(given), len(x)) > MAX_PARTS:
             raise TooLargeError(f"a proof takes up to {MAX_PARTS} generators, priors or vectors")
         declared = "complement" if is_complement else "span", given, x
-        is_unbiased = constraints.find(Unbiasedness) is not None
+        is_unbiased = constraints.pinning is not None
         return Statement(
             layout,
             w,

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from conicvar._model.cones import membership
+from conicvar._model.design import Design
 from conicvar._model.priors import Component
+from conicvar._model.units import design_in_units, prior_in_units, units_of_prior
 from conicvar._operators.base import Combination, Gram, Operator
 from conicvar._reduced.model import Moments
-from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._support.errors import ConicVarError
 from conicvar._support.linalg import TOLERANCE, positive_part
 from conicvar._symmetry.symmetry import Blocks
@@ -22,7 +24,24 @@ HIDDEN_MEAN = 100 * PROJECTION_ERROR
 VISIBLE_BESIDE_NOISE = 1e-11
 
 
-def require_psd(problem: Reduced, components: Sequence[Component]) -> None:
+def reduced_in_like_units(
+    design: Design, prior: Sequence[Component], a: Operator, baseline: Operator | None = None
+) -> Reduced:
+    """For the risk of A, which is the one extra, under a prior that need not lie in M × S."""
+    units = units_of_prior(design, prior)
+    prior = prior_in_units(prior, units)
+    problem = reduce_problem(
+        design_in_units(design, units),
+        prior,
+        extras=[units.form(a)],
+        baseline=baseline and units.form(baseline),
+        units=units,
+    )
+    _require_psd(problem, prior)
+    return problem
+
+
+def _require_psd(problem: Reduced, components: Sequence[Component]) -> None:
     for moments, declared in zip(problem.prior, components, strict=True):
         for name in ("sigma", "mean_cov"):
             matrix, tolerance = getattr(moments, name), max(TOLERANCE, declared.precision)
@@ -37,7 +56,7 @@ def require_psd(problem: Reduced, components: Sequence[Component]) -> None:
 
 def admissible(problem: Reduced, components: Sequence[Component]) -> Reduced:
     """Refuse a prior outside M × S. One that is outside only by its own precision is moved in."""
-    require_psd(problem, components)
+    _require_psd(problem, components)
     prior = []
     for k, (moments, declared) in enumerate(zip(problem.prior, components, strict=True)):
         if declared.precision:

@@ -20,7 +20,9 @@ from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design
 from conicvar._operators.base import Operator
+from conicvar._operators.units import row_sizes
 from conicvar._support.errors import TooLargeError
+from conicvar._support.graded import graded_eigh, is_graded
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE, column_space, equal_runs, null_space
 from conicvar._symmetry.eigenbasis import (
@@ -40,16 +42,14 @@ PROJECTOR_WORK = 2e10
 
 def eigenspaces(weights: Blocks) -> Iterator[tuple[float, Blocks]]:
     """Each distinct eigenvalue with its projector, the largest first."""
-    basis = Eigenbasis(weights.symmetry, tuple(np.linalg.eigh(b)[1] for b in weights.blocks))
-    values = basis.diagonal(weights)
-    order = np.argsort(values)
-    for run in reversed(equal_runs(values[order], weights.norm())):
+    each_values, vectors, each_sizes = zip(*map(graded_eigh, weights.blocks), strict=True)
+    basis, values = Eigenbasis(weights.symmetry, vectors), np.concatenate(each_values)
+    is_even = not is_graded(row_sizes(weights))
+    sizes = np.full(len(values), weights.norm()) if is_even else np.concatenate(each_sizes)
+    values, order = values * (np.abs(values) > TOLERANCE * sizes), np.argsort(values)
+    for run in reversed(equal_runs(values[order], sizes[order])):
         chosen = np.isin(np.arange(len(values)), order[run])
-        value = float(values[chosen].mean())
-        yield (
-            (value if abs(value) > TOLERANCE * weights.norm() else 0.0),
-            basis.compose(1.0 * chosen),
-        )
+        yield float(values[chosen].mean()), basis.compose(1.0 * chosen)
 
 
 def obstruction(pieces: Sequence[Piece], weights: Blocks) -> tuple[float, Blocks] | None:

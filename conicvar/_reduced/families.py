@@ -55,7 +55,9 @@ class Ratios:
                 traces[i, : i + 1] += [copies * np.sum((half @ f) ** 2) for f in factors[: i + 1]]
         form = np.outer(biases, biases) + 2 * (traces + np.tril(traces, -1).T)
         sizes = [max(a.frobenius(), weights.frobenius()) * c.covariance.frobenius() for c in parts]
-        seen = np.sqrt(np.diag(form)) > VANISHING * np.array(sizes)
+        # A part whose variances differ widely can have a real MSE that is tiny beside its norm.
+        is_seen = np.sqrt(np.diag(form)) > VANISHING * np.array(sizes)
+        seen = [s or not c.covariance.has_clear_rank() for s, c in zip(is_seen, parts, strict=True)]
         return np.asarray(form * np.outer(seen, seen))
 
     def extremes(self, a: Blocks) -> tuple[Extreme, Extreme]:

@@ -8,10 +8,12 @@ import numpy as np
 
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.design import Design
+from conicvar._operators.units import Units, row_sizes
+from conicvar._support.graded import graded_positive_part, is_graded
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import (
+    ZERO_SHARE,
     narrowed,
-    positive_part,
     projector_range,
     root_factor,
 )
@@ -58,6 +60,9 @@ class ReducedModel:
     prior: list[Moments]
     #: The projector on the complement of X if AX = 0 is required, and otherwise I.
     residual_projector: Blocks
+    #: The change from the user's units to those of everything here, and its diagonal matrix D.
+    units: Units
+    scales: Blocks
 
     @property
     def symmetry(self) -> Symmetry:
@@ -93,7 +98,29 @@ class ReducedModel:
 
     @cached_property
     def et(self) -> Blocks:
-        return self.weights.map(positive_part)
+        """The truncation is of W in the user's units, on which it depends."""
+        if not self.units:
+            return self.weights.map(graded_positive_part)
+        if self.has_psd_weights:
+            return self.weights
+        return self.form_for_user(self.weights).map(graded_positive_part).rescaled(self.scales)
+
+    @cached_property
+    def has_psd_weights(self) -> bool:
+        return self.weights.is_above(-ZERO_SHARE * self.weights.norm())
+
+    @cached_property
+    def has_graded_weights(self) -> bool:
+        """Whether some rows of W are far smaller than others, or zero."""
+        sizes = row_sizes(self.design.weights)
+        return is_graded(sizes) or not sizes.all()
+
+    def form_for_user(self, a: Blocks) -> Blocks:
+        """An estimator in the user's units."""
+        return a.rescaled(self.scales, -1) if self.units else a
+
+    def covariance_for_user(self, sigma: Blocks) -> Blocks:
+        return sigma.rescaled(self.scales) if self.units else sigma
 
     @cached_property
     def annihilated(self) -> list[Array]:

@@ -16,6 +16,7 @@ from conicvar._model.means import Complement
 from conicvar._model.noise import variance_factor
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
+from conicvar._operators.units import Units
 from conicvar._reduced.model import Moments, ReducedModel
 from conicvar._reduced.restrictions.registry import Restrictions
 from conicvar._reduced.restrictions.spectral import SpectralClass
@@ -39,7 +40,8 @@ class Reduced(ReducedModel):
 
     @property
     def spectral(self) -> SpectralClass | None:
-        return self.restrictions.find(SpectralClass)
+        """The spectral class, if it is required and its basis is orthonormal in these units."""
+        return None if self.units else self.restrictions.find(SpectralClass)
 
     @cached_property
     def et_feasible(self) -> bool:
@@ -57,8 +59,13 @@ def reduce_problem(
     extras: Sequence[Operator] = (),
     baseline: Operator | None = None,
     unreduced: bool = False,
+    units: Units | None = None,
 ) -> Reduced:
-    """Use the best symmetry that also fixes `extras`, or none at all if `unreduced`."""
+    """Use the best symmetry that also fixes `extras`, or none at all if `unreduced`.
+
+    If the arguments were rescaled, `units` says how.
+    """
+    units = units or Units()
     constraints = restrictions or Restrictions()
     residuals = (
         Complement(np.zeros(design.size))
@@ -66,7 +73,11 @@ def reduce_problem(
         else constraints.residuals
     )
     moments = [x for c in components for x in (c.sigma, c.mean_cov, c.mean_square)]
-    operators = [design.weights, design.means.projector, residuals.projector, *moments, *extras]
+    projectors, scaling = (
+        [design.means.projector, residuals.projector],
+        units.as_matrix(design.size),
+    )
+    operators = [design.weights, *projectors, scaling, *moments, *extras]
     operators += [] if baseline is None else [baseline]
     if any(c.noise is not None for c in components):
         require_dense(design.size, "a prior with non-Gaussian noise", NOISE_LIMIT)
@@ -78,7 +89,7 @@ def reduce_problem(
         options = reductions(
             design.cone, operators, [h for constraint in constraints for h in constraint.hints()]
         )
-    for pieces, (weights, mean_projector, residual_projector, *rest) in options:
+    for pieces, (weights, mean_projector, residual_projector, scales, *rest) in options:
         if (kept := constraints.under(weights.symmetry)) is None:
             continue
         prior = [_moments(c, *rest[3 * k : 3 * k + 3]) for k, c in enumerate(components)]
@@ -89,6 +100,8 @@ def reduce_problem(
             mean_projector,
             prior,
             residual_projector,
+            units,
+            scales,
             kept,
             rest[len(moments) :][: len(extras)],
             None if baseline is None else rest[-1],

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._reduced.reduction import Reduced
+from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import (
@@ -87,11 +88,11 @@ class Space:
             return np.asarray(self.span @ matrix.vector())
         return self._pack(self.frames, matrix)
 
-    def with_gradient(self, c: Array) -> Blocks:
-        """A matrix whose `gradient` is c."""
-        if self.is_plain:
-            return self.matrix(c)
-        return self._unpack([np.linalg.pinv(frame).T for frame in self.frames], c)
+    @cached_property
+    def pinned(self) -> AffineSet | None:
+        """The admissible estimators, if a side constraint leaves them no slack."""
+        pinning = self.problem.restrictions.pinning
+        return None if pinning is None else pinning.affine_set(self)
 
     def typical(self, vector: Array) -> float:
         """The root mean square eigenvalue of packed blocks; one if they are zero."""
@@ -128,11 +129,18 @@ class Space:
     def quadratic(self, first: Blocks, second: Blocks | None = None) -> Sparse:
         """Rows F with ‖Fz‖² = tr(A · first · A · second), for PSD matrices."""
 
-        def factors(matrix: Blocks) -> list[Array]:
-            pairs = zip(self.frames, matrix.blocks, strict=True)
-            return [root_factor(frame.T @ block @ frame) for frame, block in pairs]
+        return self._in_frames(
+            self._factors(first), None if second is None else self._factors(second)
+        )
 
-        return self._in_frames(factors(first), None if second is None else factors(second))
+    def quadratic_multiplier(self, metric: Blocks, u: Array) -> Blocks:
+        """The G with tr(AG) = u'Fz, for the rows F of `quadratic(metric)`."""
+        pairs = zip(self.frames, self._factors(metric), strict=True)
+        return self._unpack([np.linalg.pinv(frame).T @ factor for frame, factor in pairs], u)
+
+    def _factors(self, matrix: Blocks) -> list[Array]:
+        pairs = zip(self.frames, matrix.blocks, strict=True)
+        return [root_factor(frame.T @ block @ frame) for frame, block in pairs]
 
     def compression(self, bases: list[Array]) -> Compression:
         sizes = np.array([basis.shape[1] for basis in bases])

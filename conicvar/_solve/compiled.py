@@ -13,11 +13,9 @@ from conicvar._algorithms.conic.programs import PrimalProgram
 from conicvar._algorithms.registry import PRIMAL_PROGRAMS, Plan, make_plans, require_room
 from conicvar._algorithms.state import Answer
 from conicvar._algorithms.verification import Verifier
-from conicvar._certificates.infeasibility import refuse_from_the_design
 from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
-from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.reporting import report_search
 from conicvar._solve.route import Attempt, Baseline
@@ -56,7 +54,8 @@ class Program:
         inner = cp.reshape(
             packed.then(Packing.unpacker(size)).expression(), (size, size), order="C"
         )
-        return inner if space.is_plain else frame @ inner @ frame.T
+        frame = self._task.units.outcomes(frame)
+        return inner if space.is_plain and not self._task.units else frame @ inner @ frame.T
 
     @cached_property
     def problem(self) -> Any:
@@ -95,7 +94,7 @@ class Program:
         budget, added = Budget(solver, time_limit, self._memory_limit), list(constraints)
         problem = self._task.problem
         is_finite = all(piece.is_finite for piece in problem.pieces)
-        if not added and (problem.restrictions.find(Unbiasedness) or not is_finite):
+        if not added and (problem.restrictions.pinning or not is_finite):
             return solve_task(self._task, budget)  # One conic solve would leave a gap.
         criterion, scaled = self._task.criterion, self._formulation.problem
         formulation: Formulation = replace(
@@ -104,7 +103,7 @@ class Program:
         plans = make_plans(criterion, budget.solver, budget.memory_limit, PRIMAL_PROGRAMS)
         plans = [plan for plan in plans if plan.algorithm in self._programs]
         admits = partial(self._meets, added, ADDED_TOLERANCE) if added else None
-        refuse_from_the_design(self._task.design, self._task.restrictions)
+        self._task.restrictions.refuse_if_impossible(self._task.design, self._task.units)
         route = _CompiledRoute(
             criterion, formulation, plans, admits, partial(self._et_meets, added)
         )
@@ -127,7 +126,8 @@ class Program:
         ((scaling, variable),) = z.terms
         solved, variable.value = variable.value, self._space.coordinates(a) / scaling.diagonal()
         try:
-            size = max(a.norm(), self._task.problem.weights.norm())
+            problem = self._task.problem
+            size = max(problem.form_for_user(x).norm() for x in (a, problem.weights))
             return all(np.max(c.violation()) <= tolerance * size for c in constraints)
         finally:
             variable.value = solved
@@ -170,8 +170,8 @@ class _CompiledRoute(GeneralRoute):
         for plan in self._plans:
             program, cost = plan.algorithm, plan.cost
             assert isinstance(program, PrimalProgram)
-            run = program.run(self.verifier, cost, self._formulation)
-            attempts.append(Attempt(program.solver, cost.seconds, run, cost.is_firm))
+            run = program.run(self.verifier.criterion, cost, self._formulation)
+            attempts.append(self.attempt(plan, run))
         return attempts
 
 
@@ -218,4 +218,4 @@ def compile(
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)
     constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
     task = Task.of(design, criterion, prior, constraints, unreduced=True)
-    return Program(task, memory_limit)
+    return Program(task.equilibrated, memory_limit)

@@ -14,7 +14,6 @@ from conicvar._algorithms.state import SearchState
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
 from conicvar._model.cones.pieces import Piece, Rays
-from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._reduced.space import Space
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.route import Attempt
@@ -30,7 +29,7 @@ def route_for(criterion: Criterion) -> GeneralRoute:
     """An unbiased estimator has no slack to lose between the points, so it needs no rounds."""
     problem = criterion.problem
     is_finite = all(piece.is_finite for piece in problem.pieces)
-    if is_finite or problem.restrictions.find(Unbiasedness):
+    if is_finite or problem.restrictions.pinning:
         return GeneralRoute(criterion)
     return CurveRoute(criterion)
 

@@ -6,17 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
+from conicvar._algorithms.base import Run
 from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.registry import make_plans
-from conicvar._algorithms.state import Answer
-from conicvar._algorithms.verification import Verifier
+from conicvar._algorithms.registry import Plan, make_plans
+from conicvar._algorithms.state import Answer, SearchState
+from conicvar._algorithms.verification import Submissions, Verifier
 from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
 from conicvar._certificates.infeasibility import refuse_a_hidden_ray
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
 from conicvar._model.cones.base import caveats
 from conicvar._model.cones.patterns import clusters_of
+from conicvar._model.cones.pieces import Covered
 from conicvar._model.means import vectors_of
+from conicvar._operators.base import Operator
 from conicvar._operators.display import formula_of
 from conicvar._operators.residuals import jackknife
 from conicvar._reduced import alignment
@@ -88,15 +91,16 @@ class GeneralRoute(Reported):
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         self.refuse_if_plainly_infeasible()
         plans = make_plans(self.criterion, budget.solver, budget.memory_limit)
-        return [
-            Attempt(
-                p.algorithm.solver,
-                p.cost.seconds,
-                p.algorithm.run(self.verifier, p.cost),
-                p.cost.is_firm,
-            )
-            for p in plans
-        ]
+        return [self.attempt(p, p.algorithm.run(self.verifier.criterion, p.cost)) for p in plans]
+
+    def attempt(self, plan: Plan, run: Run[Submissions]) -> Attempt:
+        """The algorithm never sees the search, so it can reach it only through the verifier."""
+        solver = plan.algorithm.solver
+
+        def verified(search: SearchState, allowance: float) -> str:
+            return run(Submissions(self.verifier, search, solver), allowance)
+
+        return Attempt(solver, plan.cost.seconds, verified, plan.cost.is_firm)
 
     def describe(self, point: Candidate) -> Description:
         problem, notes = self.problem, []
@@ -117,12 +121,24 @@ class GeneralRoute(Reported):
                     "W has repeated eigenvalues, so the spectral class rests on its default basis.",
                 ]
         reduction = None if symmetry.is_trivial else symmetry.describe()
-        freedom, formula = degrees_of_freedom(a, problem.psi), formula_of(a, problem.design.weights)
+        shown = self._for_user(a)
+        freedom, formula = (
+            degrees_of_freedom(a, problem.psi),
+            formula_of(shown, problem.design.weights),
+        )
         target = problem.weights.inner(problem.sigma) if problem.prior else 0.0
         has_target = target > ROUNDING * problem.weights.frobenius() * problem.sigma.frobenius()
         ratio = a.inner(problem.psi) / target if has_target else None
         notes = [*notes, *caveats(problem.design.cone)]
-        return Description(a, freedom, route, reduction, formula, notes, ratio)
+        return Description(shown, freedom, route, reduction, formula, notes, ratio)
+
+    def covariance_for_user(self, sigma: Operator) -> Operator:
+        return self.problem.covariance_for_user(self.problem.symmetry.read(sigma))
+
+    def _for_user(self, a: Blocks) -> Blocks:
+        back = self.problem.form_for_user
+        proofs = tuple(replace(p, psd=back(p.psd)) for p in getattr(a, "completions", ()))
+        return Covered(a.symmetry, back(a).blocks, proofs) if isinstance(a, Covered) else back(a)
 
     def refuse_if_plainly_infeasible(self) -> None:
         if self._is_known_feasible():

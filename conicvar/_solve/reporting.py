@@ -25,7 +25,8 @@ def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
     problem = route.problem
     if known.matrix is None:
         value, shown = route.et.value, route.describe_blocks(problem.et, "closed_form")
-        shown = replace(shown, matrix=truncate(problem.design.weights))
+        if not problem.units:  # Then ET can keep the structure of W.
+            shown = replace(shown, matrix=truncate(problem.design.weights))
     else:
         value = route.criterion.value(known.matrix)
         shown = route.describe_blocks(known.matrix, "closed_form")
@@ -59,7 +60,7 @@ def report_search(search: Search, reason: str) -> Solution:
         reason=reason,
         repair=answer.repair,
         solver=(best.answer or answer).solver,
-        dual_sigma=best.bound.sigma,
+        dual_sigma=best.bound.sigma and route.covariance_for_user(best.bound.sigma),
     )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from conicvar._algorithms.base import Run
 from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.state import Answer
+from conicvar._algorithms.state import Answer, SearchState
 from conicvar._certificates.bounds import Bound
 from conicvar._operators.base import Operator
 
@@ -45,7 +45,7 @@ class Attempt:
     solver: str
     #: Its predicted time.
     seconds: float
-    run: Run
+    run: Run[SearchState]
     #: Whether its prediction is firm enough for an iteration to make way for it.
     is_firm: bool = False
 
@@ -91,7 +91,12 @@ class Reported(Route):
     def et(self) -> Baseline: ...
 
     @abstractmethod
-    def describe(self, point: Any) -> Description: ...
+    def describe(self, point: Any) -> Description:
+        """The answer, in the user's units."""
+
+    def covariance_for_user(self, sigma: Operator) -> Operator:
+        """A dual point's Σ, in the user's units."""
+        return sigma
 
     def in_words(self, value: float, bound: float) -> list[str]:
         """What the result means, where a number does not say it."""

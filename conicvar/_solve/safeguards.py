@@ -9,7 +9,9 @@ import numpy as np
 from conicvar._algorithms.budget import Budget
 from conicvar._criteria.mixtures import Master, Scenario, ScenarioObjective
 from conicvar._criteria.mse import MeanSquaredError
+from conicvar._model.means import means_in_units
 from conicvar._model.priors import Prior, components_of
+from conicvar._model.units import prior_in_units
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._solve.general import GeneralRoute
@@ -54,8 +56,8 @@ def solve_safeguarded(task: Task, safeguard: Any, budget: Budget) -> Solution:
             ) from None
         raise SolverError("it is undecided whether any estimator meets the safeguards") from None
     solution = report_search(search, "the safeguards rule out a closed form")
-    a = solution.matrix
-    assert isinstance(a, Blocks)
+    assert search.answer is not None
+    a = search.answer.point.matrix
     return replace(solution, safeguards=tuple(s.ratio(a) for s in objective.scenarios[1:]))
 
 
@@ -64,9 +66,13 @@ class _Safeguards(ScenarioObjective):
 
     def __init__(self, task: Task, guards: Sequence[Prior]) -> None:
         design = task.design
-        groups = [task.components, *(components_of(guard, design.means) for guard in guards)]
+        means = means_in_units(design.means, task.units.inverse)
+        stated = (components_of(guard, means) for guard in guards)
+        groups = [task.components, *(prior_in_units(group, task.units) for group in stated)]
         everything = [component for group in groups for component in group]
-        whole = reduce_problem(design, everything, task.restrictions, unreduced=task.unreduced)
+        whole = reduce_problem(
+            design, everything, task.restrictions, unreduced=task.unreduced, units=task.units
+        )
         moments, self.scenarios = iter(whole.prior), []
         for k, group in enumerate(groups):
             try:

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.state import PAUSED, POLISHING_SECONDS, Answer, Incumbent, SearchState
+from conicvar._algorithms.budget import POLISHING_SECONDS, Budget
+from conicvar._algorithms.state import PAUSED, Answer, Incumbent, SearchState
 from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._solve.route import Attempt, Route
 from conicvar._solvers import backend

@@ -7,11 +7,12 @@ from typing import Any
 from conicvar._algorithms import low_rank
 from conicvar._algorithms.budget import Budget
 from conicvar._algorithms.registry import require_room
-from conicvar._certificates.infeasibility import refuse_from_the_design
+from conicvar._certificates.conditions import conditions_of
 from conicvar._criteria import theorem_3
 from conicvar._criteria.mixtures import WorstCaseCriterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
+from conicvar._model.units import units_of_cone
 from conicvar._solve.clustered.route import ClusteredRoute
 from conicvar._solve.curves import route_for
 from conicvar._solve.general import GeneralRoute
@@ -22,7 +23,7 @@ from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
-from conicvar._support.errors import within_memory
+from conicvar._support.errors import SolverError, within_memory
 from conicvar._support.inputs import as_choice
 
 #: Up to this n the cross-check also does without the symmetry, so that it shares nothing.
@@ -77,8 +78,8 @@ def solve(
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
             unreduced SDP.
         cross_check: Run the SDP beside a closed form, and raise if they disagree.
-        solver: "clarabel", "scs", "sdpa", "splitting" or "low_rank", to be tried first. By default,
-            the quickest.
+        solver: "clarabel", "scs", "sdpa", or another that a report names, to be tried first. By
+            default, the quickest.
         tolerance: Stop at this verified relative gap. By default the search goes on until the
             answer is certified, at 1e-5, or stops improving.
         time_limit: Seconds, after which the best verified answer is returned.
@@ -130,7 +131,20 @@ def constraint_arguments(
 def solve_task(
     task: Task, budget: Budget, *, safeguard: Any = None, cross_check: bool = False
 ) -> Solution:
-    refuse_from_the_design(task.design, task.restrictions)
+    stated, task = task, task.equilibrated
+    solution = _solved(task, budget, safeguard, cross_check)
+    # A criterion that depends on the units is solved in the user's, where a cone's small rows hide.
+    may_hide = not stated.kind.is_unit_free and units_of_cone(stated.design)
+    if may_hide and not conditions_of(stated.design, solution.matrix).hold:
+        raise SolverError(
+            f"undecided: the {stated.kind.title} depends on the rows' units, and these are too "
+            "unequal to verify its solution. Rescale them, or use the level or the MSE"
+        )
+    return solution
+
+
+def _solved(task: Task, budget: Budget, safeguard: Any, cross_check: bool) -> Solution:
+    task.restrictions.refuse_if_impossible(task.design, task.units)
     size, plain = task.design.size, not (safeguard or task.unreduced)
     if plain and (clustered := ClusteredRoute.of(task, budget)):
         general = partial(_general_route, task, budget) if size <= GENERAL_AFTER else lambda: None

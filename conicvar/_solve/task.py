@@ -1,7 +1,7 @@
 """The arguments of a solve, validated; and its problem, reduced when that is first needed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,9 @@ from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import as_criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Component
+from conicvar._model.units import design_in_units, prior_in_units, units_of_prior
 from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.units import Units
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._reduced.restrictions.registry import Restrictions
@@ -29,6 +31,8 @@ class Task:
     extras: Sequence[Operator] = ()
     baseline: Operator | None = None
     unreduced: bool = False
+    #: How the rows have been rescaled from the user's units.
+    units: Units = field(default_factory=Units)
 
     @staticmethod
     def of(
@@ -51,6 +55,23 @@ class Task:
         )
 
     @cached_property
+    def equilibrated(self) -> "Task":
+        """The task in units in which the rows are alike, if its criterion is the same in all."""
+        if self.units or not self.kind.is_unit_free:
+            return self
+        if not (units := units_of_prior(self.design, self.components)):
+            return self
+        return replace(
+            self,
+            design=design_in_units(self.design, units),
+            components=prior_in_units(self.components, units),
+            restrictions=self.restrictions.in_units(units),
+            extras=list(map(units.form, self.extras)),
+            baseline=self.baseline and units.form(self.baseline),
+            units=units,
+        )
+
+    @cached_property
     def _reduced(self) -> Reduced:
         return reduce_problem(
             self.design,
@@ -59,6 +80,7 @@ class Task:
             extras=self.extras,
             baseline=self.baseline,
             unreduced=self.unreduced,
+            units=self.units,
         )
 
     @cached_property
@@ -70,10 +92,17 @@ class Task:
         return self.criterion.problem
 
     def under(self, kind: type[Criterion], prior: Any) -> "Task":
-        """The same problem by another criterion, which shares the reduction where it can."""
-        task = replace(self, kind=kind, components=kind.components(prior, self.design))
-        if [c.noise for c in task.components] == [c.noise for c in self.components]:
-            vars(task).update(_reduced=self._reduced, criterion=kind(self.problem))
+        """The equilibrated problem by another criterion. It shares the reduction if it can."""
+        task, own = (
+            replace(self, kind=kind, components=kind.components(prior, self.design)),
+            self.equilibrated,
+        )
+        if own.units and not kind.is_unit_free:  # The prior was admitted in the other units.
+            task = replace(task, components=[])
+        task = task.equilibrated
+        is_gaussian = not any(c.noise for c in (*task.components, *own.components))
+        if is_gaussian and bool(task.units) == bool(own.units):
+            vars(task).update(_reduced=own._reduced, criterion=kind(own.problem))
         return task
 
     def refuse_if_too_large(self, budget: Budget) -> None:

@@ -12,8 +12,6 @@ from types import SimpleNamespace
 from typing import Any
 
 from conicvar._solvers.isolation import isolated
-from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import as_choice
 from conicvar._support.threads import allowed_threads
 
 SOLVERS = ("clarabel", "scs", "sdpa")
@@ -37,13 +35,6 @@ _STARTUP_SECONDS = 3.0
 
 def installed() -> list[str]:
     return [name for name in SOLVERS if name != "sdpa" or importlib.util.find_spec("sdpap")]
-
-
-def as_solver(name: Any) -> str:
-    solver = as_choice(str(name).lower(), "solver", [*SOLVERS, "splitting", "low_rank"])
-    if solver == "sdpa" and solver not in installed():
-        raise ConicVarError("SDPA is not installed; install conicvar with its 'sdpa' extra")
-    return solver
 
 
 def run(

@@ -1,5 +1,6 @@
 """Small dense linear algebra that every layer shares."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -99,10 +100,19 @@ def sparse_eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def is_clear_spectrum(values: Array) -> bool:
+    """Whether each eigenvalue of a PSD matrix is plainly zero or plainly not."""
+    top = values.max(initial=0)
+    return not np.any((values > ZERO_SHARE * top) & (values < TOLERANCE * top))
+
+
 def root_factor(matrix: Array) -> Array:
     """Return R with RR' = `matrix` and full column rank; a diagonal matrix keeps its zeros."""
     values, vectors = sparse_eigh(matrix)
     keep = values > ZERO_SHARE * values.max(initial=0)
+    if not is_clear_spectrum(values):  # Cholesky's factor keeps the small variances.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(matrix)
     return np.asarray(vectors[:, keep] * np.sqrt(values[keep]))
 
 
@@ -141,9 +151,13 @@ def null_space(matrix: Array, scale: float = 1.0) -> Array:
     return right[np.count_nonzero(values > TOLERANCE * scale) :].T
 
 
-def equal_runs(values: Array, scale: float) -> list[Array]:
-    """Split the positions of sorted `values` into runs that agree to the tolerance."""
-    breaks = np.flatnonzero(np.diff(values) > TOLERANCE * scale) + 1
+def equal_runs(values: Array, scale: float | Array) -> list[Array]:
+    """Split the positions of sorted `values` into runs that agree to the tolerance.
+
+    It is relative to `scale`, which is one number, or one for each value.
+    """
+    scales = np.broadcast_to(scale, values.shape)
+    breaks = np.flatnonzero(np.diff(values) > TOLERANCE * np.minimum(scales[1:], scales[:-1])) + 1
     return np.split(np.arange(len(values)), breaks)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._operators.base import Operator, components
+from conicvar._support.graded import graded_eigh, has_graded_rows
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
 from conicvar._symmetry.grids import Grid, Part
@@ -116,10 +117,10 @@ def joint_eigenbasis(matrices: Sequence[Blocks]) -> Eigenbasis:
 def componentwise_eigenvectors(operators: Sequence[Operator], rank: Array) -> Array:
     """Like `joint_eigenbasis`, but dense, and each vector stays in one component."""
     dense = [operator._dense() for operator in operators]
-    scales = [float(np.abs(matrix).sum(axis=1).max()) for matrix in dense]
     result = np.zeros(dense[0].shape)
     for rows in components(operators).members():
         block = np.ix_(rows, rows)
+        scales = [float(np.abs(matrix[block]).sum(axis=1).max()) for matrix in dense]
         result[block] = _refine([matrix[block] for matrix in dense], scales, rank[rows])
     return result
 
@@ -135,8 +136,12 @@ def _refine(matrices: Sequence[Array], scales: Sequence[float], rank: Array) -> 
             if space.shape[1] == 1:
                 refined.append(space)
                 continue
-            values, vectors = np.linalg.eigh(space.T @ matrix @ space)
+            # Only the first matrix is still in the rows' own coordinates, where it can be graded.
+            if matrix is matrices[0] and has_graded_rows(matrix):
+                values, vectors, sizes = graded_eigh(matrix)
+            else:
+                (values, vectors), sizes = np.linalg.eigh(space.T @ matrix @ space), np.array(scale)
             rotated = space @ vectors
-            refined += [rotated[:, run] for run in equal_runs(values, scale)]
+            refined += [rotated[:, run] for run in equal_runs(values, sizes)]
         spaces = refined
     return np.hstack(spaces)

@@ -17,13 +17,17 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids
-from conicvar._operators.base import Explicit, Identity, Operator
+from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
+from conicvar._operators.units import Scaled, Units, row_sizes
+from conicvar._support.graded import has_clear_rank, has_graded_rows
 from conicvar._support.inputs import Array, Sparse, counted
 from conicvar._support.linalg import (
+    PRODUCT_ERROR,
     ROUNDING,
     TOLERANCE,
     Packing,
     eigenvalues,
+    is_clear_spectrum,
     is_definite,
     is_identity,
     norm_from_below,
@@ -113,16 +117,23 @@ class Symmetry:
             > TOLERANCE * blocks.frobenius()
         ):
             return None
-        probe = np.random.default_rng(0).random((self.n, 1)) - 0.5
-        image, error = operator._apply(probe), blocks._apply(probe)
-        error -= image
-        return blocks if np.abs(error, out=error).max() <= ROUNDING * np.abs(image).max() else None
+        if not _act_alike(operator, blocks, ROUNDING):
+            return None
+        if not any(isinstance(term, Explicit | Gram | Scaled) for _, term in operator._terms()):
+            return blocks  # Entries that come from ids are all of one size.
+        # Small rows must have the symmetry too, unless they could be the squares of rounded zeros.
+        sizes = row_sizes(operator)
+        units = Units.evening_out(sizes * (sizes > PRODUCT_ERROR**2 * sizes.max()))
+        is_fixed = not units or _act_alike(
+            units.covariance(operator), units.covariance(blocks), TOLERANCE
+        )
+        return blocks if is_fixed else None
 
     def keeps_pattern(self, mask: Operator) -> bool:
-        """Whether the symmetry maps the zero pattern of a 0/1 `mask` to itself."""
+        """Whether the symmetry maps the zero pattern of `mask` to itself."""
         # Groups that are split off singly only change sign, which keeps every pattern.
         singly = all(len(grid.rows) == 1 and grid.along == "free" for grid in self.grids)
-        return singly or self.reduce(mask) is not None
+        return singly or all(self.reduce(part) is not None for part in pattern_parts(mask))
 
     def identity(self) -> "Blocks":
         return Blocks(self, tuple(np.eye(size) for size in self.packing.sizes))
@@ -243,6 +254,20 @@ class Blocks(Operator):
     def compress(self, projector: "Blocks") -> "Blocks":
         return self.map(lambda a, p: a if is_identity(p) else symmetrize(p @ a @ p), projector)
 
+    def rescaled(self, scales: "Blocks", power: int = 1) -> "Blocks":
+        """DXD, where D is that power of the diagonal matrix `scales`."""
+        return self.map(lambda a, d: a * np.outer(d.diagonal(), d.diagonal()) ** power, scales)
+
+    def absolute(self) -> "Blocks":
+        """The matrix of the entries' absolute values."""
+        return self.symmetry.read(_Absolute(self))
+
+    def has_clear_rank(self) -> bool:
+        """As in `graded.has_clear_rank`."""
+        if self.symmetry.is_trivial:
+            return has_clear_rank(self.blocks[0])
+        return is_clear_spectrum(np.concatenate(self.eigenvalues))
+
     def spectral_map(self, function: Callable[[Array], Array]) -> "Blocks":
         return self.map(lambda a: spectral_map(a, function))
 
@@ -347,4 +372,38 @@ class Blocks(Operator):
             yield Ids(line_of), Ids(place_of)
 
     def _is_psd(self) -> bool:
-        return self.lowest() >= -ROUNDING * self.norm()
+        return self.lowest() >= -ROUNDING * self.norm() and not any(
+            map(has_graded_rows, self.blocks)
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Absolute(Operator):
+    """Only its entries are ever read."""
+
+    matrix: Operator
+
+    @property
+    def size(self) -> int:
+        return self.matrix.size
+
+    def _entries(self, i: Array, j: Array) -> Array:
+        return np.abs(self.matrix._entries(i, j))
+
+    def _apply(self, y: Array) -> Array:
+        return np.asarray(self._dense() @ y)
+
+
+def _act_alike(first: Operator, second: Operator, tolerance: float) -> bool:
+    probe = np.random.default_rng(0).random((first.size, 1)) - 0.5
+    image, error = first._apply(probe), second._apply(probe)
+    error -= image
+    return bool(np.abs(error, out=error).max() <= tolerance * np.abs(image).max())
+
+
+def pattern_parts(mask: Operator) -> Iterator[Operator]:
+    """Matrices whose symmetry implies that of a mask's zeros. In none can a tiny entry hide."""
+    for _, term in mask.terms if isinstance(mask, Combination) else [(1, mask)]:
+        yield term
+        if isinstance(term, Explicit):
+            yield Explicit((term.matrix != 0).astype(float))

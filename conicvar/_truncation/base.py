@@ -7,8 +7,9 @@ from functools import cached_property
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
 from conicvar._support.errors import warn
+from conicvar._support.graded import graded_positive_part
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import positive_part, require_dense
+from conicvar._support.linalg import require_dense
 from conicvar._symmetry.layouts import reduce_alone
 
 
@@ -26,7 +27,7 @@ class Truncation(Operator):
     @cached_property
     def _exact(self) -> Operator | None:
         blocks = reduce_alone(self.weights)
-        return None if blocks is None else blocks.map(positive_part)
+        return None if blocks is None else blocks.map(graded_positive_part)
 
     def _entries(self, i: Array, j: Array) -> Array:
         if self._exact is None:

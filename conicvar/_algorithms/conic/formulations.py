@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -77,8 +76,7 @@ def primal_form(
             space.matrix(solution), [_scaled(c.proof(), entry) for c in memberships]
         )
         multipliers = [posed.multiplier().times(objective.unit / unit) for posed in nonlinear]
-        multiplier = reduce(Blocks.plus, multipliers) if multipliers else None
-        return Iterate(candidate, Evidence(point, objective.second_moment(), solution, multiplier))
+        return Iterate(candidate, Evidence(point, objective.second_moment(), solution), multipliers)
 
     program = cp.Problem(cp.Minimize(objective.expression), constraints)
     return Formulation(program, objective.unit, read, z.times(unit))

@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from conicvar._algorithms.base import Algorithm, Cost, Run
-from conicvar._algorithms.budget import GAP_TARGET
+from conicvar._algorithms.budget import GAP_TARGET, POLISHING_SECONDS
 from conicvar._algorithms.conic.footprints import shape_of
 from conicvar._algorithms.conic.formulations import (
     Formulation,
@@ -19,8 +21,7 @@ from conicvar._algorithms.conic.formulations import (
     farkas_form,
     primal_form,
 )
-from conicvar._algorithms.state import POLISHING_SECONDS, SearchState
-from conicvar._algorithms.verification import Iterate, Verifier
+from conicvar._algorithms.verification import Iterate, Submissions
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
@@ -78,11 +79,13 @@ class ConicProgram(Algorithm):
         is_interior_point = self.solver != "scs"
         return Cost(shape.seconds(self.solver), shape.gigabytes(self.solver), is_interior_point)
 
-    def run(self, verifier: Verifier, cost: Cost, compiled: Formulation | None = None) -> Run:
+    def run(
+        self, criterion: Criterion, cost: Cost, compiled: Formulation | None = None
+    ) -> Run[Submissions]:
         """`compiled` stands in for the program that it would write out itself."""
 
-        def run(search: SearchState, allowance: float) -> str:
-            return _Solves(self, verifier, cost, search).run(compiled)
+        def run(search: Submissions, allowance: float) -> str:
+            return _Solves(self, criterion, cost, search).run(compiled)
 
         return run
 
@@ -164,61 +167,60 @@ class _Solves:
     """The main solve of one program, and any that follow it."""
 
     program: ConicProgram
-    verifier: Verifier
+    criterion: Criterion
     cost: Cost
-    search: SearchState
+    search: Submissions
 
     def run(self, compiled: Formulation | None) -> str:
-        verifier, search, criterion = self.verifier, self.search, self.verifier.criterion
+        search, criterion = self.search, self.criterion
         space = self.program.space(criterion)
         status, iterate = self._solved(space, compiled or self.program.compiler(criterion))
-        if iterate is not None:
-            raw, best = iterate.candidate, search.best
-            verifier.offer(search, verifier.repaired(space, raw), raw, self.program.solver)
+        if iterate is not None and iterate.evidence is not None:
             evidence = replace(iterate.evidence, interior_points=self._interior_points(space))
-            best.offer_bounds(verifier.bounds(space, Iterate(raw, evidence)))
-            loss = best.value - criterion.value(raw.matrix)
-            is_costly = best.answer is None or loss > GAP_TARGET / 2 * abs(best.value)
+            search.submit(space, replace(iterate, evidence=evidence))
+            loss = search.value - criterion.value(iterate.candidate.matrix)
+            is_costly = np.isinf(search.value) or loss > GAP_TARGET / 2 * abs(search.value)
             if criterion.problem.restrictions and is_costly and self._may_solve_again:
-                self._repair_from_inside(space, raw)
-        if verifier.may_be_infeasible(search) and status != "out of time" and self._may_solve_again:
+                self._repair_from_inside(space, iterate.candidate)
+        if search.may_be_infeasible and status != "out of time" and self._may_solve_again:
             plain = Space(criterion.problem)
-            if (found := self._solved(plain, farkas_form)[1]) is not None:
-                verifier.refuse_if_proved(search, plain, found.evidence.point)
+            if (found := self._solved(plain, farkas_form)[1]) and found.evidence:
+                search.submit_refutation(plain, found.evidence.point)
         # A gap that cannot close is no reason to try another solver.
-        search.done |= not verifier.is_tight and status == "optimal" and bool(search.best.answer)
+        if not search.is_tight and status == "optimal" and np.isfinite(search.value):
+            search.finish()
         return status
 
     @property
     def _may_solve_again(self) -> bool:
-        best, has_time = self.search.best, self.search.budget.remaining != 0
-        return best.gap > best.target and has_time and self.program.affords_primal_solves(self.cost)
+        budget = self.search.budget
+        is_open = self.search.gap > budget.target and budget.remaining != 0
+        return is_open and self.program.affords_primal_solves(self.cost)
 
     def _repair_from_inside(self, space: Space, raw: Candidate) -> None:
         """Under side constraints, a direction of repair is any A that is strictly feasible."""
         level, identity = Level(replace(space.problem, prior=[])), space.symmetry.identity()
         strictly_feasible = partial(primal_form, level, weights=identity, strict=True)
         if (found := self._solved(space, strictly_feasible)[1]) is not None:
-            answers = self.verifier.repaired(space, raw, found.candidate)
-            self.verifier.offer(self.search, answers, raw, self.program.solver)
+            self.search.submit(space, Iterate(raw), direction=found.candidate)
 
     def _interior_points(self, space: Space) -> Iterator[DualPoint]:
         """With W = 0 every dual point is optimal, and the solver returns a central one."""
-        if self.verifier.is_tight and self._may_solve_again:
+        if self.search.is_tight and self._may_solve_again:
             nothing = space.problem.weights.times(0)
-            central = partial(primal_form, self.verifier.criterion, weights=nothing)
-            if (found := self._solved(space, central)[1]) is not None:
+            central = partial(primal_form, self.criterion, weights=nothing)
+            if (found := self._solved(space, central)[1]) and found.evidence:
                 yield found.evidence.point
 
     def _solved(self, space: Space, program: Compiler | Formulation) -> tuple[str, Iterate | None]:
         """Compile and solve; if that would be long, in a child process that can be stopped."""
         budget, solver, predicted = self.search.budget, self.program.solver, self.cost.seconds
-        self.search.spent += predicted
+        self.search.spend(predicted)
         seconds = None if (left := budget.remaining) is None else max(left, LEAST_SECONDS)
         settings = {
             "accuracy": max(ACCURACY[solver], (budget.tolerance or 0) * ACCURACY_PER_GAP),
             "seconds": seconds,
-            "tuning": self.program.tuning(self.verifier.criterion, self.cost),
+            "tuning": self.program.tuning(self.criterion, self.cost),
         }
         if isinstance(program, Formulation):
             return _answer(lambda _: program, space, solver, predicted=predicted, **settings)

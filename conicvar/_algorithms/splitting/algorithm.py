@@ -8,8 +8,7 @@ from conicvar._algorithms.base import Algorithm, Cost, Run
 from conicvar._algorithms.conic.footprints import is_chordal
 from conicvar._algorithms.iteration import Iteration
 from conicvar._algorithms.splitting.program import SplitProgram, may_merge
-from conicvar._algorithms.state import SearchState
-from conicvar._algorithms.verification import Verifier
+from conicvar._algorithms.verification import Submissions
 from conicvar._criteria.base import Criterion
 from conicvar._model.cones.pieces import Rays
 from conicvar._reduced.space import Space
@@ -44,15 +43,14 @@ class Splitting(Algorithm):
         seconds = max(steps * _step_seconds(criterion), NEGLIGIBLE_SECONDS)
         return Cost(seconds, splitting_gigabytes(problem.symmetry.packing.sizes, unknowns))
 
-    def run(self, verifier: Verifier, cost: Cost) -> Run:
-        criterion = verifier.criterion
+    def run(self, criterion: Criterion, cost: Cost) -> Run[Submissions]:
 
         @cache
         def program() -> SplitProgram:
             return SplitProgram(criterion, Space(criterion.problem))
 
-        def verify(search: SearchState, step: Step) -> None:
-            verifier.verify(search, program().space, program().read(step), self.solver)
+        def verify(search: Submissions, step: Step) -> None:
+            search.submit_step(program().space, program().read(step))
 
         # Every digit costs steps, so by default it stops once it is certified.
         return Iteration(

@@ -1,7 +1,6 @@
 """Sets up the terms for a criterion, iterates, and reads candidates off the iterates."""
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from conicvar._reduced.space import Space
 from conicvar._reduced.spectra import Subspace
 from conicvar._solvers.douglas_rachford import Prox, Step, douglas_rachford
 from conicvar._support.inputs import Array
-from conicvar._symmetry.symmetry import Blocks
 
 #: The first step for an MSE. Its curvature is 4 in every direction, whatever the data's scale.
 MSE_STEP = 0.01
@@ -100,9 +98,8 @@ class SplitProgram:
         omega = self._whitening.root(self._estimator.multiplier())
         point = DualPoint(problem.pieces, self._projection.coordinates, omega)
         multipliers = [constraint.multiplier() for constraint in self._constraints]
-        multiplier = reduce(Blocks.plus, multipliers) if multipliers else None
-        evidence = Evidence(point, self._split_form.second_moment(), multiplier=multiplier)
-        return Iterate(Candidate(a, proofs), evidence)
+        evidence = Evidence(point, self._split_form.second_moment())
+        return Iterate(Candidate(a, proofs), evidence, multipliers)
 
     def _whitened(self, space: Space) -> Subspace:
         """The means that A can see, in whitened coordinates."""

@@ -1,5 +1,6 @@
 """The covariance cone as users see it, and the cones that are built from others."""
 
+import copy
 import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,12 +14,13 @@ from conicvar._labels.ids import Ids
 from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
-from conicvar._operators.base import Explicit, Identity, Operator, as_operator
+from conicvar._operators.base import Explicit, Gram, Identity, Operator, as_operator
+from conicvar._operators.units import Units, reciprocals, row_sizes
 from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError, SolverError, warn
-from conicvar._support.inputs import as_array, frozen, precision_of
+from conicvar._support.inputs import Array, as_array, frozen, precision_of
 from conicvar._support.linalg import TOLERANCE, Packing, positive_part, require_dense
-from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
+from conicvar._symmetry.eigenbasis import RAY_LIMIT, Eigenbasis, default_eigenbasis
 from conicvar._symmetry.layouts import candidates, reduce_alone, refuse_long_panel
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
@@ -63,7 +65,9 @@ class Cone:
         Raises:
             ConicVarError: If it is not a symmetric n x n matrix.
         """
-        pieces, (blocks,) = best_reduction(self, [as_operator(sigma, "sigma", self.size)])
+        sigma = as_operator(sigma, "sigma", self.size)
+        units = Units.evening_out(row_sizes(sigma), self._variances())
+        pieces, (blocks,) = best_reduction(cone_in_units(self, units), [units.covariance(sigma)])
         return membership.contains(pieces, blocks)
 
     def dual_contains(self, b: Any) -> bool:
@@ -78,7 +82,9 @@ class Cone:
         Raises:
             SolverError: If that cannot be decided.
         """
-        pieces, (blocks,) = best_reduction(self, [as_operator(b, "b", self.size)])
+        b = as_operator(b, "b", self.size)
+        units = Units.evening_out(reciprocals(row_sizes(b)), self._variances())
+        pieces, (blocks,) = best_reduction(cone_in_units(self, units), [units.form(b)])
         margin = membership.dual_margin(pieces, blocks, blocks.norm())
         tolerance = membership.VERDICT_TOLERANCE * blocks.norm()
         if margin.lower < -tolerance <= margin.upper:
@@ -163,6 +169,17 @@ class Cone:
         """Operators whose ids suggest the cone's symmetries."""
         return self._declared[0]
 
+    def _variances(self) -> Array | None:
+        """About the diagonal of a central member; None if it has members in all units."""
+        return typical_variances(self._declared[0])
+
+    def _in_units(self, units: Units) -> "Cone":
+        """The covariances of the rescaled rows."""
+        (span, inequalities), cone = self._declared, copy.copy(self)
+        rescaled = list(map(units.covariance, span)), list(map(units.form, inequalities))
+        vars(cone)["_declared"] = rescaled
+        return cone
+
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         """The working form of the cone, or None if `symmetry` may not fix it."""
         if (span := reduce_all(symmetry, self._declared[0])) is None:
@@ -213,6 +230,15 @@ class Sum(Cone):
     def _hints(self) -> Sequence[Operator]:
         return [hint for cone in self.cones for hint in cone._hints()]
 
+    def _variances(self) -> Array | None:
+        known = [
+            v / (v.max() or 1.0) for cone in self.cones if (v := cone._variances()) is not None
+        ]
+        return np.sum(known, axis=0) if known else None
+
+    def _in_units(self, units: Units) -> Cone:
+        return Sum(tuple(cone._in_units(units) for cone in self.cones))
+
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         pieces: list[Piece] = []
         for cone in self.cones:
@@ -257,6 +283,16 @@ class Aligned(Cone):
     def _hints(self) -> Sequence[Operator]:
         return [self._weights]
 
+    def _variances(self) -> Array:
+        return np.ones(self.size)
+
+    def _in_units(self, units: Units) -> Cone:
+        """Its rays are no longer orthogonal there."""
+        from conicvar._model.cones.generated import Generated
+
+        require_dense(self.size, "an aligned cone on rows in unequal units", RAY_LIMIT)
+        return Generated([Gram(q[:, None]) for q in units.outcomes(self.basis).T])
+
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         eigenbasis = self._eigenbasis.under(symmetry)
         return None if eigenbasis is None else [AlignedRays(eigenbasis)]
@@ -290,6 +326,19 @@ def partitions(cone: Cone) -> Sequence[Ids]:
 
 def caveats(cone: Cone) -> list[str]:
     return [note for summand in cone._summands() for note in summand._caveats()]
+
+
+def variances_of(cone: Cone) -> Array | None:
+    return cone._variances()
+
+
+def cone_in_units(cone: Cone, units: Units) -> Cone:
+    return cone._in_units(units) if units else cone
+
+
+def typical_variances(members: Sequence[Operator]) -> Array:
+    """Each matrix counts alike, whatever its scale."""
+    return np.asarray(sum(sizes / (sizes.max() or 1.0) for sizes in map(row_sizes, members)))
 
 
 def symmetry_hints(cone: Cone) -> Sequence[Operator]:
@@ -357,10 +406,11 @@ def as_covariance(matrix: Operator, name: str) -> Operator:
     """Refuse a matrix that is not PSD. One that misses only by its own precision is moved in."""
     if matrix._is_psd():
         return matrix
-    if (blocks := reduce_alone(matrix)) is None:
+    units = Units.evening_out(row_sizes(matrix))
+    if (blocks := reduce_alone(units.covariance(matrix))) is None:
         require_dense(matrix.size, f"testing that {name} is PSD")
     elif blocks.is_above(-TOLERANCE * blocks.rough_norm()):
         return matrix
     elif blocks.lowest() >= -precision_of(matrix) * blocks.norm():
-        return Explicit(positive_part(matrix._dense()))
+        return units.form(Explicit(positive_part(blocks._dense())))
     raise ConicVarError(f"{name} is not PSD, so it is not a covariance")

@@ -5,11 +5,13 @@ held as a polynomial in θ, by its values at Chebyshev points. Then tr(BΣ(θ)) 
 and its least value is at an end or at a root of its derivative. See Trefethen, Approximation
 Theory and Approximation Practice (2013).
 
-Inside this file a *point* is θ rescaled to [-1, 1], and each Σ(θ) has unit trace.
+Inside this file a *point* is θ rescaled to [-1, 1]. Each Σ(θ) has unit trace in the units in which
+the curve's rows are alike, and the polynomial matches it there.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,9 +19,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from conicvar._model.cones.base import Cone, as_covariance
+from conicvar._model.cones.base import Cone, as_covariance, typical_variances
 from conicvar._model.cones.pieces import Completion, Margin, Piece, Rays
 from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.units import Units, diagonal_of
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse, as_array
 from conicvar._support.linalg import EPSILON, PRODUCT_ERROR
@@ -56,14 +59,16 @@ class Curve:
     def of(function: Callable[[float], Operator], low: float, high: float) -> "Curve":
         """Raises if no polynomial of a moderate degree matches `function`."""
 
-        def at(points: Array) -> Any:
-            return (_with_unit_trace(function(_parameter(low, high, x))) for x in points)
-
-        size = function(low).size
+        ends = [function(parameter) for parameter in (low, (low + high) / 2, high)]
+        size, units = ends[0].size, Units.evening_out(typical_variances(ends))
         probes = np.random.default_rng(0).standard_normal((size, 2))
 
-        def images(matrices: Any) -> Array:
-            return np.array([matrix._apply(probes).ravel() for matrix in matrices])
+        def at(points: Array) -> Iterator[Operator]:
+            for matrix in (function(_parameter(low, high, x)) for x in points):
+                yield matrix / (float(diagonal_of(units.covariance(matrix)).sum()) or 1.0)
+
+        def images(matrices: Iterable[Operator]) -> Array:
+            return np.array([units.covariance(x)._apply(probes).ravel() for x in matrices])
 
         tests = np.linspace(-1, 1, TEST_POINTS)
         wanted = images(at(tests))
@@ -129,6 +134,10 @@ class CurveRays(Rays):
     def span(self) -> Sparse:
         return sparse.csr_array(self._values)
 
+    @cached_property
+    def rays(self) -> Sparse:
+        return sparse.csr_array(self._values)
+
     def coarse(self) -> Piece:
         return self._on(chebyshev.chebpts2(FIRST_POINTS))
 
@@ -149,7 +158,12 @@ class CurveRays(Rays):
         sigma = _interpolation(len(self._values), np.array([worst]))[0] @ self._values
         allowance = self.curve.error * b.frobenius() * float(np.linalg.norm(sigma))
         parameter = _parameter(self.curve.low, self.curve.high, worst)
-        return Margin(least - allowance, least, self.symmetry.unpack(sigma), parameter)
+        witness, traces = (
+            self.symmetry.unpack(sigma),
+            self._values @ self.symmetry.identity().vector(),
+        )
+        lower = (least - allowance) / (traces.min() if least < allowance else traces.max())
+        return Margin(lower, least / witness.trace(), witness.times(1 / witness.trace()), parameter)
 
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         return b.times(0)
@@ -183,7 +197,7 @@ class CurveRays(Rays):
 
     def _local_minima(self, b: Blocks) -> tuple[Array, Array]:
         """The points where tr(BΣ) is no larger than nearby, and its values there."""
-        series = _coefficients(len(self._values)) @ (self._values @ b.vector())
+        series = _chebyshev_series(self._values @ b.vector())
         slope = chebyshev.chebder(series)
         slope = chebyshev.chebtrim(slope, EPSILON * np.abs(slope).max())
         # Every root's real part is tried, since rounding can push a double root off the axis.
@@ -234,6 +248,15 @@ class Parametric(Cone):
     def _hints(self) -> Sequence[Operator]:
         return self._curve.nodes[:1]
 
+    def _variances(self) -> Array:
+        nodes = self._curve.nodes
+        return typical_variances([nodes[0], nodes[len(nodes) // 2], nodes[-1]])
+
+    def _in_units(self, units: Units) -> Cone:
+        cone = copy.copy(self)
+        cone._curve = replace(self._curve, nodes=list(map(units.covariance, self._curve.nodes)))
+        return cone
+
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         return None if (piece := CurveRays.under(symmetry, self._curve)) is None else [piece]
 
@@ -256,23 +279,19 @@ def _parameter(low: float, high: float, point: float) -> float:
     return float(np.clip((low * (1 - point) + high * (1 + point)) / 2, low, high))
 
 
-def _with_unit_trace(matrix: Operator) -> Operator:
-    rows = np.arange(matrix.size)
-    return matrix / (float(matrix._entries(rows, rows).sum()) or 1.0)
+def _chebyshev_series(values: Array) -> Array:
+    """The coefficients of the polynomial with these values at the Chebyshev points."""
+    from scipy.fft import dct
 
-
-def _coefficients(count: int) -> Array:
-    """The map from values at `count` Chebyshev points to Chebyshev coefficients."""
-    angles = np.pi * (np.arange(count)[::-1] + 0.5) / count
-    matrix = np.cos(np.outer(np.arange(count), angles)) * 2 / count
-    matrix[0] /= 2
-    return np.asarray(matrix)
+    series = dct(values[::-1]) / len(values)
+    series[0] /= 2
+    return np.asarray(series)
 
 
 def _interpolation(count: int, points: Array) -> Array:
-    """The map from those values to the values at `points`, by the barycentric formula."""
+    """The map from values at `count` Chebyshev points to the values at `points`."""
+    from scipy.interpolate import BarycentricInterpolator
+
     nodes = chebyshev.chebpts1(count)
-    distances = points[:, None] - nodes
-    distances[distances == 0] = np.finfo(float).tiny ** 0.5
-    weights = (-1.0) ** np.arange(count) * np.sqrt(1 - nodes**2) / distances
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+    weights = (-1.0) ** np.arange(count) * np.sqrt(1 - nodes**2)
+    return np.asarray(BarycentricInterpolator(nodes, np.eye(count), wi=weights)(points))

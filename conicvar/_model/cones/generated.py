@@ -1,12 +1,20 @@
 """Finitely generated cones."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
-from conicvar._model.cones.base import Cone, as_covariance, as_operators, reduce_all
+from conicvar._model.cones.base import (
+    Cone,
+    as_covariance,
+    as_operators,
+    reduce_all,
+    typical_variances,
+)
 from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Identity, Operator
-from conicvar._support.inputs import as_count
+from conicvar._operators.units import Units
+from conicvar._support.inputs import Array, as_count
 from conicvar._symmetry.symmetry import Symmetry
 
 
@@ -32,6 +40,14 @@ class Generated(Cone):
 
     def _hints(self) -> Sequence[Operator]:
         return self._generators
+
+    def _variances(self) -> Array:
+        return typical_variances(self._generators)
+
+    def _in_units(self, units: Units) -> Cone:
+        cone = copy.copy(self)
+        cone._generators = list(map(units.covariance, self._generators))
+        return cone
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         if (generators := reduce_all(symmetry, self._generators)) is None:

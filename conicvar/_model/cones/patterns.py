@@ -15,6 +15,7 @@ from conicvar._model.cones.sections import Cliques, PatternSection
 from conicvar._operators import panel
 from conicvar._operators.base import Explicit, Operator, as_operator
 from conicvar._operators.kernels import Kernel
+from conicvar._operators.units import Units
 from conicvar._support.inputs import as_count
 from conicvar._symmetry.symmetry import Symmetry
 
@@ -22,7 +23,17 @@ from conicvar._symmetry.symmetry import Symmetry
 CLIQUE_SEARCH_LIMIT = 2000
 
 
-class PSD(Cone):
+class UnitFreeCone(Cone):
+    """A cone that is the same whatever the units of the rows."""
+
+    def _variances(self) -> None:
+        return None
+
+    def _in_units(self, units: Units) -> Cone:
+        return self
+
+
+class PSD(UnitFreeCone):
     """Every covariance matrix. The cone is its own dual.
 
     Args:
@@ -46,7 +57,7 @@ class PSD(Cone):
         return [PatternSection(symmetry, None, lambda: None)]
 
 
-class MaskCone(Cone):
+class MaskCone(UnitFreeCone):
     """The PSD matrices that vanish where `_mask` does."""
 
     _mask: Operator

@@ -175,6 +175,18 @@ class Piece(ABC):
         """Whether the margin of `b` is verified to be at least `floor`."""
         return self.margin(b, proof).lower >= floor
 
+    def has_margin_in(self, scales: Blocks, b: Blocks, proof: Completion | None) -> bool:
+        """Whether `b` is in the dual to the tolerance, once its rows are rescaled to unit size.
+
+        Rays need no such test, since each is judged against its own rounding error.
+        """
+        return True
+
+    @property
+    def rays(self) -> Sparse | None:
+        """Extreme members to judge one by one, as rows that are `Blocks.vector`s."""
+        return None
+
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         """A small PSD matrix whose addition moves `b` towards the dual cone; possibly zero."""
         return b.times(0)
@@ -194,6 +206,10 @@ class Rays(Piece):
     @property
     def dimension(self) -> int:
         return len(self.generators)
+
+    @property
+    def rays(self) -> Sparse | None:
+        return self.basis
 
     def coordinates(self, sigma: Blocks) -> Array:
         from scipy.optimize import nnls
@@ -246,6 +262,11 @@ class AlignedRays(Rays):
     @property
     def dimension(self) -> int:
         return len(self._roots)
+
+    @property
+    def rays(self) -> None:
+        """They are orthonormal, so none is hidden beside another."""
+        return None
 
     def pairings(self, b: Blocks) -> Array:
         return np.asarray(self.eigenbasis.diagonal(b) * self._roots)

@@ -91,6 +91,10 @@ class Section(Piece):
     def has_margin(self, b: Blocks, proof: Completion | None, floor: float) -> bool:
         return (b if self.is_full else self.psd_part(b, proof)).is_above(floor)
 
+    def has_margin_in(self, scales: Blocks, b: Blocks, proof: Completion | None) -> bool:
+        psd = b if self.is_full else self.psd_part(b, proof)
+        return psd.rescaled(scales).is_above(-TOLERANCE)
+
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         return (b if self.is_full else self.psd_part(b, proof)).negative_part()
 
@@ -248,6 +252,11 @@ class PatternSection(Section):
         if self.cliques is None:
             return super().has_margin(b, proof, floor)
         return clique_margin(b, self.cliques).lower >= floor
+
+    def has_margin_in(self, scales: Blocks, b: Blocks, proof: Completion | None) -> bool:
+        if self.cliques is None:
+            return super().has_margin_in(scales, b, proof)
+        return self.has_margin(b.rescaled(scales), proof, -TOLERANCE)
 
     def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
         return super().shortfall(b, proof) if self.cliques is None else b.times(0)

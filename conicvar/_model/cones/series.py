@@ -1,5 +1,6 @@
 """Cones for a time series whose covariances depend on the lag alone."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.toeplitz import Toeplitz
+from conicvar._operators.units import Units, diagonal_of
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, as_array, as_count
 from conicvar._support.linalg import require_dense
@@ -48,6 +50,7 @@ class Stationary(Cone):
             raise ConicVarError("max_correlation bounds a size, so it cannot be negative")
         #: The largest correlation at each lag, from 0 to the last.
         self._bounds = np.append(1.0, given[:last] if given.ndim else np.full(last, given))
+        self._units = Units()
 
     @property
     def size(self) -> int:
@@ -56,9 +59,17 @@ class Stationary(Cone):
     def _hints(self) -> Sequence[Operator]:
         return [Identity(self._n)]
 
+    def _variances(self) -> Array:
+        return diagonal_of(self._units.covariance(Identity(self._n)))
+
+    def _in_units(self, units: Units) -> Cone:
+        cone = copy.copy(self)
+        cone._units = self._units.then(units)
+        return cone
+
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         lags = np.flatnonzero(self._bounds)
-        if (found := lag_basis(symmetry, lags)) is None:
+        if (found := lag_basis(symmetry, lags, self._units)) is None:
             return None
         basis, lengths = found
         # The autocovariance at each lag, as a row in the coordinates of that basis.
@@ -100,24 +111,26 @@ class _AR1Rays(CurveRays):
     @property
     def span(self) -> Sparse:
         """The powers of ρ are independent, though too nearly dependent for rounding to show it."""
-        found = lag_basis(self.symmetry, np.arange(self.symmetry.n))
+        units = Units(diagonal_of(self.curve.nodes[0]) ** -0.5)
+        found = lag_basis(self.symmetry, np.arange(self.symmetry.n), units)
         return super().span if found is None or self.curve.low == self.curve.high else found[0]
 
 
-def lag_basis(symmetry: Symmetry, lags: Array) -> tuple[Sparse, Array] | None:
-    """The indicator of each of these lags, as a `Blocks.vector` of unit length, and its norm.
+def lag_basis(symmetry: Symmetry, lags: Array, units: Units) -> tuple[Sparse, Array] | None:
+    """Each lag's indicator in these units, as a `Blocks.vector` of unit length, and its norm.
 
     None if the symmetry does not fix them all.
     """
     generic = np.zeros(symmetry.n)
     generic[lags] = np.random.default_rng(0).uniform(1, 2, len(lags))
-    if symmetry.reduce(Toeplitz(generic)) is None:
+    if symmetry.reduce(units.covariance(Toeplitz(generic))) is None:
         return None
     # The symmetry sorts the entries into classes, each of which lies at one lag.
     i, j = symmetry.pairs
     used = np.isin(np.abs(i - j), lags)
     entries, position = symmetry.entry_rows(i[used], j[used]), np.abs(i - j)[used]
-    sizes = 1 / entries.power(2).sum(axis=1)
+    scales = units.outcomes(np.ones(symmetry.n))
+    sizes = scales[i[used]] * scales[j[used]] / entries.power(2).sum(axis=1)
     places = np.searchsorted(lags, position), np.arange(len(sizes))
     indicators = sparse.csr_array((sizes, places), shape=(len(lags), len(sizes))) @ entries
     lengths = np.sqrt(indicators.power(2).sum(axis=1))

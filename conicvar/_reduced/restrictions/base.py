@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Protocol, Self
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
+from conicvar._operators.units import Units
 from conicvar._reduced.model import ReducedModel
 from conicvar._solvers.constraints import Affine
 from conicvar._support.inputs import Array, Sparse
@@ -29,9 +30,26 @@ class Coordinates(Protocol):
 
     def pull(self, rows: Sparse) -> Sparse: ...
 
-    def with_gradient(self, c: Array) -> Blocks: ...
-
     def quadratic(self, first: Blocks) -> Sparse: ...
+
+    def quadratic_multiplier(self, metric: Blocks, u: Array) -> Blocks: ...
+
+    def project(self, matrix: Blocks) -> Blocks: ...
+
+    @property
+    def mean_projector(self) -> Blocks: ...
+
+
+class AffineSet(Protocol):
+    """The estimators that meet a constraint which leaves no slack, as `Blocks.vector`s."""
+
+    #: The member of least norm.
+    origin: Array
+
+    def along(self, vector: Array) -> Array:
+        """The part of a change that stays within the set."""
+
+    def nearest(self, a: Blocks) -> Blocks: ...
 
 
 @dataclass(frozen=True)
@@ -50,6 +68,8 @@ class Restriction(ABC):
     is_linear: ClassVar[bool] = True
     #: Whether `span` gives the admissible matrices. Otherwise congruences can describe them.
     has_span: ClassVar[bool] = False
+    #: Whether it turns (C1) and (C2) into equations, whose solutions `affine_set` gives.
+    leaves_no_slack: ClassVar[bool] = False
     #: Whether exact proofs can state it.
     is_provable: ClassVar[bool] = False
 
@@ -66,9 +86,25 @@ class Restriction(ABC):
         """Operators whose ids suggest the symmetries that keep the constraint."""
         return ()
 
+    def in_units(self, units: Units) -> Self:
+        """The same constraint, on the estimator for the rescaled rows."""
+        return self
+
     def under(self, symmetry: Symmetry) -> Self | None:
         """The constraint in blocks, or None if `symmetry` does not keep it."""
         return self
+
+    def refuse_if_impossible(self, design: Design, units: Units) -> None:
+        """Raise if the design, which is in these units, shows at any size that no A meets it."""
+        return None
+
+    def affine_set(self, space: Coordinates) -> AffineSet:
+        """If it `leaves_no_slack`, the estimators that meet it and the linear constraints."""
+        raise NotImplementedError
+
+    def valid_multiplier(self, problem: ReducedModel, guess: Blocks) -> Blocks:
+        """A G near an algorithm's `guess`, with tr(AG) ≥ 0 for every A that meets it."""
+        return guess.times(0)
 
     def conflict(self, problem: ReducedModel) -> str | None:
         """Why no estimator can meet it, if that is plain without solving."""

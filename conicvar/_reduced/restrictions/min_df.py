@@ -15,6 +15,7 @@ import numpy as np
 from conicvar._model.design import Design
 from conicvar._model.priors import Component
 from conicvar._operators.base import Identity, Operator, combine
+from conicvar._operators.units import Units
 from conicvar._reduced.model import ReducedModel
 from conicvar._reduced.restrictions.base import Coordinates, PosedConstraint, Restriction
 from conicvar._reduced.whitening import SINGULAR
@@ -48,6 +49,9 @@ class MinDf(Restriction):
         norm = np.sqrt(self.floor * max(product.inner(product), 0.0))
         return bool(product.trace() >= (1 - ROUNDING) * norm)
 
+    def in_units(self, units: Units) -> Self:
+        return replace(self, psi=units.covariance(self.psi))
+
     def under(self, symmetry: Symmetry) -> Self | None:
         return replace(self, psi=symmetry.read(self.psi))
 
@@ -69,9 +73,22 @@ class MinDf(Restriction):
         def multiplier() -> Blocks:
             u = np.ravel(cone.dual_value[1]) / size
             t = max(np.linalg.norm(u), np.ravel(cone.dual_value[0])[0] / size)
-            return space.with_gradient(t * trace + rows.T @ u)
+            return psi.times(float(t)).plus(space.quadratic_multiplier(psi, u), np.sqrt(self.floor))
 
         return PosedConstraint([cone], multiplier)
+
+    def valid_multiplier(self, problem: ReducedModel, guess: Blocks) -> Blocks:
+        """Once whitened it must lie in the round cone's dual, so it is raised until it does."""
+        psi = self._projected_psi(problem)
+        cut = SINGULAR * psi.norm()
+        root = psi.spectral_map(lambda x: np.sqrt(x * (x > cut)))
+        inverse = psi.spectral_map(lambda x: (x > cut) / np.sqrt(np.maximum(x, cut or 1.0)))
+        axis, white = psi.compress(inverse), guess.compress(inverse)
+        if not (rank := round(axis.trace())):
+            return guess.times(0)
+        across = white.plus(axis, -white.trace() / rank)
+        least = np.sqrt(max(1 / self.floor - 1 / rank, 0.0)) * across.frobenius()
+        return across.plus(axis, max(white.trace() / rank, least)).compress(root)
 
     def splits(self, problem: ReducedModel, metric: Blocks) -> bool:
         psi, metric = self._projected_psi(problem), metric.compress(problem.residual_projector)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from conicvar._model.design import Design
 from conicvar._model.means import Complement
 from conicvar._model.priors import Component
+from conicvar._operators.units import Units
 from conicvar._reduced.restrictions.annihilation import Annihilation
 from conicvar._reduced.restrictions.base import Restriction
 from conicvar._reduced.restrictions.min_df import MinDf
@@ -58,9 +59,21 @@ class Restrictions:
         return next((member for member in self if member.has_span), None)
 
     @property
+    def pinning(self) -> Restriction | None:
+        """The constraint that leaves (C1) and (C2) no slack, if there is one."""
+        return next((member for member in self if member.leaves_no_slack), None)
+
+    def refuse_if_impossible(self, design: Design, units: Units) -> None:
+        for member in reversed(self.members):
+            member.refuse_if_impossible(design, units)
+
+    @property
     def nonlinear(self) -> list[Restriction]:
         """The constraints that do not hold by themselves."""
         return [member for member in self if not member.is_linear]
+
+    def in_units(self, units: Units) -> "Restrictions":
+        return Restrictions(tuple(member.in_units(units) for member in self))
 
     def under(self, symmetry: Symmetry) -> "Restrictions | None":
         """The constraints in blocks, or None if `symmetry` does not keep one of them."""

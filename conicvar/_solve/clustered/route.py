@@ -16,7 +16,7 @@ from conicvar._model.cones.sections import clique_margin
 from conicvar._model.design import Design
 from conicvar._model.means import vectors_of
 from conicvar._model.priors import Component
-from conicvar._operators.base import Explicit, Gram
+from conicvar._operators.base import Explicit, Gram, Operator
 from conicvar._operators.residuals import block_diagonal, stacks_of
 from conicvar._solve.clustered.program import ClusterProgram
 from conicvar._solve.route import Attempt, Baseline, Description, Reported
@@ -27,6 +27,7 @@ from conicvar._support.errors import SolverError
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import DENSE_LIMIT, ROUNDING, TOLERANCE, positive_part
 from conicvar._symmetry.layouts import candidates
+from conicvar._truncation.truncation import truncate
 
 #: Up to this many rows the general route is as quick and gives more digits, unless some leverage
 #: is within `OUTLIER` of one.
@@ -83,7 +84,8 @@ class ClusteredRoute(Reported):
     def et(self) -> Baseline:
         program, weights, (prior,) = self._program, self._task.design.weights, self._task.components
         covariance = Explicit(block_diagonal(program.groups, program.sigma)) + prior.mean_cov
-        et = weights if weights._is_psd() else Explicit(positive_part(weights._dense()))
+        units = self._task.units
+        et = weights if weights._is_psd() else units.form(truncate(units.covariance(weights)))
         # Either matrix has the nonzero eigenvalues of ET times the covariance of Y.
         product = (
             covariance.estimate(et.factor)
@@ -129,7 +131,11 @@ class ClusteredRoute(Reported):
         reduction = f"{program.leverage.clusters.count} independent groups, in the dual"
         freedom = 2 * level**2 / variance if variance else 0.0
         ratio = level / program.target if program.target > 0 else None
+        matrix = self._task.units.inverse.form(matrix)
         return Description(matrix, freedom, "reduced_sdp", reduction, expectation_ratio=ratio)
+
+    def covariance_for_user(self, sigma: Operator) -> Operator:
+        return self._task.units.inverse.covariance(sigma)
 
     def _verify(self, search: SearchState, step: Step) -> None:
         program = self._program

@@ -1,0 +1,86 @@
+"""Equilibration: the units in which a problem is worked on.
+
+Every tolerance in the package is relative to a matrix's norm, and so would hide whatever happens on
+rows in small units. So a problem is first put in units in which its rows are alike, and the answer
+is mapped back. Rows that are alike already keep the user's own units.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from conicvar._model.cones.base import cone_in_units, variances_of
+from conicvar._model.design import Design
+from conicvar._model.means import means_in_units, row_variances
+from conicvar._model.noise import noise_in_units
+from conicvar._model.priors import Component
+from conicvar._operators.base import Operator
+from conicvar._operators.units import Units, reciprocals, row_sizes
+from conicvar._support.graded import is_graded
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE
+
+
+def units_of_cone(design: Design) -> Units:
+    """Those of the cone's own members. A zero pattern has members in all units, and so has none."""
+    return Units.evening_out(variances_of(design.cone))
+
+
+def units_of_prior(design: Design, prior: Sequence[Component]) -> Units:
+    """Those in which the prior's noise is alike in all rows."""
+    if not prior:
+        return units_of_cone(design)
+    noise = np.sum([_relative(row_sizes(c.sigma)) for c in prior], axis=0)
+    if noise.all() and not is_graded(noise):
+        return Units()
+    # A row that is tiny in the prior and ordinary in W has no noise, and is not in other units.
+    weights = row_sizes(design.weights)
+    is_silent = (_relative(noise) <= PRODUCT_ERROR) & (_relative(noise * weights) <= PRODUCT_ERROR)
+    noise[is_silent & (_relative(weights) > TOLERANCE)] = 0
+    others = variances_of(design.cone), row_variances(design.means), reciprocals(weights)
+    return Units.evening_out(noise, *others)
+
+
+def units_of_forms(design: Design, *forms: Operator) -> Units:
+    """Those in which the rows of these quadratic forms are alike."""
+    sizes, of_means = row_sizes(*forms), row_variances(design.means)
+    if of_means is not None:  # A row in other units would be large in X as well as small here.
+        sizes[could_be_rounding(sizes) & could_be_rounding(sizes * of_means)] = 0
+    return Units.evening_out(reciprocals(sizes), variances_of(design.cone), of_means)
+
+
+def could_be_rounding(sizes: Array) -> Array:
+    """The rows of a product FF' in which F may be a rounded zero."""
+    return np.asarray(_relative(sizes) <= PRODUCT_ERROR**2)
+
+
+def design_in_units(design: Design, units: Units) -> Design:
+    if not units:
+        return design
+    means, cone = means_in_units(design.means, units), cone_in_units(design.cone, units)
+    return Design(means, cone, units.form(design.weights))
+
+
+def prior_in_units(prior: Sequence[Component], units: Units) -> list[Component]:
+    def rescaled(c: Component) -> Component:
+        return replace(
+            c,
+            mean=units.outcomes(c.mean),
+            sigma=units.covariance(c.sigma),
+            mean_cov=units.covariance(c.mean_cov),
+            noise=c.noise and noise_in_units(c.noise, c.sigma, units),
+            mean_variance=None,
+        )
+
+    return [rescaled(component) if units else component for component in prior]
+
+
+def unit_witness(design: Design, units: Units, v: Array) -> tuple[Array, float]:
+    """A shock v of a design in these units, at unit length in the user's; and its target v'Wv."""
+    length = float(np.linalg.norm(units.loadings(v)))
+    return units.loadings(v) / length, design.weights.estimate(v / length)
+
+
+def _relative(sizes: Array) -> Array:
+    return np.asarray(sizes / (sizes.max() or 1.0))

@@ -1,0 +1,103 @@
+"""Linear algebra for *graded* matrices, whose rows differ widely in size.
+
+`eigh` is accurate relative to the largest entry, so it leaves nothing of a row that is in far
+smaller units. Jacobi's method keeps each row's own digits (Demmel and Veselić, 1992).
+"""
+
+import numpy as np
+
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import (
+    ROUNDING,
+    TOLERANCE,
+    ZERO_SHARE,
+    equal_runs,
+    is_clear_spectrum,
+    positive_part,
+    symmetrize,
+)
+
+#: Rows are alike if their sizes are within this ratio. A tolerance relative to the largest row then
+#: loses at most three digits on the smallest.
+LIKE_SIZES = 1024.0
+
+
+def is_graded(sizes: Array) -> bool:
+    """Whether the sizes that are not zero differ widely."""
+    return bool(sizes.max(initial=0) > LIKE_SIZES * sizes[sizes > 0].min(initial=np.inf))
+
+
+def balancing_sizes(matrix: Array) -> Array:
+    """Sizes s with |Xᵢⱼ| ≤ √(sᵢsⱼ), by the method of Bunch (1971). For a PSD X, its diagonal."""
+    entries = np.abs(matrix)
+    sizes, inverse = entries.diagonal().copy(), np.zeros(len(matrix))
+    for i in np.lexsort([-entries.max(axis=1), -sizes]):
+        sizes[i] = max(sizes[i], np.max(entries[i] ** 2 * inverse)) or entries[i].max()
+        inverse[i] = 1 / sizes[i] if sizes[i] else 0.0
+    return np.asarray(sizes)
+
+
+def has_graded_rows(matrix: Array) -> bool:
+    return is_graded(np.abs(matrix).max(axis=1))
+
+
+def graded_eigh(matrix: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues in ascending order, their vectors, and the size that each one's error is beside.
+
+    That size is |q|'|X||q| for a graded matrix, and otherwise the spectral norm.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    if not has_graded_rows(matrix):
+        values, vectors = np.linalg.eigh(matrix)
+        return values, vectors, np.full(len(values), np.abs(values).max())
+    count, labels = connected_components(matrix != 0, directed=False)
+    vectors = np.zeros(matrix.shape)
+    for block in (np.ix_(labels == k, labels == k) for k in range(count)):
+        vectors[block] = _by_jacobi(matrix[block])
+    values = np.einsum("ij,ij->j", vectors, matrix @ vectors)
+    reach, order = np.abs(matrix) @ np.abs(vectors), np.argsort(values)
+    # An entry of q is (Xq)ᵢ / λ, and it is zero if that sum is lost in its own rounding.
+    sizes = np.einsum("ij,ij->j", np.abs(vectors), reach)
+    vectors[(np.abs(vectors * values) <= ZERO_SHARE * reach) & (np.abs(vectors) < ROUNDING)] = 0
+    return values[order], vectors[:, order], sizes[order]
+
+
+def graded_positive_part(matrix: Array) -> Array:
+    """X⁺, such that X⁺ and X⁺ - X are PSD on the scale of every row."""
+    if not has_graded_rows(matrix):
+        return positive_part(matrix)
+    values, vectors, sizes = graded_eigh(matrix)
+    negative = (vectors * np.where(values < -ZERO_SHARE * sizes, -values, 0)) @ vectors.T
+    result = matrix + symmetrize(negative)
+    roots = np.sqrt(balancing_sizes(np.abs(matrix) + np.abs(negative)))
+    scales = np.outer(*[np.where(roots > 0, roots, 1)] * 2)
+    return np.asarray(result + scales * positive_part(-result / scales))
+
+
+def has_clear_rank(covariance: Array) -> bool:
+    """Whether every eigenvalue of the correlations is plainly zero or plainly not.
+
+    It fails for a sum of random walks, say, whose smallest variances are lost beside the largest.
+    """
+    roots = np.sqrt(np.abs(covariance.diagonal()))
+    kept = np.flatnonzero(roots > ROUNDING**0.5 * roots.max())
+    correlations = covariance[np.ix_(kept, kept)] / np.outer(roots[kept], roots[kept])
+    return is_clear_spectrum(np.linalg.eigvalsh(correlations))
+
+
+def _by_jacobi(matrix: Array) -> Array:
+    """The singular vectors, of which those for λ and -λ are then told apart."""
+    from scipy.linalg.lapack import dgejsv
+
+    if len(matrix) == 1:
+        return np.ones((1, 1))
+    singular, _, vectors, _, _, failure = dgejsv(matrix, joba=2, jobr=0, jobt=0, jobp=0)
+    if failure:
+        raise np.linalg.LinAlgError("Jacobi's method did not converge")
+    order = np.argsort(singular)
+    # Nearly equal singular values are grouped too, since their vectors mix.
+    for run in equal_runs(singular[order], singular[order] / TOLERANCE**0.75):
+        space = vectors[:, order[run]]
+        vectors[:, order[run]] = space @ np.linalg.eigh(space.T @ matrix @ space)[1]
+    return np.asarray(vectors)
