@@ -19,8 +19,9 @@ _MODULES = ("cones", "dependence", "means", "plots", "priors", "weights")
 _EXPORTS = {
     "_claims.containment": ("Containment", "Undercut", "containment", "undercut"),
     "_claims.identification": ("Impossibility", "impossibility", "unbiased"),
+    "_claims.intervals.coverage": ("Coverage", "coverage"),
+    "_claims.standings": ("Comparison",),
     "_claims.optimality": (
-        "Comparison",
         "EnlargementCost",
         "Risk",
         "compare",
@@ -81,8 +82,8 @@ if TYPE_CHECKING:
         impossibility as impossibility,
         unbiased as unbiased,
     )
+    from conicvar._claims.intervals.coverage import Coverage as Coverage, coverage as coverage
     from conicvar._claims.optimality import (
-        Comparison as Comparison,
         EnlargementCost as EnlargementCost,
         Risk as Risk,
         compare as compare,
@@ -90,6 +91,7 @@ if TYPE_CHECKING:
         risk as risk,
     )
     from conicvar._claims.risk_range import RiskRange as RiskRange, risk_range as risk_range
+    from conicvar._claims.standings import Comparison as Comparison
     from conicvar._claims.validity import Validity as Validity, check as check
     from conicvar._designs.coefficient import regression_design as regression_design
     from conicvar._designs.problem import Problem as Problem

@@ -66,7 +66,7 @@ def dual_rim(rays: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Section:
+class PlaneSection:
     """A plane of estimators, on a grid over two of their entries."""
 
     labels: tuple[str, str]
@@ -120,7 +120,7 @@ class FeasibleSet:
         )
         return np.min((points - self.marks["W"]) @ self._rays.T, axis=-1), c2
 
-    def section(self, window: tuple[float, float, float, float] | None = None) -> Section:
+    def section(self, window: tuple[float, float, float, float] | None = None) -> PlaneSection:
         """The plane through the three marks; if they are in line, one that cuts into the set."""
         from scipy.interpolate import RectBivariateSpline
 
@@ -143,7 +143,7 @@ class FeasibleSet:
         values = RectBivariateSpline(ys[::step], xs[::step], coarse)(ys, xs)
         labels = list(ENTRIES)[pair[0]], list(ENTRIES)[pair[1]]
         c1, c2 = (margin + SLACK * (right - left) for margin in self.margins(points))
-        return Section(labels, grid[..., 0], grid[..., 1], c1, c2, values, marks)
+        return PlaneSection(labels, grid[..., 0], grid[..., 1], c1, c2, values, marks)
 
     def _value(self, place: Array) -> float:
         x, b, z = place

@@ -11,16 +11,17 @@ from typing import Any
 from conicvar._labels.ids import as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
 from conicvar._operators import linked as _linked, links as _links, panel as _panel
-from conicvar._operators.base import Identity, Operator
+from conicvar._operators.base import Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import as_count
+from conicvar._support.inputs import as_columns, as_count, frozen
 
 __all__ = [
     "c2nw",
     "cgm2",
     "chs",
     "cluster",
+    "contrast",
     "dyadic",
     "hac",
     "identity",
@@ -44,6 +45,24 @@ def identity(n: int) -> Operator:
         ConicVarError: If `n` is not a positive whole number.
     """
     return Identity(as_count(n, "n", 1))
+
+
+def contrast(c: Any) -> Operator:
+    """The variance of one estimate c'Y: W = cc'. A design with these weights remembers c.
+
+    Args:
+        c: Each row's weight in the estimate, such as 1/n for a mean.
+
+    Returns:
+        The n x n matrix, as an operator.
+
+    Raises:
+        ConicVarError: If `c` is not a vector, or is zero throughout.
+    """
+    column = as_columns(c, "c")
+    if column.shape[1] != 1 or not column.any():
+        raise ConicVarError("c must be a vector, with one weight for each row and not all zero")
+    return Gram(frozen(column))
 
 
 def cluster(ids: Any) -> Operator:

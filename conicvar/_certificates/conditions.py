@@ -13,7 +13,7 @@ import numpy as np
 from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone, summands
 from conicvar._model.cones.generated import IID
-from conicvar._model.cones.patterns import PSD, MaskCone, cliques_of
+from conicvar._model.cones.patterns import PSD, cliques_of, is_zero_pattern
 from conicvar._model.cones.pieces import Completion, Margin
 from conicvar._model.cones.rounding import doubtful_rays
 from conicvar._model.cones.sections import clique_margin, lowest_direction
@@ -182,7 +182,7 @@ def _cone_margin(cone: Cone, b: Operator, scale: float) -> Margin:
         if isinstance(cone, IID):
             mean = float(b._entries(*[np.arange(b.size)] * 2).mean())
             return Margin(mean, mean, Identity(b.size) / b.size)
-        if isinstance(cone, MaskCone):
+        if is_zero_pattern(cone):
             cliques = cliques_of(cone)
             if (
                 cliques is not None

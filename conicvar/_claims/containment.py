@@ -18,11 +18,11 @@ from conicvar._operators.base import Explicit, Gram, Operator
 from conicvar._operators.units import row_sizes
 from conicvar._reduced import alignment
 from conicvar._support.errors import ConicVarError, SolverError
-from conicvar._support.graded import balancing_sizes, is_graded
+from conicvar._support.graded import balancing_sizes, graded_eigh, is_graded
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE, require_dense
 from conicvar._support.reports import Report, Table
-from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis, joint_eigenbasis
+from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 HOLDS = "the cone holds qq' for every vector of `basis`"
@@ -131,7 +131,8 @@ def _in_unequal_units(design: Design) -> Containment:
     """Each eigenvector or eigenspace is tested against the cone in the units of its own rows."""
     cone, (pieces, (weights,)) = design.cone, best_reduction(design.cone, [design.weights])
     if any(piece.is_full for piece in pieces):
-        return Containment(True, HOLDS, _basis=joint_eigenbasis([weights]))
+        vectors = tuple(graded_eigh(block)[1] for block in weights.blocks)
+        return Containment(True, HOLDS, _basis=Eigenbasis(weights.symmetry, vectors))
     try:
         require_dense(design.size, "containment on rows in unequal units", UNEQUAL_LIMIT)
         for value, projector in alignment.eigenspaces(weights):

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from conicvar._claims.validity import ARRAY_LIMIT, array_if_small
 from conicvar._model.cones.base import summands, unreduced_pieces
-from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
+from conicvar._model.cones.patterns import PSD, MaskCone, is_zero_pattern, mask_of
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
 from conicvar._model.means import row_variances
@@ -194,7 +194,7 @@ def _impossibility(design: Design) -> Impossibility:
             return Impossibility(None, str(error))
     exhaustive = False
     for cone in summands(design.cone) if design.size <= ARRAY_LIMIT else ():
-        if isinstance(cone, MaskCone | PSD):
+        if is_zero_pattern(cone) or isinstance(cone, PSD):
             v, exhaustive = _search_cliques(design, cone)
             if v is not None:
                 return _found(design, v, zero(design.size))

@@ -9,6 +9,8 @@ import numpy as np
 
 from conicvar._algorithms.budget import Budget
 from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
+from conicvar._claims.intervals.ranking import compare_intervals
+from conicvar._claims.standings import Comparison, Standing
 from conicvar._claims.validity import Validity, check
 from conicvar._criteria.base import Criterion
 from conicvar._criteria.mse import MeanSquaredError
@@ -25,6 +27,7 @@ from conicvar._solve.solution import Solution
 from conicvar._solve.solve import constraint_arguments, solve, solve_task
 from conicvar._solve.task import Task
 from conicvar._support.errors import ConicVarError, within_memory
+from conicvar._support.inputs import parameter_text
 from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
 from conicvar._symmetry.symmetry import Blocks
@@ -52,104 +55,6 @@ class Risk(Report):
 
     def _table(self) -> Table:
         return Table("Risk", [(name.replace("_", " "), x) for name, x in vars(self).items()])
-
-
-@dataclass(frozen=True, eq=False)
-class Standing:
-    """One estimator under one criterion.
-
-    Attributes:
-        value: The criterion at the estimator.
-        gap: How far `value` is above the optimum, relative to the larger of the two.
-        optimal: False if the estimator is left out or beaten; None if the bounds cannot tell.
-        optimum: The solution of the program. When the gap is positive, its `matrix` beats the
-            estimator.
-        left_out: Why the estimator is not ranked, if it is not. Then `gap` says nothing about its
-            merit.
-    """
-
-    value: float
-    gap: float
-    optimal: bool | None
-    optimum: Solution
-    left_out: str | None = None
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Report):
-    """The result of `compare`. Each mapping is keyed by the names of the estimators.
-
-    Attributes:
-        validity: Each estimator's verdict from `check`.
-        standings: For each estimator, its `Standing` under each criterion.
-        optima: The solution under each criterion.
-        loewner: The pairs (a, b) with a ⪯ b, so that a's estimate is never the larger.
-    """
-
-    validity: Mapping[str, Validity]
-    standings: Mapping[str, Mapping[str, Standing]]
-    optima: Mapping[str, Solution]
-    loewner: tuple[tuple[str, str], ...]
-
-    def to_frame(self) -> Any:
-        """One row for each estimator.
-
-        Returns:
-            A pandas data frame with the columns "conservative" and "left_out", and for each
-            criterion its value, such as "mse", and "mse_gap", "mse_rank" and "mse_optimal". An
-            estimator that is left out has no gap and no rank.
-        """
-        import pandas as pd
-
-        frame = pd.DataFrame(index=pd.Index(list(self.validity), name="estimator"))
-        frame["conservative"] = pd.array(
-            [v.conservative for v in self.validity.values()], "boolean"
-        )
-        frame["left_out"] = [self._left_out(name) for name in self.validity]
-        for criterion in self.optima:
-            standings = [self.standings[name][criterion] for name in self.validity]
-            frame[criterion] = [s.value for s in standings]
-            frame[f"{criterion}_gap"] = [np.nan if s.left_out else s.gap for s in standings]
-            ties_alike = (frame[f"{criterion}_gap"] / GAP_TOLERANCE).round()
-            frame[f"{criterion}_rank"] = ties_alike.rank(method="min").astype("Int64")
-            frame[f"{criterion}_optimal"] = pd.array([s.optimal for s in standings], "boolean")
-        return frame
-
-    def _left_out(self, name: str) -> str | None:
-        return next((standing.left_out for standing in self.standings[name].values()), None)
-
-    def _table(self) -> Table:
-        words = {True: "yes", False: "no", None: "undecided"}
-
-        def cell(standing: Standing) -> str:
-            labels = {True: "optimal", False: f"gap {standing.gap:.1%}", None: "undecided"}
-            label = "not ranked" if standing.left_out else labels[standing.optimal]
-            return f"{standing.value + 0.0:.6g} ({label})"
-
-        rows = [
-            [name, words[validity.conservative], *map(cell, self.standings[name].values())]
-            for name, validity in self.validity.items()
-        ]
-        best = [
-            f"{s.value + 0.0:.6g} ({'certified' if s.certified else 'not certified'})"
-            for s in self.optima.values()
-        ]
-        order = "; ".join(f"{low} ⪯ {high}" for low, high in self.loewner)
-        headers = ["estimator", "conservative", *(c.replace("_", " ") for c in self.optima)]
-        left_out: dict[str, list[str]] = {}
-        for name, verdict in self.validity.items():
-            if reason := self._left_out(name):
-                why = " ".join([f"{reason}.", *(note.capitalize() for note in verdict.notes)])
-                left_out.setdefault(why, []).append(name)
-        notes = [
-            f"{names[0]} is not ranked: {why}"
-            + (f" The same goes for {', '.join(names[1:])}." if names[1:] else "")
-            for why, names in left_out.items()
-        ]
-        notes += [f"in the Loewner order, {order}."] if order else []
-        return Table(
-            "Estimators against the optimum", [*rows, ["optimum", "yes", *best]], headers, notes
-        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -236,6 +141,7 @@ def compare(
     support: Any = None,
     min_df: float | None = None,
     unbiased: bool = False,
+    coverage: float | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
 ) -> Comparison:
@@ -254,6 +160,9 @@ def compare(
         support: A symmetric mask, to require that A is zero wherever the mask is.
         min_df: The fewest effective degrees of freedom that A may have.
         unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
+        coverage: Rank intervals with this coverage instead, by their expected length, each at its
+            own valid critical value. The frame then also has the columns "coverage" (the worst at
+            the normal critical value), "critical_value", "length" and "length_rank".
         tolerance: The verified relative gap at which each solve stops.
         time_limit: Seconds for each solve, after which its best verified answer is used.
 
@@ -279,7 +188,13 @@ def compare(
         raise ConicVarError("estimators must map at least one name to a matrix")
     matrices = {name: as_operator(a, f"estimator {name!r}", n) for name, a in estimators.items()}
     validity = {name: check(design, a) for name, a in matrices.items()}
-    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased, coverage)
+    if coverage is not None:
+        for kind in _chosen(criteria or "level", prior):
+            task = Task.of(design, kind.name, prior, constraints)
+            budget = Budget(time_limit=time_limit, tolerance=tolerance)
+            found = compare_intervals(task, matrices, validity, budget)
+        return found
     reduced = ReducedComparison(design, matrices, prior, constraints)
     return reduced.comparison(validity, criteria, time_limit, tolerance)
 
@@ -398,7 +313,7 @@ def _why_left_out(validity: Validity, broken: list[str]) -> str | None:
     if (witness := validity.witness) is not None:
         where = "some mean" if witness.mean.any() else "some covariance"
         if witness.parameter is not None:
-            where = f"the parameter {witness.parameter:.4g}"
+            where = f"the parameter {parameter_text(witness.parameter, 4)}"
         return f"it is not conservative, since it expects less than the target at {where}"
     if broken:
         return f"it breaks a side constraint: {' and '.join(broken)}"

@@ -12,8 +12,8 @@ from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Operator, as_operator, zero
 from conicvar._proofs.proof import Proof, counterexample_of, facts_of
 from conicvar._proofs.validity import prove_validity
-from conicvar._support.errors import ConicVarError, warn, within_memory
-from conicvar._support.inputs import Array, precision_of
+from conicvar._support.errors import ConicVarError, warned, within_memory
+from conicvar._support.inputs import Array, Parameter, parameter_text, precision_of
 from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
 
@@ -38,13 +38,14 @@ class Witness:
         mean: The μ.
         sigma: The Σ: an array up to n = 2000, and an operator beyond.
         bias: tr((A - W)Σ) + μ'Aμ, which is negative.
-        parameter: If `sigma` lies on the curve of an `AR1` or a `Parametric` cone, its parameter.
+        parameter: If `sigma` lies in the family of an `AR1`, `Spatial` or `Parametric` cone, its
+            parameter: a number, or a tuple of two or three.
     """
 
     mean: Array
     sigma: Any
     bias: float
-    parameter: float | None = None
+    parameter: Parameter | None = None
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,8 @@ class Validity(Report):
         if self.witness is not None:
             kind = "a mean, with Σ = 0" if self.witness.mean.any() else "a covariance, with μ = 0"
             if self.witness.parameter is not None:
-                kind = f"the covariance at the parameter {self.witness.parameter:.6g}, with μ = 0"
+                where = parameter_text(self.witness.parameter)
+                kind = f"the covariance at the parameter {where}, with μ = 0"
             rows.append(("witness", f"{kind}; its bias is {self.witness.bias:.8g}"))
         if self.proof is not None:
             rows += [(label, text) for label, text in facts_of(self.proof)]
@@ -205,8 +207,15 @@ def _proved(numerical: Validity, proof: Proof | None) -> Validity:
         return Validity(True, c1, c2, None, 0.0, proof)
     mean, sigma, bias = counterexample_of(proof)
     witness = Witness(mean, array_if_small(sigma), bias)
+    notes = []
     if numerical.conservative:
-        warn("this matrix fails only by rounding error; `prove` gives one that is exactly valid.")
+        notes.append(
+            warned(
+                "this matrix fails only by rounding error, with each float read as the simplest "
+                "fraction that rounds to it. Give the entries as fractions, or use `prove` for a "
+                "matrix that is exactly valid."
+            )
+        )
     c1, c2 = numerical.c1, numerical.c2
     c1, c2 = (c1, replace(c2, holds=False)) if mean.any() else (replace(c1, holds=False), c2)
-    return Validity(False, c1, c2, witness, 0.0, proof)
+    return Validity(False, c1, c2, witness, 0.0, proof, tuple(notes))

@@ -7,18 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._algorithms.budget import Budget
 from conicvar._claims.containment import containment, undercut
 from conicvar._claims.identification import impossibility, unbiased
+from conicvar._claims.intervals.coverage import coverage
+from conicvar._claims.intervals.ranking import compare_intervals
 from conicvar._claims.optimality import ReducedComparison, Risk, enlargement_cost
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
 from conicvar._cli.theory import claims_table, judged
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import CRITERIA
-from conicvar._designs.problem import Problem
+from conicvar._designs.problem import Problem, interval_of, with_coverage
 from conicvar._files.problems import load_problem, require_prior
+from conicvar._model.cones.base import listed_generators
 from conicvar._operators.display import PRINT_LIMIT, described, formula_of
 from conicvar._solve.solution import Solution
+from conicvar._solve.task import Task
 from conicvar._support.errors import SolverError, TooLargeError, warn
 from conicvar._support.inputs import as_choice
 from conicvar._support.linalg import ROUNDING
@@ -45,7 +50,7 @@ class Findings:
 
 def run(options: Namespace, output: Output) -> int:
     canvas = options.plot and Canvas(options.plot)
-    problem = load_problem(options.problem)
+    problem = with_coverage(load_problem(options.problem), options.coverage)
     if options.criterion is not None:
         as_choice(options.criterion, "criterion", CRITERIA)
         require_prior(problem, options.criterion)
@@ -59,15 +64,18 @@ def run(options: Namespace, output: Output) -> int:
             name: check(problem.design, a, exact=options.exact)
             for name, a in problem.estimators.items()
         }
-        found = {verdict.conservative for verdict in verdicts.values()}
-        conservative = False if False in found else None if None in found else True
+        conservative = _all_of([verdict.conservative for verdict in verdicts.values()])
         records = {name: _validity_record(verdict) for name, verdict in verdicts.items()}
         findings = Findings(
             [problem.title, *(_validity_text(name, verdict) for name, verdict in verdicts.items())],
             {"conservative": conservative, "estimators": records},
             verdicts,
         )
-        steps = (_add_optimality, _add_containment, _add_impossibility)
+        steps = [_add_optimality, _add_containment, _add_impossibility]
+        if interval := interval_of(problem):
+            conservative = _all_of([conservative, _add_coverage(problem, interval, findings)])
+        if problem.constraints.get("coverage"):
+            steps = [_add_lengths]
         for step in () if options.validity_only else steps:
             try:
                 step(problem, options, findings)
@@ -85,6 +93,39 @@ def run(options: Namespace, output: Output) -> int:
         outcomes = {claim.holds for claim in claims}
         return FALSE_CLAIM if False in outcomes else EXIT_CODES[None if None in outcomes else True]
     return EXIT_CODES[conservative]
+
+
+def _all_of(verdicts: list[bool | None]) -> bool | None:
+    return False if False in verdicts else None if None in verdicts else True
+
+
+def _add_coverage(problem: Problem, interval: Mapping[str, Any], findings: Findings) -> bool | None:
+    verdicts = {}
+    for name, a in problem.estimators.items():
+        found = verdicts[name] = coverage(problem.design, a, **interval)
+        keys = "holds", "lower", "upper", "critical_value", "worst_case"
+        findings.record["estimators"][name]["coverage"] = {k: getattr(found, k) for k in keys}
+        findings.add(f"{name}: {found!r}")
+    return _all_of([found.holds for found in verdicts.values()])
+
+
+def _add_lengths(problem: Problem, options: Namespace, findings: Findings) -> None:
+    if problem.prior is None:
+        return
+    task = Task.of(problem.design, options.criterion or "level", problem.prior, problem.constraints)
+    if listed_generators(problem.design.cone)[1]:
+        warn("no shortest interval can be verified on this cone, so lengths are left out.")
+        return
+    budget = Budget(time_limit=options.time_limit, tolerance=options.tolerance)
+    result = compare_intervals(task, problem.estimators, findings.verdicts, budget)
+    findings.optima = result.optima
+    findings.add(result, optima=_optima_record(result.optima))
+    for name, length in result.lengths.items():
+        findings.record["estimators"][name]["length"] = length
+
+
+def _optima_record(optima: Mapping[str, Solution]) -> dict[str, Any]:
+    return {c: s.to_dict() | {"matrix": listed(s.matrix)} for c, s in optima.items()}
 
 
 def _validity_record(verdict: Validity) -> dict[str, Any]:
@@ -127,9 +168,8 @@ def _add_optimality(problem: Problem, options: Namespace, findings: Findings) ->
         warn("the optima of this report ignore the safeguards, which apply to conicvar solve.")
     limits = options.time_limit, options.tolerance
     result = reduced.comparison(findings.verdicts, options.criterion, *limits)
-    optima = {c: s.to_dict() | {"matrix": listed(s.matrix)} for c, s in result.optima.items()}
     findings.optima = result.optima
-    findings.add(result, optima=optima, loewner=result.loewner)
+    findings.add(result, optima=_optima_record(result.optima), loewner=result.loewner)
     for name, standings in result.standings.items():
         for criterion, s in standings.items():
             records[name][criterion] = {"value": s.value, "gap": s.gap, "optimal": s.optimal}
@@ -172,6 +212,13 @@ def _add_impossibility(problem: Problem, options: Namespace, findings: Findings)
 def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
     from conicvar import plots
 
+    if (interval := interval_of(problem)) and not listed_generators(problem.design.cone)[1]:
+        shown = dict[str, Any](problem.estimators)
+        if problem.constraints.get("coverage") and findings.optima:
+            shown["shortest"] = findings.optima["level"]
+        plots.coverage(problem.design, shown, level=interval["level"], ax=canvas.axes(1)[0])
+        canvas.save()
+        return
     witnesses = [
         (name, v.witness) for name, v in findings.verdicts.items() if v.witness is not None
     ]

@@ -7,8 +7,8 @@ from conicvar._cli.fitted import opened, record_of, require_one_format, show
 from conicvar._cli.output import Output, alive
 from conicvar._experiments.experiment import experiment
 from conicvar._files.data.coded import Coded
+from conicvar._inference.estimates import by_method, footer_of
 from conicvar._regression.formulas.parsing import parse
-from conicvar._regression.results.estimates import by_method, footer_of
 from conicvar._support.reports import table_of
 
 _FACTS = ("formula", "nobs", "dropped", "method", "control", "covariates", "notes")

@@ -7,7 +7,7 @@ from typing import Any
 
 from conicvar._cli.output import Output
 from conicvar._files.data.columns import DataFile
-from conicvar._regression.results.estimates import Estimates
+from conicvar._inference.estimates import Estimates
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.reports import Table
 

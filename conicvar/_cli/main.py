@@ -95,6 +95,9 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         help="minimal_correction, level, mse or minimax; overrides the file",
     )
+    parser.add_argument(
+        "--coverage", type=float, metavar="LEVEL", help="ask about intervals with this coverage"
+    )
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solve")
     parser.add_argument("--tolerance", type=float, metavar="GAP", help="stop at this verified gap")
 
@@ -106,7 +109,8 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--proof", type=Path, metavar="FILE", help="write an exact proof (JSON)")
     parser.add_argument("--route", default="auto", help="auto, or sdp for the unreduced SDP")
     parser.add_argument(
-        "--solver", help="clarabel, scs, sdpa, splitting or low_rank (default: the quickest)"
+        "--solver",
+        help="clarabel, scs, sdpa, or another that a report names (default: the quickest)",
     )
     parser.add_argument("--memory-limit", type=float, metavar="GB", help="default: 8")
     parser.add_argument(

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from conicvar._cli.output import Canvas, Output, alive, listed
-from conicvar._designs.problem import Problem, criterion_of, row_labels
+from conicvar._designs.problem import Problem, criterion_of, row_labels, with_coverage
 from conicvar._files.export import export_matrix, exportable
 from conicvar._files.problems import load_problem, require_prior
 from conicvar._files.solutions import save_solution
@@ -21,7 +21,7 @@ def run(options: Namespace, output: Output) -> int:
     canvas = options.plot and Canvas(options.plot)
     for path in filter(None, (options.save, options.proof)):
         writable(path)
-    problem = load_problem(options.problem)
+    problem = with_coverage(load_problem(options.problem), options.coverage)
     require_prior(problem, options.criterion)
     if options.export:
         exportable(options.export, problem.design.size)
@@ -48,9 +48,12 @@ def run(options: Namespace, output: Output) -> int:
     if canvas:
         from conicvar import plots
 
-        plots.correction(
-            problem.design.weights, solution, axes=canvas.axes(3, 4.6, 3.9), **row_labels(problem)
-        )
+        if solution.coverage is None:
+            axes = canvas.axes(3, 4.6, 3.9)
+            plots.correction(problem.design.weights, solution, axes=axes, **row_labels(problem))
+        else:
+            shown = {"shortest": solution}
+            plots.coverage(problem.design, shown, level=solution.coverage, ax=canvas.axes(1)[0])
         canvas.save()
     if watcher.interrupted:
         raise KeyboardInterrupt  # The answer is out; the exit code still says what happened.

@@ -32,7 +32,7 @@ class Level(Criterion):
         return a.inner(self.problem.psi)
 
     def scale(self) -> float:
-        size = self.problem.weights.spectral_map(np.abs).inner(noise_of(self.problem))
+        size = self.problem.absolute_weights.inner(noise_of(self.problem))
         return max(size, least_scale(self.problem))
 
     def floor(self) -> Bound:

@@ -85,7 +85,7 @@ class MinimalCorrection(Criterion):
     def split(self) -> Split:
         if not self.problem.design.means.dimension:
             return Split()
-        prox = _Prox(self.problem.weights, self._means)
+        prox = _CorrectionProx(self.problem.weights, self._means)
         return Split(prox=prox, second_moment=prox.multiplier)
 
     def may_have_closed_form(self) -> bool:
@@ -117,7 +117,7 @@ class MinimalCorrection(Criterion):
 
 
 @dataclass
-class _Prox:
+class _CorrectionProx:
     """The largest eigenvalue of A - W on M. Its proximal map levels off the highest ones."""
 
     weights: Blocks

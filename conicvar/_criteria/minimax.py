@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
-from conicvar._criteria.mixtures import Master, Scenario, ScenarioObjective, WorstCaseCriterion
+from conicvar._criteria.mixtures import Master, PriorScenario, ScenarioObjective, WorstCaseCriterion
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._model.design import Design
 from conicvar._model.priors import Component, Family, parts_of
@@ -104,4 +104,4 @@ class _WorstCase(ScenarioObjective):
         if not (unit := scales @ self._ratios.of_baseline @ scales) > 0:
             raise self._ratios.unbounded(scales)
         problem = replace(self._ratios.problem, prior=[self._ratios.at(scales / np.sqrt(unit))])
-        self.scenarios.append(Scenario(MeanSquaredError(problem), 1.0))
+        self.scenarios.append(PriorScenario(MeanSquaredError(problem), 1.0))

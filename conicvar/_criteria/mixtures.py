@@ -16,7 +16,7 @@ from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True)
-class Scenario:
+class PriorScenario:
     """One prior, and the unit in which its MSE is measured."""
 
     mse: MeanSquaredError
@@ -37,7 +37,7 @@ class Master:
 
 class ScenarioObjective(ABC):
     #: `value` may add to these. The search starts with all the weight on the first.
-    scenarios: list[Scenario]
+    scenarios: list[PriorScenario]
 
     @abstractmethod
     def value(self, a: Blocks) -> float:

@@ -52,8 +52,8 @@ class MeanSquaredError(Criterion):
         )
 
     def scale(self) -> float:
-        product = self.problem.weights.map(np.matmul, noise_of(self.problem))
-        # Half the plug-in's variance, or its rounding error if that is larger.
+        product = self.problem.absolute_weights.map(np.matmul, noise_of(self.problem))
+        # Half the variance of Y'|W|Y, or its rounding error if that is larger.
         variance = max(product.inner(product), EPSILON * product.frobenius() ** 2)
         return max(variance, least_scale(self.problem) ** 2)
 
@@ -123,7 +123,7 @@ class MeanSquaredError(Criterion):
     def split(self) -> Split:
         if self.is_spectral:
             return Split(target=self.problem.weights.inner(self.problem.sigma), is_spectral=True)
-        return Split(prox=_Prox(self.quadratic))
+        return Split(prox=_QuadraticProx(self.quadratic))
 
     def may_have_closed_form(self) -> bool:
         return theorem_3.may_be_aligned(self.problem)
@@ -160,7 +160,7 @@ class MeanSquaredError(Criterion):
         )
 
 
-class _Prox:
+class _QuadraticProx:
     """Any MSE under Gaussian noise. Its proximal map is a linear solve, started from the last."""
 
     def __init__(self, quadratic: Quadratic) -> None:

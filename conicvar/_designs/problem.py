@@ -1,10 +1,11 @@
 """Everything that a solve or a comparison needs, in one object."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from conicvar._claims.optimality import Comparison, compare
+from conicvar._claims.optimality import compare
+from conicvar._claims.standings import Comparison
 from conicvar._criteria.registry import CRITERIA
 from conicvar._model.design import Design
 from conicvar._model.priors import Prior
@@ -40,6 +41,8 @@ class Problem:
     safeguard: tuple[Prior, ...] = ()
     #: The rows' "unit" and "time" labels, for figures.
     _ids: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    #: The arguments of `coverage`, if the file has an [interval] table.
+    _interval: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def solve(self, *, criterion: str | None = None, **options: Any) -> Solution:
         """Solve the problem under its own prior and side constraints.
@@ -57,6 +60,7 @@ class Problem:
             TooLargeError: If the work would pass a limit on size or memory.
         """
         options = {"safeguard": self.safeguard, **self.constraints, **options}
+        criterion = criterion or ("level" if options.get("coverage") else None)
         return solve(self.design, criterion_of(self, criterion), self.prior, **options)
 
     def compare(self, **options: Any) -> Comparison:
@@ -73,7 +77,8 @@ class Problem:
             SolverError: If no answer could be verified.
             TooLargeError: If the work would pass a limit on size or memory.
         """
-        options = {"criteria": self.criterion, **self.constraints, **options}
+        options = {**self.constraints, **options}
+        options.setdefault("criteria", None if options.get("coverage") else self.criterion)
         return compare(self.design, self.estimators, self.prior, **options)
 
 
@@ -84,6 +89,20 @@ def criterion_of(problem: Problem, given: str | None) -> str:
             f"from {', '.join(CRITERIA)}"
         )
     return criterion
+
+
+def with_coverage(problem: Problem, coverage: float | None) -> Problem:
+    """The problem of the shortest interval at that level, in place of its own."""
+    if coverage is None:
+        return problem
+    constraints = {**problem.constraints, "coverage": coverage}
+    return replace(problem, criterion="level", constraints=constraints, _interval=None)
+
+
+def interval_of(problem: Problem) -> Mapping[str, Any] | None:
+    """The arguments of `coverage`, if the problem is about intervals."""
+    level = problem.constraints.get("coverage")
+    return problem._interval or (level and {"level": level})
 
 
 def row_labels(problem: Problem) -> Mapping[str, Any]:

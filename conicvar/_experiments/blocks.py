@@ -16,7 +16,7 @@ from conicvar._support.inputs import Array
 
 
 @dataclass(frozen=True)
-class Noise:
+class ArmNoise:
     """What iid outcomes of variance one would give, as blocks by arms."""
 
     #: The variance of the arm's mean.
@@ -41,7 +41,7 @@ class BlockDesign:
     sizes: Array
     is_large: Array
     #: For a typical assignment.
-    noise: Noise
+    noise: ArmNoise
     #: The blocks' standardised moderators, and how many there are before categories are spelt out.
     places: Array
     moderators: int
@@ -81,7 +81,7 @@ class BlockEstimates:
     #: Blocks by arms: each mean's own variance estimate; zero in the small blocks.
     variances: Array
     #: For the assignment that took place. Only unequal clusters make it differ from the design's.
-    noise: Noise
+    noise: ArmNoise
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def block_estimates(assigned: Assignment, y: Array, is_large: Array) -> BlockEst
     scaled = shares.values**2 / shares.rest
     squares = cell_of.sums(shares.values**2 - scaled**2) + cell_of.sums(scaled) ** 2
     squares, means = assigned.by_block(squares / cells.sizes**2.0), assigned.by_block(means)
-    noise = Noise(assigned.by_block(1 / cells.sizes), np.where(is_large[:, None], squares, 0))
+    noise = ArmNoise(assigned.by_block(1 / cells.sizes), np.where(is_large[:, None], squares, 0))
     return BlockEstimates(means[:, 1:] - means[:, :1], np.where(is_large[:, None], own, 0), noise)
 
 
@@ -134,7 +134,7 @@ def cr2_expectation(assigned: Assignment, own_shares: Array) -> float:
     return float(targets @ found / targets.sum()) if targets.any() else 1.0
 
 
-def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> Noise:
+def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> ArmNoise:
     """From the number of clusters in each arm, and not from which ones they are.
 
     A block's clusters are taken to be of their mean size. But in a small block with two arms, each
@@ -146,4 +146,4 @@ def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> Nois
     if len(assigned.arms) == 2:
         alone = block_of.sums(1 / sizes + 1 / (totals[block_of.codes] - sizes)) / block_of.sizes
         variances = np.where(is_large[:, None], variances, alone[:, None] / 2)
-    return Noise(variances, squares)
+    return ArmNoise(variances, squares)

@@ -16,8 +16,9 @@ import numpy as np
 from scipy import special
 
 from conicvar._designs.problem import Problem
-from conicvar._experiments.blocks import BlockDesign, BlockEstimates, Noise
+from conicvar._experiments.blocks import ArmNoise, BlockDesign, BlockEstimates
 from conicvar._experiments.moderators import effect_covariance, similar_groups
+from conicvar._inference.joint import VarianceMoments
 from conicvar._labels.ids import one_group
 from conicvar._model.cones.patterns import Diagonal
 from conicvar._model.design import Design
@@ -25,7 +26,6 @@ from conicvar._model.means import Unrestricted
 from conicvar._model.priors import Gaussian
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.panel import Cluster
-from conicvar._regression.residuals.moments import Moments
 from conicvar._solve.solution import Solution
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, quietly
@@ -59,14 +59,14 @@ class ArmMoments:
     def __add__(self, other: "ArmMoments") -> "ArmMoments":
         return ArmMoments(self.means + other.means, self.squares + other.squares)
 
-    def of(self, directions: Array) -> Moments:
+    def of(self, directions: Array) -> VarianceMoments:
         """For some combinations of the effects, one in each row. See `residuals/moments.py`."""
         on_arms = np.column_stack([-directions.sum(axis=1), directions])
         mean, q = (on_arms * self.means) @ on_arms.T, len(directions)
         overlaps = on_arms.T @ np.linalg.pinv(mean, hermitian=True) @ on_arms
         lengths = overlaps.diagonal()
         total = np.sum(self.squares * (np.outer(lengths, lengths) + overlaps**2))
-        return Moments(mean, q * (q + 1) / total if total > 0 else np.nan)
+        return VarianceMoments(mean, q * (q + 1) / total if total > 0 else np.nan)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Group:
     problem: Problem | None = None
     solution: Solution | None = None
 
-    def moments(self, noise: Noise) -> ArmMoments:
+    def moments(self, noise: ArmNoise) -> ArmMoments:
         u = noise.variances[self.blocks]
         if self.solution is None:  # A has one number on its diagonal, and another off it.
             on, off = self.matrix._entries(np.array([0, 0]), np.array([0, 1]))
@@ -113,12 +113,12 @@ class BlockEstimator:
             total += group.matrix.estimate(effects - effects.mean(axis=0))
         return np.asarray(total)
 
-    def moments(self, noise: Noise) -> ArmMoments:
+    def moments(self, noise: ArmNoise) -> ArmMoments:
         shares = self.own_shares
         own = ArmMoments(shares @ noise.variances, np.diag(shares**2 @ noise.squares))
         return sum((group.moments(noise) for group in self.groups), own)
 
-    def df(self, noise: Noise) -> float:
+    def df(self, noise: ArmNoise) -> float:
         """The fewest degrees of freedom of any arm's effect."""
         return min(each.df for each in self._by_arm(noise))
 
@@ -130,7 +130,7 @@ class BlockEstimator:
         root_mean = np.sqrt(2 / df) * special.poch(df / 2, 0.5)  # of a χ² over its freedom
         return float(np.mean(special.stdtrit(df, 0.975) * root_mean * np.sqrt(mean)))
 
-    def _by_arm(self, noise: Noise) -> list[Moments]:
+    def _by_arm(self, noise: ArmNoise) -> list[VarianceMoments]:
         moments = self.moments(noise)
         return [moments.of(row[None]) for row in np.eye(len(moments.means) - 1)]
 

@@ -1,5 +1,6 @@
 """From a data frame to an interval, for any arms, blocks and clusters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,18 @@ from conicvar._experiments.covariates import read_covariates
 from conicvar._experiments.estimator import BlockEstimator, estimator_for
 from conicvar._experiments.moderators import read_moderators
 from conicvar._experiments.rivals import standard_variances
+from conicvar._inference.estimates import Fitted, roots
+from conicvar._inference.hypotheses import read_hypotheses
+from conicvar._inference.joint import Hypothesis
+from conicvar._inference.reference import Reference, with_freedom
+from conicvar._inference.results import (
+    SINGULAR,
+    Contrast,
+    WaldTest,
+    contrast_of,
+    on_too_many,
+    reported,
+)
 from conicvar._model.cones.patterns import Diagonal
 from conicvar._model.design import Design
 from conicvar._model.means import Unrestricted
@@ -24,19 +37,10 @@ from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.residuals import block_diagonal
 from conicvar._regression.fit import rounding_of
 from conicvar._regression.formulas.frames import as_frame
-from conicvar._regression.inference.joint import Restrictions
-from conicvar._regression.results.estimates import Fitted, roots
-from conicvar._regression.results.hypotheses import read_hypotheses
-from conicvar._regression.results.linear_tests import (
-    SINGULAR,
-    Contrast,
-    WaldTest,
-    on_too_many,
-    reported,
-)
 from conicvar._solve.solution import Solution
 from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Table
 
 #: CR2 draws a warning if, with shocks to whole clusters, it expects less than this of the truth.
@@ -251,7 +255,8 @@ class Experiment(Fitted):
         """
         matrix, values, labels = read_hypotheses(combinations, 0.0, self._terms)
         estimates = pd.Series(matrix @ self._analysis.effects - values, labels, name="estimate")
-        return Contrast(estimates, *self._along(matrix), f"Contrasts: {self._errors()}")
+        causes = "its outcomes show no variation to measure, or it is zero by construction"
+        return contrast_of(estimates, *self._along(matrix), self._errors(), causes)
 
     def wald_test(self, restrictions: Any = None, *, values: Any = 0.0) -> WaldTest:
         """An F test of linear restrictions on the effects, with Hotelling's correction.
@@ -279,7 +284,7 @@ class Experiment(Fitted):
                 "the restrictions' covariance is not positive definite: they are redundant, or "
                 "too many for the blocks, or the outcomes do not vary"
             )
-        hypothesis = Restrictions(matrix, matrix @ self._analysis.effects - values, covariance)
+        hypothesis = Hypothesis(matrix, matrix @ self._analysis.effects - values, covariance)
         test = hypothesis.hotelling_test(self._analysis.df(matrix))
         return reported(test, list(map(warned, on_too_many(test, "units"))))
 
@@ -308,14 +313,17 @@ class Experiment(Fitted):
         has_numbers = pd.to_numeric(pd.Series(labels), errors="coerce").notna().any()
         return [f"{name}[{label}]" for label in labels] if has_numbers else labels
 
-    def _along(self, directions: Array) -> tuple[Array, Array]:
+    def _along(self, directions: Array) -> tuple[Array, Sequence[Reference]]:
         covariance = self._analysis.covariance
         variances = np.einsum("ij,ij->i", directions @ np.nan_to_num(covariance), directions)
         variances[directions[:, np.isnan(covariance.diagonal())].any(axis=1)] = np.nan
-        return variances, np.array([float(self._analysis.df(row[None])) for row in directions])
+        freedoms = np.array([float(self._analysis.df(row[None])) for row in directions])
+        scales = directions**2 @ np.nan_to_num(covariance.diagonal())
+        variances[(variances <= ROUNDING * scales) | np.isnan(freedoms)] = np.nan
+        return variances, list(map(with_freedom, freedoms))
 
     @cached_property
-    def _variances_and_df(self) -> tuple[Array, Array]:
+    def _variances_and_references(self) -> tuple[Array, Sequence[Reference]]:
         return self._along(np.eye(len(self._terms)))
 
     @property

@@ -13,10 +13,11 @@ from scipy import sparse
 
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.covariates import Covariates
+from conicvar._inference.joint import VarianceMoments
 from conicvar._labels.ids import Ids
 from conicvar._operators.leverage import Leverage
 from conicvar._regression.residuals.maker import HIDDEN
-from conicvar._regression.residuals.moments import Moments, moments_of_scores
+from conicvar._regression.residuals.moments import moments_of_scores
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, counted, preview
 from conicvar._support.linalg import gram_root
@@ -50,7 +51,7 @@ class LinRegression:
         scores = self._clusters.sums(corrected, residuals)
         self.covariance: Array = scores.T @ scores
 
-    def moments(self, directions: Array) -> Moments:
+    def moments(self, directions: Array) -> VarianceMoments:
         """Bell and McCaffrey's, for some combinations of the effects."""
         loadings = [self._clusters.weighted(self._d @ row) for row in directions]
         return moments_of_scores(loadings, lambda part: (part @ self._x) @ self._root)

@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 from contourpy import contour_generator
 
 from conicvar._model.cones.base import Cone
-from conicvar._plane import AXES, FeasibleSet, Section, dual_rim, extreme_rays
+from conicvar._plane import AXES, FeasibleSet, PlaneSection, dual_rim, extreme_rays
 from conicvar._support.inputs import Array
 from conicvar.plots._style import BLUE, GREEN, GREY, ORANGE, RED, SKY
 
@@ -82,7 +82,7 @@ def feasible_set(feasible: FeasibleSet, window: Any = None) -> Any:
     return go.Figure(traces, {**_LAYOUT, **axes, "title": title})
 
 
-def _region(plane: Section, margin: Array, name: str, colour: str) -> Any:
+def _region(plane: PlaneSection, margin: Array, name: str, colour: str) -> Any:
     outlines = contour_generator(plane.x, plane.y, margin).filled(0, np.inf)[0]
     return go.Scatter(
         **_joined(outlines), mode="lines", fill="toself", line_color=colour, name=name, opacity=0.7

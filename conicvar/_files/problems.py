@@ -95,6 +95,8 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
     for name, terms in spec.estimators.items():
         with table(f"estimators.{name}"):
             estimators[name] = build_matrix(terms, context)
+    if constraints.get("coverage"):
+        criterion = criterion or "level"
     if estimate is not None:
         criterion, prior = criterion or "mse", prior or Point(sigma=1.0)
         estimators = estimators or estimate.usual_estimators()
@@ -110,6 +112,7 @@ def load_problem(path: str | os.PathLike[str]) -> Problem:
         spec.theory,
         safeguard,
         context.ids,
+        None if spec.interval is None else spec.interval.model_dump(),
     )
 
 

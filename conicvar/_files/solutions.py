@@ -14,20 +14,20 @@ from conicvar._labels.periods import Periods
 from conicvar._model.cones.pieces import Completion, Covered
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.linked import Dyads, Multiway, Neighbours, NeighboursOrLags
-from conicvar._operators.panel import Cluster, Lagged, Panel
+from conicvar._operators.linked import Dyads, MultiwayWeights, Neighbours, NeighboursOrLags
+from conicvar._operators.panel import Cluster, Lagged, PanelWeights
 from conicvar._solve.solution import Solution
 from conicvar._support.disk import atomic_write, readable
-from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.errors import ConicVarError, TooLargeError, quietly
 from conicvar._support.inputs import Array
 from conicvar._symmetry.grids import Grid
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._truncation.base import Truncation
 from conicvar._truncation.truncation import truncate
 
-#: Version 2 adds the nodes that hold evidence, and 3 the field `expectation_ratio`, so one reader
-#: serves all.
-FORMAT = 3
+#: Version 2 adds the nodes that hold evidence, 3 the field `expectation_ratio`, and 4 the fields of
+#: an interval. So one reader serves all.
+FORMAT = 4
 #: The most that an archive may hold once unpacked, in bytes.
 ARCHIVE_LIMIT = 8 * 2**30
 
@@ -40,8 +40,8 @@ _NODES: dict[str, tuple[type, tuple[str, ...]]] = {
     "sum": (Combination, ("n", "terms")),
     "cluster": (Cluster, ("ids",)),
     "lagged": (Lagged, ("time", "kernel", "unit")),
-    "panel": (Panel, ("unit", "time", "kernel")),
-    "multiway": (Multiway, ("groups", "time", "kernel")),
+    "panel": (PanelWeights, ("unit", "time", "kernel")),
+    "multiway": (MultiwayWeights, ("groups", "time", "kernel")),
     "dyads": (Dyads, ("first", "second")),
     "neighbours_or_lags": (NeighboursOrLags, ("places", "links", "time", "kernel")),
     "neighbours": (Neighbours, ("places", "links", "time", "kernel")),
@@ -122,6 +122,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
                 **{k: _decode(v, arrays) for k, v in description["solution"].items()}
             )
         solution.matrix.estimate(np.zeros(solution.matrix.size))  # Fails if the parts do not fit.
+        if solution.coverage is not None:
+            with quietly():
+                solution.interval(np.zeros(solution.matrix.size))
         repr(solution), solution.to_dict()  # These fail if a field has the wrong type.
     except ConicVarError:
         raise

@@ -7,10 +7,12 @@ import numpy as np
 
 from conicvar._labels.calendar import EQUAL_GAPS, are_years, positions_of
 from conicvar._labels.ids import Ids, factorize
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, as_choice
 
 SPACINGS = ("observed", "real")
+#: The most periods from the first row of a series to the last.
+SPAN_LIMIT = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +67,34 @@ def _year_first(labels: Any) -> list[list[Any]]:
     if len(parts) > 2:
         raise ConicVarError(f"list the parts of a period from the year down, not as {labels[0]}")
     return parts[::-1]
+
+
+def series_periods(time: Any, n: int) -> Array:
+    """For one series, each row's period as a whole number from zero. By default they are in turn.
+
+    Labels that are fractions, such as quarters written as 2000.25, count in their smallest gap.
+    """
+    if time is None:
+        return np.arange(n)
+    periods = as_periods(time, spacing="real")
+    if len(periods) != n:
+        raise ConicVarError(f"time has {len(periods)} labels but n is {n}")
+    if periods.count < n:
+        raise ConicVarError(
+            f"a series has one row in each period, but time has {periods.count} periods for {n} "
+            "rows. For a panel, use cones.Panel or cones.Parametric"
+        )
+    steps = periods.positions - periods.positions[0]
+    if np.any(steps % 1):
+        steps = steps / np.diff(steps).min()
+    if not np.allclose(steps, np.round(steps), rtol=EQUAL_GAPS, atol=0):
+        raise ConicVarError(
+            "the gaps in time are not whole numbers of periods. For a series in continuous time, "
+            "use cones.Spatial(time, 0 * time, max_range=..., distance='planar')"
+        )
+    if steps[-1] > SPAN_LIMIT:
+        raise TooLargeError(
+            f"time spans {steps[-1]:,.0f} periods, and the limit is {SPAN_LIMIT:,}. Count it in "
+            "longer periods"
+        )
+    return np.asarray(np.round(steps)[periods.codes], dtype=np.int64)

@@ -10,6 +10,7 @@ from conicvar._labels.ids import Ids
 from conicvar._operators.base import Gram, Identity, Operator, zero
 from conicvar._operators.leverage import Leverage
 from conicvar._operators.units import Units, reciprocals
+from conicvar._support.exact import given_fractions
 from conicvar._support.inputs import Array, as_columns, as_count, frozen, precision_of
 from conicvar._support.linalg import EPSILON, ROUNDING, TOLERANCE
 
@@ -24,6 +25,8 @@ class Vectors:
     #: An orthonormal basis of their span, and how far rounding may have turned it.
     basis: Array
     error: float
+    #: The vectors as fractions, if they were given so.
+    fractions: Array | None = None
 
     def leverage(self, clusters: Ids) -> Leverage:
         """Of these clusters, in a regression on X."""
@@ -33,9 +36,11 @@ class Vectors:
 class MeanSpace:
     """A linear subspace M of admissible mean vectors."""
 
-    def __init__(self, x: Array, *, complement: bool, precision: float = 0.0) -> None:
+    def __init__(self, x: Any, *, complement: bool, precision: float = 0.0) -> None:
+        x, fractions = as_columns(x, "x"), given_fractions(x)
         (basis, condition), self._precision = _orthonormal(x, precision), precision
-        self._vectors = Vectors(complement, frozen(x), frozen(basis), condition * EPSILON)
+        exact = None if fractions is None else fractions.reshape(x.shape)
+        self._vectors = Vectors(complement, frozen(x), frozen(basis), condition * EPSILON, exact)
 
     @property
     def size(self) -> int:
@@ -90,7 +95,7 @@ class Span(MeanSpace):
     """
 
     def __init__(self, x: Any) -> None:
-        super().__init__(as_columns(x, "x"), complement=False, precision=precision_of(x))
+        super().__init__(x, complement=False, precision=precision_of(x))
 
 
 class Complement(MeanSpace):
@@ -104,7 +109,7 @@ class Complement(MeanSpace):
     """
 
     def __init__(self, x: Any) -> None:
-        super().__init__(as_columns(x, "x"), complement=True, precision=precision_of(x))
+        super().__init__(x, complement=True, precision=precision_of(x))
 
 
 class Unrestricted(MeanSpace):

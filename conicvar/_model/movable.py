@@ -6,7 +6,7 @@ Such a vv' can be moved between the means and the covariance, so no estimator is
 import numpy as np
 
 from conicvar._model.cones.base import summands
-from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
+from conicvar._model.cones.patterns import PSD, grown_clique, is_zero_pattern
 from conicvar._model.design import Design
 from conicvar._operators.base import Operator
 from conicvar._support.inputs import Array
@@ -41,11 +41,8 @@ def movable_direction(design: Design) -> Array | None:
         for first in np.unique(np.linspace(0, n - 1, 5).astype(int)):
             if isinstance(cone, PSD):
                 rows = np.arange(first, min(first + 200, n))
-            elif isinstance(cone, MaskCone):
-                rows, pool = np.empty(0, dtype=int), np.roll(np.arange(n), -first)
-                while len(pool) and len(rows) < 200:
-                    rows, pool = np.append(rows, pool[0]), pool[1:]
-                    pool = pool[mask_of(cone)._entries(rows[-1:], pool) != 0]
+            elif is_zero_pattern(cone):
+                rows = grown_clique(cone, first)
             else:
                 break
             if (v := movable_direction_on(design, rows, scale)) is not None:

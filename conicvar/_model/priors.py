@@ -13,6 +13,7 @@ from conicvar._model.means import MeanSpace
 from conicvar._model.noise import Noise, unless_gaussian
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, combine, zero
 from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.exact import Ratio
 from conicvar._support.inputs import Array, as_array, as_columns, frozen, precision_of
 
 #: The most parts that a family may have. Its worst case is sought on 3 to that power faces.
@@ -224,4 +225,4 @@ def _covariance(value: Any, name: str) -> float | Operator:
         return as_operator(value, name)
     if (scalar := float(as_array(value, name))) < 0:
         raise ConicVarError(f"{name} is a variance and cannot be negative, but is {scalar}")
-    return scalar
+    return Ratio.of(value if isinstance(value, numbers.Rational) else scalar)

@@ -17,6 +17,7 @@ nothing of the structure.
 | `_is_psd`, `_same` | True if the structure proves it; False means unknown | skipping an `eigh` |
 """
 
+import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -28,6 +29,7 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids, graph_components, one_group, singletons
 from conicvar._support.errors import ConicVarError
+from conicvar._support.exact import Ratio, given_fractions, simplest
 from conicvar._support.inputs import Array, Sparse, as_array, as_columns, frozen, precision_of
 from conicvar._support.linalg import TOLERANCE, require_dense, symmetrize
 
@@ -130,12 +132,12 @@ class Operator(ABC):
         return (-self).__add__(other)
 
     def __mul__(self, factor: float) -> "Operator":
-        if not isinstance(factor, numbers.Real) or not np.isfinite(factor):
-            raise ConicVarError("an operator scales by a finite number; use @ for products")
-        return combine([(float(factor), self)])
+        return combine([(_as_scalar(factor), self)])
 
     def __truediv__(self, divisor: float) -> "Operator":
-        return self * (1 / divisor)
+        if not (exact := simplest(_as_scalar(divisor))):
+            raise ConicVarError("an operator cannot be divided by zero")
+        return combine([(Ratio.of(1 / exact), self)])
 
     def __neg__(self) -> "Operator":
         return self * -1
@@ -184,6 +186,8 @@ class Explicit(Operator):
     matrix: Array | Sparse
     #: The relative rounding error of entries that were given in single precision.
     precision: float = 0.0
+    #: The entries as fractions, if they were given so.
+    fractions: Array | None = None
 
     @property
     def size(self) -> int:
@@ -275,7 +279,20 @@ class Combination(Operator):
         )
 
     def _terms(self) -> tuple[tuple[float, Operator], ...]:
-        return tuple((c * d, leaf) for c, term in self.terms for d, leaf in term._terms())
+        return tuple((_times(c, d), leaf) for c, term in self.terms for d, leaf in term._terms())
+
+
+def _as_scalar(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ConicVarError("an operator scales by a finite number; use @ for products")
+    return Ratio.of(value)
+
+
+def _times(first: float, second: float) -> float:
+    """Coefficients are multiplied as fractions, so that A * n / (n - 1) means just that."""
+    if type(second) is float and second == 1:
+        return first if isinstance(first, Ratio) else float(first)
+    return Ratio.of(simplest(first) * simplest(second))
 
 
 def _merge(terms: Iterable[tuple[float, Operator]]) -> tuple[tuple[float, Operator], ...]:
@@ -283,10 +300,10 @@ def _merge(terms: Iterable[tuple[float, Operator]]) -> tuple[tuple[float, Operat
     for coefficient, term in terms:
         for k, (total, known) in enumerate(merged):
             if known._same(term):
-                merged[k] = (total + coefficient, known)
+                merged[k] = (Ratio.of(simplest(total) + simplest(coefficient)), known)
                 break
         else:
-            merged.append((float(coefficient), term))
+            merged.append((coefficient, term))
     return tuple((c, term) for c, term in merged if c != 0)
 
 
@@ -295,9 +312,9 @@ def combine(terms: list[tuple[float, Operator]]) -> Operator:
     flat: list[tuple[float, Operator]] = []
     for c, term in terms:
         inner = term.terms if isinstance(term, Combination) else ((1.0, term),)
-        flat.extend((c * d, leaf) for d, leaf in inner)
+        flat.extend((_times(c, d), leaf) for d, leaf in inner)
     merged = _merge(flat)
-    if len(merged) == 1 and merged[0][0] == 1:
+    if len(merged) == 1 and merged[0][0] == 1 and simplest(merged[0][0]) == 1:
         return merged[0][1]
     return Combination(terms[0][1].size, merged)
 
@@ -329,7 +346,7 @@ def as_operator(matrix: Any, name: str, size: int | None = None) -> Operator:
 
 
 def _explicit(matrix: Any, name: str) -> Operator:
-    precision = precision_of(matrix)
+    given, precision = matrix, precision_of(matrix)
     if sparse.issparse(matrix):
         as_array(sparse.coo_array(matrix).data, name)
         matrix = sparse.csr_array(matrix, dtype=float)
@@ -346,4 +363,4 @@ def _explicit(matrix: Any, name: str) -> Operator:
         )
     matrix = (matrix + matrix.T) / 2
     stored = frozen(matrix) if isinstance(matrix, np.ndarray) else sparse.csr_array(matrix)
-    return Explicit(stored, precision)
+    return Explicit(stored, precision, given_fractions(given))

@@ -14,7 +14,7 @@ from conicvar._labels.ids import Ids, factorize, graph_components, one_group
 from conicvar._labels.periods import Periods
 from conicvar._operators.base import Explicit, Operator, combine
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.panel import Lagged, Panel, cluster, lagged
+from conicvar._operators.panel import Lagged, PanelWeights, cluster, lagged
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, Sparse, as_choice
 
@@ -41,7 +41,7 @@ def _periods_on(time: Periods | None, rows: Array) -> Periods | None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Multiway(Linked):
+class MultiwayWeights(Linked):
     """One where two rows share any cluster. Otherwise zero, or with `time` the kernel weight."""
 
     groups: tuple[Ids, ...]
@@ -56,9 +56,9 @@ class Multiway(Linked):
     def cells(self) -> Ids:
         return reduce(Ids.cross, [*self.groups, *([] if self.time is None else [self.time])])
 
-    def on_rows(self, rows: Array) -> "Multiway":
+    def on_rows(self, rows: Array) -> "MultiwayWeights":
         groups = tuple(Ids(ids.codes[rows]) for ids in self.groups)
-        return Multiway(groups, _periods_on(self.time, rows), self.kernel)
+        return MultiwayWeights(groups, _periods_on(self.time, rows), self.kernel)
 
     @cached_property
     def intersections(self) -> list[tuple[int, Ids]]:
@@ -121,11 +121,13 @@ def multiway(groups: Sequence[Ids], time: Periods | None, kernel: Kernel) -> Ope
     if time is not None and kernel.lags:
         kept = [ids for ids in kept if not ids.within(time)]
         if len(kept) < 2:
-            return Panel(kept[0], time, kernel) if kept else lagged(time, kernel)
-        return Multiway(tuple(kept), time, kernel)
+            return PanelWeights(kept[0], time, kernel) if kept else lagged(time, kernel)
+        return MultiwayWeights(tuple(kept), time, kernel)
     if len(kept) == 2:
-        return Panel(kept[0], Periods(kept[1].codes, np.arange(kept[1].count, dtype=float)), kernel)
-    return cluster(kept[0]) if len(kept) == 1 else Multiway(tuple(kept), None, kernel)
+        return PanelWeights(
+            kept[0], Periods(kept[1].codes, np.arange(kept[1].count, dtype=float)), kernel
+        )
+    return cluster(kept[0]) if len(kept) == 1 else MultiwayWeights(tuple(kept), None, kernel)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -143,7 +143,7 @@ def lagged(time: Periods, kernel: Kernel, unit: Ids | None = None) -> Operator:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Panel(Operator):
+class PanelWeights(Operator):
     """One within a unit, and the kernel weight of the lag between different units.
 
     This is the CHS matrix on any panel; with no lags it is the two-way cluster matrix.
@@ -199,22 +199,22 @@ class Panel(Operator):
         return self.expanded._terms()
 
     def _same(self, other: Operator) -> bool:
-        if not isinstance(other, Panel):
+        if not isinstance(other, PanelWeights):
             return False
         mine, theirs = (Lagged(p.time, p.kernel, p.unit) for p in (self, other))
         return mine._same(theirs)
 
 
-def panel(unit: Any, time: Any, kernel: Kernel, spacing: str = "observed") -> Panel:
+def panel(unit: Any, time: Any, kernel: Kernel, spacing: str = "observed") -> PanelWeights:
     """Build the panel operator from raw labels."""
     units = as_ids(unit, "unit")
     periods = as_periods(time, ordered=kernel.lags > 0, spacing=spacing)
     if len(units) != len(periods):
         raise ConicVarError(f"unit has {len(units)} labels but time has {len(periods)}")
-    return Panel(units, periods, kernel)
+    return PanelWeights(units, periods, kernel)
 
 
-def c2nw(ids: Panel) -> Operator:
+def c2nw(ids: PanelWeights) -> Operator:
     """The paper's C2NW matrix on the same ids and kernel; with no lags it is CGM2."""
     across = lagged(ids.time, ids.kernel) + 2 * ids.kernel.total() * cluster(ids.time)
     return cluster(ids.unit) + across

@@ -127,7 +127,7 @@ def scaled(matrix: Operator, scales: Array) -> Operator:
         return Gram(matrix.factor * scales[:, None])
     if isinstance(matrix, Explicit):
         entries = matrix.matrix * scales[:, None] * scales
-        return replace(matrix, matrix=entries.tocsr() if sparse.issparse(entries) else entries)
+        return Explicit(entries.tocsr() if sparse.issparse(entries) else entries, matrix.precision)
     return Scaled(matrix, scales)
 
 

@@ -148,7 +148,7 @@ def eliminates(a: Matrix) -> bool:
 # Matrices by their blocks.
 
 
-class Layout:
+class BlockLayout:
     """How the file states a matrix. With no exchangeable factor, it gives every entry.
 
     Let N units be exchangeable. A matrix then has one block D within each unit and one block O
@@ -234,7 +234,7 @@ class Layout:
 # The mathematics.
 
 
-class Design(Layout):
+class StatedDesign(BlockLayout):
     def __init__(self, problem: Any) -> None:
         counts = listed(problem.get("exchangeable", []))
         fits = len(counts) <= 2 and all(type(c) is int and 2 <= c <= MAX_UNITS for c in counts)
@@ -302,7 +302,7 @@ class Design(Layout):
         return result
 
 
-def risk(design: Design, problem: Any, a: Matrix) -> tuple[Fraction, Matrix]:
+def risk(design: StatedDesign, problem: Any, a: Matrix) -> tuple[Fraction, Matrix]:
     """The level or the MSE of A, and its gradient. Both are convex in A.
 
     Within a component of the prior, Y is normal with mean m and covariance C = sigma + mean_cov.
@@ -331,7 +331,9 @@ def risk(design: Design, problem: Any, a: Matrix) -> tuple[Fraction, Matrix]:
     return value, gradient
 
 
-def minorant(design: Design, problem: Any, evidence: Any) -> tuple[Fraction, Matrix, Fraction]:
+def minorant(
+    design: StatedDesign, problem: Any, evidence: Any
+) -> tuple[Fraction, Matrix, Fraction]:
     """Return c, G and k such that the criterion at any A is >= c + <G, A> + k |A - B|^2.
 
     B is the point at which the bound touches the criterion, the evidence's "tangent".
@@ -352,7 +354,9 @@ def minorant(design: Design, problem: Any, evidence: Any) -> tuple[Fraction, Mat
     return value - design.inner(gradient, b), gradient, curvature
 
 
-def optimum(design: Design, problem: Any, a: Matrix, evidence: Any) -> tuple[Fraction, Fraction]:
+def optimum(
+    design: StatedDesign, problem: Any, a: Matrix, evidence: Any
+) -> tuple[Fraction, Fraction]:
     """A lower bound for every estimator that meets the constraints, and the value of A."""
     n, annihilated, inner = design.n, vectors(problem["annihilate"], design.n), design.inner
     support = design.blocks(problem["support"])
@@ -419,7 +423,7 @@ def verify(proof: Any) -> str:
     known = type(proof["format"]) is int and proof["format"] in FORMATS
     require(known, f"this checker reads proofs up to format {FORMATS[-1]}", Unreadable)
     problem, claim, evidence = known_parts(proof)
-    design = Design(problem)
+    design = StatedDesign(problem)
     a, basis = design.matrix(proof["estimator"]), complement(design.outside, design.n)
     rows = " x ".join(map(str, [*design.counts, design.size])).removesuffix(" x 1")
     dimension = sum(design.multiplicities[design.sector_of(v)] for v in basis)

@@ -12,26 +12,26 @@ WORK_LIMIT = 2e9
 
 
 @dataclass(frozen=True)
-class Form:
+class LinearForm:
     """constant + Σ terms[k] · δₖ. NumPy can add these and scale them by numbers."""
 
     constant: Fraction
     terms: dict[int, Fraction]
 
-    def __add__(self, other: Any) -> "Form":
-        if not isinstance(other, Form):
-            return Form(self.constant + other, self.terms) if other else self
+    def __add__(self, other: Any) -> "LinearForm":
+        if not isinstance(other, LinearForm):
+            return LinearForm(self.constant + other, self.terms) if other else self
         terms = dict(self.terms)
         for k, coefficient in other.terms.items():
             terms[k] = terms[k] + coefficient if k in terms else coefficient
             if not terms[k]:
                 del terms[k]
-        return Form(self.constant + other.constant, terms)
+        return LinearForm(self.constant + other.constant, terms)
 
     def __mul__(self, factor: Any) -> Any:
         if not factor:
             return Fraction(0)
-        return Form(self.constant * factor, {k: c * factor for k, c in self.terms.items()})
+        return LinearForm(self.constant * factor, {k: c * factor for k, c in self.terms.items()})
 
     def __sub__(self, other: Any) -> Any:
         return self + other * -1
@@ -44,9 +44,9 @@ class Form:
 
 def corrections(equations: Array) -> dict[int, Fraction] | None:
     """Values of δ at which every form is zero, or None if none were found."""
-    forms = [Form(Fraction(0), {}) + equation for equation in equations]
+    forms = [LinearForm(Fraction(0), {}) + equation for equation in equations]
     uses = Counter(k for form in forms for k in form.terms)
-    pivots, work = dict[int, Form](), 0
+    pivots, work = dict[int, LinearForm](), 0
     for form in sorted(forms, key=lambda form: len(form.terms)):
         for k, row in pivots.items():
             if factor := form.terms.get(k):

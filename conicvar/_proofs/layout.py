@@ -6,7 +6,7 @@ sum to zero over the units. These are its *sectors*, which occur 1 and N - 1 tim
 periods split each sector again. The search works on the block diagonal matrix of the sectors.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, reduce
@@ -18,6 +18,7 @@ import numpy as np
 
 from conicvar._operators.base import Operator
 from conicvar._proofs.checker import MAX_ROWS
+from conicvar._proofs.positions import aligned
 from conicvar._proofs.rationals import block_diagonal, written
 from conicvar._support.inputs import Array
 from conicvar._symmetry.grids import Grid
@@ -174,14 +175,22 @@ class Layout:
         return Blocks(self.symmetry, tuple(self.sectors(a).astype(float)))
 
 
-def wide_layouts(operators: Sequence[Operator]) -> list[Layout]:
-    """The layouts that the operators' ids suggest, those with the smallest blocks first."""
+def wide_layouts(operators: Sequence[Operator]) -> Iterator[Layout]:
+    """The layouts that the operators' ids suggest, those with the smallest blocks first.
+
+    After them come the same with the rows of each unit in the order that the entries suggest.
+    """
     grids: list[Array] = []
-    for symmetry in candidates(operators[:1], operators[1:]):
-        rows = symmetry.grids[0].rows
-        is_new = not any(np.array_equal(rows, known) for known in grids)
-        if len(symmetry.grids) == 1 and len(rows) > 1 and is_new:
-            grids.append(rows)
-    found = [Layout(rows[:, :, None]) for rows in grids if rows.shape[1] > 1]
-    found += [Layout(rows) for rows in grids if rows.shape[1] <= MAX_ROWS]
-    return sorted(found, key=lambda layout: layout.n)
+
+    def layouts(proposed: Iterable[Array]) -> list[Layout]:
+        known = len(grids)
+        for rows in proposed:
+            if len(rows) > 1 and not any(np.array_equal(rows, other) for other in grids):
+                grids.append(rows)
+        found = [Layout(rows[:, :, None]) for rows in grids[known:] if rows.shape[1] > 1]
+        found += [Layout(rows) for rows in grids[known:] if rows.shape[1] <= MAX_ROWS]
+        return sorted(found, key=lambda layout: layout.n)
+
+    symmetries = candidates(operators[:1], operators[1:])
+    yield from layouts(s.grids[0].rows for s in symmetries if len(s.grids) == 1)
+    yield from layouts([aligned(rows, operators) for rows in grids if rows.shape[1] <= MAX_ROWS])

@@ -37,6 +37,7 @@ def prove(
     spectral: bool = False,
     min_df: float | None = None,
     unbiased: bool = False,
+    coverage: float | None = None,
 ) -> Proof:
     """Prove in rational arithmetic that `lower` ≤ optimum ≤ `upper`.
 
@@ -54,6 +55,7 @@ def prove(
         spectral: Not covered by proofs. It is taken so that a problem's constraints can be passed.
         min_df: Not covered by proofs, likewise.
         unbiased: Whether to require that the estimator has no bias anywhere in the design.
+        coverage: Not covered by proofs, as `spectral` is not.
 
     Returns:
         The proof, which the independent checker has accepted.
@@ -69,7 +71,7 @@ def prove(
         >>> cv.prove(design, "mse", cv.priors.Point(sigma=1.0), unbiased=True).upper
         Fraction(32, 3)
     """
-    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased, coverage)
     return prove_task(Task.of(design, criterion, prior, constraints))
 
 
@@ -77,6 +79,11 @@ def prove_task(task: Task) -> Proof:
     design, kind = task.design, task.kind
     if kind.name not in checker.CRITERIA:
         raise kind.lacks("exact proof")
+    if task.coverage is not None:
+        raise ConicVarError(
+            "exact proofs do not cover coverage, which is an integral and has no rational value. "
+            "`conicvar.coverage` verifies it numerically"
+        )
     for constraint in task.problem.restrictions:
         if not constraint.is_provable:
             raise ConicVarError(
@@ -88,7 +95,11 @@ def prove_task(task: Task) -> Proof:
         raise ConicVarError("with M = {0} the correction is zero by convention: nothing to prove")
     problem = in_some_layout(
         design,
-        [c.sigma for c in components],
+        [
+            *(x for c in components for x in (c.sigma, c.mean_cov, c.mean_square)),
+            *(hint for constraint in task.restrictions for hint in constraint.hints()),
+            *([] if (residuals := task.restrictions.residuals) is None else [residuals.projector]),
+        ],
         lambda layout: Statement.of(design, layout, kind, components, task.restrictions),
     )
     if (proof := next(filter(None, _attempts(problem)), None)) is None:

@@ -60,7 +60,10 @@ class Proof(Report):
     @property
     def matrix(self) -> Array:
         """The estimator A, as an array of fractions."""
-        rows, design = np.arange(self._layout.rows.size), checker.Design(self._record["problem"])
+        rows, design = (
+            np.arange(self._layout.rows.size),
+            checker.StatedDesign(self._record["problem"]),
+        )
         if len(rows) > MATRIX_LIMIT:
             raise TooLargeError(
                 f"a matrix of fractions may have {MATRIX_LIMIT:,} rows, not {len(rows):,}. The "
@@ -88,7 +91,7 @@ class Proof(Report):
         return None if (text := self._record["claim"].get(name)) is None else Fraction(text)
 
     def _counterexample(self) -> tuple[Array, Array]:
-        design, evidence = checker.Design(self._record["problem"]), self._record["evidence"]
+        design, evidence = checker.StatedDesign(self._record["problem"]), self._record["evidence"]
         mean = np.array([Fraction(x) for x in evidence["mean"]])
         return mean, np.array(design.covariance(evidence["covariance"]))
 

@@ -7,32 +7,13 @@ from typing import Any
 import numpy as np
 
 from conicvar._support.errors import TooLargeError
+from conicvar._support.exact import simplest, simplest_between
 from conicvar._support.inputs import Array
 
 #: In floats, a matrix whose eigenvalues are within this ratio is certainly positive definite.
 CLEARLY_DEFINITE = 1e-10
 #: The longest common denominator of the vectors that a proof must be exactly orthogonal to.
 VECTOR_BITS = 1500
-
-
-def simplest_between(low: Fraction, high: Fraction) -> Fraction:
-    """The fraction of least denominator in [low, high], by continued fractions."""
-    if low <= 0 <= high:
-        return Fraction(0)
-    if high < 0:
-        return -simplest_between(-high, -low)
-    if (above := math.ceil(low)) <= high:
-        return Fraction(above)
-    return above - 1 + 1 / simplest_between(1 / (high - above + 1), 1 / (low - above + 1))
-
-
-def simplest(x: Any) -> Fraction:
-    """The simplest fraction that rounds to the float `x`; a whole number is itself."""
-    if isinstance(x, Fraction | int) or float(x).is_integer():
-        return x if isinstance(x, Fraction) else Fraction(int(x))
-    x = float(x)
-    ends = ((Fraction(x) + Fraction(math.nextafter(x, to))) / 2 for to in (-math.inf, math.inf))
-    return simplest_between(*ends)
 
 
 def exact(values: Any) -> Array:
@@ -42,7 +23,7 @@ def exact(values: Any) -> Array:
 
 def short(values: Array, name: str) -> Array:
     """As `exact`, for data whose fractions have to stay short."""
-    if math.lcm(*(x.denominator for x in exact(np.unique(values)))).bit_length() > VECTOR_BITS:
+    if math.lcm(*(simplest(x).denominator for x in set(values.flat))).bit_length() > VECTOR_BITS:
         raise TooLargeError(
             f"no exact proof: the entries of {name} are long fractions with little in common; "
             "round them to a few decimals"

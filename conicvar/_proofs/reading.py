@@ -8,21 +8,22 @@ import numpy as np
 
 from conicvar._model.cones.base import Aligned, Cone, aligned_weights, summands
 from conicvar._model.cones.generated import Generated, generators_of
-from conicvar._model.cones.patterns import PSD, MaskCone, mask_of
+from conicvar._model.cones.patterns import PSD, MaskCone, is_zero_pattern, mask_of
 from conicvar._model.means import MeanSpace, vectors_of
 from conicvar._operators.base import Combination, Explicit, Gram, Operator
 from conicvar._operators.kernels import RATIONAL_KERNELS, WINDOWS
-from conicvar._operators.linked import Multiway, Neighbours, NeighboursOrLags
-from conicvar._operators.panel import Lagged, Panel
+from conicvar._operators.linked import MultiwayWeights, Neighbours, NeighboursOrLags
+from conicvar._operators.panel import Lagged, PanelWeights
 from conicvar._operators.residuals import InfluenceSquare, ResidualEstimator
 from conicvar._operators.toeplitz import Toeplitz
 from conicvar._proofs import least_squares, rationals
 from conicvar._proofs.layout import Layout, NotAlike
-from conicvar._proofs.rationals import exact, near, negative_direction, simplest
+from conicvar._proofs.rationals import exact, near, negative_direction
 from conicvar._support.errors import ConicVarError
+from conicvar._support.exact import simplest
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import ROUNDING, positive_part
-from conicvar._symmetry.symmetry import Blocks
+from conicvar._symmetry.symmetry import Blocks, pattern_parts
 from conicvar._truncation.base import Truncation
 
 #: How near a fraction an entry of a computed eigenvector must be, to be tried as one.
@@ -32,7 +33,7 @@ EIGENVECTOR_ERROR = 1e-11
 def entries(operator: Operator, layout: Layout | None = None, name: str = "a matrix") -> Array:
     """The matrix in fractions, by the sectors of `layout` or whole."""
     layout = layout or Layout.whole(operator.size)
-    if isinstance(operator, Combination | Multiway | NeighboursOrLags):
+    if isinstance(operator, Combination | MultiwayWeights | NeighboursOrLags):
         terms = operator.terms if isinstance(operator, Combination) else operator._terms()
         zero = exact(np.zeros((layout.n, layout.n)))
         return sum((simplest(c) * entries(term, layout, name) for c, term in terms), zero)
@@ -42,6 +43,8 @@ def entries(operator: Operator, layout: Layout | None = None, name: str = "a mat
         if layout.counts:
             raise NotAlike("a regression")
         return least_squares.entries(operator)
+    if isinstance(operator, Explicit) and operator.fractions is not None:
+        return _fractions(operator.fractions, layout, name)
     _require_alike(operator, layout, name)
     blocks = np.array([_block(operator, *sample) for sample in layout.samples()])
     if layout.counts and (blocks != blocks.swapaxes(1, 2)).any():
@@ -49,13 +52,13 @@ def entries(operator: Operator, layout: Layout | None = None, name: str = "a mat
     return layout.from_blocks(blocks)
 
 
-def fractions(matrix: Array, layout: Layout) -> Array:
+def _fractions(matrix: Array, layout: Layout, name: str) -> Array:
     """The symmetric part of an array that holds fractions already."""
     blocks = np.array([matrix[np.ix_(i, j)] for i, j in layout.samples()])
     rows = np.arange(len(matrix))
     # Lists compare by identity first, and so spare most comparisons of fractions.
     if layout.counts and layout.entries_at(blocks, rows[:, None], rows).tolist() != matrix.tolist():
-        raise NotAlike("the estimator")
+        raise NotAlike(name)
     sectors = layout.from_blocks(exact(blocks))
     return np.asarray((sectors + sectors.T) / 2)
 
@@ -64,7 +67,8 @@ def pattern(mask: Operator | None, layout: Layout, name: str) -> Array:
     """Where the mask is not zero, as a stack of boolean blocks. With no mask, everywhere."""
     if mask is None:
         return np.ones((len(layout.sizes), layout.size, layout.size), dtype=bool)
-    _require_alike(mask, layout, name)
+    for part in pattern_parts(mask):
+        _require_alike(part, layout, name)
     return np.asarray(sampled(mask, layout) != 0)
 
 
@@ -86,6 +90,10 @@ def _is_alike(operator: Operator, layout: Layout) -> bool:
         factors = [operator.factor, *(operator.factor[p] for p in layout.shuffles())]
         columns = [sorted(column.tobytes() for column in f.T + 0.0) for f in factors]
         return all(shuffled == columns[0] for shuffled in columns)
+    if isinstance(operator, Neighbours):  # A weight near the cutoff can be as small as rounding.
+        linked = replace(operator, links=(operator.links != 0).astype(float))
+        if layout.symmetry.reduce(linked) is None:
+            return False
     if isinstance(operator, Blocks | Toeplitz):
         i, j = operator.symmetry.pairs if isinstance(operator, Blocks) else _first_row(operator)
         if (layout.entries_at(sampled(operator, layout), i, j) != operator._entries(i, j)).any():
@@ -94,8 +102,8 @@ def _is_alike(operator: Operator, layout: Layout) -> bool:
     return layout.symmetry.reduce(operator) is not None
 
 
-def _first_row(operator: Operator) -> tuple[Array, Array]:
-    return np.zeros(operator.size, dtype=np.int64), np.arange(operator.size)
+def _first_row(operator: Toeplitz) -> tuple[Array, Array]:
+    return np.full(operator.size, operator.periods.argmin()), np.arange(operator.size)
 
 
 def _block(operator: Operator, i: Array, j: Array) -> Array:
@@ -105,7 +113,7 @@ def _block(operator: Operator, i: Array, j: Array) -> Array:
     if isinstance(operator, Neighbours):
         return _neighbours(operator, i, j)
     rounded = operator._entries(i[:, None], j)
-    if not isinstance(operator, Lagged | Panel) or not operator.kernel.lags:
+    if not isinstance(operator, Lagged | PanelWeights) or not operator.kernel.lags:
         return exact(rounded)
     kernel, positions = operator.kernel, operator.time.positions[operator.time.codes]
     if kernel.name not in RATIONAL_KERNELS:
@@ -156,7 +164,9 @@ def covariance(matrix: Array, name: str) -> Array:
 
 def vectors(space: MeanSpace, layout: Layout, name: str) -> Array:
     """As rows, the vectors that the space was declared with, or their span in each sector."""
-    rows, rank = rationals.short(vectors_of(space).given.T, name), vectors_of(space).basis.shape[1]
+    stated = vectors_of(space)
+    given = stated.given if stated.fractions is None else stated.fractions
+    rows, rank = rationals.short(given.T, name), stated.basis.shape[1]
     if layout.counts:
         spans = _spans_by_sector(rows, layout)
         # Together these hold the vectors' span. They are no larger just if it treats units alike.
@@ -195,7 +205,7 @@ def cone_parts(cone: Cone, layout: Layout) -> list[tuple[str, Array]]:
     """Each summand as a "pattern", or as one "generator" after another."""
     parts: list[tuple[str, Any]] = []
     for summand in summands(cone):
-        if isinstance(summand, PSD | MaskCone):
+        if is_zero_pattern(summand) or isinstance(summand, PSD):
             mask = mask_of(summand) if isinstance(summand, MaskCone) else None
             parts.append(("pattern", pattern(mask, layout, "the cone")))
         elif isinstance(summand, Generated):

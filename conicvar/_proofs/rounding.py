@@ -11,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
-from conicvar._proofs.elimination import Form, corrections
+from conicvar._proofs.elimination import LinearForm, corrections
 from conicvar._proofs.rationals import exact, largest_denominator, near, product
 from conicvar._proofs.systems import Block, System, Values
 from conicvar._support.inputs import Array
@@ -76,7 +76,7 @@ class Face:
     def made_exact(self, x: Array) -> Values | None:
         """Round to decimals, and then restore the equations in fractions."""
         point = exact(np.rint(x * 10**DIGITS)) / 10**DIGITS
-        forms = np.array([Form(value, {k: Fraction(1)}) for k, value in enumerate(point)])
+        forms = np.array([LinearForm(value, {k: Fraction(1)}) for k, value in enumerate(point)])
         on_face = [
             product(k, forms[self.system.places[block]]) for block, k in self.kernels.items()
         ]

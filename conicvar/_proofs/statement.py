@@ -18,10 +18,11 @@ from conicvar._operators.base import Operator
 from conicvar._proofs import rationals, reading
 from conicvar._proofs.checker import MAX_PARTS, MAX_ROWS
 from conicvar._proofs.layout import Layout, NotAlike, wide_layouts
-from conicvar._proofs.rationals import congruent, echelon, exact, simplest, written
+from conicvar._proofs.rationals import congruent, echelon, exact, written
 from conicvar._reduced.restrictions.registry import Restrictions
 from conicvar._reduced.restrictions.support import Support
 from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.exact import simplest
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import EPSILON
 
@@ -31,7 +32,7 @@ WHOLE_LIMIT = MAX_ROWS
 
 
 @dataclass(frozen=True)
-class Normal:
+class PriorComponent:
     """One component of the prior."""
 
     probability: Any
@@ -61,7 +62,7 @@ class Statement:
     support: Array
     is_unbiased: bool
     criterion: type[Criterion] | None
-    prior: list[Normal]
+    prior: list[PriorComponent]
 
     @staticmethod
     def of(
@@ -127,7 +128,7 @@ class Statement:
         arrays = ("weights", "means", "tested_means", "annihilated")
         floats: dict[str, Any] = {name: getattr(self, name).astype(float) for name in arrays}
         prior = [
-            Normal(*(np.asarray(getattr(c, f.name), dtype=float) for f in fields(c)))
+            PriorComponent(*(np.asarray(getattr(c, f.name), dtype=float) for f in fields(c)))
             for c in self.prior
         ]
         parts = [(kind, m if kind == "pattern" else m.astype(float)) for kind, m in self.parts]
@@ -188,12 +189,14 @@ def in_some_layout(design: Design, others: Sequence[Operator], read: Callable[[L
     """What `read` gives in the first layout that fits. `others` may lend their ids."""
     if design.size <= WHOLE_LIMIT:
         return read(Layout.whole(design.size))
-    cause = "its rows are not a balanced grid of that kind"
-    for layout in wide_layouts([design.weights, *symmetry_hints(design.cone), *others]):
+    causes = []
+    operators = [design.weights, *symmetry_hints(design.cone), *others, design.means.projector]
+    for layout in wide_layouts(operators):
         try:
             return read(layout)
         except NotAlike as error:
-            cause = f"{error} does not treat them alike"
+            causes.append(f"{error} does not treat them alike")
+    cause = causes[0] if causes else "its rows are not a balanced grid of that kind"
     raise TooLargeError(
         f"an exact proof takes up to {MAX_ROWS} rows, or any number of units that the design "
         f"treats alike, with up to {MAX_ROWS} periods unless those are alike too. This design has "
@@ -203,7 +206,7 @@ def in_some_layout(design: Design, others: Sequence[Operator], read: Callable[[L
 
 def _prior(
     components: Sequence[Component], layout: Layout, given: Array, is_complement: bool
-) -> list[Normal]:
+) -> list[PriorComponent]:
     def covariance(matrix: Operator, name: str) -> Array:
         return reading.covariance(reading.entries(matrix, layout, name), name)
 
@@ -221,5 +224,5 @@ def _prior(
             mean_cov = covariance(c.mean_cov, "the prior's mean_cov")
         sigma = covariance(c.sigma, "the prior's sigma")
         mean = reading.common_mean(c.mean, layout)
-        prior.append(Normal(Fraction(share / shares.sum()), mean, sigma, mean_cov))
+        prior.append(PriorComponent(Fraction(share / shares.sum()), mean, sigma, mean_cov))
     return prior

@@ -1,6 +1,7 @@
 """Proves that a given estimator is conservative, or finds a counterexample in small integers."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import combinations, islice
 from math import prod
@@ -18,36 +19,36 @@ from conicvar._proofs.rationals import congruent, exact, negative_direction, pri
 from conicvar._proofs.rounding import from_inside, in_small_fractions
 from conicvar._proofs.statement import Statement, in_some_layout
 from conicvar._proofs.systems import System
+from conicvar._support.exact import simplest
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, symmetrize
+from conicvar._support.linalg import ROUNDING, TOLERANCE, symmetrize
 
 #: The multiples of a numerical witness that are rounded to whole numbers.
 MULTIPLES = np.concatenate([np.arange(1, 20, 0.25), np.geomspace(20, 1e12, 120)])
 CLIQUE_LIMIT = 500
+#: A counterexample is put in small whole numbers, as far as that keeps this share of its bias.
+KEPT_BIAS = 0.5
 
 
 def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | None:
-    """None means undecided. If `given` is an array of fractions, it is taken as it is."""
+    """None means undecided. A counterexample is the worst that was found."""
 
     def read(layout: Layout) -> tuple[Statement, Array]:
-        problem = Statement.of(design, layout)
-        if not isinstance(given, np.ndarray | list) or np.asarray(given).dtype != object:
-            return problem, reading.entries(operator, layout, "the estimator")
-        return problem, reading.fractions(np.asarray(given), layout)
+        return Statement.of(design, layout), reading.entries(operator, layout, "the estimator")
 
     problem, a = in_some_layout(design, [operator], read)
     n, layout, excess = problem.n, problem.layout, a - problem.weights
     nothing = [exact(np.zeros((n, n) if kind == "pattern" else ())) for kind, _ in problem.parts]
 
-    def refuted(mean: Array, terms: list[Array], bias: Any) -> Proof | None:
-        covariance = [layout.written(term) if term.ndim else written(term) for term in terms]
-        evidence = {"mean": written(mean), "covariance": covariance}
-        return checked(problem, a, {"kind": "counterexample", "bias": written(bias)}, evidence)
-
+    sizes = np.abs(a) + np.abs(problem.weights)
+    found: list[_Counterexample] = []
     for sector in range(len(layout.sizes)):
         basis = problem.means[layout.sector_of(problem.means) == sector]
         if (mean := _small_direction(a, basis)) is not None:
-            return refuted(mean, nothing, layout.copies(sector) * (mean @ a @ mean))
+            parts = mean @ a @ mean, mean @ mean, np.abs(mean) @ sizes @ np.abs(mean)
+            found.append(
+                _Counterexample(mean, nothing, *(layout.copies(sector) * x for x in parts))
+            )
     hints = [
         exact(symmetrize(layout.from_blocks(reading.sampled(proof.psd, layout))))
         for proof in getattr(operator, "completions", ())
@@ -63,11 +64,35 @@ def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | No
             completion, term = None, exact(1) if layout.inner(excess, part) < 0 else None
         if term is not None:
             terms = [*nothing[:k], term, *nothing[k + 1 :]]
-            bias = layout.inner(excess, term if kind == "pattern" else part)
-            return refuted(exact(np.zeros(n)), terms, bias)
+            sigma = term if kind == "pattern" else part
+            bias, size = layout.inner(excess, sigma), layout.inner(sizes, np.abs(sigma))
+            trace = np.trace(layout.weighted(sigma))
+            found.append(_Counterexample(exact(np.zeros(n)), terms, bias, trace, size))
         completions.append(None if completion is None else layout.written(completion))
+    if found:
+        worst = min(found, key=lambda each: (each.is_rounding, each.bias / each.trace))
+        covariance = [layout.written(term) if term.ndim else written(term) for term in worst.terms]
+        evidence = {"mean": written(worst.mean), "covariance": covariance}
+        return checked(
+            problem, a, {"kind": "counterexample", "bias": written(worst.bias)}, evidence
+        )
     evidence = {"completions": completions}
     return checked(problem, a, {"kind": "conservative"}, evidence) if decided else None
+
+
+@dataclass(frozen=True)
+class _Counterexample:
+    mean: Array
+    #: The covariance, by its term in each part of the cone.
+    terms: list[Array]
+    bias: Fraction
+    #: Of the second moment, and the sum of the absolute values of the bias's terms.
+    trace: Fraction
+    size: Fraction
+
+    @property
+    def is_rounding(self) -> bool:
+        return -self.bias <= Fraction(ROUNDING) * self.size
 
 
 def _settle_pattern(
@@ -86,8 +111,15 @@ def _settle_pattern(
     cliques = islice(nx.find_cliques(graph), CLIQUE_LIMIT)
     found = (_small_direction(within, exact(np.eye(layout.size)[clique])) for clique in cliques)
     if directions := [v for v in found if v is not None]:
-        v = min(directions, key=_size)
-        return None, rationals.block_diagonal([np.outer(v, v)] * len(layout.sizes))
+        v = _simplest_of_the_worst(within, directions)
+        on_clique = rationals.block_diagonal([np.outer(v, v)] * len(layout.sizes))
+        # Unless the pattern is chordal, a covariance that lies on no clique can be far worse.
+        if nx.is_chordal(graph) and not mask[1:].any():
+            return None, on_clique
+        if (other := _small_covariance(problem, b, mask)) is None:
+            return None, on_clique
+        own, rival = (layout.inner(b, s) / np.trace(layout.weighted(s)) for s in (on_clique, other))
+        return None, on_clique if own <= KEPT_BIAS * rival else other
     for completion in _completions(problem, b, mask):
         if (
             not layout.entries_on(completion - b, mask).any()
@@ -143,17 +175,24 @@ def _small_covariance(problem: Statement, b: Array, mask: Array) -> Array | None
     if (answer := system.solved(system.slope("s", scaled.astype(float)))) is None:
         return None
     worst = layout.to_blocks(system.values(answer[0])["s"]) * mask
+
+    def margin(sigma: Array) -> Any:
+        return layout.inner(scaled, sigma) / (np.trace(layout.weighted(sigma)) or 1)
+
+    wanted = min(KEPT_BIAS * float(margin(exact(layout.from_blocks(worst)))), 0.0)
     for multiple in MULTIPLES:
         whole = layout.from_blocks(np.rint(multiple * worst / worst.max()))
         shift = np.ceil(max(-np.linalg.eigvalsh(whole)[0] - TOLERANCE, 0))
         sigma = exact(whole + shift * np.eye(len(b)))
-        if layout.inner(b, sigma) < 0 and negative_direction(sigma) is None:
+        if margin(sigma) < wanted and negative_direction(sigma) is None:
             return layout.from_blocks(primitive(layout.to_blocks(sigma)))
     return None
 
 
 def _small_direction(a: Array, basis: Array) -> Array | None:
     """A vector of small integers in the rows' span with v'Av < 0, or None if there is none."""
+    from scipy.linalg import eigh
+
     form = congruent(basis, a)
     if (
         len(form) == 0
@@ -163,7 +202,13 @@ def _small_direction(a: Array, basis: Array) -> Array | None:
         return None
     if (certain := negative_direction(form)) is None:
         return None
-    eye, lowest = np.eye(len(form)), np.linalg.eigh(rough)[1][:, 0]
+    gram = basis.astype(float) @ basis.astype(float).T
+    values, vectors = eigh(rough, gram)
+    # A vector is bad enough if it is negative under this form, and not merely under A.
+    demanding = form - simplest(KEPT_BIAS * min(values[0], 0.0)) * rationals.product(basis, basis.T)
+    if values[0] < -ROUNDING * np.abs(values).max():
+        form, rough = demanding, demanding.astype(float)
+    eye, lowest = np.eye(len(form)), vectors[:, 0]
     pairs = [
         eye[i] + sign * eye[j] for i, j in combinations(range(len(eye)), 2) for sign in (1, -1)
     ]
@@ -172,6 +217,12 @@ def _small_direction(a: Array, basis: Array) -> Array | None:
     found = [z for z in map(exact, guesses) if z @ form @ z < 0] or [primitive(certain)]
     v = min((primitive(_thinned(z, form) @ basis) for z in found), key=_size)
     return v if v[np.flatnonzero(v)[0]] > 0 else -v
+
+
+def _simplest_of_the_worst(a: Array, vectors: list[Array]) -> Array:
+    margins = [v @ a @ v / (v @ v) for v in vectors]
+    pairs = zip(vectors, margins, strict=True)
+    return min((v for v, margin in pairs if margin <= KEPT_BIAS * min(margins)), key=_size)
 
 
 def _thinned(z: Array, form: Array) -> Array:

@@ -106,6 +106,15 @@ class ReducedModel:
         return self.form_for_user(self.weights).map(graded_positive_part).rescaled(self.scales)
 
     @cached_property
+    def absolute_weights(self) -> Blocks:
+        """W with the absolute values of its eigenvalues, in these units."""
+        return (
+            self.weights.spectral_map(np.abs)
+            if self.units
+            else self.et.times(2).plus(self.weights, -1)
+        )
+
+    @cached_property
     def has_psd_weights(self) -> bool:
         return self.weights.is_above(-ZERO_SHARE * self.weights.norm())
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from conicvar._reduced.model import Moments
 from conicvar._reduced.reduction import Reduced
+from conicvar._size.distribution import chance_of_positive
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import Packing, root_factor
+from conicvar._support.linalg import TOLERANCE, Packing, root_factor
 from conicvar._symmetry.symmetry import Blocks
 
 
@@ -55,3 +56,17 @@ def restricted_to_means(problem: Reduced, matrix: Blocks) -> Blocks:
         return matrix
     outside = problem.symmetry.identity().plus(problem.mean_projector, -1)
     return problem.on_means(matrix).plus(outside, 2 * matrix.norm())
+
+
+def chance_of_negative(a: Blocks, psi: Blocks) -> float:
+    """P(Y'AY < 0), for a normal Y with mean zero and the second moment Ψ."""
+    if a.is_above(-TOLERANCE * a.rough_norm()):
+        return 0.0
+    roots = map(root_factor, psi.blocks)
+    spectra = [
+        np.linalg.eigvalsh(r.T @ block @ r) for r, block in zip(roots, a.blocks, strict=True)
+    ]
+    values = np.concatenate(spectra)
+    copies = np.repeat(a.symmetry.multiplicities, list(map(len, spectra)))
+    kept = np.abs(values) > TOLERANCE * np.abs(values).max(initial=0)
+    return chance_of_positive(-values[kept], copies[kept].astype(float))[0]

@@ -1,10 +1,12 @@
 """From a sample and the options to a covariance: the one path that every way in shares."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from conicvar._inference.reference import Reference, with_freedom
 from conicvar._regression.estimators.base import Estimate, Estimator
 from conicvar._regression.estimators.registry import ESTIMATORS, as_estimator
 from conicvar._regression.inference.base import Inference
@@ -47,16 +49,16 @@ class Covariance:
             return self
         return Covariance(self.estimator, estimate, type(self.inference)(estimate))
 
-    def along(self, directions: Array) -> tuple[Array, Array]:
-        """For each row l, the variance of l'β and its degrees of freedom. NaN if it has none."""
+    def along(self, directions: Array) -> tuple[Array, Sequence[Reference]]:
+        """For each row l, the variance of l'β, or NaN if it has none; and its reference."""
         sample, variances = self.estimate.sample, self.estimate.variances(directions)
         factors, freedoms = self.inference.along(directions)
         void = np.abs(variances) <= sample.noise.along(directions)
         void |= directions[:, sample.fit.unidentified].any(axis=1)
-        return np.where(void, np.nan, variances * factors), freedoms
+        return np.where(void, np.nan, variances * factors), list(map(with_freedom, freedoms))
 
     @cached_property
-    def by_term(self) -> tuple[Array, Array]:
+    def by_term(self) -> tuple[Array, Sequence[Reference]]:
         return self.along(np.eye(len(self.estimate.covariance.matrix)))
 
     def matrix(self) -> Array:

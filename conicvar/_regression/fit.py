@@ -20,8 +20,8 @@ ABSORBING_ERROR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
-    """What least squares adds to the scores. Rows are scaled by the roots of their weights."""
+class WorkingRegression:
+    """The regression that gives a fit its leverage. Rows are scaled by their weights' roots."""
 
     #: The regressors, with any absorbed effects removed.
     x: Array
@@ -30,6 +30,8 @@ class Linear:
     roots: Array | None = None
     #: Whether another package removed the effects, which it may have done to only a few digits.
     is_rough: bool = False
+    #: What it stands in for, in a phrase, unless the model is least squares itself.
+    approximates: str | None = None
 
     @cached_property
     def noise_readings(self) -> list[Array | None]:
@@ -51,8 +53,8 @@ class Fit:
     bread: Array | None = None
     #: An F with FF' = bread, which keeps the digits that nearly collinear terms cost the bread.
     root: Array | None = None
-    #: None unless the model is least squares.
-    linear: Linear | None = None
+    #: None if there are only scores.
+    working: WorkingRegression | None = None
     params: Array = field(default_factory=lambda: np.empty(0))
     names: tuple[Any, ...] = ()
     #: The absorbed effects by name.
@@ -74,20 +76,30 @@ class Fit:
     def observations(self) -> int:
         return len(self.scores) if self.frequencies is None else round(self.frequencies.sum())
 
-    def least_squares(self, subject: str) -> Linear:
+    @property
+    def has_leverage(self) -> bool:
+        """Whether the formulas for leverage apply, at least approximately."""
+        return self.working is not None
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the estimates are linear in the outcome, which makes those formulas exact."""
+        return self.working is not None and self.working.approximates is None
+
+    def working_regression(self, subject: str) -> WorkingRegression:
         """The regressors and residuals, which `subject` needs."""
-        if self.linear is None:
+        if self.working is None:
             raise ConicVarError(
                 f"{subject} needs the regressors of a least-squares fit. It is not defined for "
                 "bare scores, instruments, GLMs or absorbed slopes"
             )
-        return self.linear
+        return self.working
 
     def influence(self, directions: Array) -> Array:
         """For each row l of `directions`, a column c with l'β = c'Y."""
         assert self.root is not None
         return np.asarray(
-            self.least_squares("an estimate's influence").x
+            self.working_regression("an estimate's influence").x
             @ (self.root @ (directions @ self.root).T)
         )
 
@@ -101,26 +113,26 @@ class Fit:
     @cached_property
     def grand_means(self) -> tuple[int, ...]:
         """The constant, if it stands beside absorbed effects and so is only their average."""
-        if not (self.has_constant and self.effects and self.linear):
+        if not (self.has_constant and self.effects and self.working):
             return ()
         x = (
-            self.linear.x
-            if self.linear.roots is None
-            else self.linear.x / self.linear.roots[:, None]
+            self.working.x
+            if self.working.roots is None
+            else self.working.x / self.working.roots[:, None]
         )
         return tuple(np.flatnonzero(np.ptp(x, axis=0) <= CONSTANT_SPREAD * np.abs(x[0])).tolist())
 
     def repeated(self, rows: Array) -> "Fit":
         """The fit on these rows, which list each row as often as its frequency says."""
         assert self.frequencies is not None
-        counts, linear = self.frequencies, self.linear
+        counts, linear = self.frequencies, self.working
         if linear is not None:
             share, roots = counts**-0.5, 1.0 if linear.roots is None else linear.roots
             x, residuals = (linear.x * share[:, None])[rows], (linear.residuals * share)[rows]
             linear = replace(linear, x=x, residuals=residuals, roots=(roots * share)[rows])
         effects = {name: ids.take(rows) for name, ids in self.effects.items()}
         scores = (self.scores / counts[:, None])[rows]
-        return replace(self, scores=scores, linear=linear, effects=effects, frequencies=None)
+        return replace(self, scores=scores, working=linear, effects=effects, frequencies=None)
 
 
 def rounding_of(outcome: Array) -> float:

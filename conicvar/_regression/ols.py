@@ -10,7 +10,7 @@ from conicvar._labels.matching import Rows
 from conicvar._regression.covariance import checked
 from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.effects import demean
-from conicvar._regression.fit import Fit, Linear, rounding_of
+from conicvar._regression.fit import Fit, WorkingRegression, rounding_of
 from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
 from conicvar._regression.formulas.parsing import parse
 from conicvar._regression.options import Options
@@ -158,7 +158,7 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
         )
     x, y = columns[:, 1:][:, kept], columns[:, 0]
     fit = least_squares(x, y, None if weights is None else roots)
-    assert fit.linear is not None
+    assert fit.working is not None
     centre = np.average(rows.y, weights=weights) if effects or "Intercept" in names else 0.0
     total, rounding = np.sum((roots * (rows.y - centre)) ** 2), rounding_of(roots * rows.y)
     varies = total > len(y) * rounding**2
@@ -169,7 +169,7 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
         frequencies=counts,
         rounding=rounding,
         outcome=rows.outcome,
-        r_squared=float(1 - np.sum(fit.linear.residuals**2) / total) if varies else None,
+        r_squared=float(1 - np.sum(fit.working.residuals**2) / total) if varies else None,
     )
     return fit, collinear
 
@@ -179,9 +179,9 @@ def least_squares(x: Array, y: Array, roots: Array | None = None) -> Fit:
     q, r = np.linalg.qr(x)
     root = np.linalg.inv(r)
     params = root @ (q.T @ y)
-    linear = Linear(x, y - x @ params, roots)
+    linear = WorkingRegression(x, y - x @ params, roots)
     scores = x * linear.residuals[:, None]
-    return Fit(scores=scores, bread=root @ root.T, root=root, params=params, linear=linear)
+    return Fit(scores=scores, bread=root @ root.T, root=root, params=params, working=linear)
 
 
 def _independent(x: Array, lengths: Array, order: Array) -> list[int]:

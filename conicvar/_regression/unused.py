@@ -7,7 +7,7 @@ from conicvar._regression.options import Options
 from conicvar._support.errors import warned
 
 #: For a method that takes every row to be independent, the one that allows for clusters.
-_WITH_CLUSTERS = {"ehw": "et", "hc2": "cr2", "hc3": "cr3"}
+_WITH_CLUSTERS = {"ehw": "et", "hc0": "et", "hc2": "cr2", "hc3": "cr3"}
 
 
 def unused_options(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._regression.advice import Advice
 from conicvar._regression.covariance import Covariance, checked
 from conicvar._regression.dependence.declarations import keys_of
+from conicvar._regression.diagnostics.advice import Advice
 from conicvar._regression.models.reading import Reading
 from conicvar._regression.models.registry import read_model
 from conicvar._regression.options import Options

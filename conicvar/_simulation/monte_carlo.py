@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conicvar._inference.reference import NORMAL
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.estimators.registry import ESTIMATORS
 from conicvar._regression.estimators.weighted import Weighted
 from conicvar._regression.options import Options
-from conicvar._regression.results.estimates import critical_value
 from conicvar._regression.results.regression import COMPARED
 from conicvar._simulation.scenarios import TABLE_1, Scenario, draw, estimands
 from conicvar._support.errors import ConicVarError
@@ -109,7 +109,7 @@ def simulate(
     names = tuple(as_choice(method, "method", _WEIGHTED) for method in methods)
     if workers not in (None, -1):
         as_count(workers, "workers (or -1)", 1)
-    threshold = critical_value(1 - alpha) ** 2
+    threshold = NORMAL.critical_value(1 - alpha) ** 2
     batches = [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
     # `replace` leaves cached arrays behind, so that tasks are small to send.
     tasks = (

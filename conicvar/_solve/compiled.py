@@ -24,6 +24,7 @@ from conicvar._solve.solution import Solution
 from conicvar._solve.solve import constraint_arguments, solve_task
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._support.errors import ConicVarError
 from conicvar._support.linalg import TOLERANCE, Packing
 from conicvar._symmetry.symmetry import Blocks
 
@@ -185,6 +186,7 @@ def compile(
     support: Any = None,
     min_df: float | None = None,
     unbiased: bool = False,
+    coverage: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Program:
     """Write the program of `solve` as a cvxpy problem, so that you can add constraints to it.
@@ -198,6 +200,7 @@ def compile(
         support: A symmetric mask, to require that A is zero wherever the mask is.
         min_df: The fewest effective degrees of freedom that A may have.
         unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
+        coverage: Not covered by cvxpy. It is taken so that a problem's constraints can be passed.
         memory_limit: Gigabytes. Work that is predicted to need more is refused.
 
     Returns:
@@ -216,6 +219,10 @@ def compile(
     """
     memory_limit = Budget(memory_limit=memory_limit).memory_limit
     require_room(as_design(design).size, memory_limit, in_cvxpy=True)
-    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
+    if coverage is not None:
+        raise ConicVarError(
+            "conic solvers are inaccurate on a coverage constraint; use solve for it"
+        )
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased, coverage)
     task = Task.of(design, criterion, prior, constraints, unreduced=True)
     return Program(task.equilibrated, memory_limit)

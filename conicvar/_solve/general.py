@@ -24,7 +24,7 @@ from conicvar._operators.display import formula_of
 from conicvar._operators.residuals import jackknife
 from conicvar._reduced import alignment
 from conicvar._reduced.admission import projected
-from conicvar._reduced.moments import degrees_of_freedom
+from conicvar._reduced.moments import chance_of_negative, degrees_of_freedom
 from conicvar._reduced.space import Space
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._solve.route import Attempt, Baseline, Description, Reported
@@ -130,7 +130,8 @@ class GeneralRoute(Reported):
         has_target = target > ROUNDING * problem.weights.frobenius() * problem.sigma.frobenius()
         ratio = a.inner(problem.psi) / target if has_target else None
         notes = [*notes, *caveats(problem.design.cone)]
-        return Description(shown, freedom, route, reduction, formula, notes, ratio)
+        negative = chance_of_negative(a, problem.psi) if problem.prior else 0.0
+        return Description(shown, freedom, route, reduction, formula, notes, ratio, negative)
 
     def covariance_for_user(self, sigma: Operator) -> Operator:
         return self.problem.covariance_for_user(self.problem.symmetry.read(sigma))

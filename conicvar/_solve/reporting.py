@@ -19,6 +19,8 @@ from conicvar._truncation.truncation import truncate
 CONTRADICTION = 1e-7
 #: An optimum is degenerate below this many degrees of freedom, or this share of ET's.
 DEGENERATE_DF, DEGENERATE_SHARE = 1.5, 0.05
+#: It is noted if more than this share of the estimates are negative, or they have fewer degrees.
+OFTEN, FEW_DF = 0.01, 2.5
 
 
 def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
@@ -95,6 +97,11 @@ def _solution(
                 "estimate will be noisy; min_df guards against that."
             )
         )
+    if route.may_mislead_an_interval and (fault := _fault_for_an_interval(shown)):
+        notes.append(
+            f"{fault}, so an interval that is built on it can cover far too little. For one that "
+            "holds its level, solve for the 'level' with coverage=0.95."
+        )
     return Solution(
         matrix=shown.matrix,
         criterion=route.criterion_name,
@@ -109,6 +116,14 @@ def _solution(
         notes=tuple(notes),
         **facts,
     )
+
+
+def _fault_for_an_interval(shown: Description) -> str | None:
+    if shown.negative_share > OFTEN:
+        return f"under the prior about {shown.negative_share:.0%} of its estimates are negative"
+    if 0 < shown.degrees_of_freedom < FEW_DF:
+        return f"it has only {shown.degrees_of_freedom:.2g} effective degrees of freedom"
+    return None
 
 
 def cross_checked(solution: Solution, best: Incumbent) -> Solution:

@@ -27,6 +27,8 @@ class Description:
     formula: str | None = None
     notes: Sequence[str] = ()
     expectation_ratio: float | None = None
+    #: The chance of a negative estimate, if Y is normal with the prior's second moment.
+    negative_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,11 @@ class Reported(Route):
     criterion_title: str
     #: Whether the bounds take every constraint into account, so that the gap should close.
     is_tight: bool = True
+
+    @property
+    def may_mislead_an_interval(self) -> bool:
+        """Whether it optimises a moment of the estimate, which users may take for a guarantee."""
+        return self.criterion_name in ("level", "mse")
 
     @property
     def rounding_tolerance(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._algorithms.budget import Budget
-from conicvar._criteria.mixtures import Master, Scenario, ScenarioObjective
+from conicvar._criteria.mixtures import Master, PriorScenario, ScenarioObjective
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._model.means import means_in_units
 from conicvar._model.priors import Prior, components_of
@@ -81,7 +81,7 @@ class _Safeguards(ScenarioObjective):
                 raise ConicVarError(f"safeguard[{k - 1}]: {error}") from None
             mse = MeanSquaredError(problem)
             self.scenarios.append(
-                Scenario(mse, max(mse.value(whole.et), ROUNDING * mse.scale() or 1.0))
+                PriorScenario(mse, max(mse.value(whole.et), ROUNDING * mse.scale() or 1.0))
             )
         #: ET's ratios, which are one unless its MSE vanishes.
         self.limits = np.array([scenario.ratio(whole.et) for scenario in self.scenarios])

@@ -4,14 +4,30 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._criteria.registry import CRITERIA
-from conicvar._operators.base import Operator
+from conicvar._operators.base import Gram, Operator
 from conicvar._operators.display import described
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, as_columns
 from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
 
-_ROUTES = {"closed_form": "closed form", "reduced_sdp": "reduced SDP", "sdp": "SDP"}
+_ROUTES = {
+    "closed_form": "closed form",
+    "reduced_sdp": "reduced SDP",
+    "sdp": "SDP",
+    "low_rank": "low rank",
+}
+#: With a coverage constraint, a solution whose relative gap is larger is not called optimal.
+COVERAGE_GAP = 1e-3
+SIGN_IN_DOUBT = (
+    "W = cc' does not show the sign of c, and its last entry was taken to be positive. "
+    "weights.contrast(c) settles it."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,7 +45,7 @@ class Solution(Report):
         et_value: The criterion at ET.
         et_feasible: Whether ET satisfies the side constraints; if not, `value` may exceed
             `et_value`.
-        route: "closed_form", "reduced_sdp" or "sdp".
+        route: "closed_form", "reduced_sdp", "sdp", or for an interval "low_rank".
         reason: The result that gave a closed form, or the condition of Theorem 3 that failed.
         degrees_of_freedom: tr(AΨ)² / tr((AΨ)²), with Ψ = I when there is no prior.
         repair: The spectral norm of what was added to the solver's answer to make it conservative.
@@ -42,6 +58,13 @@ class Solution(Report):
         formula: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
         expectation_ratio: E[Y'AY] over the target, both averaged over the prior. None without a
             positive target.
+        coverage: For an interval, the level that it is verified to hold. The next four are None
+            without it.
+        contrast: The c of the estimate c'Y.
+        worst_coverage: The least coverage that was found in the cone, which is at least `coverage`.
+        worst_case: Where that is, in words.
+        length_ratio: The interval's expected length under the prior, over that of an oracle who
+            knows the variance.
         notes: Anything else that a reader of the result should know.
     """
 
@@ -63,12 +86,18 @@ class Solution(Report):
     safeguards: tuple[float, ...] = ()
     formula: str | None = None
     expectation_ratio: float | None = None
+    coverage: float | None = None
+    contrast: Array | None = None
+    worst_coverage: float | None = None
+    worst_case: str | None = None
+    length_ratio: float | None = None
     notes: tuple[str, ...] = ()
 
     @property
     def certified(self) -> bool:
-        """Whether the lower bound proves `value` optimal, to a relative gap of 1e-5."""
-        return self.gap is not None and self.gap <= GAP_TOLERANCE
+        """Whether the lower bound proves `value` optimal, to 1e-5, or for an interval 1e-3."""
+        tolerance = GAP_TOLERANCE if self.coverage is None else COVERAGE_GAP
+        return self.gap is not None and self.gap <= tolerance
 
     @property
     def gain(self) -> float | None:
@@ -79,13 +108,39 @@ class Solution(Report):
             else None
         )
 
+    def interval(self, y: Any) -> tuple[Any, Any]:
+        """The interval c'Y ± z √(Y'AY), from a solve with `coverage`.
+
+        Args:
+            y: The data, of shape (n,), or (n, k) for k samples.
+
+        Returns:
+            The low and the high end: floats, or arrays of k.
+
+        Raises:
+            ConicVarError: If the solve had no `coverage`, or `y` does not fit.
+        """
+        if self.coverage is None or self.contrast is None:
+            raise ConicVarError(
+                "this solution guarantees its estimate's mean, and no coverage. For an interval, "
+                "solve for the 'level' with coverage=0.95"
+            )
+        if SIGN_IN_DOUBT in self.notes:
+            warn(SIGN_IN_DOUBT)
+        assert isinstance(self.matrix, Gram)
+        columns = as_columns(y, "y", self.matrix.size)
+        errors = np.linalg.norm(self.matrix.factor.T @ columns, axis=0)
+        centre, half = self.contrast @ columns, -special.ndtri((1 - self.coverage) / 2) * errors
+        low, high = centre - half, centre + half
+        return (float(low[0]), float(high[0])) if np.ndim(y) == 1 else (low, high)
+
     def to_dict(self) -> dict[str, Any]:
         """Everything but the matrices, as plain values.
 
         Returns:
             A dictionary that can be written as JSON.
         """
-        names = [f.name for f in fields(self) if f.name not in ("matrix", "dual_sigma")]
+        names = [f.name for f in fields(self) if f.name not in ("matrix", "dual_sigma", "contrast")]
         plain = {name: getattr(self, name) for name in [*names, "certified", "gain"]}
         lists = {"notes": list(self.notes), "safeguards": list(self.safeguards)}
         return plain | lists | {"n": self.matrix.size}
@@ -93,8 +148,14 @@ class Solution(Report):
     def _table(self) -> Table:
         bound: Any = "none could be verified" if self.lower_bound is None else self.lower_bound
         verdict = "certified optimal" if self.certified else "not certified optimal"
+        if self.coverage is not None:
+            return self._interval_table(verdict)
         et = f"{self.et_value + 0.0:.8g}"
-        if not self.et_feasible:
+        if math.isinf(self.et_value):
+            et = "none: " + (
+                "its ratio has no bound" if self.et_feasible else "ET is not admissible"
+            )
+        elif not self.et_feasible:
             et += ", but ET breaks the side constraints, so it is no rival"
         elif self.gain is not None:
             et += f" (gain over ET {self.gain + ROUNDING:.1%})"
@@ -117,6 +178,28 @@ class Solution(Report):
             *described(self.matrix, self.formula),
         ]
         title = f"Conservative estimator by {self._criterion_title}, n = {self.matrix.size}"
+        return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)
+
+    def _interval_table(self, verdict: str) -> Table:
+        assert self.coverage is not None
+        level, ratio = f"{100 * self.coverage:g}%", self.length_ratio
+        best = (
+            "none that this bound verifies is shorter" if self.certified else "a shorter may exist"
+        )
+        rows = [
+            (
+                "finding",
+                f"with normal errors it covers at least {level} throughout the design, and {best}",
+            ),
+            ("interval", f"c'Y ± {-special.ndtri((1 - self.coverage) / 2):.5g} √(Y'AY)"),
+            ("worst coverage", f"{self.worst_coverage:.4f}, at {self.worst_case}"),
+            ("length", ratio and f"{ratio:.3f} times the oracle's, under the prior"),
+            ("value", f"{self.value:.5g}"),
+            ("lower bound", f"{self.lower_bound:.5g}"),
+            ("gap", f"{self.gap:.1e}, {verdict}"),
+            ("effective dof", f"{self.degrees_of_freedom:.3g}"),
+        ]
+        title = f"Shortest {level} interval, n = {self.matrix.size}"
         return Table(title, [row for row in rows if row[1] is not None], notes=self.notes)
 
     @property

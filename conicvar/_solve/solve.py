@@ -20,6 +20,7 @@ from conicvar._solve.mixtures import MixtureRoute
 from conicvar._solve.reporting import cross_checked, report_closed_form, report_search
 from conicvar._solve.safeguards import solve_safeguarded
 from conicvar._solve.search import Search
+from conicvar._solve.shortest import solve_shortest
 from conicvar._solve.solution import Solution
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
@@ -43,6 +44,7 @@ def solve(
     support: Any = None,
     min_df: float | None = None,
     unbiased: bool = False,
+    coverage: float | None = None,
     safeguard: Any = None,
     baseline: Any = None,
     route: str = "auto",
@@ -73,6 +75,11 @@ def solve(
         support: A symmetric mask; A must vanish wherever it is zero.
         min_df: The fewest effective degrees of freedom, tr(AΨ)² / tr((AΨ)²), that A may have.
         unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
+        coverage: With "level", a probability from 0.5 to 0.999. A is then scaled so that the normal
+            interval c'Y ± z √(Y'AY) has at least this coverage for every mean and every member of
+            the cone, if the errors are normal; and its mean squared length is the least that can
+            be verified. W must have rank one, and the cone must be iid, generated or parametric,
+            or a sum of those. The default gap is 1e-3, and the prior need not lie in the cone.
         safeguard: A list of priors. Under each, the MSE must be no worse than ET's.
         baseline: For "minimax", the estimator whose MSE is the unit. By default it is ET.
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
@@ -111,13 +118,13 @@ def solve(
     budget = Budget(solver, time_limit, memory_limit, tolerance)
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
-    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased)
+    constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased, coverage)
     task = Task.of(design, criterion, prior, constraints, baseline, unreduced=unreduced)
     return solve_task(task, budget, safeguard=safeguard, cross_check=cross_check)
 
 
 def constraint_arguments(
-    spectral: Any, annihilate: Any, support: Any, min_df: Any, unbiased: Any
+    spectral: Any, annihilate: Any, support: Any, min_df: Any, unbiased: Any, coverage: Any
 ) -> dict[str, Any]:
     return {
         "spectral": bool(spectral),
@@ -125,12 +132,15 @@ def constraint_arguments(
         "support": support,
         "min_df": min_df,
         "unbiased": bool(unbiased),
+        "coverage": coverage,
     }
 
 
 def solve_task(
     task: Task, budget: Budget, *, safeguard: Any = None, cross_check: bool = False
 ) -> Solution:
+    if task.coverage is not None:
+        return solve_shortest(task, budget, safeguard)
     stated, task = task, task.equilibrated
     solution = _solved(task, budget, safeguard, cross_check)
     # A criterion that depends on the units is solved in the user's, where a cone's small rows hide.

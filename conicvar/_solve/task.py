@@ -11,7 +11,9 @@ from conicvar._criteria.base import Criterion
 from conicvar._criteria.mixtures import WorstCaseCriterion
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import as_criterion
+from conicvar._model.cones.base import gigabytes_of
 from conicvar._model.design import Design, as_design
+from conicvar._model.interval import as_coverage
 from conicvar._model.priors import Component
 from conicvar._model.units import design_in_units, prior_in_units, units_of_prior
 from conicvar._operators.base import Operator, as_operator
@@ -19,6 +21,7 @@ from conicvar._operators.units import Units
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._reduced.restrictions.registry import Restrictions
+from conicvar._support.errors import TooLargeError
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Task:
     unreduced: bool = False
     #: How the rows have been rescaled from the user's units.
     units: Units = field(default_factory=Units)
+    #: The level that the normal interval must hold. It takes the place of (C1) and (C2).
+    coverage: float | None = None
 
     @staticmethod
     def of(
@@ -50,6 +55,8 @@ class Task:
             if not kind.is_over_a_family:
                 raise kind.lacks("baseline")
             options["baseline"] = as_operator(baseline, "baseline", design.size)
+        if (coverage := constraints.get("coverage")) is not None:
+            options["coverage"] = as_coverage(coverage, "coverage", 0.5, 0.999)
         return Task(
             design, kind, components, Restrictions.read(constraints, design, components), **options
         )
@@ -107,6 +114,11 @@ class Task:
 
     def refuse_if_too_large(self, budget: Budget) -> None:
         """A search that could not fit the budget is refused before any cubic work."""
+        if (gigabytes := gigabytes_of(self.design.cone)) > budget.memory_limit:
+            raise TooLargeError(
+                f"{self.design.cone!r} needs about {gigabytes:.2g} GB in this program, and "
+                f"memory_limit is {budget.memory_limit:g}"
+            )
         kind = MeanSquaredError if issubclass(self.kind, WorstCaseCriterion) else self.kind
         if not (criterion := kind(self._reduced)).may_have_closed_form():
             make_plans(criterion, budget.solver, budget.memory_limit)

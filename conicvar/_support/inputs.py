@@ -16,6 +16,8 @@ Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no types.
 
 #: The most rows that a problem file may declare, or a simulated panel may have.
 ROW_LIMIT = 20_000_000
+#: Where a covariance lies in a family.
+Parameter = float | tuple[float, ...]
 
 
 def as_array(values: Any, name: str) -> Array:
@@ -88,6 +90,13 @@ def preview(items: Iterable[Any], limit: int = 5) -> str:
 def counted(number: int, noun: str) -> str:
     """Such as "1 lag" or "2 lags"."""
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def parameter_text(parameter: Any, digits: int = 6) -> str:
+    """A number, or a vector in brackets."""
+    if np.ndim(parameter):
+        return f"({', '.join(parameter_text(x, digits) for x in parameter)})"
+    return f"{parameter + 0.0:.{digits}g}"
 
 
 def frozen(array: Array) -> Array:

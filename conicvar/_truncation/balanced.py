@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._operators.panel import Lagged, Panel
+from conicvar._operators.panel import Lagged, PanelWeights
 from conicvar._support.inputs import Array
 from conicvar._truncation.base import Truncation
 
@@ -15,7 +15,7 @@ class BalancedTruncation(Truncation):
     As C is PSD and J has rank one, (J - C)⁺ = vv' for a single vector v.
     """
 
-    weights: Panel
+    weights: PanelWeights
 
     @cached_property
     def _smoother(self) -> Lagged:

@@ -8,7 +8,7 @@ import numpy as np
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.linked import Linked
-from conicvar._operators.panel import Lagged, Panel
+from conicvar._operators.panel import Lagged, PanelWeights
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import DENSE_LIMIT, positive_part, require_dense
 from conicvar._truncation.base import Truncation
@@ -27,7 +27,7 @@ DENSE_CELLS = 1500
 class _CellTruncation(Truncation):
     """Truncates on the cells. With counts N, that is N^½ W_cell N^½ on the cell sums / √N."""
 
-    weights: Panel | Lagged | Linked
+    weights: PanelWeights | Lagged | Linked
 
     @abstractmethod
     def _apply_cells(self, y: Array) -> Array: ...

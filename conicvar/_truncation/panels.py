@@ -6,7 +6,7 @@ import numpy as np
 
 from conicvar._labels.ids import Ids, rank_integers
 from conicvar._labels.periods import Periods, consecutive
-from conicvar._operators.panel import Panel
+from conicvar._operators.panel import PanelWeights
 from conicvar._support.inputs import Array
 from conicvar._truncation import pooling
 from conicvar._truncation.cells import IterativeTruncation, by_rule
@@ -23,17 +23,17 @@ FEW_PERIODS, POOLED_PERIODS = 1000, 200
 class PanelTruncation(IterativeTruncation):
     """Any panel: `eigh` on few cells, resolvents on few periods, and Lanczos otherwise."""
 
-    weights: Panel
+    weights: PanelWeights
     _dense_cells = 4000
 
     @cached_property
-    def _oriented(self) -> Panel:
+    def _oriented(self) -> PanelWeights:
         w = self.weights
         if w.kernel.lags:
             return w
         # With no lags the two dimensions are alike, and the shorter is cheaper as time.
         if w.time.count > w.unit.count:
-            w = Panel(Ids(w.time.codes), consecutive(w.unit), w.kernel)
+            w = PanelWeights(Ids(w.time.codes), consecutive(w.unit), w.kernel)
         return w if w.time.count <= FEW_PERIODS else _with_stayers_merged(w)
 
     @property
@@ -41,10 +41,10 @@ class PanelTruncation(IterativeTruncation):
         return self._oriented.cells
 
     @cached_property
-    def _on_cells(self) -> Panel:
+    def _on_cells(self) -> PanelWeights:
         w, first = self._oriented, self._cells.first
         time = Periods(first(w.time.codes), w.time.positions)
-        return Panel(Ids(first(w.unit.codes)), time, w.kernel)
+        return PanelWeights(Ids(first(w.unit.codes)), time, w.kernel)
 
     @cached_property
     def _lag_matrix(self) -> Array:
@@ -97,8 +97,8 @@ class PanelTruncation(IterativeTruncation):
         )
 
 
-def _with_stayers_merged(w: Panel) -> Panel:
+def _with_stayers_merged(w: PanelWeights) -> PanelWeights:
     """Units that are seen in one period alone have the same links, and may as well be one unit."""
     stays = np.bincount(w.cells.first(w.unit.codes)) == 1
     labels = np.where(stays[w.unit.codes], w.unit.count + w.time.codes, w.unit.codes)
-    return Panel(Ids(rank_integers(labels)[0]), w.time, w.kernel)
+    return PanelWeights(Ids(rank_integers(labels)[0]), w.time, w.kernel)

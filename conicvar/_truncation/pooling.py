@@ -11,7 +11,7 @@ from math import ceil
 import numpy as np
 from scipy import sparse
 
-from conicvar._operators.panel import Panel
+from conicvar._operators.panel import PanelWeights
 from conicvar._support import progress
 from conicvar._support.inputs import Array
 from conicvar._support.threads import ONE_BLAS_THREAD, allowed_threads
@@ -43,7 +43,7 @@ class Pooled:
         return np.asarray(self.within + (sums.T @ lag_matrix @ sums + rest) / 2)
 
 
-def by_count(cells: Panel, y: Array, rule: Rule) -> Pooled:
+def by_count(cells: PanelWeights, y: Array, rule: Rule) -> Pooled:
     """With no lags and one row in each cell, a unit's block is J - I.
 
     Its resolvent is aI + bJ, where b depends on nothing but the unit's number of rows.
@@ -65,7 +65,9 @@ def by_count(cells: Panel, y: Array, rule: Rule) -> Pooled:
     return Pooled(sums.T @ (sums * (1 - 1 / unit.sizes)[:, None]), total)
 
 
-def by_eigenvalue(cells: Panel, roots: Array, y: Array, lag_matrix: Array, rule: Rule) -> Pooled:
+def by_eigenvalue(
+    cells: PanelWeights, roots: Array, y: Array, lag_matrix: Array, rule: Rule
+) -> Pooled:
     """In general R = Σ uu' / (λ - is) over the units' modes, which is smooth in λ."""
     from joblib import Parallel, delayed
 
@@ -92,7 +94,7 @@ def by_eigenvalue(cells: Panel, roots: Array, y: Array, lag_matrix: Array, rule:
     return Pooled(within, _weighted(weights, np.concatenate(list(bins.values()))))
 
 
-def flops(cells: Panel) -> float:
+def flops(cells: PanelWeights) -> float:
     """The cost of `by_eigenvalue`, on the scale of `UnbalancedPanel.flops`."""
     return 1e9 + 0.4 * len(POINTS) * cells.size * cells.time.count**2
 

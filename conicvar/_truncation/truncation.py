@@ -7,7 +7,7 @@ import numpy as np
 
 from conicvar._operators.base import Combination, Operator, as_operator, zero
 from conicvar._operators.linked import Linked
-from conicvar._operators.panel import Lagged, Panel
+from conicvar._operators.panel import Lagged, PanelWeights
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 from conicvar._truncation.balanced import BalancedTruncation
@@ -57,7 +57,7 @@ def truncate(weights: Any, *, accuracy: float = ACCURACY) -> Operator:
         return w.terms[0][0] * truncate(w.terms[0][1], accuracy=accuracy)
     if w._is_psd():
         return w
-    if isinstance(w, Panel):
+    if isinstance(w, PanelWeights):
         balanced = w.cells.count == w.unit.count * w.time.count and not np.ptp(w.cells.sizes)
         kind = BalancedTruncation if balanced and w.kernel.is_psd else PanelTruncation
         return kind(w, accuracy)

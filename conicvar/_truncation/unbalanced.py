@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids
-from conicvar._operators.panel import Panel
+from conicvar._operators.panel import PanelWeights
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR
 from conicvar._truncation.quadrature import Rule
@@ -40,7 +40,7 @@ class _Spells:
 class UnbalancedPanel:
     """Applies W⁺ for W = diag(roots) · `cells` · diag(roots), where `cells` is sorted by unit."""
 
-    def __init__(self, cells: Panel, roots: Array, rule: Rule) -> None:
+    def __init__(self, cells: PanelWeights, roots: Array, rule: Rule) -> None:
         self.rule, self.roots, self.time, self.kernel = rule, roots, cells.time, cells.kernel
         self.spells = [self._group(lines) for lines in cells.unit.by_size()]
 

@@ -1,5 +1,6 @@
 """Figures, in colour-blind safe colours. Each function takes matplotlib axes and returns them."""
 
+from conicvar.plots._coverage import coverage
 from conicvar.plots._geometry import cone, cone_slice, feasible_set
 from conicvar.plots._inference import bias_against_deviation, intervals, rejection_rates
 from conicvar.plots._matrices import correction, heatmap, spectral_windows, spectrum, witness
@@ -10,6 +11,7 @@ __all__ = [
     "cone",
     "cone_slice",
     "correction",
+    "coverage",
     "feasible_set",
     "guaranteed_gain",
     "heatmap",

@@ -40,12 +40,12 @@ def intervals(
     Raises:
         ConicVarError: If the term or a method is unknown.
     """
-    from conicvar._regression.results.estimates import critical_value
+    from conicvar._inference.reference import NORMAL
     from conicvar._regression.results.regression import half_width
 
     term = as_choice(term or fit.params.index[-1], "term", fit.params.index)
     errors, estimate = fit.compare(methods).loc[term], fit.params[term]
-    halves = critical_value(level) * errors
+    halves = NORMAL.critical_value(level) * errors
     if fit.inference != "normal":
         for method in errors.index:
             halves[method] = half_width(fit, method, term, level)

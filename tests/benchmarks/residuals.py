@@ -7,7 +7,7 @@ import pandas as pd
 from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
-from conicvar._regression.residuals.screen import screen
+from conicvar._regression.diagnostics.screen import screen
 
 FORMULA = "y ~ law + a + b + c + d | unit + year"
 POOLED = "y ~ law + a + b + c + d"

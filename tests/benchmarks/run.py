@@ -18,6 +18,7 @@ from no_symmetry import no_symmetry
 from randomised_designs import experiments, families_of_priors
 from residuals import overlapping_jackknife, residuals
 from series import series
+from shortest import shortest
 from solving import solver
 
 GROUPS = {
@@ -26,6 +27,7 @@ GROUPS = {
         solver,
         no_symmetry,
         series,
+        shortest,
         covariance,
         irregular,
         dependence,

@@ -74,13 +74,13 @@ def test_adding_an_algorithm():
         def cost(self, criterion):
             return Cost(seconds=0.0, gigabytes=0.0)
 
-        def run(self, verifier, cost):
-            def run(search, allowance):
-                problem = verifier.criterion.problem
+        def run(self, criterion, cost):
+            def run(submissions, allowance):
+                problem = criterion.problem
                 nearly = problem.symmetry.identity().times(1 - 1e-9)
                 point = DualPoint(problem.pieces, [problem.pieces[0].coordinates(nearly)], nearly)
                 iterate = Iterate(Candidate(nearly, [None]), Evidence(point))
-                verifier.verify(search, Space(problem), iterate, self.solver)
+                submissions.submit(Space(problem), iterate)
                 return "optimal"
 
             return run

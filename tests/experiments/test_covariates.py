@@ -162,3 +162,23 @@ def test_outcomes_with_no_variation_give_no_standard_error():
     with pytest.warns(cv.ConicVarWarning, match="no variation"):
         fit = cv.experiment("y ~ arm", trial().assign(y=lambda d: 0.1 + d.arm))
     assert (fit.params.item(), np.isnan(fit.std_errors.item())) == (pytest.approx(1), True)
+
+
+@ref.allows("differ so much in size")
+def test_slopes_between_clusters_are_weighted_by_their_sizes():
+    """Each block is adjusted by weighted least squares on the other blocks' cluster means."""
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(24), rng.integers(1, 30, 24))
+    data = pd.DataFrame({"cluster": cluster, "block": cluster // 4, "z": cluster % 2})
+    data["x"] = rng.normal(size=24)[cluster] + rng.normal(size=len(data))
+    data["y"] = data.x * rng.normal(1, 1, 24)[cluster] + rng.normal(size=len(data))
+    means, adjusted = data.groupby("cluster").mean(), data.y.copy()
+    for block in range(6):
+        rest = means[means.block != block]
+        x = np.column_stack([rest.x, rest.z, pd.get_dummies(rest.block)]).astype(float)
+        roots = np.sqrt(np.bincount(cluster)[rest.index])
+        slope = np.linalg.lstsq(x * roots[:, None], rest.y * roots)[0][0]
+        adjusted -= slope * data.x * (data.block == block)
+    design = {"blocks": "block", "clusters": "cluster"}
+    fit = cv.experiment("y ~ z", data, covariates="x", **design)
+    assert_allclose(fit.params, cv.experiment("y ~ z", data.assign(y=adjusted), **design).params)

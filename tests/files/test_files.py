@@ -249,7 +249,7 @@ def test_saved_solutions_come_back_whole(tmp_path):
         assert_allclose(np.asarray(loaded.matrix), np.asarray(solution.matrix), atol=1e-14)
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3"])
+@pytest.mark.parametrize("version", ["1", "2", "3", "4"])
 def test_solutions_saved_in_each_format_still_open(version):
     for name, solution in solutions().items():
         loaded = cv.load_solution(Path(__file__).parents[1] / "formats" / version / f"{name}.npz")

@@ -27,7 +27,8 @@ def test_theory_holds(path, cli, tmp_path):
     theory = cv.load_problem(copy).theory
     status, out, _ = cli("check", copy, "--json")
     assert_matches(json.loads(out), theory, path.stem)
-    assert status == (0 if all(e["conservative"] for e in theory["estimators"].values()) else 1)
+    claims = theory["estimators"].values()
+    assert status == (0 if all(e["conservative"] and "coverage" not in e for e in claims) else 1)
     assert cli("check", copy, "--strict")[0] == 0
     status, out, _ = cli("solve", copy, "--json")
     assert (status, json.loads(out)["certified"]) == (0, True)

@@ -1,5 +1,7 @@
 """The contract that every cone keeps. A new cone needs one entry in `CONES`."""
 
+from itertools import pairwise, product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -30,6 +32,31 @@ class Equicorrelated(cv.cones.Cone):
         return [1 - np.eye(N)]
 
 
+def ar1(rho):
+    return rho**LAG
+
+
+#: With one lag and a correlation of at most 0.3, the two extremes generate the stationary cone.
+ONE_LAG = [np.eye(N) + rho * (LAG == 1) for rho in (-0.3, 0.3)]
+#: A curve's reference is a fine grid of it.
+GRID = np.linspace(-0.2, 0.6, 801)
+
+YEARS = np.array([2003, 1999, 2007, 2000, 2004, 2001])
+APART = ref.distance(np.array([0, 0.7, 1.5, 3, 3.2, 5]))
+RANGES = np.geomspace(0.005, 1.5, 801)
+
+
+def two_shocks(theta):
+    return np.eye(N) + theta[0] * ref.same(UNIT) + theta[1] ** 2 * ref.same(TIME)
+
+
+def shocks_on_pairs(pairs):
+    """With no negative entry, the PSD matrices on a tree are sums of nonnegative shocks on edges."""
+    angles, eye = np.linspace(0, np.pi / 2, 2001), np.eye(N)
+    shocks = (np.cos(t) * eye[i] + np.sin(t) * eye[j] for i, j in pairs for t in angles)
+    return [np.outer(v, v) for v in shocks]
+
+
 #: Each cone, with its zero patterns and generators for the reference.
 CONES = {
     "psd": (cv.cones.PSD(N), [np.ones((N, N))], []),
@@ -46,6 +73,43 @@ CONES = {
     "sum": (cv.cones.Block(UNIT) + cv.cones.Block(TIME), [ref.same(UNIT), ref.same(TIME)], []),
     "enlarged": (cv.cones.Band(N, bandwidth=1).enlarged(W), [LAG <= 1], RAYS),
     "user": (Equicorrelated(), [], [np.eye(N), np.ones((N, N))]),
+    "stationary": (cv.cones.Stationary(N, bandwidth=1, max_correlation=0.3), [], ONE_LAG),
+    "ar1": (cv.cones.AR1(N, low=-0.2, high=0.6), [], list(map(ar1, GRID))),
+    "ar1 with gaps": (
+        cv.cones.AR1(N, low=-0.2, high=0.6, time=YEARS),
+        [],
+        [rho ** ref.distance(YEARS).astype(int) for rho in GRID],
+    ),
+    "stationary with gaps": (
+        cv.cones.Stationary(N, bandwidth=1, max_correlation=0.3, time=YEARS),
+        [],
+        [np.eye(N) + rho * (ref.distance(YEARS) == 1) for rho in (-0.3, 0.3)],
+    ),
+    "box": (
+        cv.cones.Parametric(two_shocks, low=[0, -1], high=[2, 1]),
+        [],
+        list(map(two_shocks, product([0, 2], [0, 1]))),
+    ),
+    "spatial": (
+        cv.cones.Spatial(APART[0], np.zeros(N), max_range=1.5, distance="planar"),
+        [],
+        [np.exp(-APART / length) for length in RANGES],
+    ),
+    "bounded": (
+        cv.cones.Diagonal(N, max_ratio=3),
+        [],
+        list(map(np.diag, product([1.0, 3.0], repeat=N))),
+    ),
+    "nonnegative": (
+        cv.cones.Pattern(LAG == 1, nonnegative=True),
+        [],
+        shocks_on_pairs(pairwise(range(N))),
+    ),
+    "parametric": (
+        cv.cones.Parametric(lambda t: ar1(t) + ref.same(UNIT), low=-0.2, high=0.6),
+        [],
+        [ar1(t) + ref.same(UNIT) for t in GRID],
+    ),
 }
 
 
@@ -79,6 +143,7 @@ def test_dual_membership_flips_at_the_true_margin(case):
     assert not cone.dual_contains(boundary - 1e-5 * np.eye(N))
 
 
+@ref.allows("fine grid")
 def test_primal_and_dual_constraints_give_the_same_margin(case):
     cone, dense = case
     b, sigma, t = symmetric(3), cp.Variable((N, N)), cp.Variable()
@@ -96,8 +161,9 @@ def test_primal_and_dual_constraints_give_the_same_margin(case):
 def test_programs_agree_with_the_literal_ones(case, criterion):
     cone, dense = case
     sigma = dense.draw_sigma(np.random.default_rng(4))
+    w = symmetric(5) + np.eye(N) / 2  # So that on no cone is the optimum zero.
     literal = ref.Dense(
-        symmetric(5), np.eye(N), dense.masks, dense.generators, [(1, np.zeros(N), sigma, np.eye(N))]
+        w, np.eye(N), dense.masks, dense.generators, [(1, np.zeros(N), sigma, np.eye(N))]
     )
     design = cv.Design(cv.means.Unrestricted(N), cone, literal.w)
     solution = cv.solve(design, criterion, cv.priors.Gaussian(sigma=sigma, mean_cov=1.0))

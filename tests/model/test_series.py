@@ -94,7 +94,7 @@ def test_a_parametric_cone_in_a_sum_is_saved_with_its_caveat(tmp_path):
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
-        (lambda t: abs(t - 0.2) ** LAG, "not smooth enough"),
+        (lambda t: (t * (t > 0.2)) ** LAG, "not smooth enough"),
         (lambda t: np.eye(N) + 2 * t * (LAG == 1), "not PSD|positive semidefinite"),
     ],
 )

@@ -16,8 +16,8 @@ from tampering import altered
 
 import conicvar as cv
 from conicvar._proofs import checker
-from conicvar._proofs.rationals import simplest
 from conicvar._proofs.reading import entries
+from conicvar._support.exact import simplest
 
 PRIOR = cv.priors.Gaussian(sigma=1.0, mean_cov=1.0)
 GALLERY = Path(__file__).parents[2] / "problems"

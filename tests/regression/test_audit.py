@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import conicvar as cv
+from conicvar._regression.diagnostics import audit, screen
 from conicvar._regression.inference import adjusted
-from conicvar._regression.residuals import audit, moments, screen
+from conicvar._regression.residuals import moments
 
 IDS = {"unit": "unit", "time": "time"}
 

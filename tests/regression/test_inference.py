@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import conicvar as cv
-from conicvar._regression.inference.cluster_sizes import _quadratic
+from conicvar._regression.inference.cluster_sizes import Parts, _quadratic
 
 DATA = cv.PanelScenario(units=14, periods=11).panel(seed=0).eval("z = x**2")
 IDS = {"unit": "firm", "time": "year"}
@@ -130,3 +130,23 @@ def test_several_formulas_make_one_table_whose_text_stays_text(cli, tmp_path):
 def test_t_has_its_own_factor_if_no_other_is_given(ids, factor):
     plain, t = (cv.regress("y ~ x + z", DATA, inference=name, **ids) for name in ("normal", "t"))
     assert_allclose(t.std_errors**2, factor * plain.std_errors**2)
+
+
+def test_the_persistence_of_period_sums_is_corrected_upward_for_its_bias():
+    """Kendall's correction brings the mean of the estimate near the true coefficient."""
+    periods, rng = 30, np.random.default_rng(0)
+    operator = cv.weights.hac(periods, lags=2)
+    parts = Parts(None, operator, np.zeros((periods, 1)), np.zeros(0), np.ones(periods))
+    series = rng.multivariate_normal(
+        np.zeros(periods), 0.5 ** ref.distance(np.arange(periods)), 3000
+    )
+    estimates = [parts._persistence(y - y.mean()) for y in series]
+    assert np.mean(estimates) == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_t_statistic_is_labelled_so_and_keeps_its_released_name():
+    fit = cv.regress("y ~ x", DATA, method="hc0", inference="t")
+    frame = fit.to_frame()
+    assert list(frame)[:5] == ["estimate", "std_error", "t", "p_value", "df"]
+    assert frame["z"].tolist() == frame[["z"]].z.tolist() == frame.t.tolist()
+    assert_allclose(fit.cov, cv.regress("y ~ x", DATA, method="ehw", inference="t").cov)

@@ -60,7 +60,7 @@ def test_a_panel_agrees_with_refits(seed, absorbed, weights, lags_and_window):
             [fit.std_errors[term] ** 2, fit.df[term]], [dense.y @ a @ dense.y, freedom(a)], 1e-6
         )
         assert weights or audit.expected[term] == pytest.approx(np.trace(a) / (c @ c))
-    assert (audit.least >= 1 - 1e-8).all()
+    assert (audit.expected >= 1 - 1e-8).all()
     assert f"windows of {fit.window} periods" in repr(fit)
 
 
@@ -80,7 +80,7 @@ def test_dyads_agree_with_refits(seed, absorbed, weights):
     sets = [(1.0, ((data.a == g) | (data.b == g)).to_numpy()) for g in range(9)]
     a = jackknife_matrix(dense, "x", sets)
     assert_allclose([fit.std_errors.x**2, fit.df.x], [dense.y @ a @ dense.y, freedom(a)], 1e-6)
-    assert (fit.audit().least >= 1 - 1e-8).all()
+    assert (fit.audit().expected >= 1 - 1e-8).all()
 
 
 def places(seed, kind):

@@ -19,7 +19,7 @@ from conicvar._criteria.mse import MeanSquaredError
 from conicvar._labels.ids import singletons
 from conicvar._model.cones.base import unreduced_pieces
 from conicvar._model.priors import components_of
-from conicvar._operators.base import Gram
+from conicvar._operators.base import Gram, as_operator
 from conicvar._reduced import quadratic
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._reduced.space import Space
@@ -139,11 +139,17 @@ def test_a_search_that_leaves_the_gap_open_goes_on_to_its_backup(monkeypatch):
     assert cv.regression_design(x, coefficient=1, clusters=ids).solve().certified
 
 
-def test_the_variance_has_the_curvature_that_bounds_an_unbiased_optimum():
-    """Under Σ = 3I the variance is 2 · 9 ‖A‖², exactly."""
+def test_the_bound_over_unbiased_estimators_is_tight_from_any_of_them():
+    """Under Σ = 3I the variance is 2 · 9 ‖A‖², which is least at A = I among those of trace 3."""
     design = cv.Design(cv.means.Zero(3), cv.cones.IID(3), np.eye(3))
-    prior = components_of(cv.priors.Point(sigma=3.0), design.means)
-    assert least_squares._least_curvature(reduce_problem(design, prior)) == pytest.approx(18)
+    options = {"unbiased": True}
+    criterion = Task.of(
+        design, "mse", cv.priors.Point(sigma=3.0), options, unreduced=True
+    ).criterion
+    other = criterion.problem.symmetry.read(as_operator(np.diag([0.5, 2, 0.5]), "A"))
+    assert criterion.bound_without_slack(
+        Space(criterion.problem).pinned, other
+    ).value == pytest.approx(54)
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e8])

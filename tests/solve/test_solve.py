@@ -424,7 +424,11 @@ def test_large_means_do_not_loosen_the_certificate(mean_cov):
     # The optimum is 5. Rounding in A costs about 1e-13 of the means' variance.
     assert 5 * (1 - 1e-9) <= solution.value <= 5 * (1 + 1e-5) + 1e-12 * mean_cov
     assert solution.certified or mean_cov > 1e4
-    assert solution.value == close(5) or not solution.certified
+    assert solution.value <= 5 * (1 + 1e-5) or not solution.certified
+    assert solution.gap == pytest.approx(1 - solution.lower_bound / solution.value, abs=1e-10)
+    # Once the means are annihilated, their size costs no digit.
+    blind = cv.solve(design, "level", prior, annihilate=np.ones(5))
+    assert (blind.value, blind.certified) == (close(5), True)
 
 
 def test_minimal_correction_when_the_means_miss_some_blocks():

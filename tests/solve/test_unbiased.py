@@ -50,7 +50,10 @@ def test_where_none_exists_the_error_has_the_witness():
     design = cv.Design(cv.means.Unrestricted(4), cv.cones.Diagonal(4), np.eye(4))
     with pytest.raises(cv.InfeasibleError, match="unbiased") as refusal:
         cv.solve(design, "mse", cv.priors.Point(sigma=1.0), unbiased=True)
-    assert refusal.value.witness is not None
+    v = refusal.value.witness
+    assert design.means.contains(v)
+    assert design.cone.contains(np.outer(v, v))
+    assert design.weights.estimate(v) == pytest.approx(1)
 
 
 def test_compare_ranks_only_what_is_valid_and_unbiased():

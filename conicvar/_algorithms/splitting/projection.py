@@ -75,7 +75,10 @@ class MatrixSlack:
         return np.asarray(image + (self.rows @ y) @ self.rows) if len(self.rows) else image
 
     def precondition(self, residual: Array) -> Array:
-        return self.piece.pairings(self._metric.unsymmetrized(self.piece.member(residual)))
+        guess = self.piece.pairings(self._metric.unsymmetrized(self.piece.member(residual)))
+        if (unseen := np.diff(self.piece.basis.indptr) == 0).any():  # Only inequalities hold these.
+            guess[unseen] = residual[unseen] / np.sum(self.rows[:, unseen] ** 2, axis=0)
+        return guess
 
 
 class RaySlack:

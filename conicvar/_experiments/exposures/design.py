@@ -8,7 +8,7 @@ propose to choose B by optimising, as `bound.py` does.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -31,6 +31,8 @@ from conicvar._experiments.exposures.probabilities import (
     joint_probabilities,
     on_draws,
 )
+from conicvar._inference.estimates import Fitted, roots
+from conicvar._inference.reference import NORMAL, Reference
 from conicvar._labels.ids import Ids
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.design import Design
@@ -41,7 +43,6 @@ from conicvar._operators.panel import cluster
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._regression.dependence.declarations import name_of
-from conicvar._regression.results.estimates import Fitted, roots
 from conicvar._solve.reporting import report_search
 from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
@@ -377,8 +378,8 @@ class ExposureEffect(Fitted):
         )
 
     @property
-    def _variances_and_df(self) -> tuple[Array, Array]:
-        return np.array([self._variance]), np.array([np.inf])
+    def _variances_and_references(self) -> tuple[Array, Sequence[Reference]]:
+        return np.array([self._variance]), [NORMAL]
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -2,15 +2,18 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
-from conicvar._files.schema.matrices import Grouped, Matrix, build_matrix
-from conicvar._files.schema.rows import Context, Table, Values, kinded
+from conicvar._files.schema.matrices import Grouped, Matrix, Placed, build_matrix
+from conicvar._files.schema.rows import Context, Number, TomlTable, Values, kinded
 from conicvar._model import means
-from conicvar._model.cones import base, generated, patterns, series
+from conicvar._model.cones import base, generated, parametric, patterns, series, spatial
+from conicvar._operators.toeplitz import Toeplitz, banded
+from conicvar._support.linalg import require_dense
 
 
-class PlainMeans(Table):
+class PlainMeans(TomlTable):
     kind: Literal["unrestricted", "zero", "constant", "sum_zero"]
 
     def build(self, context: Context) -> means.MeanSpace:
@@ -23,17 +26,17 @@ class PlainMeans(Table):
         return kinds[self.kind](context.n)
 
 
-class SpanMeans(Table):
+class SpanMeans(TomlTable):
     kind: Literal["span", "complement"]
     x: Values
 
     def build(self, context: Context) -> means.MeanSpace:
         return (means.Span if self.kind == "span" else means.Complement)(
-            self.x.load(context.folder)
+            self.x.numbers(context.folder)
         )
 
 
-class ConeTable(Table):
+class ConeTable(TomlTable):
     enlarged: bool = False
 
     def build(self, context: Context) -> base.Cone:
@@ -45,13 +48,20 @@ class ConeTable(Table):
 
 
 class PlainCone(ConeTable):
-    kind: Literal["psd", "iid", "diagonal", "two_way"]
+    kind: Literal["psd", "iid", "two_way"]
 
     def _cone(self, context: Context) -> base.Cone:
         if self.kind == "two_way":
             return patterns.TwoWay(*context.panel())
-        kinds = {"psd": patterns.PSD, "iid": generated.IID, "diagonal": patterns.Diagonal}
-        return kinds[self.kind](context.n)
+        return (patterns.PSD if self.kind == "psd" else generated.IID)(context.n)
+
+
+class DiagonalCone(ConeTable):
+    kind: Literal["diagonal"]
+    max_ratio: Number | None = None
+
+    def _cone(self, context: Context) -> base.Cone:
+        return patterns.Diagonal(context.n, max_ratio=self.max_ratio)
 
 
 class BlockCone(ConeTable, Grouped):
@@ -66,27 +76,64 @@ class BandCone(ConeTable):
     bandwidth: int
 
     def _cone(self, context: Context) -> base.Cone:
-        return patterns.Band(context.n, bandwidth=self.bandwidth)
+        band, periods = patterns.Band(context.n, bandwidth=self.bandwidth), context.periods("band")
+        if np.array_equal(periods, np.arange(context.n)):
+            return band
+        return patterns.Pattern(banded(np.ones(min(self.bandwidth, periods.max()) + 1), periods))
 
 
 class StationaryCone(ConeTable):
     kind: Literal["stationary"]
     bandwidth: int | None = None
-    max_correlation: float | list[float] | None = None
+    max_correlation: Number | list[Number] | None = None
 
     def _cone(self, context: Context) -> base.Cone:
         return series.Stationary(
-            context.n, bandwidth=self.bandwidth, max_correlation=self.max_correlation
+            context.n,
+            bandwidth=self.bandwidth,
+            max_correlation=self.max_correlation,
+            time=context.series(self.kind),
         )
 
 
 class AR1Cone(ConeTable):
     kind: Literal["ar1"]
-    low: float = 0.0
-    high: float = 0.7
+    low: Number = 0.0
+    high: Number = 0.7
 
     def _cone(self, context: Context) -> base.Cone:
-        return series.AR1(context.n, low=self.low, high=self.high)
+        return series.AR1(context.n, low=self.low, high=self.high, time=context.series(self.kind))
+
+
+class ARMACone(ConeTable):
+    """An ARMA(1, 1), with the least and the greatest of each coefficient."""
+
+    kind: Literal["arma"]
+    ar: Annotated[list[Annotated[Number, Field(gt=-1, lt=1)]], Field(min_length=2, max_length=2)]
+    ma: Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+    def _cone(self, context: Context) -> base.Cone:
+        require_dense(context.n, "an ARMA cone")
+        periods, (low, high) = context.periods(self.kind), zip(self.ar, self.ma, strict=True)
+        return parametric.Parametric(
+            lambda x: Toeplitz.arma(x[0], x[1], periods), low=low, high=high
+        )
+
+
+class SpatialCone(ConeTable, Placed):
+    kind: Literal["spatial"]
+    max_range: Number
+    model: str = "exponential"
+    smoothness: Number | None = None
+
+    def _cone(self, context: Context) -> base.Cone:
+        return spatial.Spatial(
+            *self.coordinates(context),
+            max_range=self.max_range,
+            distance=self.distance,
+            model=self.model,
+            smoothness=self.smoothness,
+        )
 
 
 class PanelCone(ConeTable):
@@ -101,9 +148,10 @@ class PanelCone(ConeTable):
 class PatternCone(ConeTable):
     kind: Literal["pattern"]
     mask: Matrix
+    nonnegative: bool = False
 
     def _cone(self, context: Context) -> base.Cone:
-        return patterns.Pattern(build_matrix(self.mask, context))
+        return patterns.Pattern(build_matrix(self.mask, context), nonnegative=self.nonnegative)
 
 
 class GeneratedCone(ConeTable):
@@ -119,15 +167,18 @@ class AlignedCone(ConeTable):
     basis: Values | None = None
 
     def _cone(self, context: Context) -> base.Cone:
-        return base.Aligned(context.weights, self.basis and self.basis.load(context.folder))
+        return base.Aligned(context.weights, self.basis and self.basis.numbers(context.folder))
 
 
 AnyCone = Annotated[
     PlainCone
+    | DiagonalCone
     | BlockCone
     | BandCone
     | StationaryCone
     | AR1Cone
+    | ARMACone
+    | SpatialCone
     | PanelCone
     | PatternCone
     | GeneratedCone

@@ -7,19 +7,18 @@ from pydantic import BeforeValidator, Field
 from scipy import sparse
 
 from conicvar import weights
-from conicvar._files.schema.rows import Context, Source, Table, Values
+from conicvar._files.schema.rows import ColumnSource, Context, Number, TomlTable, Values, as_number
 from conicvar._labels.ids import as_column
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
 from conicvar._operators.residuals import both_ways
-from conicvar._operators.toeplitz import Toeplitz
+from conicvar._operators.toeplitz import Toeplitz, banded
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import as_array, as_columns
-from conicvar._support.linalg import require_dense
+from conicvar._support.inputs import Array, as_array, as_columns
 from conicvar._truncation.truncation import truncate
 
 
-class Term(Table):
-    scale: float = 1.0
+class Term(TomlTable):
+    scale: Number = 1.0
     #: Whether the quadratic form is taken of deviations from the sample mean.
     demeaned: bool = False
 
@@ -59,7 +58,7 @@ class ResidualTerm(Term):
         return context.estimate.estimator(self.kind)
 
 
-class Grouped(Table):
+class Grouped(TomlTable):
     """Groups are the units, the periods, or labels of their own."""
 
     by: Literal["unit", "time"] = "unit"
@@ -95,13 +94,13 @@ class LagTerm(Term):
 
 class AR1Term(Term):
     kind: Literal["ar1"]
-    rho: Annotated[float, Field(ge=-1, le=1)]
+    rho: Annotated[Number, Field(ge=-1, le=1)]
 
     def _matrix(self, context: Context) -> Any:
-        return Toeplitz(self.rho ** np.arange(context.n))
+        return Toeplitz.autoregressive(self.rho, context.periods(self.kind))
 
 
-class Timed(Table):
+class Timed(TomlTable):
     """If `lags` is given, even as zero, the rows' periods are one more dimension."""
 
     lags: int | None = None
@@ -123,26 +122,35 @@ class MultiwayTerm(Term, Timed):
         return weights.multiway(*ids, kernel=self.kernel, **self.in_time(context))
 
 
-class SpatialTerm(Term, Timed):
-    kind: Literal["spatial"]
+class Placed(TomlTable):
     latitude: Values | None = None
     longitude: Values | None = None
     x: Values | None = None
     y: Values | None = None
-    cutoff: float
+
+    @property
+    def distance(self) -> str:
+        return "planar" if self.x else "great_circle"
+
+    def coordinates(self, context: Context) -> tuple[Array, Array]:
+        given = [name for name in ("latitude", "longitude", "x", "y") if getattr(self, name)]
+        if given not in (["latitude", "longitude"], ["x", "y"]):
+            raise ConicVarError("give either latitude and longitude, or planar x and y")
+        first, second = (np.ravel(getattr(self, name).variable(context.folder)) for name in given)
+        return first, second
+
+
+class SpatialTerm(Term, Timed, Placed):
+    kind: Literal["spatial"]
+    cutoff: Number
     kernel: str = "uniform"
     lag_kernel: str = "bartlett"
     combine: str = "product"
 
     def _matrix(self, context: Context) -> Any:
-        given = [name for name in ("latitude", "longitude", "x", "y") if getattr(self, name)]
-        if given not in (["latitude", "longitude"], ["x", "y"]):
-            raise ConicVarError("give either latitude and longitude, or planar x and y")
-        first, second = (np.ravel(getattr(self, name).variable(context.folder)) for name in given)
-        options = self.in_time(context)
+        (first, second), options = self.coordinates(context), self.in_time(context)
         options.update(kernel=self.kernel, lag_kernel=self.lag_kernel, combine=self.combine)
-        distance = "planar" if self.x else "great_circle"
-        return weights.spatial(first, second, cutoff=self.cutoff, distance=distance, **options)
+        return weights.spatial(first, second, cutoff=self.cutoff, distance=self.distance, **options)
 
 
 class DyadicTerm(Term):
@@ -189,28 +197,26 @@ class NetworkTerm(Term):
         return weights.network(graph, hops=self.hops, nodes=nodes)
 
 
-class ValuesTerm(Term, Source):
-    """A full matrix, a diagonal, a Toeplitz matrix by its first bands, or FF' for columns F."""
+class ValuesTerm(Term, ColumnSource):
+    """A full matrix, a diagonal, a Toeplitz matrix by its bands, FF' for columns F, or cc'."""
 
-    kind: Literal["matrix", "diagonal", "toeplitz", "outer"]
+    kind: Literal["matrix", "diagonal", "toeplitz", "outer", "contrast"]
 
     def _matrix(self, context: Context) -> Any:
         if self.kind == "matrix":
-            return self.load(context.folder)
+            return self.numbers(context.folder)
+        if self.kind == "contrast":
+            return weights.contrast(self.vector(context.folder, "values"))
         if self.kind == "toeplitz":
-            bands = as_array(self.load(context.folder), "values").ravel()[: context.n]
-            require_dense(int((2 * len(bands) * context.n) ** 0.5), "this many bands")
-            offsets = np.arange(1 - len(bands), len(bands))
-            return sparse.diags_array(
-                list(bands[abs(offsets)]), offsets=offsets, shape=(context.n,) * 2
-            )
-        columns = as_columns(self.load(context.folder), "values", context.n)
+            bands = as_array(self.numbers(context.folder), "values").ravel()
+            return banded(bands, context.periods(self.kind))
+        columns = as_columns(self.numbers(context.folder), "values", context.n)
         return Gram(columns) if self.kind == "outer" else sparse.diags_array(columns.ravel())
 
 
 def _terms(data: Any) -> Any:
     """Expand the short forms of a matrix into a list of terms."""
-    if isinstance(data, int | float):
+    if isinstance(data := as_number(data), int | float):
         return [{"kind": "identity", "scale": data}]
     if isinstance(data, str):
         return [{"kind": "matrix", "file": data} if "." in data else {"kind": data}]

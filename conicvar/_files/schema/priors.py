@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, model_validator
 
 from conicvar._files.schema.matrices import Matrix, build_matrix
-from conicvar._files.schema.rows import Context, Source, Table, Values
+from conicvar._files.schema.rows import ColumnSource, Context, Number, TomlTable, Values, as_number
 from conicvar._model.noise import IndependentNoise, Noise, TensorNoise
 from conicvar._model.priors import Family, Gaussian, Mixture, Prior
 from conicvar._support.errors import ConicVarError
 
 
-class NoiseTable(Table):
+class NoiseTable(TomlTable):
     skewness: Values | None = None
     excess_kurtosis: Values | None = None
     loadings: Values | None = None
@@ -21,17 +21,17 @@ class NoiseTable(Table):
     def build(self, context: Context) -> Noise:
         given = {name: source.vector(context.folder, name) for name, source in self if source}
         if self.loadings:
-            given["loadings"] = self.loadings.load(context.folder)
+            given["loadings"] = self.loadings.numbers(context.folder)
         tensors = {"third_moments", "fourth_cumulants"}
         if tensors & set(given) and set(given) - tensors:
             raise ConicVarError("give either tensors, or the skewness and kurtosis of components")
         return TensorNoise(**given) if tensors & set(given) else IndependentNoise(**given)
 
 
-class PointPrior(Table):
+class PointPrior(TomlTable):
     kind: Literal["point"]
     sigma: Matrix
-    mean: Values = Source(values=0.0)
+    mean: Values = ColumnSource(values=0.0)
     noise: NoiseTable | None = None
 
     def build(self, context: Context) -> Prior:
@@ -55,7 +55,7 @@ class GaussianPrior(PointPrior):
     @classmethod
     def _note_scalar(cls, data: Any, handler: Any) -> Any:
         table = handler(data)
-        table._is_scalar = isinstance(data["mean_cov"], int | float)
+        table._is_scalar = isinstance(as_number(data["mean_cov"]), int | float)
         return table
 
     def _mean_cov(self, context: Context) -> Any:
@@ -63,20 +63,20 @@ class GaussianPrior(PointPrior):
         return self.mean_cov[0].scale if self._is_scalar else build_matrix(self.mean_cov, context)
 
 
-class MixturePrior(Table):
+class MixturePrior(TomlTable):
     kind: Literal["mixture"]
     priors: list["AnyPrior"]
-    probabilities: list[float] | None = None
+    probabilities: list[Number] | None = None
 
     def build(self, context: Context) -> Prior:
         parts = [prior.build(context) for prior in self.priors]
         return Mixture(parts, probabilities=self.probabilities)
 
 
-class FamilyPrior(Table):
+class FamilyPrior(TomlTable):
     kind: Literal["family"]
     sigma: list[Matrix]
-    mean_cov: list[float | Matrix] = Field(default_factory=list)
+    mean_cov: list[Number | Matrix] = Field(default_factory=list)
     #: Without one, no scale is known. In a list, `inf` says that of one part.
     factor: float | list[Annotated[float, Field(allow_inf_nan=True)]] | None = None
 

@@ -12,7 +12,7 @@ from conicvar._files.schema.design import AnyCone, PlainMeans, SpanMeans
 from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.priors import AnyPrior
 from conicvar._files.schema.regression import RegressionTable
-from conicvar._files.schema.rows import Context, Rows, Table, Values, kinded
+from conicvar._files.schema.rows import Context, Number, RowsTable, TomlTable, Values, kinded
 from conicvar._model.means import vectors_of
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_columns
@@ -25,21 +25,26 @@ Cones = Annotated[
 ]
 
 
-class Constraints(Table):
+class Constraints(TomlTable):
     spectral: bool = False
     annihilate: Values | None = None
     support: Matrix | None = None
     min_df: float | None = None
     unbiased: bool = False
+    coverage: Number | None = None
 
     def build(self, context: Context) -> dict[str, Any]:
         x = self.annihilate
         ones = x is not None and x.file == "ones"
-        columns = np.ones(context.n) if ones else x and x.load(context.folder)
+        columns = np.ones(context.n) if ones else x and x.numbers(context.folder)
         if context.estimate is not None:
             given = [] if columns is None else [as_columns(columns, "annihilate", context.n)]
             columns = np.hstack([vectors_of(context.estimate.span).given, *given])
-        optional = {"min_df": self.min_df, "unbiased": self.unbiased or None}
+        optional = {
+            "min_df": self.min_df,
+            "unbiased": self.unbiased or None,
+            "coverage": self.coverage,
+        }
         return {
             "spectral": self.spectral,
             "annihilate": columns,
@@ -47,11 +52,18 @@ class Constraints(Table):
         } | {name: value for name, value in optional.items() if value is not None}
 
 
-class ProblemFile(Table):
+class IntervalTable(TomlTable):
+    """The interval that ``conicvar check`` judges for each estimator."""
+
+    level: Number = 0.95
+    critical_value: Number | None = None
+
+
+class ProblemFile(TomlTable):
     format: int
     title: str = ""
     criterion: str | None = None
-    rows: Rows | None = None
+    rows: RowsTable | None = None
     means: Means | None = None
     cone: Cones = Field(default_factory=list)
     weights: Matrix = Field(default_factory=list)
@@ -59,6 +71,7 @@ class ProblemFile(Table):
     prior: AnyPrior | None = None
     safeguard: list[AnyPrior] = Field(default_factory=list)
     constraints: Constraints = Constraints()
+    interval: IntervalTable | None = None
     estimators: dict[str, Matrix] = Field(default_factory=dict)
     theory: dict[str, Any] = Field(default_factory=dict)
 

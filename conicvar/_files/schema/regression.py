@@ -6,20 +6,20 @@ from typing import Literal
 import numpy as np
 
 from conicvar._designs.coefficient import LinearEstimate
-from conicvar._files.schema.rows import Table, Values
+from conicvar._files.schema.rows import Number, TomlTable, Values
 from conicvar._support.inputs import as_columns
 
 
-class RegressionTable(Table):
+class RegressionTable(TomlTable):
     x: Values
     intercept: bool = False
     coefficient: int | str | None = None
-    contrast: list[float] | None = None
+    contrast: list[Number] | None = None
     clusters: Values | None = None
     means: Literal["span", "unrestricted"] = "span"
 
     def build(self, folder: Path) -> LinearEstimate:
-        x = self.x.load(folder)
+        x = self.x.numbers(folder)
         if self.intercept and hasattr(x, "columns"):
             x.insert(0, "Intercept", 1.0, allow_duplicates=True)
         elif self.intercept:

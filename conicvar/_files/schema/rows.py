@@ -1,6 +1,8 @@
 """What every table shares: strict keys, values from files, and the rows' ids."""
 
+import re
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,13 +10,14 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from conicvar._designs.coefficient import LinearEstimate
-from conicvar._labels.ids import as_column
+from conicvar._labels.ids import as_column, as_ids
+from conicvar._labels.periods import series_periods
 from conicvar._operators.base import Operator
-from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import ROW_LIMIT, Array, as_array, preview, suggest
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     @model_validator(mode="before")
@@ -37,7 +40,23 @@ def _sourced(data: Any) -> Any:
     return data if isinstance(data, dict) else {"values": data}
 
 
-class Source(Table):
+def _with_fractions(data: Any) -> Any:
+    """Text such as "1/3" becomes that fraction, in lists of any depth."""
+    if isinstance(data, list):
+        return [_with_fractions(item) for item in data]
+    found = isinstance(data, str) and re.fullmatch(r"\s*([-+]?\d{1,99})\s*/\s*(\d{1,99})\s*", data)
+    return Fraction(int(found[1]), int(found[2])) if found and int(found[2]) else data
+
+
+def as_number(data: Any) -> Any:
+    read = _with_fractions(data)
+    return float(read) if isinstance(read, Fraction) else data
+
+
+Number = Annotated[float, BeforeValidator(as_number)]
+
+
+class ColumnSource(TomlTable):
     """Numbers or labels, inline or in a file beside the problem."""
 
     values: Any = None
@@ -73,7 +92,11 @@ class Source(Table):
 
     def variable(self, folder: Path) -> Any:
         numbers = self.model_copy(update={"column": None, "columns": [self.column]})
-        return (self if self.column is None else numbers).load(folder)
+        return (self if self.column is None else numbers).numbers(folder)
+
+    def numbers(self, folder: Path) -> Any:
+        """Unlike labels, these may be typed as fractions."""
+        return _with_fractions(self.load(folder))
 
     def vector(self, folder: Path, name: str) -> Array:
         return as_array(self.variable(folder), name).squeeze()
@@ -84,7 +107,7 @@ class Source(Table):
         return DataFile.open(path, decimal=self.decimal, sheet=self.sheet, missing=self.missing)
 
 
-Values = Annotated[Source, BeforeValidator(_sourced)]
+Values = Annotated[ColumnSource, BeforeValidator(_sourced)]
 Count = Annotated[int, Field(ge=1)]
 
 
@@ -104,11 +127,24 @@ class Context:
             raise ConicVarError(f"this kind needs {name} ids; give [rows] a {name} or {count} key")
         return self.ids[name]
 
+    def series(self, kind: str) -> Any:
+        """The time labels, if the rows have them and are one series."""
+        if (time := self.ids.get("time")) is None or as_ids(time, "time").count == self.n:
+            return time
+        warn(
+            f"{kind!r} describes one series, but several rows share a period. So it cannot follow "
+            "time, and counts lags in the order of the rows."
+        )
+        return None
+
+    def periods(self, kind: str) -> Array:
+        return series_periods(self.series(kind), self.n)
+
     def panel(self) -> tuple[Any, Any]:
         return self.labels("unit"), self.labels("time")
 
 
-class Rows(Table):
+class RowsTable(TomlTable):
     """`n` rows; or a balanced panel, unit by unit; or the labels of each row."""
 
     n: Count | None = None

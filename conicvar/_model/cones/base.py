@@ -16,13 +16,17 @@ from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Explicit, Gram, Identity, Operator, as_operator
 from conicvar._operators.units import Units, reciprocals, row_sizes
+from conicvar._size.bound import Generators
 from conicvar._solvers.constraints import Affine
-from conicvar._support.errors import ConicVarError, SolverError, warn
+from conicvar._support.errors import ConicVarError, SolverError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, frozen, precision_of
 from conicvar._support.linalg import TOLERANCE, Packing, positive_part, require_dense
 from conicvar._symmetry.eigenbasis import RAY_LIMIT, Eigenbasis, default_eigenbasis
 from conicvar._symmetry.layouts import candidates, reduce_alone, refuse_long_panel
 from conicvar._symmetry.symmetry import Blocks, Symmetry
+
+#: A cone's inequalities are held as a dense array, with at most this many rows.
+INEQUALITY_LIMIT = 4000
 
 
 class Cone:
@@ -164,6 +168,14 @@ class Cone:
     def _caveats(self) -> Sequence[str]:
         """Any assumption that a guarantee on this cone rests on, as a note for a report."""
         return ()
+
+    def _extreme_rays(self) -> Generators | None:
+        """Members whose sums are the cone, if they are few or form smooth families."""
+        return None
+
+    def _gigabytes(self) -> float:
+        """The memory that its working form takes in a program, if that can be much."""
+        return 0.0
 
     def _hints(self) -> Sequence[Operator]:
         """Operators whose ids suggest the cone's symmetries."""
@@ -326,6 +338,25 @@ def partitions(cone: Cone) -> Sequence[Ids]:
 
 def caveats(cone: Cone) -> list[str]:
     return [note for summand in cone._summands() for note in summand._caveats()]
+
+
+def listed_generators(cone: Cone) -> tuple[Generators, list[Cone]]:
+    """Those of the summands that can list them, and the summands that cannot."""
+    found = [(summand, summand._extreme_rays()) for summand in cone._summands()]
+    rays = [ray for _, listed in found for ray in listed or ()]
+    return rays, [summand for summand, listed in found if listed is None]
+
+
+def require_inequalities(count: int, cone: Cone) -> None:
+    if count > INEQUALITY_LIMIT:
+        raise TooLargeError(
+            f"{cone!r} has {count:,} inequalities that no symmetry equates, and the limit is "
+            f"{INEQUALITY_LIMIT:,}. Use fewer rows, or bound fewer entries"
+        )
+
+
+def gigabytes_of(cone: Cone) -> float:
+    return sum(summand._gigabytes() for summand in cone._summands())
 
 
 def variances_of(cone: Cone) -> Array | None:

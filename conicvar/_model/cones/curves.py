@@ -1,297 +1,201 @@
-"""Cones that a curve of covariances Σ(θ) generates, for θ in an interval.
+"""A family of covariances Σ(θ), for θ in a box, held as a polynomial. Any such is called a *curve*.
 
-A grid of θ is not enough, since an optimum exploits the gaps between its points. So the curve is
-held as a polynomial in θ, by its values at Chebyshev points. Then tr(BΣ(θ)) is a polynomial too,
-and its least value is at an end or at a root of its derivative. See Trefethen, Approximation
-Theory and Approximation Practice (2013).
+A grid of θ is not enough, since an optimum exploits the gaps between its points. So the family is
+held by its values at Chebyshev points. Then tr(BΣ(θ)) is a polynomial too, and can be bounded.
 
-Inside this file a *point* is θ rescaled to [-1, 1]. Each Σ(θ) has unit trace in the units in which
-the curve's rows are alike, and the polynomial matches it there.
+A *point* is θ rescaled to the cube [-1, 1]ᵈ. Each Σ(θ) has unit trace in the units in which the
+curve's rows are alike, and the polynomial matches it there.
 """
 
-import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from math import prod
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy import sparse
+from numpy.polynomial.chebyshev import chebpts1
 
-from conicvar._model.cones.base import Cone, as_covariance, typical_variances
-from conicvar._model.cones.pieces import Completion, Margin, Piece, Rays
-from conicvar._operators.base import Operator, as_operator
+from conicvar._model.cones.base import typical_variances
+from conicvar._operators.base import Combination, Explicit, Operator
 from conicvar._operators.units import Units, diagonal_of
+from conicvar._support.chebyshev import grid, interpolation
 from conicvar._support.errors import ConicVarError, TooLargeError
-from conicvar._support.inputs import Array, Sparse, as_array
-from conicvar._support.linalg import EPSILON, PRODUCT_ERROR
-from conicvar._symmetry.symmetry import Blocks, Symmetry
+from conicvar._support.inputs import Array, Parameter, as_array
+from conicvar._support.linalg import PRODUCT_ERROR
 
-#: The numbers of Chebyshev points that are tried, until the polynomial matches the curve.
-NODE_COUNTS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
-#: It is compared with the curve at this many other points.
+#: The numbers of Chebyshev points that are tried along an axis, until the polynomial matches.
+NODE_COUNTS = (2, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+#: By the number of parameters: the match that is aimed at, and the most points in all.
+AIMS, NODE_LIMITS = {1: PRODUCT_ERROR, 2: 1e-11, 3: 1e-9}, {1: 512, 2: 6200, 3: 14_000}
+#: The polynomial is compared with the curve at this many other points on each line.
 TEST_POINTS = 65
-#: A function with rounding of its own may stop short of `PRODUCT_ERROR`, but not of this.
-ROUGHEST_MATCH = 1e-10
+#: A worse match than the first is that of a kink, and a worse one than the second that of a jump.
+SMOOTH_MATCH, ROUGHEST_MATCH = 1e-8, 5e-3
+#: At a kink the error has a narrow peak, which the test points can miss. So it is multiplied by
+#: this.
+KINK_ALLOWANCE = 8.0
 #: The most numbers that the matrices at the Chebyshev points may have in all.
-ENTRY_LIMIT = 1e8
-#: Where a program is written out once, the curve is replaced by this many points. Where points are
-#: added in rounds, it starts with the second number.
-FINE_POINTS, FIRST_POINTS = 513, 13
-#: Around a worst point, others are added at these shares of the distance between its neighbours.
-OFFSETS = np.array([-1 / 4, -1 / 12, 0, 1 / 12, 1 / 4])
-#: How near the cone a matrix must be to count as a member, and how often the search for its
-#: parts zooms in.
-MEMBER_TOLERANCE, ZOOMS = 1e-7, 4
+ENTRY_LIMIT = 2e8
+#: A matrix that is stored by its structure counts as one of at most this many rows.
+STRUCTURED_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Box:
+    """The ends of the parameters: two numbers, or two vectors."""
+
+    low: Array
+    high: Array
+    #: Whether points are spread evenly in the logarithm.
+    is_geometric: bool = False
+
+    @staticmethod
+    def of(low: Any, high: Any) -> "Box":
+        box = Box(as_array(low, "low"), as_array(high, "high"))
+        if box.low.shape != box.high.shape or box.low.ndim > 1 or np.any(box.low > box.high):
+            raise ConicVarError(
+                f"low and high must be numbers in order, or two lists of such, not {low!r} and "
+                f"{high!r}"
+            )
+        if box.dimension not in AIMS:
+            raise ConicVarError(f"a family may have one to three parameters, not {box.dimension}")
+        return box
+
+    @property
+    def dimension(self) -> int:
+        return int(self.low.size)
+
+    def parameter(self, point: Array) -> Parameter:
+        share = (1 + np.reshape(point, self.low.shape)) / 2
+        if self.is_geometric:
+            value = self.low ** (1 - share) * self.high**share
+        else:
+            value = self.low * (1 - share) + self.high * share
+        value = np.clip(value, self.low, self.high)
+        return tuple(value.tolist()) if self.low.ndim else float(value)
 
 
 @dataclass(frozen=True)
 class Curve:
-    low: float
-    high: float
-    #: Σ at the Chebyshev points of the first kind.
+    box: Box
+    #: How many Chebyshev points of the first kind each axis has, and Σ on their `grid`.
+    counts: tuple[int, ...]
     nodes: Sequence[Operator]
-    #: The largest relative error of the polynomial at the test points.
+    #: The polynomial's largest relative error.
     error: float
 
     @staticmethod
-    def of(function: Callable[[float], Operator], low: float, high: float) -> "Curve":
-        """Raises if no polynomial of a moderate degree matches `function`."""
-
-        ends = [function(parameter) for parameter in (low, (low + high) / 2, high)]
-        size, units = ends[0].size, Units.evening_out(typical_variances(ends))
-        probes = np.random.default_rng(0).standard_normal((size, 2))
-
-        def at(points: Array) -> Iterator[Operator]:
-            for matrix in (function(_parameter(low, high, x)) for x in points):
-                yield matrix / (float(diagonal_of(units.covariance(matrix)).sum()) or 1.0)
-
-        def images(matrices: Iterable[Operator]) -> Array:
-            return np.array([units.covariance(x)._apply(probes).ravel() for x in matrices])
-
-        tests = np.linspace(-1, 1, TEST_POINTS)
-        wanted = images(at(tests))
-        known = wanted.any(axis=1)  # A zero matrix has no direction to match.
-        if not known.any():
-            raise ConicVarError("the function gives nothing but zero matrices")
-        tests, wanted, best = tests[known], wanted[known], Curve(low, high, (), np.inf)
-        for count in NODE_COUNTS:
-            if count * min(size, 2000) ** 2 > 2 * ENTRY_LIMIT:
-                raise TooLargeError(
-                    f"this curve needs over {count} matrices of {size:,} rows to describe it. "
-                    "Use fewer rows, or a shorter interval"
-                )
-            nodes = list(at(chebyshev.chebpts1(count)))
-            missed = _interpolation(count, tests) @ images(nodes) - wanted
-            error = float(np.max(np.linalg.norm(missed, axis=1) / np.linalg.norm(wanted, axis=1)))
-            if best.error <= ROUGHEST_MATCH and error > best.error / 2:
-                break
-            if (best := Curve(low, high, nodes, error)).error <= PRODUCT_ERROR:
-                break
-        if best.error > ROUGHEST_MATCH:
+    def of(function: Callable[[Parameter], Operator], box: Box) -> "Curve":
+        """Raises if no polynomial of a moderate degree comes near `function`."""
+        sampler = _Sampler(function, box)
+        counts = [sampler.count_along(axis) for axis in range(box.dimension)]
+        while prod(counts) > NODE_LIMITS[box.dimension]:
+            counts[np.argmax(counts)] = NODE_COUNTS[NODE_COUNTS.index(max(counts)) - 1]
+        require_room(prod(counts), sampler.first)
+        nodes = sampler.at(grid([chebpts1(count) for count in counts]))
+        tests = np.vstack([sampler.scattered, grid([np.array([-1.0, 1.0])] * box.dimension)])
+        error = _error(interpolation(counts, tests) @ sampler.images(nodes), sampler.seen(tests))
+        if error > ROUGHEST_MATCH:
             raise ConicVarError(
-                f"the function is not smooth enough on [{low:g}, {high:g}]: a polynomial through "
-                f"{len(best.nodes)} of its values still misses it by {best.error:.0e}. Split the "
-                "interval at any jump or kink and add the cones, or move its ends away from a pole"
+                f"the function is not smooth enough: a polynomial through {len(nodes)} of its "
+                f"values still misses it by {error:.0e}. Split the interval at any jump and add "
+                "the cones, or move its ends away from a pole"
             )
-        return best
-
-
-class CurveRays(Rays):
-    """The whole curve for margins and membership, and finitely many `points` for a program."""
-
-    is_finite = False
-
-    def __init__(self, curve: Curve, symmetry: Symmetry, values: Array, points: Array) -> None:
-        """`values` has one `Blocks.vector` for each of the curve's nodes."""
-        self.curve, self.symmetry, self.points, self._values = curve, symmetry, points, values
-
-    @classmethod
-    def under(cls, symmetry: Symmetry, curve: Curve) -> Self | None:
-        if len(curve.nodes) * symmetry.packing.length > ENTRY_LIMIT:
-            raise TooLargeError(
-                f"this curve needs {len(curve.nodes)} dense matrices of {symmetry.n:,} rows. Use "
-                "fewer rows, or a shorter interval"
-            )
-        values = np.empty((len(curve.nodes), symmetry.packing.length))
-        for k, node in enumerate(curve.nodes):
-            if (blocks := symmetry.reduce(node)) is None:
-                return None
-            values[k] = blocks.vector()
-        return cls(curve, symmetry, values, chebyshev.chebpts2(FINE_POINTS))
-
-    @cached_property
-    def generators(self) -> list[Blocks]:  # type: ignore[override]
-        vectors = _interpolation(len(self._values), self.points) @ self._values
-        return [self.symmetry.unpack(vector / np.linalg.norm(vector)) for vector in vectors]
+        allowance = KINK_ALLOWANCE if error > SMOOTH_MATCH else 1.0
+        return Curve(box, tuple(counts), nodes, allowance * error)
 
     @property
-    def dimension(self) -> int:
-        return len(self.points)
+    def is_rough(self) -> bool:
+        """Whether the polynomial's values between the nodes are too far off to count as members."""
+        return self.error > SMOOTH_MATCH
 
     @property
-    def span(self) -> Sparse:
-        return sparse.csr_array(self._values)
+    def points(self) -> Array:
+        """Those of the nodes."""
+        return grid([chebpts1(count) for count in self.counts])
+
+    def at(self, point: Array) -> Operator:
+        shares, n = interpolation(self.counts, point[None])[0], self.nodes[0].size
+        if n > STRUCTURED_ROWS:
+            return Combination(n, tuple(zip(shares.tolist(), self.nodes, strict=True)))
+        return Explicit((shares @ self._stacked).reshape(n, n))
 
     @cached_property
-    def rays(self) -> Sparse:
-        return sparse.csr_array(self._values)
+    def _stacked(self) -> Array:
+        return np.array([node._dense().ravel() for node in self.nodes])
 
-    def coarse(self) -> Piece:
-        return self._on(chebyshev.chebpts2(FIRST_POINTS))
 
-    def sampled(self) -> Piece:
-        return Rays(self.generators)
+def require_room(count: int, example: Operator) -> None:
+    is_dense = isinstance(example, Explicit) and isinstance(example.matrix, np.ndarray)
+    require_entries(count, example.size, example.size if is_dense else STRUCTURED_ROWS)
 
-    def refined(self, b: Blocks) -> Piece:
-        points, values = self._local_minima(b)
-        added = [self.points]
-        for point in points[values < 0]:
-            k = np.clip(np.searchsorted(self.points, point), 1, len(self.points) - 1)
-            added.append(point + OFFSETS * (self.points[k] - self.points[k - 1]))
-        return self._on(np.concatenate(added)) if len(added) > 1 else self
 
-    def margin(self, b: Blocks, proof: Completion | None = None) -> Margin:
-        points, values = self._local_minima(b)
-        worst, least = points[values.argmin()], float(values.min())
-        sigma = _interpolation(len(self._values), np.array([worst]))[0] @ self._values
-        allowance = self.curve.error * b.frobenius() * float(np.linalg.norm(sigma))
-        parameter = _parameter(self.curve.low, self.curve.high, worst)
-        witness, traces = (
-            self.symmetry.unpack(sigma),
-            self._values @ self.symmetry.identity().vector(),
+def require_entries(count: int, n: int, counted_rows: int) -> None:
+    if count * min(n, counted_rows) ** 2 > ENTRY_LIMIT:
+        raise TooLargeError(
+            f"this curve needs at least {count} matrices of {n:,} rows to describe it. Use fewer "
+            "rows, or a shorter interval"
         )
-        lower = (least - allowance) / (traces.min() if least < allowance else traces.max())
-        return Margin(lower, least / witness.trace(), witness.times(1 / witness.trace()), parameter)
-
-    def shortfall(self, b: Blocks, proof: Completion | None) -> Blocks:
-        return b.times(0)
-
-    def contains(self, sigma: Blocks) -> bool:
-        """Nonnegative least squares on a grid, which is made finer around the points in use."""
-        from scipy.optimize import nnls
-
-        frame, nodes = self._orthonormal
-        vector = sigma.vector() / (sigma.frobenius() or 1.0)
-        inside = frame.T @ vector
-        outside = np.linalg.norm(vector - frame @ inside)
-        angles, spacing = np.linspace(0, np.pi, FINE_POINTS, retstep=True)
-        for _ in range(ZOOMS if outside <= MEMBER_TOLERANCE else 0):
-            members = nodes @ _interpolation(len(self._values), np.cos(angles)).T
-            members /= np.linalg.norm(members, axis=0)
-            shares, missed = nnls(members, inside, maxiter=100 * len(angles))
-            if np.hypot(missed, outside) <= MEMBER_TOLERANCE:
-                return True
-            around = angles[shares > 0, None] + spacing * np.linspace(-1, 1, 17)
-            angles, spacing = np.unique(np.append(angles, around)), spacing / 8
-        return False
-
-    @cached_property
-    def _orthonormal(self) -> tuple[Array, Array]:
-        return tuple(np.linalg.qr(self._values.T))  # type: ignore[return-value]
-
-    def _on(self, points: Array) -> Self:
-        points = np.unique(np.clip(points, -1, 1))
-        return type(self)(self.curve, self.symmetry, self._values, points)
-
-    def _local_minima(self, b: Blocks) -> tuple[Array, Array]:
-        """The points where tr(BΣ) is no larger than nearby, and its values there."""
-        series = _chebyshev_series(self._values @ b.vector())
-        slope = chebyshev.chebder(series)
-        slope = chebyshev.chebtrim(slope, EPSILON * np.abs(slope).max())
-        # Every root's real part is tried, since rounding can push a double root off the axis.
-        points = np.unique(np.clip([-1.0, 1.0, *chebyshev.chebroots(slope).real], -1, 1))
-        values = chebyshev.chebval(points, series)
-        padded = np.pad(values, 1, constant_values=np.inf)
-        lowest = (values < padded[:-2]) & (values <= padded[2:])
-        return points[lowest], values[lowest]
 
 
-class Parametric(Cone):
-    """The multiples of a smooth curve of covariances Σ(θ), and their sums.
+class _Sampler:
+    """Evaluates a function at points, and compares its values by their images of two vectors."""
 
-    The curve is replaced by a polynomial in θ that matches it to rounding at 65 test points. So
-    the guarantee covers every θ provided that the function is smooth: it must have no spike that
-    lies wholly between those points.
+    def __init__(self, function: Callable[[Parameter], Operator], box: Box) -> None:
+        self._function, self._box, rng = function, box, np.random.default_rng(0)
+        ends = [function(box.parameter(np.full(box.dimension, x))) for x in (-1.0, 0.0, 1.0)]
+        self.first, self._units = ends[0], Units.evening_out(typical_variances(ends))
+        self._probes = rng.standard_normal((self.first.size, 2))
+        self._known: dict[bytes, Array] = {}
+        self._line = np.cos(np.pi * np.linspace(0, 1, TEST_POINTS) ** 1.1)
+        self.scattered = np.column_stack(
+            [rng.permutation(self._line) for _ in range(box.dimension)]
+        )
 
-    Args:
-        function: Maps a number θ to an n x n covariance matrix.
-        low: The least θ.
-        high: The greatest θ.
+    def at(self, points: Array) -> list[Operator]:
+        matrices = (self._function(self._box.parameter(point)) for point in points)
+        return [x / (float(diagonal_of(self._units.covariance(x)).sum()) or 1.0) for x in matrices]
 
-    Raises:
-        ConicVarError: If a value is not PSD, or if no polynomial of degree up to 511 matches the
-            function, as at a jump or a kink.
-    """
+    def images(self, matrices: Iterable[Operator]) -> Array:
+        return np.array([self._units.covariance(x)._apply(self._probes).ravel() for x in matrices])
 
-    def __init__(self, function: Callable[[float], Any], *, low: float, high: float) -> None:
-        if not callable(function):
-            raise ConicVarError("function must map a number to a covariance matrix")
-        low, high = as_interval(low, high)
-        size = as_operator(function(low), f"function({low:g})").size
+    def seen(self, points: Array) -> Array:
+        for point in points:
+            if point.tobytes() not in self._known:
+                self._known[point.tobytes()] = self.images(self.at(point[None]))[0]
+        return np.array([self._known[point.tobytes()] for point in points])
 
-        def checked(parameter: float) -> Operator:
-            name = f"function({parameter:.6g})"
-            return as_covariance(as_operator(function(parameter), name, size), name)
+    def count_along(self, axis: int) -> int:
+        """The nodes that an axis needs on each edge of the box that runs along it."""
+        dimension, best = self._box.dimension, (np.inf, 0)
 
-        self._curve = Curve.of(checked, low, high)
+        def on_edges(values: Array) -> Array:
+            axes = [values if k == axis else np.array([-1.0, 1.0]) for k in range(dimension)]
+            images = self.seen(grid(axes)).reshape(*map(len, axes), -1)
+            return np.moveaxis(images, axis, 0).reshape(len(values), 2 ** (dimension - 1), -1)
 
-    @property
-    def size(self) -> int:
-        return self._curve.nodes[0].size
+        if not (wanted := on_edges(self._line)).any():
+            raise ConicVarError("the function gives nothing but zero matrices")
+        for count in NODE_COUNTS:
+            if best[0] <= ROUGHEST_MATCH / KINK_ALLOWANCE and not self._has_room(count):
+                break
+            require_room(count, self.first)
+            shares = interpolation([count], self._line[:, None])
+            error = _error(np.tensordot(shares, on_edges(chebpts1(count)), 1), wanted)
+            if best[0] <= SMOOTH_MATCH / 100 and error > best[0] / 2:
+                break  # What is left is the function's own rounding.
+            if (best := (error, count))[0] <= AIMS[dimension]:
+                break
+        return best[1]
 
-    def __repr__(self) -> str:
-        curve = self._curve
-        return f"{type(self).__name__}(n={self.size}, low={curve.low:g}, high={curve.high:g})"
-
-    def _hints(self) -> Sequence[Operator]:
-        return self._curve.nodes[:1]
-
-    def _variances(self) -> Array:
-        nodes = self._curve.nodes
-        return typical_variances([nodes[0], nodes[len(nodes) // 2], nodes[-1]])
-
-    def _in_units(self, units: Units) -> Cone:
-        cone = copy.copy(self)
-        cone._curve = replace(self._curve, nodes=list(map(units.covariance, self._curve.nodes)))
-        return cone
-
-    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
-        return None if (piece := CurveRays.under(symmetry, self._curve)) is None else [piece]
-
-    def _caveats(self) -> Sequence[str]:
-        return [
-            f"the guarantee on {self!r} rests on the function's being smooth. It was replaced by "
-            f"a polynomial of degree {len(self._curve.nodes) - 1}, which matches it to "
-            f"{self._curve.error:.0e} at {TEST_POINTS} other points."
-        ]
+    def _has_room(self, count: int) -> bool:
+        others = 8 ** (self._box.dimension - 1)
+        fits = count * others * min(self.first.size, STRUCTURED_ROWS) ** 2 <= ENTRY_LIMIT
+        return bool(fits and count * others <= NODE_LIMITS[self._box.dimension])
 
 
-def as_interval(low: Any, high: Any) -> tuple[float, float]:
-    ends = as_array(low, "low"), as_array(high, "high")
-    if any(end.ndim for end in ends) or ends[0] > ends[1]:
-        raise ConicVarError(f"low and high must be numbers in order, not {low!r} and {high!r}")
-    return float(ends[0]), float(ends[1])
-
-
-def _parameter(low: float, high: float, point: float) -> float:
-    return float(np.clip((low * (1 - point) + high * (1 + point)) / 2, low, high))
-
-
-def _chebyshev_series(values: Array) -> Array:
-    """The coefficients of the polynomial with these values at the Chebyshev points."""
-    from scipy.fft import dct
-
-    series = dct(values[::-1]) / len(values)
-    series[0] /= 2
-    return np.asarray(series)
-
-
-def _interpolation(count: int, points: Array) -> Array:
-    """The map from values at `count` Chebyshev points to the values at `points`."""
-    from scipy.interpolate import BarycentricInterpolator
-
-    nodes = chebyshev.chebpts1(count)
-    weights = (-1.0) ** np.arange(count) * np.sqrt(1 - nodes**2)
-    return np.asarray(BarycentricInterpolator(nodes, np.eye(count), wi=weights)(points))
+def _error(found: Array, wanted: Array) -> float:
+    sizes = np.linalg.norm(wanted, axis=-1)
+    known = sizes > 0  # A zero matrix has no direction to match.
+    return float(np.max(np.linalg.norm(found - wanted, axis=-1)[known] / sizes[known]))

@@ -14,6 +14,7 @@ from conicvar._model.cones.base import (
 from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.units import Units
+from conicvar._size.bound import Generators, Member
 from conicvar._support.inputs import Array, as_count
 from conicvar._symmetry.symmetry import Symmetry
 
@@ -37,6 +38,11 @@ class Generated(Cone):
     @property
     def size(self) -> int:
         return self._generators[0].size
+
+    def _extreme_rays(self) -> Generators:
+        if len(self._generators) == 1:
+            return [Member(self._generators[0], type(self).__name__)]
+        return [Member(sigma, f"matrices[{k}]") for k, sigma in enumerate(self._generators)]
 
     def _hints(self) -> Sequence[Operator]:
         return self._generators

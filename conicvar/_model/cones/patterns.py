@@ -1,32 +1,40 @@
 """Cones of the PSD matrices with a zero pattern. Each pattern is a 0/1 operator."""
 
+import copy
+import numbers
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids, as_ids, singletons
 from conicvar._labels.periods import consecutive
-from conicvar._model.cones.base import Cone
+from conicvar._model.cones.base import Cone, require_inequalities
+from conicvar._model.cones.bounded import BoundedVariances
 from conicvar._model.cones.pieces import Piece
-from conicvar._model.cones.sections import Cliques, PatternSection
+from conicvar._model.cones.sections import Cliques, NonnegativeSection, PatternSection
 from conicvar._operators import panel
-from conicvar._operators.base import Explicit, Operator, as_operator
+from conicvar._operators.base import Explicit, Identity, Operator, as_operator
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.units import Units
-from conicvar._support.inputs import as_count
+from conicvar._operators.units import Units, diagonal_of
+from conicvar._size.bound import Generators, Member
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_count, preview
 from conicvar._symmetry.symmetry import Symmetry
 
 #: The search for cliques is cubic in the worst case, and is made up to this many rows.
 CLIQUE_SEARCH_LIMIT = 2000
+#: Bounded variances have 2ⁿ extreme rays, which are listed up to this many rows.
+VERTEX_ROWS = 12
 
 
 class UnitFreeCone(Cone):
     """A cone that is the same whatever the units of the rows."""
 
-    def _variances(self) -> None:
+    def _variances(self) -> Array | None:
         return None
 
     def _in_units(self, units: Units) -> Cone:
@@ -61,6 +69,8 @@ class MaskCone(UnitFreeCone):
     """The PSD matrices that vanish where `_mask` does."""
 
     _mask: Operator
+    #: Whether it holds all such matrices, and not only those that meet a further condition.
+    _is_whole = True
 
     @property
     def size(self) -> int:
@@ -97,21 +107,62 @@ class Block(MaskCone):
         return self._ids.by_size()
 
     def _partitions(self) -> Sequence[Ids]:
-        return [self._ids]
+        return [self._ids] if self._is_whole else ()
 
 
 class Diagonal(Block):
-    """Uncorrelated observations with any variances. B is in the dual if diag B ≥ 0.
+    """Uncorrelated observations. With any variances, B is in the dual if diag B ≥ 0.
 
     Args:
         n: The number of rows.
+        max_ratio: A bound r on the largest variance over the least. B is then in the dual if
+            Σ min(Bᵢᵢ, rBᵢᵢ) ≥ 0. Coverage can be verified on such a cone for up to 12 rows.
 
     Raises:
-        ConicVarError: If `n` is not a positive whole number.
+        TooLargeError: With `max_ratio`, beyond 2,000 rows that no symmetry equates.
+        ConicVarError: If `n` is not a positive whole number, or `max_ratio` is below one.
     """
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, *, max_ratio: float | None = None) -> None:
         super().__init__(singletons(as_count(n, "n", 1)))
+        is_number = isinstance(max_ratio, numbers.Real) and not isinstance(max_ratio, bool)
+        if max_ratio is not None and not (is_number and max_ratio >= 1):
+            raise ConicVarError(f"max_ratio must be a number of at least 1, not {max_ratio!r}")
+        self._ratio = np.inf if max_ratio is None else float(max_ratio)
+        self._is_whole, self._unit = self._ratio == np.inf, cast(Operator, Identity(n))
+
+    def __repr__(self) -> str:
+        bound = "" if self._is_whole else f", max_ratio={self._ratio:g}"
+        return f"{type(self).__name__}(n={self.size}{bound})"
+
+    def _variances(self) -> Array | None:
+        return None if self._is_whole else diagonal_of(self._unit)
+
+    def _in_units(self, units: Units) -> Cone:
+        cone = copy.copy(self)
+        cone._unit = units.covariance(self._unit)
+        return cone
+
+    def _extreme_rays(self) -> Generators | None:
+        if self._is_whole or self.size > VERTEX_ROWS:
+            return None
+        variances = diagonal_of(self._unit)
+        return [
+            Member(
+                Explicit(np.diag(variances * np.where(is_high, self._ratio, 1))),
+                f"the largest variance in rows {preview(np.flatnonzero(is_high), VERTEX_ROWS)}"
+                if any(is_high)
+                else "equal variances",
+            )
+            for is_high in list(product([False, True], repeat=self.size))[:-1]
+        ]
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        if self._is_whole or not symmetry.keeps_pattern(self._mask):
+            return super()._pieces(symmetry)
+        require_inequalities(2 * int(np.sum(np.equal(*symmetry.pairs))), self)
+        unit = symmetry.reduce(self._unit)
+        return None if unit is None else [BoundedVariances(unit, self._ratio)]
 
 
 class Band(MaskCone):
@@ -179,18 +230,35 @@ class Pattern(MaskCone):
 
     Args:
         mask: An n x n matrix or operator, such as the design's weights.
+        nonnegative: Whether no covariance may be negative. B is then in the dual if on the pattern
+            it is at least some PSD matrix, entry by entry.
 
     Raises:
+        TooLargeError: With `nonnegative`, beyond 4,000 covariances that no symmetry equates.
         ConicVarError: If the mask is not symmetric.
     """
 
-    def __init__(self, mask: Any) -> None:
-        self._mask = as_mask(mask, "mask")
+    def __init__(self, mask: Any, *, nonnegative: bool = False) -> None:
+        self._mask, self._is_whole = as_mask(mask, "mask"), not nonnegative
         if not self._mask._entries(*[np.arange(self.size)] * 2).all():
             matrix = self._mask.matrix if isinstance(self._mask, Explicit) else self._mask._dense()
             self._mask = as_mask(
                 abs(sparse.csr_array(matrix)) + sparse.eye_array(self.size), "mask"
             )
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(n={self.size}{'' if self._is_whole else ', nonnegative=True'})"
+        )
+
+    def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
+        if self._is_whole or not symmetry.keeps_pattern(self._mask):
+            return super()._pieces(symmetry)
+        allowed = self._mask._entries(*symmetry.pairs) != 0
+        is_covariance = np.not_equal(*symmetry.pairs)[allowed]
+        require_inequalities(int(is_covariance.sum()), self)
+        signs = sparse.eye_array(len(is_covariance), format="csr")[is_covariance].toarray()
+        return [NonnegativeSection(symmetry, symmetry.orbits(allowed), signs)]
 
     def _cliques(self) -> Cliques | None:
         return self._found_cliques
@@ -208,6 +276,20 @@ class Pattern(MaskCone):
         return [np.array([c for c in found if len(c) == size]) for size in {len(c) for c in found}]
 
 
+def is_zero_pattern(cone: Cone) -> TypeGuard[MaskCone]:
+    """Whether the cone holds every PSD matrix that vanishes off some pattern."""
+    return isinstance(cone, MaskCone) and cone._is_whole
+
+
+def grown_clique(cone: MaskCone, first: int, most: int = 200) -> Array:
+    """Rows that are all linked, taken greedily in their order from the `first`."""
+    rows, pool = np.empty(0, dtype=int), np.roll(np.arange(cone.size), -first)
+    while len(pool) and len(rows) < most:
+        rows, pool = np.append(rows, pool[0]), pool[1:]
+        pool = pool[cone._mask._entries(rows[-1:], pool) != 0]
+    return rows
+
+
 def mask_of(cone: MaskCone) -> Operator:
     return cone._mask
 
@@ -218,7 +300,7 @@ def cliques_of(cone: MaskCone) -> Cliques | None:
 
 def clusters_of(cone: Cone) -> Ids | None:
     """The clusters, if the cone is one of independent clusters."""
-    return cone._ids if isinstance(cone, Block) else None
+    return cone._ids if isinstance(cone, Block) and cone._is_whole else None
 
 
 def as_mask(mask: Any, name: str, size: int | None = None) -> Operator:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from conicvar._operators.base import Operator
 from conicvar._solvers.constraints import Affine, nonnegative
-from conicvar._support.inputs import Array, Sparse
+from conicvar._support.inputs import Array, Parameter, Sparse
 from conicvar._support.linalg import TOLERANCE
 from conicvar._symmetry.eigenbasis import Eigenbasis
 from conicvar._symmetry.symmetry import Blocks, Symmetry
@@ -35,7 +35,7 @@ class Margin:
     upper: float
     witness: Operator | None = None
     #: Where the witness lies, if it is on a curve.
-    parameter: float | None = None
+    parameter: Parameter | None = None
 
 
 @dataclass(frozen=True)

@@ -204,6 +204,13 @@ class SpanSection(Section):
         return self._within_inequalities(unknown.value())
 
 
+class NonnegativeSection(SpanSection):
+    """Each inequality asks one coordinate, a covariance, not to be negative."""
+
+    def _within_inequalities(self, x: Array) -> Array:
+        return np.where(self.inequalities.any(axis=0), np.maximum(x, 0), x)
+
+
 class PatternSection(Section):
     """The PSD matrices that vanish where `mask` does. Without a mask, all PSD matrices."""
 

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._model.cones.base import Cone
-from conicvar._model.cones.curves import Curve, CurveRays, Parametric, as_interval
+from conicvar._labels.periods import series_periods
+from conicvar._model.cones.base import Cone, require_inequalities
+from conicvar._model.cones.curve_rays import CurveRays
+from conicvar._model.cones.curves import Box
+from conicvar._model.cones.parametric import CorrelationModel
 from conicvar._model.cones.pieces import Piece
 from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.toeplitz import Toeplitz
-from conicvar._operators.units import Units, diagonal_of
+from conicvar._operators.units import Scaled, Units, diagonal_of
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, as_array, as_count
 from conicvar._support.linalg import require_dense
@@ -23,22 +26,26 @@ from conicvar._symmetry.symmetry import Symmetry
 class Stationary(Cone):
     """The covariances of a stationary series: the PSD Toeplitz matrices.
 
-    The rows are consecutive periods, in order.
-
     Args:
-        n: The number of periods.
+        n: The number of rows.
         bandwidth: There is no correlation beyond this lag. By default there is no such lag.
         max_correlation: A bound on the size of the autocorrelations: one number for all lags, or
             one for each lag from 1 to `bandwidth`. By default there is none.
+        time: Each row's period, in any order. Lags follow the periods, with their gaps. By default
+            the rows are consecutive periods.
 
     Raises:
+        TooLargeError: Beyond 6,000 rows.
         ConicVarError: If a bound is negative, or if there are too few or too many.
     """
 
     def __init__(
-        self, n: int, *, bandwidth: int | None = None, max_correlation: Any = None
+        self, n: int, *, bandwidth: int | None = None, max_correlation: Any = None, time: Any = None
     ) -> None:
-        self._n = n = as_count(n, "n", 1)
+        self._n = as_count(n, "n", 1)
+        require_dense(self._n, "a stationary cone")
+        self._periods = series_periods(time, self._n)
+        n = int(self._periods.max()) + 1
         last = n - 1 if bandwidth is None else min(as_count(bandwidth, "bandwidth"), n - 1)
         given = as_array(1.0 if max_correlation is None else max_correlation, "max_correlation")
         if given.ndim and given.shape not in ((last,), (n - 1,), (bandwidth,)):
@@ -68,8 +75,9 @@ class Stationary(Cone):
         return cone
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
-        lags = np.flatnonzero(self._bounds)
-        if (found := lag_basis(symmetry, lags, self._units)) is None:
+        lags = np.intersect1d(np.flatnonzero(self._bounds), _lags_among(self._periods))
+        require_inequalities(2 * int(np.sum(self._bounds[lags] < 1)), self)
+        if (found := _lag_basis(symmetry, self._periods, lags, self._units)) is None:
             return None
         basis, lengths = found
         # The autocovariance at each lag, as a row in the coordinates of that basis.
@@ -78,57 +86,82 @@ class Stationary(Cone):
         return [SpanSection(symmetry, basis, np.vstack([limits - bounded, limits + bounded]))]
 
 
-class AR1(Parametric):
+class AR1(CorrelationModel):
     """The covariances σ²ρ^|i - j| of a first-order autoregression, and their sums.
 
-    The rows are consecutive periods, in order. An estimator that is conservative on this cone is
-    so for every ρ in the interval, to rounding error.
+    An estimator that is conservative on this cone is so for every ρ in the interval, to rounding
+    error.
 
     Args:
-        n: The number of periods.
+        n: The number of rows.
         low: The least ρ.
         high: The greatest ρ.
+        time: Each row's period, in any order. ρ is the correlation at a lag of one: one unit of a
+            number, or one calendar step of a date. By default the rows are consecutive periods.
 
     Raises:
-        ConicVarError: Unless -1 ≤ `low` ≤ `high` ≤ 1.
+        TooLargeError: Beyond 6,000 rows.
+        ConicVarError: Unless -1 ≤ `low` ≤ `high` ≤ 1, or if two rows share a period.
     """
 
-    def __init__(self, n: int, *, low: float = 0.0, high: float = 0.7) -> None:
-        n, (low, high) = as_count(n, "n", 1), as_interval(low, high)
-        if low < -1 or high > 1:
+    _parameter_name = "ρ ="
+
+    def __init__(self, n: int, *, low: float = 0.0, high: float = 0.7, time: Any = None) -> None:
+        n, box = as_count(n, "n", 1), Box.of(low, high)
+        if box.low.ndim:
+            raise ConicVarError(f"low and high must be numbers in order, not {low!r} and {high!r}")
+        if box.low < -1 or box.high > 1:
             raise ConicVarError(f"ρ must lie between -1 and 1, but runs from {low:g} to {high:g}")
         require_dense(n, "an AR1 cone")
-        self._curve = Curve.of(lambda rho: Toeplitz(rho ** np.arange(n)), low, high)
+        self._periods = series_periods(time, n)
+        self._describe(n, box)
+
+    def _correlations(self, parameter: float) -> Operator:
+        return Toeplitz.autoregressive(parameter, self._periods)
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         return None if (piece := _AR1Rays.under(symmetry, self._curve)) is None else [piece]
-
-    def _caveats(self) -> Sequence[str]:
-        return ()
 
 
 class _AR1Rays(CurveRays):
     @property
     def span(self) -> Sparse:
         """The powers of ρ are independent, though too nearly dependent for rounding to show it."""
-        units = Units(diagonal_of(self.curve.nodes[0]) ** -0.5)
-        found = lag_basis(self.symmetry, np.arange(self.symmetry.n), units)
-        return super().span if found is None or self.curve.low == self.curve.high else found[0]
+        node, box = self.curve.nodes[0], self.curve.box
+        periods, units = _periods_of(node), Units(diagonal_of(node) ** -0.5)
+        found = _lag_basis(self.symmetry, periods, _lags_among(periods), units)
+        return super().span if found is None or box.low == box.high else found[0]
 
 
-def lag_basis(symmetry: Symmetry, lags: Array, units: Units) -> tuple[Sparse, Array] | None:
+def _periods_of(node: Operator) -> Array:
+    ((_, matrix),) = node._terms()
+    matrix = matrix.inner if isinstance(matrix, Scaled) else matrix
+    assert isinstance(matrix, Toeplitz)
+    return matrix.periods
+
+
+def _lags_among(periods: Array) -> Array:
+    occurs = np.zeros(periods.max() + 1, dtype=bool)
+    for period in periods:
+        occurs[np.abs(periods - period)] = True
+    return np.flatnonzero(occurs)
+
+
+def _lag_basis(
+    symmetry: Symmetry, periods: Array, lags: Array, units: Units
+) -> tuple[Sparse, Array] | None:
     """Each lag's indicator in these units, as a `Blocks.vector` of unit length, and its norm.
 
     None if the symmetry does not fix them all.
     """
-    generic = np.zeros(symmetry.n)
+    generic = np.zeros(periods.max() + 1)
     generic[lags] = np.random.default_rng(0).uniform(1, 2, len(lags))
-    if symmetry.reduce(units.covariance(Toeplitz(generic))) is None:
+    if symmetry.reduce(units.covariance(Toeplitz(generic, periods))) is None:
         return None
     # The symmetry sorts the entries into classes, each of which lies at one lag.
     i, j = symmetry.pairs
-    used = np.isin(np.abs(i - j), lags)
-    entries, position = symmetry.entry_rows(i[used], j[used]), np.abs(i - j)[used]
+    used = np.isin(apart := np.abs(periods[i] - periods[j]), lags)
+    entries, position = symmetry.entry_rows(i[used], j[used]), apart[used]
     scales = units.outcomes(np.ones(symmetry.n))
     sizes = scales[i[used]] * scales[j[used]] / entries.power(2).sum(axis=1)
     places = np.searchsorted(lags, position), np.arange(len(sizes))

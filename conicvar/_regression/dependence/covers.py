@@ -3,7 +3,9 @@
 Let δ_g be the change in an estimate when the set of rows g is left out. If the error u lies within
 g, then δ_g is exactly the estimate's own error. So Σ w_g δ_g² is at least the squared error for any
 shock whose rows lie in sets with a total weight of one or more. A *cover* is a collection of sets
-for which that holds for every set of linked rows.
+for which that holds for every shock within one cluster, or L + 1 periods, or one agent's rows, or a
+region one cutoff wide. It need not hold for a shock that mixes two kinds of link, as on one period
+together with one unit's nearby rows.
 
 Clusters cover themselves. Lags and distances need *windows* that overlap: runs of periods, or
 squares on a map. The windows at one shift are a partition of the rows, and a set of linked rows

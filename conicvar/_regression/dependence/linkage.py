@@ -10,6 +10,7 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids, rank_integers, singletons
 from conicvar._labels.periods import Periods
+from conicvar._operators.base import Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._support.inputs import Array, Sparse, preview
 from conicvar._support.linalg import TOLERANCE
@@ -73,6 +74,8 @@ class Linkage:
     agents: int | None = None
     #: Whether the method links no two rows.
     independent: bool = False
+    #: Gives a matrix that is not zero where two rows are linked, if some share no set of `links`.
+    pattern: Callable[[], Operator] | None = None
 
 
 def label_at(labels: Any, row: int) -> Any:

@@ -6,8 +6,8 @@ share, and what a jackknife must leave out to be conservative.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 from conicvar._labels.ids import Ids, rank_integers
@@ -55,7 +55,7 @@ class Structure(ABC):
 
     @abstractmethod
     def leave_out_plan(self, timing: Timing) -> LeaveOutPlan:
-        """Sets of rows that cover every set of linked rows."""
+        """The sets of rows that a jackknife leaves out."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Distances(Structure):
             """Any two places within half the cutoff of a third are linked."""
             return self.places.within(self.cutoff / 2)[self.places.ids.codes]
 
-        return _among_neighbours(self.places.ids, "place", discs, timing)
+        return _among_neighbours(self, self.places.ids, "place", discs, timing)
 
     def leave_out_plan(self, timing: Timing) -> LeaveOutPlan:
         linked.as_combination(self.combine, has_time=timing.periods is not None)
@@ -173,7 +173,7 @@ class Hops(Structure):
 
     def linkage(self, timing: Timing) -> Linkage:
         circles = partial(links.circles, self.step, self.hops, self.nodes)
-        return _among_neighbours(Ids(rank_integers(self.nodes)[0]), "node", circles, timing)
+        return _among_neighbours(self, Ids(rank_integers(self.nodes)[0]), "node", circles, timing)
 
     def leave_out_plan(self, timing: Timing) -> LeaveOutPlan:
         raise ConicVarError(
@@ -193,15 +193,15 @@ def _unless_all_are_linked(weights: linked.Neighbours, cause: str) -> Operator:
 
 
 def _among_neighbours(
-    places: Ids, noun: str, near: Callable[[], Sparse], timing: Timing
+    structure: Structure, places: Ids, noun: str, near: Callable[[], Sparse], timing: Timing
 ) -> Linkage:
     """`near` gives sets of rows whose places are all linked to each other."""
-    if (time := timing.periods) is None:
-        return Linkage([Link(noun, noun, places), Link("near", "neighbourhood", near)])
-    return Linkage(
-        [
+    shared = [Link(noun, noun, places), Link("near", "neighbourhood", near)]
+    if (time := timing.periods) is not None:
+        shared = [
             Link(noun, noun, places.cross(time)),
             Link("near", "neighbourhood", lambda: crossed(time, near())),
             *lag_links(time, timing.kernel, places),
         ]
-    )
+    within_reach = replace(timing, kernel=Kernel("uniform", timing.kernel.lags))
+    return Linkage(shared, pattern=cache(partial(structure.weights, within_reach)))

@@ -31,7 +31,7 @@ class Estimate(ABC):
     #: Whether it corrects each residual for its leverage, and so needs no further factor.
     allows_for_leverage: ClassVar[bool] = False
 
-    #: Whether it is proved to be conservative on the residuals, in any sample.
+    #: Whether it is proved, in any sample, to cover every shock that lies within one of its sets.
     is_conservative: bool = False
     #: The rows that it was computed on, which may be the repeated ones.
     sample: Sample
@@ -42,6 +42,8 @@ class Estimate(ABC):
     #: The estimated relative error of an approximate truncation; zero if it is exact.
     error: float = 0.0
     notes: tuple[str, ...] = ()
+    #: Those of the `notes` that are about the clusters, and not about the method.
+    on_clusters: tuple[str, ...] = ()
     #: The terms that have no variance to report.
     void: tuple[int, ...] = ()
     #: Terms that were found to be not identified on the way.
@@ -106,6 +108,10 @@ class Estimator(ABC):
     def reads_ids(self, role: str) -> bool:
         """Whether the ids for "unit" or "time" make a difference to it."""
         return role in self.uses
+
+    def remarks(self, sample: Sample) -> list[str]:
+        """What a report should say of the method. Unlike an estimate's notes, it is no warning."""
+        return []
 
     @abstractmethod
     def estimate(self, sample: Sample, options: Options) -> Estimate: ...

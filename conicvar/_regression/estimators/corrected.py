@@ -4,11 +4,12 @@ With d_g = M_gg^power c_g, the variance of c'Y is estimated by Σ (d_g'û_g)². 
 that unbiased under iid errors (Bell and McCaffrey, 2002). With -1 it is the jackknife: d_g'û_g is
 the change in the estimate when cluster g is left out, and that square alone covers the cluster's
 share of the target, whatever its covariance. For other kinds of dependence CR3 is a weighted sum of
-such jackknives, over the sets of `dependence/covers.py`.
+such jackknives, over the sets of `dependence/covers.py`, which says what that covers.
 """
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -16,15 +17,13 @@ import numpy as np
 from conicvar._labels.ids import RowSets
 from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
-from conicvar._regression.dependence.covers import Cover, LeaveOutPlan, Windows
-from conicvar._regression.dependence.linkage import Link, Linkage
-from conicvar._regression.dependence.structures import Clusters, outermost
+from conicvar._regression.dependence.covers import Cover, Windows
+from conicvar._regression.dependence.linkage import Link
 from conicvar._regression.estimators.base import (
     Estimate,
     Estimator,
-    clustered,
-    timing,
 )
+from conicvar._regression.estimators.leaving import Leaving, as_declared, each_cluster, each_row
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import Hidden
@@ -76,13 +75,20 @@ class CorrectedEstimate(Estimate):
         return [Link(part.cover.role, part.cover.noun, part.sets.ids) for part in one_of_each]
 
 
-class HC2(Estimator):
-    name = "hc2"
+class Corrected(Estimator):
+    """An estimator that corrects the residuals of each set by a `power` of its block of M."""
+
     takes_dependence = True
-    power: ClassVar[float] = UNBIASED
+    power: ClassVar[float]
+
+    @abstractmethod
+    def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving: ...
+
+    def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
+        return sample.makers.blocks(sets)
 
     def estimate(self, sample: Sample, options: Options) -> CorrectedEstimate:
-        sample.fit.least_squares(f"method {self.name!r}")
+        sample.fit.working_regression(f"method {self.name!r}")
         if options.small_sample != "none":
             raise ConicVarError(f"method {self.name!r} has its own correction; drop small_sample")
         sample, notes = sample.repeated, list[str]()
@@ -92,7 +98,7 @@ class HC2(Estimator):
         if plan.windows is not None:
             window, in_windows = self._windows(sample, plan.windows, parts, options.window, notes)
             parts, window_text = [*parts, *in_windows], plan.windows.describe(window)
-        residuals = fit.least_squares("this").residuals
+        residuals = fit.working_regression("this").residuals
         changes = (p.sets.ids.sums(p.corrected, p.sets.on_entries(residuals)) for p in parts)
         covariance = Framed(np.sum([change.T @ change for change in changes], axis=0), fit.root)
         if fit.grand_means:
@@ -105,7 +111,7 @@ class HC2(Estimator):
         variances[void] = np.inf  # These have a note of their own.
         doubts, vanishing = remarks.on_variances(fit, variances, np.diag(sample.noise.matrix))
         return CorrectedEstimate(
-            is_conservative=self.power == JACKKNIFE,
+            is_conservative=self.power == JACKKNIFE and fit.is_least_squares,
             sample=sample,
             linkage=linkage,
             covariance=covariance,
@@ -118,16 +124,6 @@ class HC2(Estimator):
             window_text=window_text,
             parts=parts,
         )
-
-    def plan(
-        self, sample: Sample, options: Options, notes: list[str]
-    ) -> tuple[Linkage, LeaveOutPlan, int]:
-        """The dependence that it allows for, what it leaves out, and its lags."""
-        linkage = clustered(sample, {})
-        return linkage, LeaveOutPlan([Cover.of(linkage.links[0])]), 0
-
-    def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
-        return sample.makers.blocks(sets)
 
     def _parts(self, sample: Sample, cover: Cover) -> list[OneWayPart]:
         parts = []
@@ -181,69 +177,50 @@ class HC2(Estimator):
         return size, parts
 
 
-class HC3(HC2):
-    name = "hc3"
-    power = JACKKNIFE
+class HC2(Corrected):
+    name, power = "hc2", UNBIASED
+
+    def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving:
+        return each_row(sample)
 
 
-class CR3(HC3):
-    """The jackknife for whatever dependence is declared."""
+class HC3(Corrected):
+    name, power = "hc3", JACKKNIFE
 
-    name = "cr3"
+    def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving:
+        return each_row(sample)
+
+
+class CR2(Corrected):
+    name, power = "cr2", UNBIASED
     uses = ("unit", "time")
-    has_lags = True
-    reads: ClassVar[tuple[str, ...]] = ("window",)
 
-    def plan(
-        self, sample: Sample, options: Options, notes: list[str]
-    ) -> tuple[Linkage, LeaveOutPlan, int]:
-        # Automatic lags would depend on the outcome, and the guarantee needs sets that do not.
-        when = timing(sample, replace(options, lags=options.given_lags), notes)
-        if (structure := sample.structure) is None:
-            if sample.units is None and when.periods is None:
-                return super().plan(sample, options, notes)
-            units = [] if sample.units is None else clustered(sample, {"unit": sample.units}).links
-            structure = Clusters(units)
-        plan, linkage = structure.leave_out_plan(when), structure.linkage(when)
-        if isinstance(structure, Clusters) and plan.windows is None:
-            linkage = outermost(linkage)
-        elif isinstance(structure, Clusters) and when.periods is not None:
-            linkage = replace(linkage, clusters={**linkage.clusters, "time": when.periods})
-        return linkage, plan, when.kernel.lags
+    def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving:
+        return each_cluster(self.name, sample, options, notes)
 
-
-class OneWay(CR3):
-    """An estimator that is defined for one dimension of clusters alone."""
-
-    has_lags = False
-    reads = ()
-
-    def plan(
-        self, sample: Sample, options: Options, notes: list[str]
-    ) -> tuple[Linkage, LeaveOutPlan, int]:
-        if options.given_lags or not isinstance(sample.structure, Clusters | None):
-            advice = "'cr3'"
-            if sample.structure is not None and not sample.structure.has_jackknife:
-                advice = "'et' with inference='adjusted'"
-            raise ConicVarError(
-                f"method {self.name!r} is for clusters with no lags; for this dependence, use "
-                f"method={advice}"
-            )
-        linkage, plan, lags = super().plan(sample, options, notes)
-        if len(plan.fixed) > 1:
-            raise ConicVarError(
-                f"method {self.name!r} takes one dimension of clusters; for several, use 'cr3'"
-            )
-        return linkage, plan, lags
-
-
-class CR2(OneWay):
-    name = "cr2"
-    power = UNBIASED
+    def remarks(self, sample: Sample) -> list[str]:
+        if len(sample.fit.working_regression("this").noise_readings) == 1:
+            return []
+        return [
+            "cr2 takes the weights to be inverse variances. clubSandwich by default does not, so "
+            "its errors and degrees of freedom differ."
+        ]
 
     def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
         # The symmetric root of M_gg can be taken in parts only if they commute.
         return sample.makers.blocks(sets, nested_only=sets.ids.count < sample.size)
+
+
+class CR3(Corrected):
+    """The jackknife for whatever dependence is declared."""
+
+    name, power = "cr3", JACKKNIFE
+    uses = ("unit", "time")
+    has_lags = True
+    reads = ("window",)
+
+    def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving:
+        return as_declared(sample, options, notes)
 
 
 def _hidden(sample: Sample, parts: Sequence[OneWayPart]) -> list[Hidden]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from conicvar._operators.base import Operator, as_operator
 from conicvar._regression.dependence.linkage import Linkage
-from conicvar._regression.estimators.weighted import Declared, Layout, Weighted
+from conicvar._regression.estimators.weighted import Declared, RowIds, Weighted
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 
@@ -22,7 +22,7 @@ class Custom(Weighted):
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         return as_operator(self._matrix, "method", layout.n)
 
     def declare(self, sample: Sample, options: Options, notes: list[str]) -> Declared:

@@ -2,7 +2,7 @@
 
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import lagged
-from conicvar._regression.estimators.weighted import Layout, Weighted
+from conicvar._regression.estimators.weighted import RowIds, Weighted
 
 
 class DriscollKraay(Weighted):
@@ -10,5 +10,5 @@ class DriscollKraay(Weighted):
     needs = uses = ("time",)
     has_lags = True
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         return lagged(layout.panel.time, layout.kernel)

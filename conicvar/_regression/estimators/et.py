@@ -2,7 +2,7 @@
 
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import cluster, lagged
-from conicvar._regression.estimators.weighted import Layout, Weighted
+from conicvar._regression.estimators.weighted import RowIds, Weighted
 from conicvar._regression.options import Options
 from conicvar._truncation.truncation import truncate
 
@@ -12,7 +12,7 @@ class PlugIn(Weighted):
     uses = ("unit", "time")
     has_lags = takes_dependence = True
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         return layout.panel
 
 
@@ -20,7 +20,7 @@ class ET(PlugIn):
     name = "et"
     reads = (*PlugIn.reads, "accuracy")
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         panel = layout.panel
         if layout.time is None:
             return cluster(panel.unit)

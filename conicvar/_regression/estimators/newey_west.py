@@ -5,7 +5,7 @@ from dataclasses import replace
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import Lagged, lagged
 from conicvar._regression.dependence.linkage import Link, Linkage, lag_links
-from conicvar._regression.estimators.weighted import Layout, Weighted
+from conicvar._regression.estimators.weighted import RowIds, Weighted
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError
@@ -19,7 +19,7 @@ class NeweyWest(Weighted):
     def reads_ids(self, role: str) -> bool:
         return True  # It does not cluster on the units, but takes its lags within them.
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         time = layout.panel.time
         if layout.unit is None and time.count < layout.n:
             raise ConicVarError(
@@ -28,7 +28,7 @@ class NeweyWest(Weighted):
             )
         return lagged(time, layout.kernel, layout.unit)
 
-    def layout(self, sample: Sample, options: Options, notes: list[str]) -> Layout:
+    def layout(self, sample: Sample, options: Options, notes: list[str]) -> RowIds:
         if sample.time is None and sample.unit is not None:
             raise ConicVarError("newey_west within units needs time ids")
         if sample.fit.frequencies is not None and sample.unit is None:
@@ -36,7 +36,7 @@ class NeweyWest(Weighted):
         timed = sample if sample.time is not None else replace(sample, time=sample.periods)
         return replace(super().layout(timed, options, notes), unit=sample.units)
 
-    def linkage(self, sample: Sample, layout: Layout) -> Linkage:
+    def linkage(self, sample: Sample, layout: RowIds) -> Linkage:
         time = layout.panel.time
         cells = Link("row", "period", Lagged(time, layout.kernel, layout.unit).cells)
         return Linkage([cells, *lag_links(time, layout.kernel, layout.unit)], {"time": time})

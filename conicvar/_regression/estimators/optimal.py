@@ -9,7 +9,8 @@ import numpy as np
 from conicvar._labels.ids import RowSets
 from conicvar._operators.leverage import Leverage
 from conicvar._regression.estimators.base import Estimate
-from conicvar._regression.estimators.corrected import CorrectedEstimate, OneWay
+from conicvar._regression.estimators.corrected import JACKKNIFE, Corrected, CorrectedEstimate
+from conicvar._regression.estimators.leaving import Leaving, each_cluster
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.maker import ResidualBlocks
@@ -32,7 +33,7 @@ class TrimmedEstimate(CorrectedEstimate):
 
     def variances(self, directions: Array) -> Array:
         variances, fit = self.jackknife.variances(directions), self.sample.fit
-        residuals = fit.least_squares("this").residuals[:, None]
+        residuals = fit.working_regression("this").residuals[:, None]
         for k in np.flatnonzero(variances > self.sample.noise.along(directions)):
             progress.report(f"trimming the jackknife, {k + 1} of {len(directions)}")
             variances[k] = min(self.form(directions[k]).between(residuals)[0, 0], variances[k])
@@ -75,8 +76,12 @@ class TrimmedEstimate(CorrectedEstimate):
         return weights
 
 
-class Optimal(OneWay):
-    name = "optimal"
+class Optimal(Corrected):
+    name, power = "optimal", JACKKNIFE
+    uses = ("unit", "time")
+
+    def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving:
+        return each_cluster(self.name, sample, options, notes)
 
     def estimate(self, sample: Sample, options: Options) -> TrimmedEstimate:
         jackknife = super().estimate(sample, options)

@@ -2,7 +2,7 @@
 
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import c2nw, cluster, lagged
-from conicvar._regression.estimators.weighted import Layout, Weighted
+from conicvar._regression.estimators.weighted import RowIds, Weighted
 
 
 class CGM(Weighted):
@@ -11,7 +11,7 @@ class CGM(Weighted):
     name = "cgm"
     needs = uses = ("unit", "time")
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         return layout.panel
 
 
@@ -27,7 +27,7 @@ class Xtregtwo(CHS):
 
     name = "chs_xtregtwo"
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         panel = layout.panel
         return cluster(panel.unit) + lagged(panel.time, layout.kernel) - cluster(panel.cells)
 
@@ -37,7 +37,7 @@ class CGM2(CGM):
 
     name = "cgm2"
 
-    def weights(self, layout: Layout) -> Operator:
+    def weights(self, layout: RowIds) -> Operator:
         return c2nw(layout.panel)
 
 

@@ -12,7 +12,7 @@ from conicvar._labels.ids import Ids, singletons
 from conicvar._labels.periods import Periods, consecutive
 from conicvar._operators.base import Combination, Operator, combine
 from conicvar._operators.kernels import Kernel
-from conicvar._operators.panel import Panel
+from conicvar._operators.panel import PanelWeights
 from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.linkage import Linkage, lag_links
@@ -29,7 +29,7 @@ PROBE_ACCURACY = 0.02
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowIds:
     """The ids of the rows, either of which may be absent, and the kernel."""
 
     n: int
@@ -38,12 +38,12 @@ class Layout:
     kernel: Kernel
 
     @cached_property
-    def panel(self) -> Panel:
+    def panel(self) -> PanelWeights:
         """CHS's weights. A missing dimension links no rows, as if each had its own id."""
         unit = singletons(self.n) if self.unit is None else self.unit
         if self.time is None:
-            return Panel(unit, consecutive(singletons(self.n)), Kernel("bartlett", 0))
-        return Panel(unit, self.time, self.kernel)
+            return PanelWeights(unit, consecutive(singletons(self.n)), Kernel("bartlett", 0))
+        return PanelWeights(unit, self.time, self.kernel)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Weighted(Estimator):
     reads: ClassVar[tuple[str, ...]] = ("kernel", "eigenvalue_correction")
 
     @abstractmethod
-    def weights(self, layout: Layout) -> Operator: ...
+    def weights(self, layout: RowIds) -> Operator: ...
 
     def finished(self, weights: Operator, options: Options) -> Operator:
         """The last step, which weights from a declared dependence go through as well."""
@@ -116,6 +116,7 @@ class Weighted(Estimator):
         doubts, void = remarks.on_variances(
             fit, np.diag(covariance.matrix), np.diag(sample.noise.matrix)
         )
+        on_clusters = tuple(remarks.on_clusters(counts, sample))
         return WeightedEstimate(
             sample=sample,
             linkage=linkage,
@@ -123,7 +124,8 @@ class Weighted(Estimator):
             counts=counts,
             lags=declared.lags,
             error=error,
-            notes=(*notes, *remarks.on_clusters(counts, sample), *doubts),
+            notes=(*notes, *on_clusters, *doubts),
+            on_clusters=on_clusters,
             void=void,
             weights=weights,
             operator=operator,
@@ -141,16 +143,16 @@ class Weighted(Estimator):
             linkage = replace(linkage, clusters=clusters)
         return Declared(structure.weights(when), linkage, when.kernel.lags)
 
-    def linkage(self, sample: Sample, layout: Layout) -> Linkage:
+    def linkage(self, sample: Sample, layout: RowIds) -> Linkage:
         clusters = {role: ids for role in self.uses if (ids := getattr(layout, role)) is not None}
         linkage = clustered(sample, clusters)
         if layout.time is None:
             return linkage
         return replace(linkage, links=[*linkage.links, *lag_links(layout.time, layout.kernel)])
 
-    def layout(self, sample: Sample, options: Options, notes: list[str]) -> Layout:
+    def layout(self, sample: Sample, options: Options, notes: list[str]) -> RowIds:
         unit = sample.units if "unit" in self.uses else None
         if "time" not in self.uses:
-            return Layout(sample.size, unit, None, Kernel(options.kernel, 0))
+            return RowIds(sample.size, unit, None, Kernel(options.kernel, 0))
         when = timing(sample, options if self.has_lags else replace(options, lags=0), notes)
-        return Layout(sample.size, unit, when.periods, when.kernel)
+        return RowIds(sample.size, unit, when.periods, when.kernel)

@@ -15,11 +15,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
+from conicvar._inference.joint import Hypothesis, JointTest, VarianceMoments
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
-from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.moments import Moments, moments, residual_covariance
+from conicvar._regression.residuals.moments import moments, residual_covariance
 from conicvar._regression.residuals.probes import EXACT_ROWS, own_noise, probes, rounds
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError
@@ -59,7 +59,7 @@ class Adjusted(Inference):
 
     def __init__(self, estimate: Estimate, has_factor: bool = False) -> None:
         super().__init__(estimate)
-        self._linear = estimate.sample.fit.least_squares("inference='adjusted'")
+        self._linear = estimate.sample.fit.working_regression("inference='adjusted'")
         self._overlaps: dict[tuple[int, int], float] = {}
 
     @property
@@ -94,12 +94,12 @@ class Adjusted(Inference):
                 results[k] = np.maximum([truth[0, 0] / mean, model.df], 1)
         return results[:, 0], results[:, 1]
 
-    def joint(self, restrictions: Restrictions) -> JointTest:
+    def joint(self, restrictions: Hypothesis) -> JointTest:
         directions = restrictions.directions
         found = self._working_model(directions, self.estimate.joint_form(directions))
         return restrictions.test_under(*found) if found else restrictions.hotelling_test(np.nan)
 
-    def _working_model(self, directions: Array, form: Form) -> tuple[Moments, Array] | None:
+    def _working_model(self, directions: Array, form: Form) -> tuple[VarianceMoments, Array] | None:
         """The estimate's moments under the fitted Σ, and the true covariance there."""
         sample = self.estimate.sample
         c = sample.fit.influence(directions)

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
+from conicvar._inference.joint import Hypothesis, JointTest
 from conicvar._regression.estimators.base import Estimate
-from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.inputs import Array
 
 
@@ -43,5 +43,5 @@ class Inference(ABC):
         return ()
 
     @abstractmethod
-    def joint(self, restrictions: Restrictions) -> JointTest:
+    def joint(self, restrictions: Hypothesis) -> JointTest:
         """The test that several restrictions hold together."""

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from conicvar._inference.joint import Hypothesis, JointTest
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
-from conicvar._operators.panel import Cluster, Lagged, Panel
+from conicvar._operators.panel import Cluster, Lagged, PanelWeights
 from conicvar._regression.fit import Fit
-from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import TOLERANCE
@@ -48,7 +48,7 @@ class Parts:
         w = operator.weights if isinstance(operator, Truncation) else operator
         units: Ids | None = None
         periods: Lagged | Cluster | None = None
-        if isinstance(w, Panel) and (w is not operator or w._is_psd()):
+        if isinstance(w, PanelWeights) and (w is not operator or w._is_psd()):
             units = w.unit
             periods = Lagged(w.time, w.kernel) if w.kernel.lags else Cluster(w.time)
             if w is operator:  # One dimension is nested in the other.
@@ -83,7 +83,7 @@ class Parts:
         parts, freedoms = self._unbiased_parts(direction, variance)
         return float(parts.sum()), float(parts.sum() ** 2 / np.sum(parts**2 / freedoms))
 
-    def joint(self, restrictions: Restrictions, root: Array | None) -> JointTest:
+    def joint(self, restrictions: Hypothesis, root: Array | None) -> JointTest:
         """Hotelling's test, with the degrees of freedom of Krishnamoorthy and Yu (2004).
 
         The restrictions are rewritten so that both parts of their covariance are diagonal. If there

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from conicvar._inference.joint import Hypothesis, JointTest
 from conicvar._regression.inference.base import Inference
-from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.inputs import Array
 
 
@@ -14,5 +14,5 @@ class Normal(Inference):
     def along(self, directions: Array) -> tuple[Array, Array]:
         return np.ones(len(directions)), np.full(len(directions), np.inf)
 
-    def joint(self, restrictions: Restrictions) -> JointTest:
+    def joint(self, restrictions: Hypothesis) -> JointTest:
         return restrictions.plain_test(1.0, np.inf)

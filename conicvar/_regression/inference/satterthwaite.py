@@ -4,11 +4,11 @@ import contextlib
 
 import numpy as np
 
+from conicvar._inference.joint import Hypothesis, JointTest, most_cautious
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.estimators.weighted import WeightedEstimate
 from conicvar._regression.inference.base import Inference
 from conicvar._regression.inference.cluster_sizes import Parts
-from conicvar._regression.inference.joint import JointTest, Restrictions, most_cautious
 from conicvar._regression.inference.student import Student
 from conicvar._regression.residuals.moments import moments, moments_of_squares
 from conicvar._regression.residuals.probes import own_noise
@@ -53,7 +53,7 @@ class Satterthwaite(Inference):
         freedoms[known] = [moments_of_squares(form, estimate.sample.makers).df for form in forms]
         return np.ones(len(directions)), freedoms
 
-    def joint(self, restrictions: Restrictions) -> JointTest:
+    def joint(self, restrictions: Hypothesis) -> JointTest:
         """Sizes say nothing of leverage, so for least squares iid errors are tried beside them."""
         tests = []
         if self._by_sizes is not None:
@@ -63,11 +63,11 @@ class Satterthwaite(Inference):
             same, factors = np.eye(restrictions.count), np.full(restrictions.count, factor)
             tests.append(restrictions.scaled(same, factors).hotelling_test(df))
         fit = self.estimate.sample.fit
-        if fit.linear is not None and fit.root is not None and fit.frequencies is None:
+        if fit.has_leverage and fit.root is not None and fit.frequencies is None:
             tests.append(self._under_iid_errors(restrictions))
         return most_cautious(tests)
 
-    def _under_iid_errors(self, restrictions: Restrictions) -> JointTest:
+    def _under_iid_errors(self, restrictions: Hypothesis) -> JointTest:
         estimate = self.estimate
         sample, form = estimate.sample, estimate.joint_form(restrictions.directions)
         c = sample.fit.influence(restrictions.directions)

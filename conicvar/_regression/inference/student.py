@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from conicvar._inference.joint import Hypothesis, JointTest
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
-from conicvar._regression.inference.joint import JointTest, Restrictions
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
@@ -32,5 +32,5 @@ class Student(Inference):
     def along(self, directions: Array) -> tuple[Array, Array]:
         return np.full(len(directions), self._factor), np.full(len(directions), float(self._df))
 
-    def joint(self, restrictions: Restrictions) -> JointTest:
+    def joint(self, restrictions: Hypothesis) -> JointTest:
         return restrictions.plain_test(self._factor, float(self._df))

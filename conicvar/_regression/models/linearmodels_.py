@@ -8,7 +8,7 @@ import numpy as np
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
 from conicvar._regression.effects import column_rank, parameter_count
-from conicvar._regression.fit import Linear
+from conicvar._regression.fit import WorkingRegression
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
@@ -108,7 +108,7 @@ def _linear(
         scores=fitted * residuals,
         params=result.params,
         information=fitted,
-        linear=Linear(x, residuals[:, 0], roots) if fitted is x else None,
+        linear=WorkingRegression(x, residuals[:, 0], roots) if fitted is x else None,
         own=_own(result, _OWN.get(cov_type.lower())),
         **facts,
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import Linear
+from conicvar._regression.fit import WorkingRegression
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError
@@ -45,7 +45,7 @@ def read(result: Any) -> Reading | None:
     linear = None
     if kind == "Feols" and np.size(getattr(result, "_X", ())):
         roots = np.sqrt(np.ravel(result._weights)) if result._has_weights else None
-        linear = Linear(np.asarray(result._X), np.ravel(result._u_hat), roots)
+        linear = WorkingRegression(np.asarray(result._X), np.ravel(result._u_hat), roots)
     counted = result._has_weights and result._weights_type == "fweights"
     own = {"iid": "bread", "hetero": "ehw", "HC1": "ehw"}.get(result._vcov_type_detail)
     effects = getattr(result, "_fe", None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import Fit, Linear, rounding_of
+from conicvar._regression.fit import Fit, WorkingRegression, rounding_of
 from conicvar._support.inputs import Array, as_columns
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 
@@ -48,7 +48,7 @@ class Reading:
     #: The model's own covariance, if it is a multiple of the "bread" or of "ehw".
     own: tuple[str, Array] | None = None
     #: For least squares, the regressors and residuals whose products are the scores.
-    linear: Linear | None = None
+    linear: WorkingRegression | None = None
     #: The rows R of any constraints Rβ = r.
     constraints: Array | None = None
     weights: Array | None = None
@@ -83,7 +83,7 @@ class Reading:
             scores=scores[used],
             bread=bread,
             root=root,
-            linear=self._linear(scores),
+            working=self._linear(scores),
             other_absorbed=self.other_absorbed,
             params=self.params.to_numpy(dtype=float),
             names=tuple(self.params.index),
@@ -95,7 +95,7 @@ class Reading:
             outcome=self.outcome_name,
         )
 
-    def _linear(self, scores: Array) -> Linear | None:
+    def _linear(self, scores: Array) -> WorkingRegression | None:
         if (linear := self.linear) is None:
             return None
         some, used = slice(None, None, 1 + len(scores) // 100), self.used
@@ -105,7 +105,9 @@ class Reading:
         ):
             raise Mismatch("its regressors and residuals do not give its scores")
         roots = None if linear.roots is None else linear.roots[used]
-        return Linear(linear.x[used], linear.residuals[used], roots, is_rough=bool(self.effects))
+        return WorkingRegression(
+            linear.x[used], linear.residuals[used], roots, is_rough=bool(self.effects)
+        )
 
     def _bread(self) -> tuple[Array, Array | None, tuple[int, ...]]:
         """The information's inverse where the estimates may move, its root, and the open terms."""

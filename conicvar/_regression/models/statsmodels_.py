@@ -8,7 +8,7 @@ import pandas as pd
 
 from conicvar._labels.ids import from_polars
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import Linear
+from conicvar._regression.fit import WorkingRegression
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError, warn
@@ -36,7 +36,7 @@ def read(result: Any) -> Reading | None:
         parts["r_squared"] = lambda: result.rsquared
         parts["weights"] = weights = np.asarray(model.weights) if kind == "WLS" else None
         roots = None if weights is None else np.sqrt(weights)
-        parts["linear"] = Linear(model.wexog, np.asarray(result.wresid), roots)
+        parts["linear"] = WorkingRegression(model.wexog, np.asarray(result.wresid), roots)
     else:
         # The bread is the observed Hessian's inverse; `normalized_cov_params` holds the expected.
         scale = {"scale": 1.0} if kind == "GLM" else {}

@@ -65,7 +65,7 @@ def _hiding(sample: Sample, link: Link, terms: Array) -> Array:
 
 def _is_hidden_by(fit: Fit, rows: Array, c: Array) -> Array:
     """By fitting again without the rows, which takes effects of any size."""
-    linear, kept = fit.least_squares("this"), np.delete(np.arange(len(c)), rows)
+    linear, kept = fit.working_regression("this"), np.delete(np.arange(len(c)), rows)
     if not len(kept):
         return np.ones(c.shape[1], dtype=bool)
     q = linear.x @ fit.root

@@ -120,7 +120,7 @@ class ResidualMakers:
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._effects = fit, essential(list(fit.effects.values()))
-        self._linear = fit.least_squares("this")
+        self._linear = fit.working_regression("this")
         self._weights = None if self._linear.roots is None else self._linear.roots**2
         self._known: dict[tuple[int, ...], Array] = {}
 

@@ -18,6 +18,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
+from conicvar._inference.joint import VarianceMoments
 from conicvar._regression.residuals.forms import Form, combined
 from conicvar._regression.residuals.maker import ResidualMaker, ResidualMakers
 from conicvar._regression.residuals.probes import EXACT_ROWS, PROBES, probes, rounds
@@ -29,14 +30,6 @@ from conicvar._support.linalg import ROUNDING, symmetrize
 CANCELLATION, MOST_PROJECTED = 1e3, 50
 
 
-@dataclass(frozen=True)
-class Moments:
-    #: q x q.
-    mean: Array
-    #: NaN if the mean is singular.
-    df: float
-
-
 class _Traces(Protocol):
     """One way of working out the traces of the K_st."""
 
@@ -46,23 +39,27 @@ class _Traces(Protocol):
         """Σ Var V_st, for the combinations that the rows of `mixing` make."""
 
 
-def _moments(traces: _Traces) -> Moments:
+def _moments(traces: _Traces) -> VarianceMoments:
     mean = symmetrize(traces.mean())
     values, vectors = np.linalg.eigh(mean)
     if not values[0] > ROUNDING * values[-1]:
-        return Moments(mean, np.nan)
+        return VarianceMoments(mean, np.nan)
     total, q = traces.total_variance((vectors / np.sqrt(values)).T), len(mean)
-    return Moments(mean, q * (q + 1) / total if total > 0 else np.nan)
+    return VarianceMoments(mean, q * (q + 1) / total if total > 0 else np.nan)
 
 
-def moments(form: Form, factor: Sparse, influence: Array, makers: ResidualMakers) -> Moments:
+def moments(
+    form: Form, factor: Sparse, influence: Array, makers: ResidualMakers
+) -> VarianceMoments:
     """For Σ = FF'. They are exact for a small sample, and otherwise come from random probes."""
     if len(influence) <= EXACT_ROWS and form.weights.size <= 2 * EXACT_ROWS:
         return _moments(_DenseTraces(form, residual_covariance(factor, makers)))
     return _moments(_ProbedTraces(form, factor, influence, makers))
 
 
-def moments_of_squares(form: Form, makers: ResidualMakers, noise: Array | None = None) -> Moments:
+def moments_of_squares(
+    form: Form, makers: ResidualMakers, noise: Array | None = None
+) -> VarianceMoments:
     """For a sum of squares and independent errors, exactly and at any size.
 
     `noise` has each row's variance, which is one by default.
@@ -71,7 +68,9 @@ def moments_of_squares(form: Form, makers: ResidualMakers, noise: Array | None =
     return _moments(_FactoredTraces(form.loadings, factoriser.scores))
 
 
-def moments_of_scores(loadings: Sequence[Sparse], on_basis: Callable[[Sparse], Array]) -> Moments:
+def moments_of_scores(
+    loadings: Sequence[Sparse], on_basis: Callable[[Sparse], Array]
+) -> VarianceMoments:
     """The same under iid errors, where only products with the regressors' basis are at hand."""
 
     def scores(part: Sparse) -> _Scores:

@@ -1,31 +1,32 @@
 """The result of `regress` and `infer`."""
 
 import contextlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from conicvar._regression.advice import Advice
+from conicvar._inference.estimates import Fitted, by_method, roots
+from conicvar._inference.hypotheses import read_hypotheses
+from conicvar._inference.reference import Reference
+from conicvar._inference.results import Contrast, WaldTest, contrast_of
 from conicvar._regression.covariance import Covariance
+from conicvar._regression.diagnostics.advice import Advice
+from conicvar._regression.diagnostics.audit import audit
+from conicvar._regression.diagnostics.screen import Screening, screen
 from conicvar._regression.estimators.registry import ESTIMATORS
 from conicvar._regression.inference.normal import Normal
 from conicvar._regression.inference.satterthwaite import Satterthwaite
 from conicvar._regression.inference.student import Student
 from conicvar._regression.options import Options
-from conicvar._regression.residuals.audit import audit
-from conicvar._regression.residuals.screen import Screening, screen
-from conicvar._regression.results.estimates import Fitted, by_method, roots
-from conicvar._regression.results.hypotheses import read_hypotheses
-from conicvar._regression.results.linear_tests import Contrast, WaldTest, wald_test
+from conicvar._regression.results.wald import wald_test
 from conicvar._regression.sample import Sample
 from conicvar._regression.unused import unused_options
-from conicvar._support.errors import ConicVarError, warn, warned
-from conicvar._support.inputs import Array, counted, preview
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, counted
 from conicvar._support.reports import Table
 
 #: The columns of the paper's Table 2, with both variants of CHS.
@@ -79,11 +80,11 @@ class Regression(Fitted):
         return pd.DataFrame(self._covariance.matrix(), index=names, columns=names)
 
     @property
-    def _variances_and_df(self) -> tuple[Array, Array]:
+    def _variances_and_references(self) -> tuple[Array, Sequence[Reference]]:
         return self._covariance.by_term
 
     @property
-    def _is_normal(self) -> bool:
+    def _has_normal_inference(self) -> bool:
         return isinstance(self._covariance.inference, Normal)
 
     @property
@@ -147,18 +148,14 @@ class Regression(Fitted):
             notes.append(
                 f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
             )
-        if self.method == "cr2" and len(self._sample.fit.least_squares("this").noise_readings) > 1:
-            notes.append(
-                "cr2 takes the weights to be inverse variances. clubSandwich by default does not, "
-                "so its errors and degrees of freedom differ."
-            )
+        notes += self._covariance.estimator.remarks(self._sample)
         notes += [*estimate.notes, *self._screening.notes, *estimate.later_notes()]
         return (*notes, *self._covariance.inference.notes, *self._few_df)
 
     @cached_property
     def _few_df(self) -> list[str]:
         estimate = self._covariance.estimate.joint
-        if not self._is_normal or not estimate.counts.by_name:
+        if not self._has_normal_inference or not estimate.counts.by_name:
             return []
         df = estimate.counts.fewest_clusters - 1
         if not self.lags or self._sample.periods.count <= QUICK_PERIODS:
@@ -188,13 +185,14 @@ class Regression(Fitted):
             A row for each term. "expected" is the estimate's expectation over the true variance
             under iid errors, and "df" its degrees of freedom there. "least" is the lowest such
             ratio over the declared covariances, and "least_is" says whether that is "exact" or the
-            "lowest found". A term is not "identified" if it cannot be told from a shock within one
-            cluster or period, which "hidden_by" names.
+            "lowest found" among sets of rows that are all linked, such as one period with one
+            unit's nearby rows. A term is not "identified" if it cannot be told from a shock within
+            one cluster or period, which "hidden_by" names.
 
         Raises:
             ConicVarError: If the model is not least squares.
         """
-        self._sample.fit.least_squares("the audit")
+        self._sample.fit.working_regression("the audit")
         covariance = self._on_repeated_rows
         factors = covariance.by_term[0] / covariance.estimate.variances(np.eye(len(self.params)))
         return audit(covariance.estimate, factors)
@@ -214,15 +212,8 @@ class Regression(Fitted):
         """
         matrix, values, labels = read_hypotheses(combinations, 0.0, self._sample.fit.names)
         estimates = pd.Series(matrix @ self._sample.fit.params - values, labels, name="estimate")
-        (variances, df), notes = self._covariance.along(matrix), list[str]()
-        if len(void := estimates.index[~(variances >= 0)]):
-            notes.append(
-                warned(
-                    f"{preview(void)} has no standard error: it is not identified, or its variance "
-                    "is negative or zero by construction."
-                )
-            )
-        return Contrast(estimates, variances, df, f"Contrasts: {self._errors()}", tuple(notes))
+        causes = "it is not identified, or its variance is negative or zero by construction"
+        return contrast_of(estimates, *self._covariance.along(matrix), self._errors(), causes)
 
     def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
         """Test the linear restrictions Rβ = r jointly.
@@ -248,7 +239,7 @@ class Regression(Fitted):
         """
         matrix, values, _ = read_hypotheses(restrictions, values, self._sample.fit.names)
         covariance = self._covariance
-        if self._sample.fit.linear is not None and covariance.inference.corrects_joint_tests:
+        if self._sample.fit.has_leverage and covariance.inference.corrects_joint_tests:
             # Frequencies that cannot be written out leave the test to the clusters' sizes.
             with contextlib.suppress(ConicVarError):
                 covariance = self._on_repeated_rows
@@ -289,7 +280,7 @@ class Regression(Fitted):
                 continue
             advice = Advice(result.estimate, result.estimate.hidden)
             for note in (*result.estimate.notes, *advice.on_hidden_terms(is_adjusted=False)):
-                if note not in self.notes and "clusters;" not in note:
+                if note not in (*self.notes, *result.estimate.on_clusters):
                     warn(f"{name}: {note}")
             columns[name] = roots(result.by_term[0])
         return pd.DataFrame(columns, index=list(self._sample.fit.names))
@@ -317,7 +308,7 @@ class Regression(Fitted):
             facts.append(counted(self.lags, "lag"))
         if estimate.window_text:
             facts.append(estimate.window_text)
-        if not self._is_normal:
+        if not self._has_normal_inference:
             facts.append(f"{self.inference} inference")
         if self.approximation_error:
             facts.append(f"accurate to about {self.approximation_error:.0e}")
@@ -385,5 +376,5 @@ def half_width(fit: Regression, method: str, term: str, level: float) -> float:
         covariance = Covariance.of(fit._sample, options)
     except ConicVarError:
         covariance = Covariance.of(fit._sample, replace(options, inference=Student.name))
-    variance, df = covariance.along(1.0 * (fit.params.index == term)[None])
-    return float(special.stdtrit(df[0], (1 + level) / 2) * roots(variance)[0])
+    variance, (reference,) = covariance.along(1.0 * (fit.params.index == term)[None])
+    return float(reference.critical_value(level) * roots(variance)[0])

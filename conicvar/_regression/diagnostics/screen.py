@@ -6,14 +6,14 @@ import numpy as np
 
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Operator
-from conicvar._regression.advice import Advice
 from conicvar._regression.dependence.linkage import Link
+from conicvar._regression.diagnostics.advice import Advice
+from conicvar._regression.diagnostics.audit import Auditor
 from conicvar._regression.effects import demean
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.fit import Fit
 from conicvar._regression.inference.base import Inference
 from conicvar._regression.remarks import FEW_CLUSTERS
-from conicvar._regression.residuals.audit import Auditor
 from conicvar._regression.residuals.identification import hidden_terms
 from conicvar._support.inputs import Array, preview
 
@@ -45,7 +45,7 @@ def screen(estimate: Estimate, inference: Inference) -> Screening:
     fit, advice = estimate.sample.fit, Advice(estimate, estimate.hidden)
     terms = np.setdiff1d(np.arange(len(fit.names)), [*estimate.void, *fit.grand_means])
     copies_matter = fit.frequencies is not None and estimate.linkage.independent
-    if fit.linear is None or not len(terms) or not estimate.linkage.links or copies_matter:
+    if not fit.has_leverage or not len(terms) or not estimate.linkage.links or copies_matter:
         return Screening(advice.on_hidden_terms(is_adjusted=inference.corrects_bias), advice)
     c = fit.influence(np.eye(len(fit.names))[terms])
     concentrations = [_Concentration.of(link, c, fit) for link in estimate.independent_sets]
@@ -70,7 +70,7 @@ def screen(estimate: Estimate, inference: Inference) -> Screening:
         )
     if short:
         errors = "iid errors"
-        if len(fit.linear.noise_readings) > 1:
+        if len(fit.working_regression("this").noise_readings) > 1:
             errors = "independent errors, with equal variances or those that the weights suggest"
         listed = preview(f"{fit.names[k]} ({share:.0%})" for k, share in short.items())
         notes.append(
@@ -92,7 +92,7 @@ class _Concentration:
     @staticmethod
     def of(link: Link, c: Array, fit: Fit) -> "_Concentration":
         effective, largest = np.full(c.shape[1], np.inf), np.zeros(c.shape[1])
-        for noise in fit.least_squares("this").noise_readings:
+        for noise in fit.working_regression("this").noise_readings:
             shares = np.square(c) if noise is None else np.square(c) * noise[:, None]
             shares /= np.einsum("ij->j", shares)
             held = link.sums(shares)
@@ -105,10 +105,10 @@ class _Concentration:
 
 def _largest_set(link: Link, fit: Fit) -> float:
     """Its share of the sample's weight."""
-    assert fit.linear is not None
-    if fit.linear.roots is None and isinstance(link.sets, Ids):
+    assert fit.working is not None
+    if fit.working.roots is None and isinstance(link.sets, Ids):
         return float(link.sets.sizes.max() / len(link.sets))
-    weights = np.ones(len(fit.scores)) if fit.linear.roots is None else fit.linear.roots**2
+    weights = np.ones(len(fit.scores)) if fit.working.roots is None else fit.working.roots**2
     return float(np.max(link.members.T @ weights) / weights.sum())
 
 
@@ -131,7 +131,7 @@ def _short_terms(
 ) -> dict[int, float]:
     """The terms whose estimate is on average well short of the truth, with that share."""
     fit, directions = estimate.sample.fit, np.eye(len(estimate.sample.fit.names))[terms]
-    has_weights = len(fit.least_squares("this").noise_readings) > 1
+    has_weights = len(fit.working_regression("this").noise_readings) > 1
     if not len(terms) or estimate.is_conservative:
         return {}
     factors, rough = np.ones(len(terms)), np.ones(len(terms))

@@ -1,81 +1,21 @@
-"""Contrasts, and Wald tests."""
+"""A regression's Wald test, and the doubts about it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
+from conicvar._inference.joint import Hypothesis, JointTest, rejection_rate
+from conicvar._inference.results import SINGULAR, WaldTest, on_too_many, reported
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.fit import Fit
-from conicvar._regression.inference.joint import JointTest, Restrictions, rejection_rate
-from conicvar._regression.results.estimates import Estimates
 from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array
-from conicvar._support.reports import Report, Table
 
 #: A restriction is redundant if less than this share of it is new.
 REDUNDANT = 1e-13
-#: The restrictions' covariance is singular if their correlations have an eigenvalue below this.
-SINGULAR = 1e-10
-#: A corrected test with fewer degrees of freedom than this in its denominator draws a warning.
-FEWEST_DF = 2.0
-#: So does a plain one if, at this level, it would reject a true hypothesis more often than that.
+#: A plain test draws a warning if, at this level, it would reject a true hypothesis that often.
 NOMINAL_LEVEL, FAR_TOO_LIBERAL = 0.05, 0.1
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Contrast(Estimates):
-    """Linear combinations of a fit's terms, one in each row.
-
-    It has `params`, `std_errors`, `p_values` and `conf_int`, as a fit has.
-
-    Attributes:
-        notes: What a reader of the result should know.
-    """
-
-    _values: pd.Series
-    _variances: Array
-    _df: Array
-    _title: str
-    notes: tuple[str, ...] = ()
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates, labelled by the combinations as they were written."""
-        return self._values.copy()
-
-    @property
-    def _variances_and_df(self) -> tuple[Array, Array]:
-        return self._variances, self._df
-
-    def _table(self) -> Table:
-        return self._tabulated(self._title, self.notes)
-
-
-@dataclass(frozen=True, repr=False)
-class WaldTest(Report):
-    """A test of linear restrictions: χ² under normal inference, and F otherwise.
-
-    Attributes:
-        statistic: The χ² or F statistic.
-        df: The number of restrictions.
-        p_value: The probability of a larger statistic if the restrictions hold.
-        denominator_df: The denominator's degrees of freedom of an F test; None for χ².
-        notes: What a reader of the result should know.
-    """
-
-    statistic: float
-    df: int
-    p_value: float
-    denominator_df: float | None = None
-    notes: tuple[str, ...] = ()
-
-    def _table(self) -> Table:
-        name = "χ²" if self.denominator_df is None else f"F({self.df}, {self.denominator_df:.4g})"
-        rows = [(name, self.statistic), ("restrictions", self.df), ("p-value", self.p_value)]
-        return Table("Wald test", rows, notes=self.notes, digits=5)
 
 
 def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str) -> WaldTest:
@@ -98,23 +38,7 @@ def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str)
     return reported(test, notes)
 
 
-def reported(test: JointTest, notes: Sequence[str]) -> WaldTest:
-    if np.isinf(test.df):
-        return WaldTest(test.count * test.statistic, test.count, test.p_value, None, tuple(notes))
-    return WaldTest(test.statistic, test.count, test.p_value, test.df, tuple(notes))
-
-
-def on_too_many(test: JointTest, carriers: str) -> Iterator[str]:
-    """A note if Hotelling's test has hardly any degrees of freedom left."""
-    if test.count > 1 and not test.df >= FEWEST_DF:
-        outcome = "there is no test" if np.isnan(test.df) else "the test has almost no power"
-        yield (
-            f"{test.count} restrictions are too many for the {carriers} that carry them, so "
-            f"{outcome}. Test fewer at a time, or their average."
-        )
-
-
-def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Restrictions:
+def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Hypothesis:
     fit = estimate.sample.fit
     directions, gap = _apart(matrix, matrix @ fit.params - values, fit)
     own, covariance = estimate.variances(directions), estimate.covariance.between(directions)
@@ -131,11 +55,11 @@ def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Restricti
                 "covariance is not positive definite. Test fewer at a time, or their average"
             )
         raise _not_definite()
-    return Restrictions(directions, gap, covariance)
+    return Hypothesis(directions, gap, covariance)
 
 
 def _doubts(
-    covariance: Covariance, restrictions: Restrictions, test: JointTest, remedy: str
+    covariance: Covariance, restrictions: Hypothesis, test: JointTest, remedy: str
 ) -> Iterator[str]:
     q = restrictions.count
     if covariance.inference.corrects_joint_tests:
@@ -160,7 +84,7 @@ def _effective_sets(estimate: Estimate, directions: Array) -> float:
     """
     fit, counts, q = estimate.sample.fit, estimate.counts, len(directions)
     fewest = float(counts.fewest_clusters)
-    if fit.linear is None or fit.root is None:
+    if not fit.has_leverage or fit.root is None:
         return fewest
     if fit.frequencies is not None and estimate.linkage.independent:
         return fewest

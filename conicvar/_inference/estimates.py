@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from conicvar._support.errors import ConicVarError
+from conicvar._inference.reference import NORMAL, Reference
 from conicvar._support.inputs import Array
 from conicvar._support.reports import Report, Table
 
@@ -24,18 +23,18 @@ class Estimates(Report, ABC):
 
     @property
     @abstractmethod
-    def _variances_and_df(self) -> tuple[Array, Array]:
-        """Each estimate's variance, and its degrees of freedom."""
+    def _variances_and_references(self) -> tuple[Array, Sequence[Reference]]:
+        """Each estimate's variance, and the distribution that its statistic is compared with."""
 
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors; NaN, with a warning, where a variance is negative or undefined."""
-        return self._series(roots(self._variances_and_df[0]), "std_error")
+        return self._series(roots(self._variances_and_references[0]), "std_error")
 
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each test; infinite under normal inference."""
-        return self._series(self._variances_and_df[1], "df")
+        return self._series([reference.df for reference in self._references], "df")
 
     @property
     def z_values(self) -> pd.Series:
@@ -45,9 +44,8 @@ class Estimates(Report, ABC):
     @property
     def p_values(self) -> pd.Series:
         """Two-sided p-values."""
-        below, df = -np.abs(self.z_values.to_numpy()), self._variances_and_df[1]
-        tail = special.ndtr(below) if self._is_normal else special.stdtr(df, below)
-        return self._series(2 * tail, "p_value")
+        pairs = zip(self._references, self.z_values, strict=True)
+        return self._series([reference.p_value(z) for reference, z in pairs], "p_value")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Confidence intervals.
@@ -61,10 +59,7 @@ class Estimates(Report, ABC):
         Raises:
             ConicVarError: Unless `level` is between 0 and 1.
         """
-        quantile: Any = critical_value(level)
-        if not self._is_normal:
-            quantile = special.stdtrit(self._variances_and_df[1], (1 + level) / 2)
-        half = quantile * self.std_errors
+        half = self.std_errors * [each.critical_value(level) for each in self._references]
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def to_frame(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -74,15 +69,16 @@ class Estimates(Report, ABC):
             level: The intervals' nominal coverage.
 
         Returns:
-            A row for each term.
+            A row for each term. The statistic's column is "t" if there are degrees of freedom, and
+            otherwise "z".
 
         Raises:
             ConicVarError: Unless `level` is between 0 and 1.
         """
-        columns = [self.params, self.std_errors, self.z_values, self.p_values]
-        if not self._is_normal:
-            columns.append(self.df)
-        return pd.concat([*columns, self.conf_int(level=level)], axis=1)
+        columns = [self.params, self.std_errors, self.z_values.rename(self._symbol), self.p_values]
+        if self._symbol == NORMAL.symbol:
+            return pd.concat([*columns, self.conf_int(level=level)], axis=1)
+        return _StudentFrame(pd.concat([*columns, self.df, self.conf_int(level=level)], axis=1))
 
     def to_latex(self) -> str:
         """A LaTeX tabular of the results.
@@ -93,17 +89,36 @@ class Estimates(Report, ABC):
         return self._table().latex()
 
     @property
-    def _is_normal(self) -> bool:
-        return bool(np.isinf(self._variances_and_df[1]).all())
+    def _references(self) -> Sequence[Reference]:
+        return self._variances_and_references[1]
+
+    @property
+    def _symbol(self) -> str:
+        symbols = (reference.symbol for reference in self._references)
+        return next((symbol for symbol in symbols if symbol != NORMAL.symbol), NORMAL.symbol)
 
     def _tabulated(self, title: str, notes: Sequence[str] = (), caption: str = "") -> Table:
         rows = list(self.to_frame().itertuples(name=None))
-        tests = ["z", "p-value"] if self._is_normal else ["t", "p-value", "df"]
+        tests = [self._symbol, "p-value", *(["df"] if self._symbol != NORMAL.symbol else [])]
         headers = ["term", "estimate", "std. error", *tests, "2.5%", "97.5%"]
         return Table(title, rows, headers, notes, digits=5, caption=caption)
 
-    def _series(self, values: Array, name: str) -> pd.Series:
+    def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self.params.index, name=name, copy=True)
+
+
+class _StudentFrame(pd.DataFrame):  # type: ignore[misc]
+    """Its column "t" also answers to "z", the name that released programs know it by."""
+
+    def __getitem__(self, key: Any) -> Any:
+        asks_for_z = key == "z" if isinstance(key, str) else isinstance(key, list) and "z" in key
+        if asks_for_z and "z" not in self.columns:
+            return self.rename(columns={"t": "z"})[key]
+        return super().__getitem__(key)
+
+    @property
+    def z(self) -> pd.Series:
+        return self["z"]
 
 
 class Fitted(Estimates):
@@ -172,12 +187,6 @@ class Footer:
 
 def footer_of(fit: Fitted) -> Footer:
     return Footer(fit._errors(), fit._setting(), fit._absorbed)
-
-
-def critical_value(level: float) -> float:
-    if not 0 < level < 1:
-        raise ConicVarError(f"level must be between 0 and 1, not {level!r}")
-    return float(special.ndtri((1 + level) / 2))
 
 
 def roots(variances: Array) -> Array:

@@ -11,8 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from conicvar._regression.residuals.moments import Moments
 from conicvar._support.inputs import Array
+
+
+@dataclass(frozen=True)
+class VarianceMoments:
+    """The q x q mean of a covariance estimate, and its degrees of freedom."""
+
+    mean: Array
+    #: NaN if the mean is singular.
+    df: float
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class JointTest:
 
 
 @dataclass(frozen=True)
-class Restrictions:
+class Hypothesis:
     """The hypothesis Rβ = r, as it stands in the data."""
 
     #: R.
@@ -48,11 +56,11 @@ class Restrictions:
     def wald(self) -> float:
         return float(self.gap @ np.linalg.solve(self.covariance, self.gap))
 
-    def scaled(self, mixing: Array, factors: Array) -> "Restrictions":
+    def scaled(self, mixing: Array, factors: Array) -> "Hypothesis":
         """Rewritten as the rows of `mixing`, with each one's variance times its factor."""
         scales = np.sqrt(factors)
         covariance = mixing @ self.covariance @ mixing.T * np.outer(scales, scales)
-        return Restrictions(mixing @ self.directions, mixing @ self.gap, covariance)
+        return Hypothesis(mixing @ self.directions, mixing @ self.gap, covariance)
 
     def plain_test(self, factor: float, df: float) -> JointTest:
         """The test that takes the covariance, times a `factor`, at its word."""
@@ -65,7 +73,7 @@ class Restrictions:
             return JointTest(np.nan, self.count, np.nan)
         return JointTest(self.wald * df / (wishart_df * self.count), self.count, df)
 
-    def test_under(self, model: Moments, truth: Array) -> JointTest:
+    def test_under(self, model: VarianceMoments, truth: Array) -> JointTest:
         """Hotelling's test, for a working model in which the true covariance is `truth`.
 
         The estimate is first scaled up, never down, in each direction in which its mean is short.

@@ -39,7 +39,7 @@ class Advice:
     def remedy(self) -> str:
         """The options that would make this fit's tests trustworthy."""
         estimate, sample = self.estimate, self.estimate.sample
-        if sample.fit.linear is None:
+        if not sample.fit.has_leverage:
             try:
                 return f"inference={Satterthwaite(estimate).name!r}"
             except ConicVarError:

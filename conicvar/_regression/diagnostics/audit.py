@@ -10,6 +10,7 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids, RowSets
 from conicvar._operators.leverage import SMALL_EIGENVALUE, ZERO_EIGENVALUE, Leverage
+from conicvar._regression.diagnostics.cliques import CliqueSearch
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import hidden_terms
@@ -21,6 +22,9 @@ from conicvar._support.inputs import Array, Sparse
 
 #: At sizes beyond dense matrices, the search for the least ratio tries this many sets of a kind.
 SETS_TRIED = 8
+#: Mixed cliques there have at most so many rows. All of them together have no more than the second
+#: number, nor so many that rows times the sample's size pass the third.
+CLIQUE_ROWS, ALL_CLIQUE_ROWS, CLIQUE_WORK = 150, 1200, 5_000_000
 #: Rounding hides what is below this share of an estimator's size.
 RIDGE = 1e-12
 #: Two shocks count as one if their covariance in the estimator is singular to this precision.
@@ -60,13 +64,14 @@ class Auditor:
     def __init__(self, estimate: Estimate) -> None:
         self._estimate, self._makers = estimate, estimate.sample.makers
         self._leverages: dict[Ids, Leverage] = {}
+        self._cliques = CliqueSearch(estimate.linkage, estimate.sample.size)
 
     def expected(self, form: Form, c: Array) -> tuple[float, float]:
         """The estimate's mean over the true variance under independent errors, and its freedom.
 
         With weights, each is the lower of its values under the two readings of them.
         """
-        readings = self._estimate.sample.fit.least_squares("this").noise_readings
+        readings = self._estimate.sample.fit.working_regression("this").noise_readings
         ratios, freedoms = zip(*(self._under(noise, form, c) for noise in readings), strict=True)
         return min(ratios), float(np.fmin.reduce(freedoms))
 
@@ -76,7 +81,9 @@ class Auditor:
         if len(links) == 1 and form.clusters is not None:
             with contextlib.suppress(TooLargeError):
                 return self._one_way(form.row_loadings, form.clusters, c), True
-        found = self._on_sets(form, c) if len(c) <= EXACT_ROWS else self._on_samples(form, c)
+        if not links:
+            return np.inf, False
+        found = self._on_cliques(form, c) if len(c) <= EXACT_ROWS else self._on_samples(form, c)
         is_one_way = len(links) == 1 and len(c) <= EXACT_ROWS and not links[0].is_lagged
         return min(found, default=np.inf), is_one_way
 
@@ -144,18 +151,21 @@ class Auditor:
         used = (c**2 > RIDGE**2 * (c @ c)) & (1 - leverage > ZERO_EIGENVALUE)
         return float(np.min((squares * (1 - leverage) ** 2 + others)[used] / c[used] ** 2))
 
-    def _on_sets(self, form: Form, c: Array) -> Iterator[float]:
-        """Within each set of linked rows the least ratio is 1 / (c'A⁺c)."""
-        a = form.dense(self._makers)
+    def _on_cliques(self, form: Form, c: Array) -> Iterator[float]:
+        a, cliques = form.dense(self._makers), self._cliques
         ridge = RIDGE * np.abs(a).max()
-        for link in self._estimate.linkage.links:
-            for rows in map(link.rows_of, range(link.members.shape[1])):
-                if c[rows] @ c[rows] > RIDGE * (c @ c):
-                    values, vectors = np.linalg.eigh(a[np.ix_(rows, rows)])
-                    yield 1 / np.sum((c[rows] @ vectors) ** 2 / np.maximum(values, ridge))
+        for rows in [*cliques.listed, *cliques.grown(c, len(c))]:
+            if c[rows] @ c[rows] > RIDGE * (c @ c):
+                yield _least_ratio(a[np.ix_(rows, rows)], c[rows], ridge)
 
     def _on_samples(self, form: Form, c: Array) -> Iterator[float]:
-        """The same among a few shocks, to the level and the slope, in the sets that matter most."""
+        """A few mixed cliques, and shocks to the level and slope in the sets that matter most."""
+        allowance = min(ALL_CLIQUE_ROWS, max(CLIQUE_WORK // len(c), SETS_TRIED))
+        for rows in self._cliques.grown(c, min(CLIQUE_ROWS, allowance)):
+            if (allowance := allowance - len(rows)) < 0:
+                break
+            a = form.between(self._makers.annihilate(1.0 * (np.arange(len(c))[:, None] == rows)))
+            yield _least_ratio(a, c[rows], RIDGE * np.abs(a).max())
         for link in self._estimate.linkage.links:
             chosen = np.argsort(-(link.members.T @ c**2), kind="stable")[:SETS_TRIED]
             ones = link.members[:, chosen].toarray()
@@ -167,3 +177,11 @@ class Auditor:
                     inverse := loads[pair] @ np.linalg.pinv(block, SAME_SHOCK, True) @ loads[pair]
                 ) > 0:
                     yield float(1 / inverse)
+
+
+def _least_ratio(a: Array, c: Array, ridge: float) -> float:
+    """Over all shocks to a clique it is 1 / (c'A⁺c), for that clique's A and c."""
+    from scipy.linalg import lapack
+
+    root, failure = lapack.dpotrf(a + ridge * np.eye(len(a)), lower=True)
+    return 0.0 if failure else float(1 / (c @ lapack.dpotrs(root, c, lower=True)[0]))

@@ -1,0 +1,1 @@
+"""What every result with standard errors shares: reference distributions, tests and intervals."""

@@ -1,0 +1,105 @@
+"""Cones of correlations that fall with the distance between places."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from conicvar._model.cones.curves import Box
+from conicvar._model.cones.parametric import CorrelationModel
+from conicvar._operators.base import Explicit, Operator
+from conicvar._operators.links import DISTANCES, RADIUS, Places
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array, as_choice
+from conicvar._support.linalg import require_dense
+
+#: For each model, so many ranges apart the correlation is below rounding error.
+VANISHING = {"exponential": 37.0, "gaussian": 6.1, "matern": 60.0, "spherical": 1.0}
+#: Along a sphere these are no covariances, so they take the distance through it.
+BY_CHORD = ("gaussian", "matern")
+
+
+class Spatial(CorrelationModel):
+    """Correlations that fall with the distance, for every range up to a limit, and their sums.
+
+    With u the distance over the range, the models are::
+
+        exponential   exp(-u)
+        gaussian      exp(-u²)
+        matern        2^(1 - ν) u^ν K_ν(u) / Γ(ν), for the smoothness ν
+        spherical     1 - 3u/2 + u³/2 up to u = 1, and zero beyond
+
+    The shortest ranges leave distinct places uncorrelated. Rows at one place are always perfectly
+    correlated; add `IID` to give them noise of their own.
+
+    Args:
+        latitude: In degrees, or the planar x.
+        longitude: In degrees, or the planar y.
+        max_range: The longest range: in km, or in the coordinates' own units if they are planar.
+        distance: "great_circle" or "planar". On a sphere, the Gaussian and Matérn models take the
+            chord, since along the arc they are not covariances.
+        model: "exponential", "gaussian", "matern" or "spherical".
+        smoothness: For the Matérn model, ν from 0.5 to 10. By default it is 1.5.
+
+    Raises:
+        TooLargeError: Beyond 6,000 rows.
+        ConicVarError: If a coordinate is missing or out of range.
+
+    References:
+        Müller and Watson (2022), *Spatial Correlation Robust Inference*.
+    """
+
+    _parameter_name = "the range"
+    _places: Places
+
+    def __init__(
+        self,
+        latitude: Any,
+        longitude: Any,
+        *,
+        max_range: float,
+        distance: str = "great_circle",
+        model: str = "exponential",
+        smoothness: float | None = None,
+    ) -> None:
+        from scipy.spatial import KDTree
+
+        self._model = as_choice(model, "model", VANISHING)
+        if smoothness is not None and self._model != "matern":
+            raise ConicVarError(f"smoothness belongs to the model 'matern', not to {model!r}")
+        self._smoothness = 1.5 if smoothness is None else smoothness
+        if not (isinstance(self._smoothness, numbers.Real) and 0.5 <= self._smoothness <= 10):
+            raise ConicVarError(f"smoothness must be a number from 0.5 to 10, not {smoothness!r}")
+        is_number = isinstance(max_range, numbers.Real) and not isinstance(max_range, bool)
+        if not (is_number and 0 < max_range < np.inf):
+            raise ConicVarError(f"max_range must be a positive number, not {max_range!r}")
+        require_dense(int(np.size(latitude)), "a spatial cone")
+        self._places = Places.of(latitude, longitude, as_choice(distance, "distance", DISTANCES))
+        points = self._places.points * (RADIUS if self._places.on_sphere else 1.0)
+        nearest = KDTree(points).query(points, k=2)[0][:, 1]
+        nearest = nearest[nearest > 0].min(initial=np.inf)  # A pole has many longitudes.
+        ends = np.array([min(nearest / VANISHING[self._model], max_range), max_range], dtype=float)
+        self._describe(len(self._places.ids), Box(ends[0], ends[1], is_geometric=True))
+
+    def __repr__(self) -> str:
+        return f"Spatial(n={self.size}, max_range={self._box.high:g}, model={self._model!r})"
+
+    def _correlations(self, parameter: float) -> Operator:
+        from scipy.spatial.distance import pdist, squareform
+
+        apart, codes = pdist(self._places.points), self._places.ids.codes
+        if self._places.on_sphere:
+            arcs = apart if self._model in BY_CHORD else 2 * np.arcsin(np.minimum(apart / 2, 1))
+            apart = RADIUS * arcs
+        matrix = squareform(self._of_distance(np.minimum(apart / parameter, 100.0)))
+        np.fill_diagonal(matrix, 1.0)
+        return Explicit(matrix[np.ix_(codes, codes)])
+
+    def _of_distance(self, u: Array) -> Array:
+        if self._model == "spherical":
+            return np.where(u < 1, (1 - u) ** 2 * (1 + u / 2), 0.0)
+        if self._model == "matern":
+            nu, u = self._smoothness, np.maximum(u, 1e-20)
+            return np.asarray(2 ** (1 - nu) * u**nu * special.kv(nu, u) / special.gamma(nu))
+        return np.asarray(np.exp(-(u**2) if self._model == "gaussian" else -u))

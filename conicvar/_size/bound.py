@@ -1,0 +1,161 @@
+"""A bound on an interval's size that holds for every mean, and over a whole cone.
+
+The interval is c'Y ± z‖F'Y‖, with normal errors. Given c'Y, the vector F'Y is normal with the
+covariance F'CF times Var(c'Y), where C = (Σ - Σcc'Σ / c'Σc) / c'Σc. A shift can only lower the
+normal mass of a ball (Anderson, 1955). So whatever the mean,
+
+    size ≤ Φ(z² · eigenvalues of F'CF).
+
+Φ is convex and decreasing in F'CF, and C is concave in Σ where c'Σc = 1. So the bound is largest on
+a generator of the cone, and what holds for the generators holds for all their sums.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from conicvar._operators.base import Operator
+from conicvar._operators.units import diagonal_of
+from conicvar._size.distribution import chance_of_positive, miss_rates, squared_critical_values
+from conicvar._support import chebyshev
+from conicvar._support.inputs import Array, Parameter
+from conicvar._support.linalg import EPSILON, PRODUCT_ERROR, ROUNDING, symmetrize
+
+#: Between the points that are tried, the logarithm of a bound is found to within this.
+ACCURACY = 1e-6
+#: Where c'Σc vanishes in a family, its limit is taken from a point this much nearer the middle.
+NUDGE = 1e-4
+#: So many generators are worked on at once.
+BATCH = 32
+
+
+@dataclass(frozen=True)
+class Member:
+    """A generator of a cone."""
+
+    sigma: Operator
+    #: Where it lies, in words, and its parameter if it has one.
+    name: str
+    parameter: Parameter | None = None
+
+
+@dataclass(frozen=True)
+class Continuum:
+    """Generators with a parameter, which is rescaled to the cube [-1, 1]ᵈ."""
+
+    dimension: int
+    at: Callable[[Array], Member]
+    #: What the parameter is called.
+    name: str
+
+
+Generators = Sequence[Member | Continuum]
+
+
+def joint_covariance(sigma: Operator, c: Array, loadings: Array) -> Array | None:
+    """The covariance of (c'Y, F'Y) over the variance of c'Y; None if that variance is zero."""
+    joint = symmetrize(sigma._form(np.column_stack([c, loadings]))[0])
+    if joint[0, 0] <= 4 * EPSILON * (np.abs(c) @ np.sqrt(np.abs(diagonal_of(sigma)))) ** 2:
+        return None
+    return np.asarray(joint / joint[0, 0])
+
+
+def given_the_estimate(joint: Array) -> Array:
+    """F'CF."""
+    return np.asarray(joint[1:, 1:] - np.outer(joint[0, 1:], joint[0, 1:]))
+
+
+def exact_size(joint: Array, signs: Array, critical_value: float) -> float:
+    """At a zero mean, for the estimate Σ signᵢ (fᵢ'Y)². A negative estimate counts as a miss."""
+    roots = np.sqrt(np.where(joint.diagonal() > 0, joint.diagonal(), 1))
+    values, vectors = np.linalg.eigh(joint / np.outer(roots, roots))
+    kept = values > PRODUCT_ERROR * values[-1]
+    factor = roots[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    form = (factor.T * np.append(1, -(critical_value**2) * signs)) @ factor
+    values = np.linalg.eigvalsh(form)
+    return chance_of_positive(values * (np.abs(values) > PRODUCT_ERROR))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """A generator, as an interval sees it."""
+
+    member: Member
+    joint: Array
+
+    @cached_property
+    def weights(self) -> Array:
+        """The eigenvalues of F'CF, less what rounding may have added to them."""
+        rounding = PRODUCT_ERROR * np.trace(self.joint[1:, 1:])
+        return np.asarray(
+            np.maximum(np.linalg.eigvalsh(given_the_estimate(self.joint)) - rounding, 0)
+        )
+
+
+@dataclass(frozen=True)
+class Worst:
+    #: No generator has a larger value.
+    bound: float
+    #: The generators that are worst, at least among their neighbours, and the worst of all first.
+    places: list[Seen]
+
+
+class SizeBound:
+    """For the interval c'Y ± z‖F'Y‖ and any z, over the cone of some generators."""
+
+    def __init__(self, generators: Generators, c: Array, loadings: Array) -> None:
+        self._c, self._loadings = c, loadings
+        self._continua = [each for each in generators if isinstance(each, Continuum)]
+        listed = (self._seen(each) for each in generators if isinstance(each, Member))
+        self._listed = [seen for seen in listed if seen is not None]
+        self._known: dict[tuple[int, bytes], Seen | None] = {}
+
+    def size(self, critical_value: float) -> Worst:
+        """The largest probability of a miss."""
+        tiny = np.finfo(float).tiny
+        return self._worst(lambda weights: miss_rates(critical_value**2 * weights) + tiny)
+
+    def critical_value(self, size: float, accuracy: float = ACCURACY) -> Worst:
+        """The least z at which the bound is `size`; infinite if there is none."""
+        worst = self._worst(lambda weights: squared_critical_values(weights, size) ** 0.5, accuracy)
+        # The margin lets `size`, which has an error of its own, confirm this value.
+        margin = 4 * ACCURACY if self._continua else ROUNDING
+        return Worst(worst.bound * (1 + margin), worst.places)
+
+    @property
+    def tried(self) -> list[Seen]:
+        return [*self._listed, *(seen for seen in self._known.values() if seen is not None)]
+
+    def _worst(self, value_of: Callable[[Array], Array], accuracy: float = ACCURACY) -> Worst:
+        def value(seen: Seen | None) -> float:
+            return 0.0 if seen is None else float(value_of(seen.weights[None])[0])
+
+        places, bounds = list(self._listed), []
+        for k, continuum in enumerate(self._continua):
+            if self._at(k, np.full(continuum.dimension, 1 / np.pi)) is None:
+                continue  # c'Σc is analytic, so it vanishes throughout.
+
+            def logs(points: Array, k: int = k) -> Array:
+                with np.errstate(divide="ignore"):
+                    return np.log([value(self._at(k, point)) for point in points])
+
+            found = chebyshev.maximum(logs, continuum.dimension, accuracy)
+            bounds.append(float(np.exp(found.bound)))
+            places += [seen for point in found.points if (seen := self._at(k, point)) is not None]
+        batches = (places[k : k + BATCH] for k in range(0, len(places), BATCH))
+        values = [v for batch in batches for v in value_of(np.array([s.weights for s in batch]))]
+        ranked = [places[k] for k in np.argsort(values, kind="stable")[::-1]]
+        return Worst(float(max([*bounds, *values], default=0.0)), ranked)
+
+    def _at(self, k: int, point: Array) -> Seen | None:
+        if (key := (k, (np.round(point, 14) + 0.0).tobytes())) not in self._known:
+            member_at = self._continua[k].at
+            nearby = point - NUDGE * np.where(point > 0, 1, -1)
+            self._known[key] = self._seen(member_at(point)) or self._seen(member_at(nearby))
+        return self._known[key]
+
+    def _seen(self, member: Member) -> Seen | None:
+        joint = joint_covariance(member.sigma, self._c, self._loadings)
+        return None if joint is None else Seen(member, joint)

@@ -1,0 +1,121 @@
+"""The shortest interval that the bound verifies, and what can be verified of any candidate.
+
+Write A = FF', and let x_k(A) be the squared critical value that generator k needs. The program is
+
+    minimise tr(AΨ)  subject to  g_k(A) = z² / x_k(A) ≥ 1  for every k.
+
+Each g_k is concave and homogeneous of degree one. So dividing any A by its least g_k makes it
+feasible. And since g_k(A') ≤ ⟨∇g_k(A), A'⟩, any A and any multipliers μ ≥ 0 show that no feasible
+A' has a level below Σ μ_k / λ_max(Σ μ_k ∇g_k(A)), in coordinates where Ψ = I.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from conicvar._size.bound import Generators, Member, SizeBound, Worst
+from conicvar._size.distribution import FINE, Quadrature, squared_critical_values
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import TOLERANCE, symmetrize
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """With F'CF = V diag(λ) V', the gradient of log g in A is `of_whole` C - U diag(`of_modes`) U',
+    where U = CFV. Each field has a row for each generator."""
+
+    #: log x.
+    logs: Array
+    of_whole: Array
+    of_modes: Array
+    vectors: Array
+
+    @staticmethod
+    def of(forms: Array, size: float, rule: Quadrature = FINE) -> "Gradients":
+        """From a stack of the F'CF, none of which may be zero."""
+        weights, vectors = np.linalg.eigh(forms)
+        weights = np.maximum(weights, 0)
+        factors = squared_critical_values(weights, size, rule)
+        nodes = factors[:, None] * rule.nodes
+        terms = rule.terms(factors[:, None] * weights) * nodes
+        shrinking = 1 / (1 + weights[:, :, None] * nodes[:, None, :])
+        totals = np.einsum("kj,krj,kr->k", terms, shrinking, weights)
+        of_modes = np.einsum("kj,krj->kr", terms * nodes, shrinking) / totals[:, None]
+        return Gradients(np.log(factors), terms.sum(axis=1) / totals, of_modes, vectors)
+
+
+@dataclass(frozen=True)
+class Feasible:
+    """An F for which the normal interval is verified to hold its level."""
+
+    loadings: Array
+    #: tr(FF'Ψ).
+    level: float
+    worst: Worst
+
+
+@dataclass(frozen=True)
+class Floor:
+    #: No feasible estimator has a lower level.
+    level: float
+    #: The leading eigenvectors of the gradient, and their eigenvalues over the candidate's own
+    #: rate.
+    directions: Array
+    gains: Array
+
+
+@dataclass(frozen=True)
+class ShortestProgram:
+    """A candidate is the `factor` Z of F = `frame` · Z."""
+
+    generators: Generators
+    c: Array
+    #: Columns B that span the admissible F, with B'ΨB = I.
+    frame: Array
+    size: float
+
+    @property
+    def critical_value(self) -> float:
+        return float(-special.ndtri(self.size / 2))
+
+    def feasible(self, factor: Array, accuracy: float) -> Feasible:
+        """The multiple of the candidate that just holds its level. Infinite if there is none."""
+        loadings = self.frame @ factor
+        worst = SizeBound(self.generators, self.c, loadings).critical_value(self.size, accuracy)
+        multiple = worst.bound * (1 + TOLERANCE) / self.critical_value
+        if np.isinf(multiple):
+            return Feasible(loadings, np.inf, worst)
+        return Feasible(multiple * loadings, multiple**2 * float(np.sum(factor**2)), worst)
+
+    def floor(
+        self, factor: Array, members: Sequence[Member], multipliers: Array, count: int
+    ) -> Floor:
+        """From multipliers on the log g of some members of the cone; with `count` directions."""
+        from scipy.linalg import eigh
+
+        loadings, n = self.frame @ factor, len(self.c)
+        total, taken, reach = np.zeros((n, n)), [], 0.0
+        for member, multiplier in zip(members, multipliers, strict=True):
+            if not multiplier > 0:
+                continue
+            images = member.sigma._apply(np.column_stack([self.c, loadings]))
+            images /= (variance := self.c @ images[:, 0])
+            on_c, image = (
+                images[:, 0],
+                images[:, 1:] - np.outer(images[:, 0], self.c @ images[:, 1:]),
+            )
+            slope = Gradients.of(symmetrize(loadings.T @ image)[None], self.size)
+            total += multiplier * slope.of_whole[0] / variance * member.sigma._dense()
+            modes = image @ slope.vectors[0] * np.sqrt(slope.of_modes[0])
+            taken.append(
+                np.column_stack([on_c * slope.of_whole[0] ** 0.5, modes]) * multiplier**0.5
+            )
+            reach += multiplier * np.exp(slope.logs[0]) / self.critical_value**2
+        low_rank = self.frame.T @ np.hstack(taken)
+        gradient = self.frame.T @ total @ self.frame - low_rank @ low_rank.T
+        last = len(gradient) - 1
+        values, vectors = eigh(gradient, subset_by_index=[max(last + 1 - count, 0), last])
+        own = np.sum(multipliers[multipliers > 0]) / np.sum(factor**2)
+        return Floor(reach / values[-1] * (1 - TOLERANCE), vectors[:, ::-1], values[::-1] / own)

@@ -1,0 +1,194 @@
+"""The route for `coverage=`: the shortest interval whose coverage is verified over the cone."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from conicvar._algorithms.budget import Budget
+from conicvar._algorithms.state import Answer, SearchState
+from conicvar._certificates.bounds import Bound
+from conicvar._criteria.level import Level
+from conicvar._model.cones.base import as_covariance, caveats, listed_generators
+from conicvar._model.interval import centre_of, length_ratio, second_moment
+from conicvar._model.means import vectors_of
+from conicvar._operators.base import Gram
+from conicvar._operators.units import diagonal_of
+from conicvar._reduced.restrictions.annihilation import Annihilation
+from conicvar._size.bound import Continuum, Member, SizeBound, exact_size, given_the_estimate
+from conicvar._size.program import Feasible, ShortestProgram
+from conicvar._size.search import WHOLE_SPACE, first_members, rounds
+from conicvar._solve.reporting import report_search
+from conicvar._solve.route import Attempt, Baseline, Description, Reported
+from conicvar._solve.search import Search
+from conicvar._solve.solution import COVERAGE_GAP, SIGN_IN_DOUBT, Solution
+from conicvar._solve.task import Task
+from conicvar._support import progress
+from conicvar._support.errors import ConicVarError, InfeasibleError, TooLargeError
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import ROUNDING, TOLERANCE, require_dense
+
+SOLVER = "L-BFGS on a factor of A"
+#: In a small problem, where digits are cheap, the search aims at this share of the default gap.
+FINER = 0.1
+#: The solve holds about this many n x n arrays at once.
+ARRAYS = 9
+
+
+def solve_shortest(task: Task, budget: Budget, safeguard: object) -> Solution:
+    _refuse_what_it_cannot_take(task, budget, safeguard)
+    route = ShortestRoute(task.equilibrated, has_tolerance=budget.tolerance is not None)
+    search = Search(route, replace(budget, tolerance=budget.tolerance or COVERAGE_GAP)).run()
+    solution = report_search(search, "a coverage constraint has no closed form")
+    assert search.answer is not None
+    centre, found = centre_of(task.design.weights), search.answer.point
+    seen = SizeBound([place.member for place in found.worst.places], route.c, found.loadings)
+    signs, z = np.ones(found.loadings.shape[1]), route.program.critical_value
+    sizes = [(exact_size(place.joint, signs, z), place.member.name) for place in seen.tried]
+    return replace(
+        solution,
+        coverage=task.coverage,
+        contrast=centre.c,
+        worst_coverage=1 - max(sizes)[0],
+        worst_case=max(sizes)[1],
+        length_ratio=length_ratio(route.task.components, route.c, found.loadings),
+        notes=(*solution.notes, *[SIGN_IN_DOUBT] * centre.is_sign_in_doubt),
+    )
+
+
+def _refuse_what_it_cannot_take(task: Task, budget: Budget, safeguard: object) -> None:
+    if task.kind is not Level:
+        raise ConicVarError(
+            f"coverage goes with the criterion 'level', which is then the interval's mean squared "
+            f"length, and not with {task.kind.name!r}"
+        )
+    others = [each.keyword for each in task.restrictions if not isinstance(each, Annihilation)]
+    given = {"safeguard": safeguard, "solver": budget.solver, "route='sdp'": task.unreduced}
+    if others := others + [name for name, value in given.items() if value]:
+        raise ConicVarError(
+            f"coverage cannot be combined with {' or '.join(others)}. It has an algorithm of its "
+            "own, whose only side constraint is annihilate"
+        )
+    require_dense(n := task.design.size, "the shortest interval")
+    if (gigabytes := ARRAYS * n**2 * 8e-9) > budget.memory_limit:
+        raise TooLargeError(
+            f"the shortest interval on {n:,} rows needs about {gigabytes:.2g} GB, and memory_limit "
+            f"is {budget.memory_limit:g}"
+        )
+
+
+class ShortestRoute(Reported):
+    criterion_name, criterion_title = Level.name, Level.title
+    is_constrained = may_mislead_an_interval = False
+
+    def __init__(self, task: Task, *, has_tolerance: bool) -> None:
+        self.task, self._has_tolerance = task, has_tolerance
+        self.c = centre_of(task.design.weights).c
+        task.restrictions.refuse_if_impossible(task.design, task.units)
+        self._generators, others = listed_generators(task.design.cone)
+        if others:
+            raise ConicVarError(
+                f"no interval can be verified on {others[0]!r}. The bound on its size is checked "
+                "at each extreme ray of the cone, and here those have rank one or cannot be "
+                "listed. "
+                "Use cones.IID, Generated, AR1, Spatial or Parametric, or a sum of those: such as "
+                "Generated([1, weights.cluster(ids)]) for clusters with a common shock"
+            )
+        for each in task.components:
+            as_covariance(each.sigma, "the prior's sigma")
+            as_covariance(each.mean_cov, "the prior's mean_cov")
+
+    @cached_property
+    def program(self) -> ShortestProgram:
+        assert self.task.coverage is not None
+        residuals, basis = self.task.restrictions.residuals, np.eye(len(self.c))
+        if residuals is not None and (fitted := vectors_of(residuals).basis).size:
+            basis = np.linalg.qr(fitted, mode="complete")[0][:, fitted.shape[1] :]
+        unscaled = ShortestProgram(self._generators, self.c, basis, 1 - self.task.coverage)
+        if not (members := first_members(unscaled)):
+            raise ConicVarError("the estimate has no variance anywhere in the cone")
+        for member in members:
+            self._require_something_to_see(member, basis)
+        values, vectors = np.linalg.eigh(second_moment(self.task.components, basis))
+        is_free = values <= ROUNDING * values.max()
+        for member in members if is_free.any() else ():
+            variances = member.sigma.estimate(basis @ vectors[:, is_free]).diagonal()
+            if variances.max() > TOLERANCE * diagonal_of(member.sigma).max():
+                raise ConicVarError(
+                    f"the prior has no variance in a direction in which {member.name} has some, so "
+                    "no interval is the shortest. Add a little of that member to the prior's sigma"
+                )
+        return replace(unscaled, frame=basis @ (vectors[:, ~is_free] / np.sqrt(values[~is_free])))
+
+    def _require_something_to_see(self, member: Member, basis: Array) -> None:
+        """Given c'Y, the residuals must still vary."""
+        probes = basis @ np.random.default_rng(0).standard_normal((basis.shape[1], 4))
+        joint = member.sigma.estimate(np.column_stack([self.c, probes]))
+        rounding = ROUNDING * diagonal_of(member.sigma).sum() * np.sum(probes**2) / len(self.c)
+        if np.trace(joint[1:, 1:]) <= rounding:
+            shock = self.task.units.loadings(member.sigma @ self.c)
+            raise InfeasibleError(
+                f"under {member.name} the estimate varies and the residuals are zero, so no "
+                f"interval "
+                "can cover. The error's `witness` is a shock v of that covariance, in the span of "
+                "X; "
+                "assume a cone that rules it out",
+                shock / np.linalg.norm(shock),
+            )
+        if np.trace(given_the_estimate(joint / joint[0, 0])) * joint[0, 0] <= rounding:
+            raise ConicVarError(
+                f"no interval can be verified under {member.name}, since there the estimate "
+                f"settles "
+                "all that the estimator sees, as with a covariance of rank one. Add some noise to "
+                "that member, such as a small multiple of I"
+            )
+
+    @property
+    def scale(self) -> float:
+        return 0.0  # The optimum is never zero.
+
+    @property
+    def et(self) -> Baseline:
+        return Baseline(
+            float(second_moment(self.task.components, self.c[:, None])[0, 0]), False, 1.0
+        )
+
+    def floor(self) -> Bound:
+        return Bound(0.0)
+
+    def known(self) -> Iterable[Answer]:
+        return ()
+
+    def attempts(self, budget: Budget) -> Sequence[Attempt]:
+        return [Attempt(SOLVER, 0.0, self._rounds)] if self.program else []
+
+    def _rounds(self, search: SearchState, allowance: float) -> str:
+        budget, best = search.budget, search.best
+        has_box = any(
+            isinstance(each, Continuum) and each.dimension > 1 for each in self._generators
+        )
+        is_cheap = not (self._has_tolerance or has_box) and len(self.c) <= WHOLE_SPACE
+        aim = budget.enough * (FINER if is_cheap else 1.0)
+        for number, found in enumerate(rounds(self.program, aim, lambda: budget.remaining == 0), 1):
+            best.offer(Answer(float(found.feasible.level), found.feasible, self, SOLVER))
+            best.offer_bounds([Bound(float(found.floor))])
+            progress.report(f"the shortest interval, round {number}, gap {best.gap:.1e}")
+        return "inaccurate"
+
+    def describe(self, point: Feasible) -> Description:
+        task, moment = self.task, second_moment(self.task.components, point.loadings)
+        target = sum(each.probability * each.sigma.estimate(self.c) for each in task.components)
+        notes, seen = caveats(task.design.cone), task.design.means.projector @ point.loadings
+        if np.linalg.norm(seen) > TOLERANCE * np.linalg.norm(point.loadings):
+            notes.append(
+                "the interval covers for every mean, but grows with means that the prior does not "
+                "expect. `annihilate` makes it blind to them."
+            )
+        return Description(
+            Gram(task.units.outcomes(point.loadings)),
+            float(np.trace(moment) ** 2 / np.sum(moment**2)),
+            "low_rank",
+            notes=notes,
+            expectation_ratio=float(np.trace(moment) / target) if target > 0 else None,
+        )

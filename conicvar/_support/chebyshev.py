@@ -1,0 +1,216 @@
+"""Functions on the cube [-1, 1]ᵈ, as tensor products of Chebyshev polynomials.
+
+See Trefethen, Approximation Theory and Approximation Practice (2013).
+"""
+
+import heapq
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import count, product
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import EPSILON
+
+#: The bounds on a polynomial's least value are taken from at most this many cells.
+CELL_LIMIT = 4000
+#: Beyond this degree roots are slow to find, and a grid with so many points for each degree is
+#: used.
+ROOT_LIMIT, OVERSAMPLING = 130, 32
+#: The points along each axis at which a function is sampled in a cell, by the dimension. Each set
+#: holds the one before it. After the last, the cell is halved.
+SAMPLES = {1: (9, 17, 33), 2: (5, 9, 17), 3: (5, 9)}
+#: No cell is halved once a function has been evaluated this often, by the dimension.
+EVALUATIONS = {1: 1500, 2: 6000, 3: 15_000}
+
+
+def grid(axes: Sequence[Array]) -> Array:
+    """Every combination of the axes' values, one in each row. The last axis runs fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def series_of(values: Array, *, with_ends: bool = False) -> Array:
+    """The coefficients, from the values at Chebyshev points of the first or the second kind."""
+    from scipy.fft import dctn
+
+    series = dctn(np.flip(values), type=1 if with_ends else 2)
+    for axis, length in enumerate(values.shape):
+        factors = np.full(length, 1 / (length - with_ends))
+        factors[[0, -1] if with_ends else 0] /= 2
+        series = np.moveaxis(np.moveaxis(series, axis, -1) * factors, -1, axis)
+    return np.asarray(series)
+
+
+def interpolation(counts: Sequence[int], points: Array) -> Array:
+    """The map from values on the `grid` of first-kind points to those at the rows of `points`."""
+    each = [_interpolator(length)(x) for length, x in zip(counts, points.T, strict=True)]
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(points), -1), each)
+
+
+@cache
+def _interpolator(length: int) -> Callable[[Array], Array]:
+    from scipy.interpolate import BarycentricInterpolator
+
+    nodes = chebyshev.chebpts1(length)
+    weights = (-1.0) ** np.arange(length) * np.sqrt(1 - nodes**2)
+    if length == 1:
+        return lambda x: np.ones((len(x), 1))
+    return BarycentricInterpolator(nodes, np.eye(length), wi=weights)  # type: ignore[no-any-return]
+
+
+def evaluated(series: Array, points: Array) -> Array:
+    values = np.tensordot(chebyshev.chebvander(points[:, 0], len(series) - 1), series, 1)
+    for x in points.T[1:]:
+        values = np.einsum("pk,pk...->p...", chebyshev.chebvander(x, values.shape[1] - 1), values)
+    return np.asarray(values)
+
+
+def local_minima(series: Array) -> tuple[Array, Array]:
+    """Points where the polynomial is no larger than nearby, the lowest first, and its values.
+
+    On an interval these are all of them. On a larger cube they come from a search, which
+    `lower_bound` confirms.
+    """
+    points = _stationary(series) if series.ndim == 1 else _descended(series)
+    values = evaluated(series, points)
+    return points[np.argsort(values)], np.sort(values)
+
+
+def _stationary(series: Array) -> Array:
+    if len(series) > ROOT_LIMIT:
+        return _polished(series)
+    slope = chebyshev.chebder(series)
+    slope = chebyshev.chebtrim(slope, EPSILON * np.abs(slope).max())
+    # Every root's real part is tried, since rounding can push a double root off the axis.
+    points = np.unique(np.clip([-1.0, 1.0, *chebyshev.chebroots(slope).real], -1, 1))
+    padded = np.pad(values := chebyshev.chebval(points, series), 1, constant_values=np.inf)
+    return np.asarray(points[(values < padded[:-2]) & (values <= padded[2:]), None])
+
+
+def _polished(series: Array) -> Array:
+    """The minima on a grid that is far finer than any wiggle, refined by Newton's method."""
+    from scipy.fft import dct
+
+    values = dct(np.append(2 * series[0], series[1:]), type=1, n=OVERSAMPLING * len(series) + 1)
+    padded, line = np.pad(values, 1, constant_values=np.inf), chebyshev.chebpts2(len(values))[::-1]
+    lowest = np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))
+    low, high = line[np.minimum(lowest + 1, len(line) - 1)], line[np.maximum(lowest - 1, 0)]
+    points, slope = line[lowest], chebyshev.chebder(series)
+    for _ in range(3):
+        first, second = (chebyshev.chebval(points, s) for s in (slope, chebyshev.chebder(slope)))
+        points = np.clip(points - first / np.where(second > 0, second, np.inf), low, high)
+    return np.asarray(points[:, None])
+
+
+def _descended(series: Array, most: int = 12) -> Array:
+    from scipy.ndimage import minimum_filter
+    from scipy.optimize import minimize
+
+    axes = [chebyshev.chebpts2(2 * length + 1) for length in series.shape]
+    pairs = zip(axes, series.shape, strict=True)
+    values = _transformed(series, [chebyshev.chebvander(x, length - 1) for x, length in pairs])
+    lowest = np.flatnonzero(values == minimum_filter(values, 3, mode="nearest"))
+    series = series / (np.abs(series).sum() or 1.0)
+    slopes = [chebyshev.chebder(series, axis=axis) for axis in range(series.ndim)]
+
+    def with_slope(x: Array) -> tuple[float, Array]:
+        return evaluated(series, x[None])[0], np.array([evaluated(s, x[None])[0] for s in slopes])
+
+    options = {"bounds": [(-1, 1)] * series.ndim, "options": {"ftol": 0, "gtol": 1e-10}}
+    starts = grid(axes)[lowest[np.argsort(values.ravel()[lowest])[:most]]]
+    return np.array([minimize(with_slope, x, jac=True, **options).x for x in starts])
+
+
+def lower_bound(series: Array, wanted: float) -> float:
+    """A bound on the polynomial over the cube. Cells are halved until it reaches `wanted`."""
+    if series.ndim == 1:
+        return float(local_minima(series)[1][0])
+    order, cells = count(), [(_cell_bound(series), -1, series)]
+    while cells[0][0] < wanted and len(cells) < CELL_LIMIT:
+        _, _, cell = heapq.heappop(cells)
+        degrees = np.indices(cell.shape)
+        axis = int(np.argmax([np.sum(np.abs(cell) * k * (degrees.sum(0) > 1)) for k in degrees]))
+        for half in _halves(cell.shape[axis]):
+            part = _trimmed(np.moveaxis(np.tensordot(half, cell, (1, axis)), 0, axis))
+            heapq.heappush(cells, (_cell_bound(part), next(order), part))
+    return float(cells[0][0])
+
+
+def _cell_bound(series: Array) -> float:
+    """The terms that are linear in each variable are least at a corner; the others are small."""
+    linear = series[(slice(2),) * series.ndim]
+    corners = _transformed(linear, [np.array([[1, -1], [1, 1]])[:, :k] for k in linear.shape])
+    return float(corners.min() - (np.abs(series).sum() - np.abs(linear).sum()))
+
+
+def _trimmed(series: Array) -> Array:
+    """Without the high degrees that are all rounding, and lowered by what those could add."""
+    is_seen = np.abs(series) > EPSILON * np.abs(series).max()
+    kept = series[tuple(slice(k.max(initial=1) + 1) for k in np.nonzero(is_seen))].copy()
+    kept.flat[0] -= np.abs(series).sum() - np.abs(kept).sum()
+    return kept
+
+
+@cache
+def _halves(length: int) -> list[Array]:
+    """For each half of the interval, the map from coefficients to those on that half."""
+    nodes = chebyshev.chebpts1(length)
+    inverse = np.linalg.inv(chebyshev.chebvander(nodes, length - 1))
+    return [inverse @ chebyshev.chebvander((nodes + side) / 2, length - 1) for side in (-1, 1)]
+
+
+def _transformed(series: Array, matrices: Sequence[Array]) -> Array:
+    for matrix in matrices:
+        series = np.tensordot(series, matrix, (0, 1))
+    return series
+
+
+@dataclass(frozen=True)
+class Maximum:
+    #: The function is nowhere above this.
+    bound: float
+    #: Its local maxima, the highest first.
+    points: Array
+
+
+def maximum(function: Callable[[Array], Array], dimension: int, accuracy: float) -> Maximum:
+    """The greatest value of a function of points that is smooth but for a few kinks.
+
+    In each cell it is replaced by a polynomial, whose last coefficients show the error. A cell is
+    refined while that error could put it more than `accuracy` above the best value so far. The
+    function should remember its values, since points are asked for again.
+    """
+    cells, bounds, peaks = (
+        [(np.zeros(dimension), np.ones(dimension))],
+        [],
+        list[tuple[float, Array]](),
+    )
+    best, evaluations = -np.inf, 0
+    while cells:
+        centre, radius = cells.pop(0)
+        for length in SAMPLES[dimension]:
+            points = centre + radius * grid([chebyshev.chebpts2(length)] * dimension)
+            if not np.isfinite(values := function(points)).all():
+                return Maximum(np.inf, points[[np.argmax(~np.isfinite(values))]])
+            series = series_of(-values.reshape((length,) * dimension), with_ends=True)
+            tails = [
+                np.abs(series[k >= 0.75 * (length - 1)]).sum() for k in np.indices(series.shape)
+            ]
+            places, lows = local_minima(series)
+            error, best = 2 * sum(tails), max(best, values.max())
+            if is_settled := error <= accuracy or error - lows[0] <= best:
+                break
+        evaluations += len(points)
+        if not is_settled and evaluations + len(cells) * len(points) / 4 < EVALUATIONS[dimension]:
+            split = np.where(np.array(tails) > max(tails) / 4, 0.5, 0.0)
+            sides = product(*({-share, share} for share in split))
+            cells += [(centre + radius * np.array(side), radius * (1 - split)) for side in sides]
+            continue
+        best = max(best, -lows[0] - error)
+        bounds.append(error - lower_bound(series, min(lows[0], error - best) - accuracy))
+        peaks += zip(lows, centre + radius * places, strict=True)
+    peaks.sort(key=lambda peak: peak[0])
+    return Maximum(max(bounds), np.array([point for _, point in peaks]))

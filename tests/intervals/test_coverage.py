@@ -1,0 +1,166 @@
+"""`coverage`, against closed forms, published worst cases and Monte Carlo."""
+
+import numpy as np
+import pytest
+import reference as ref
+from hypothesis import given, strategies as st
+from scipy import stats
+
+import conicvar as cv
+from conicvar._size.distribution import chance_of_positive, mean_length, miss_rates
+
+Z = stats.norm.ppf(0.975)
+
+
+def of_a_mean(cone):
+    n = cone.size
+    return cv.Design(cv.means.Constant(n), cone, cv.weights.contrast(np.ones(n) / n))
+
+
+def newey_west(n, lags=4):
+    demean = np.eye(n) - 1 / n
+    return demean @ np.asarray(cv.weights.hac(n, lags=lags)) @ demean / n**2
+
+
+def sample_variance(n):
+    return (np.eye(n) - 1 / n) / (n * (n - 1))
+
+
+def simulated(a, sigma, z=Z, draws=200_000):
+    values, vectors = np.linalg.eigh(sigma)
+    y = (
+        np.random.default_rng(0).standard_normal((draws, len(a)))
+        @ (vectors * values.clip(0) ** 0.5).T
+    )
+    return np.mean(y.mean(axis=1) ** 2 <= z**2 * np.sum(y @ a * y, axis=1))
+
+
+@given(st.integers(1, 200), st.floats(0.05, 30))
+def test_equal_weights_give_students_t(df, t):
+    tail, weights = 2 * stats.t.sf(t, df), np.full(df, t**2 / df)
+    assert miss_rates(weights[None])[0] == pytest.approx(tail, rel=1e-7, abs=1e-12)
+    assert chance_of_positive(np.append(1, -weights))[0] == pytest.approx(tail, abs=1e-10)
+    assert mean_length(np.eye(df), np.zeros(df)) == pytest.approx(stats.chi(df).mean())
+
+
+def test_on_iid_errors_it_is_students_t():
+    design, t = of_a_mean(cv.cones.IID(7)), stats.t.ppf(0.975, 6)
+    found = cv.coverage(design, sample_variance(7))
+    assert found.holds is False
+    assert [found.lower, found.upper] == pytest.approx([1 - 2 * stats.t.sf(Z, 6)] * 2)
+    assert found.critical_value == pytest.approx(t)
+    assert cv.coverage(design, sample_variance(7), critical_value=t)
+
+
+def test_newey_wests_true_size():
+    design = of_a_mean(cv.cones.AR1(48, high=0.6))
+    found = cv.coverage(design, newey_west(48))
+    assert (found.holds, found.witness.parameter) == (False, 0.6)
+    assert [1 - found.upper, 1 - found.lower] == pytest.approx([0.17395, 0.17425], abs=1e-5)
+    assert found.critical_value == pytest.approx(2.9891, abs=1e-4)
+    assert simulated(newey_west(48), found.witness.sigma) == pytest.approx(found.upper, abs=3e-3)
+    excess = newey_west(48) - np.asarray(design.weights)
+    assert found.witness.bias == pytest.approx(np.sum(excess * found.witness.sigma))
+    assert "normal" in repr(found)
+    assert cv.coverage(design, newey_west(48), critical_value=found.critical_value).holds
+    assert cv.coverage(design, newey_west(48), critical_value=2.987).holds is None
+
+
+def test_the_bound_holds_between_the_points_that_are_tried():
+    """The most persistent member is in the middle of the interval, at no Chebyshev point."""
+    lag = ref.distance(np.arange(12))
+    cone = cv.cones.Parametric(
+        lambda t: (0.6 * np.exp(-40 * (t - 0.37) ** 2)) ** lag, low=0, high=1
+    )
+    found = cv.coverage(of_a_mean(cone), newey_west(12, 2))
+    ar1 = cv.coverage(of_a_mean(cv.cones.AR1(12, high=0.6)), newey_west(12, 2))
+    assert found.witness.parameter == pytest.approx(0.37, abs=1e-3)
+    assert found.lower == pytest.approx(ar1.lower, abs=1e-5)
+
+
+@pytest.mark.parametrize(("level", "holds", "size"), [(0.95, None, 0.05), (0.8, False, 0.2210)])
+def test_t_on_six_clusters_with_any_variances(level, holds, size):
+    t, design = stats.t.ppf((1 + level) / 2, 5), of_a_mean(cv.cones.Diagonal(6))
+    found = cv.coverage(design, sample_variance(6), level=level, critical_value=t)
+    assert (found.holds, found.lower, found.critical_value) == (holds, 0, None)
+    assert 1 - found.upper == pytest.approx(size, abs=1e-4)
+    assert design.cone.contains(found.witness.sigma)
+
+
+@pytest.mark.parametrize(("name", "size"), [("hc0", 0.1510), ("hc2", 0.0979), ("hc3", 0.0615)])
+def test_three_treated_rows_of_twelve(name, size):
+    problem = cv.regression_design(np.c_[np.ones(12), np.arange(12) < 3], coefficient=1)
+    a = np.asarray(problem.estimators[name])
+    t = stats.t.ppf(0.975, np.trace(a) ** 2 / np.sum(a * a))
+    found = cv.coverage(problem.design, a, critical_value=t)
+    assert (found.holds, 1 - found.upper) == (False, pytest.approx(size, abs=2e-4))
+
+
+@given(st.integers(2, 14), st.sampled_from([0.92, 0.95, 0.99]), st.integers(0, 99))
+def test_no_false_alarm_where_a_theorem_says_that_it_holds(n, level, seed):
+    """By Bakirov and Székely (2005), and in any units of the rows."""
+    d = 10.0 ** np.random.default_rng(seed).uniform(-6, 6, n)
+    design = cv.Design(cv.means.Span(d), cv.cones.Diagonal(n), np.outer(1 / d, 1 / d) / n**2)
+    a, t = sample_variance(n) / np.outer(d, d), stats.t.ppf((1 + level) / 2, n - 1)
+    assert cv.coverage(design, a, level=level, critical_value=t).holds is None
+
+
+@pytest.mark.parametrize(
+    "cone",
+    [
+        cv.cones.Band(12, bandwidth=2),
+        cv.cones.Block(np.arange(12) // 3),
+        cv.cones.TwoWay(*np.divmod(np.arange(12), 3)),
+        cv.cones.PSD(12),
+        cv.cones.Stationary(12, bandwidth=2),
+        cv.cones.Pattern(cv.weights.hac(12, lags=1), nonnegative=True),
+        cv.cones.Diagonal(12) + cv.cones.AR1(12),
+    ],
+    ids=repr,
+)
+def test_a_witness_is_in_the_cone_and_covers_what_it_says(cone):
+    found = cv.coverage(of_a_mean(cone), a := newey_west(12, 2))
+    assert found.holds is False
+    assert cone.contains(found.witness.sigma)
+    assert simulated(a, found.witness.sigma) == pytest.approx(found.upper, abs=4e-3)
+
+
+def test_a_negative_estimate_is_a_miss():
+    design, lag = of_a_mean(cv.cones.AR1(12, high=0.5)), ref.distance(np.arange(12))
+    a = (np.eye(12) - 1 / 12) @ (1.0 * (lag <= 4)) @ (np.eye(12) - 1 / 12) / 50
+    found = cv.coverage(design, a)
+    assert (found.holds, found.lower) == (False, 0)
+    assert simulated(a, found.witness.sigma) == pytest.approx(found.upper, abs=4e-3)
+    assert "negative" in repr(found)
+    by_the_mean = cv.coverage(design, 10 * a - 1e-3)
+    assert (by_the_mean.upper, by_the_mean.witness.bias < 0) == (0, True)
+
+
+def test_an_estimator_that_sees_the_mean_is_verified_and_says_so():
+    found = cv.coverage(of_a_mean(cv.cones.IID(9)), np.eye(9) / 50)
+    assert found.holds
+    assert found.lower <= found.upper
+    assert "depends on the mean" in repr(found)
+
+
+@pytest.mark.parametrize(
+    "w", [np.eye(4), np.diag([1, 0, 0, 1e-20]), -np.ones((4, 4)), np.zeros((4, 4))]
+)
+def test_weights_must_have_rank_one(w):
+    with pytest.raises(cv.ConicVarError, match=r"weights\.contrast"):
+        cv.coverage(cv.Design(cv.means.Zero(4), cv.cones.IID(4), w), np.eye(4))
+
+
+@pytest.mark.parametrize("options", [{"level": 95}, {"level": "a"}, {"critical_value": -1}])
+def test_bad_options_are_named(options):
+    with pytest.raises(cv.ConicVarError, match=next(iter(options))):
+        cv.coverage(of_a_mean(cv.cones.IID(4)), np.eye(4), **options)
+
+
+@pytest.mark.parametrize("cone", [cv.cones.AR1(8) + cv.cones.IID(8), cv.cones.IID(8)], ids=repr)
+def test_the_plot_draws_the_exact_coverage(cone):
+    from matplotlib.figure import Figure
+
+    named = {"$t": sample_variance(8), "NW": newey_west(8, 2)}
+    ax = cv.plots.coverage(of_a_mean(cone), named, ax=Figure().subplots())
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(1 - 2 * stats.t.sf(Z, 7))

@@ -1,0 +1,83 @@
+"""A change of units changes no verdict, and makes none false."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import reference as ref
+import rescaling
+from hypothesis import given, settings, strategies as st
+
+import conicvar as cv
+
+RATIOS = [1e-3, 1e-5, 3e-6, 1e-8, 1e-12, 1e-30]
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.sampled_from(RATIOS))
+def test_rescaled_rows_generators_and_priors_give_the_same_answer_or_none(seed, ratio):
+    assert [label for label, agrees in rescaling.outcomes(seed, ratio) if agrees == 0] == []
+
+
+def test_few_answers_are_undecided_at_a_ratio_of_1e_8():
+    counts = Counter(x for seed in range(8) for _, x in rescaling.outcomes(seed, 1e-8))
+    assert counts[False] == 0
+    assert counts[None] <= counts.total() / 10
+
+
+@pytest.mark.parametrize("small", [1.0, 3e-6, 1e-40])
+@ref.allows("degenerate|coverage=")
+def test_the_optimum_on_a_curve_is_certified_in_any_units(small):
+    sd, lag = np.repeat([1.0, small], 4), ref.distance(np.arange(8))
+    c = np.repeat([0.0, 1.0], 4) / sd
+    cone = cv.cones.Parametric(lambda rho: rho**lag * np.outer(sd, sd), low=0, high=0.7)
+    design = cv.Design(cv.means.Zero(8), cone, np.outer(c, c))
+    best = cv.solve(design, "mse", cv.priors.Point(sigma=0.3**lag * np.outer(sd, sd)))
+    assert (best.value, best.certified) == (pytest.approx(31.88, abs=0.01), True)
+
+
+def clock(n):
+    """White noise and its first three sums. Fourth differences expect 2/3 of the last's target."""
+    roots = [np.linalg.matrix_power(np.tril(np.ones((n, n))), k) for k in range(4)]
+    third, fourth = (np.diff(np.eye(n), k, axis=0) for k in (3, 4))
+    w, a = third.T @ third / (6 * len(third)), fourth.T @ fourth / (18 * len(fourth))
+    cone = cv.cones.Generated([root @ root.T for root in roots])
+    return cv.Design(cv.means.Span(np.vander(np.arange(n) / n, 3)), cone, w), a, roots[3]
+
+
+@pytest.mark.parametrize(("n", "verdict"), [(40, False), (300, False), (900, None)])
+def test_a_generator_with_a_huge_trace_hides_no_shortfall(n, verdict):
+    design, a, _ = clock(n)
+    assert cv.check(design, a).conservative is verdict
+    assert cv.check(design, design.weights).conservative
+
+
+@ref.allows("gap|degenerate|coverage=")
+def test_the_optimum_covers_a_generator_with_a_huge_trace():
+    design, _, root = clock(150)
+    x = np.vander(np.arange(150) / 150, 3)
+    best = cv.solve(design, "level", cv.priors.Point(sigma=1.0), annihilate=x, tolerance=1e-3)
+    assert np.trace(root.T @ np.asarray(best.matrix) @ root) >= 1 / 6 * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("small", [1e-3, 1e-8, 1e-20])
+def test_containment_sees_the_small_rows(small):
+    """Only two small rows are linked, so the block cone will do and the diagonal one will not."""
+    unit, d = np.arange(6) // 2, np.repeat([1, 1, small], 2)
+    w = np.diag([1.0, 2, 3, 4, 5, 7])
+    w[4, 5] = w[5, 4] = 1
+    w, means = w * np.outer(d, d), cv.means.Unrestricted(6)
+    found = cv.containment(cv.Design(means, cv.cones.Block(unit), w))
+    rotated = (found.basis.T @ w @ found.basis)[np.triu_indices(6, 1)]
+    assert np.abs(rotated).max() <= 1e-12 * small**2
+    assert cv.containment(cv.Design(means, cv.cones.Diagonal(6), w)).holds is False
+
+
+def test_rows_that_rounding_left_of_zero_are_not_taken_for_small_units():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(12), rng.normal(size=12), np.arange(12) == 3])
+    problem = cv.regression_design(x, coefficient=1)
+    assert cv.check(problem.design, np.asarray(problem.estimators["hc3"])).conservative
+    assert cv.check(problem.design, np.asarray(problem.solve().matrix)).conservative
+    q = np.linalg.qr(x)[0]
+    assert cv.cones.PSD(12).contains(np.eye(12) - q @ q.T)
