@@ -149,9 +149,12 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--drop-singletons", action="store_true", help="of the fixed effects")
     parser.add_argument("--weights", metavar="COLUMN", help="analytic weights")
+    parser.add_argument("--weights-are", help="population, or inverse_variance")
     parser.add_argument("--frequency-weights", metavar="COLUMN", help="counts of identical rows")
     parser.add_argument(
-        "--method", default="et", help="et (default), cr3, cr2, hc3, optimal, cgm, chs, ..."
+        "--method",
+        default="et",
+        help="et (default), shortest, cr3, cr2, hc3, optimal, cgm, chs, ...",
     )
     parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
     parser.add_argument(

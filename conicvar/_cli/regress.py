@@ -31,6 +31,7 @@ _PASSED_ON = (
     "inference",
     "accuracy",
     "window",
+    "weights_are",
 )
 _FACTS = (
     *("formula", "lags", "window", "nobs", "dropped", "method", "inference", "r_squared"),

@@ -7,7 +7,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from conicvar._size.distribution import miss_rates, squared_critical_values
 from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import Array
 
 
 class Reference(ABC):
@@ -43,6 +45,22 @@ class StudentT(Reference):
 
     def critical_value(self, level: float) -> float:
         return float(special.stdtrit(self.df, (1 + as_level(level)) / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated(Reference):
+    """The worst case over a cone, by the bound of `_size`. It is valid at every level."""
+
+    #: For each generator, the weights of the squares in the variance estimate, given the estimate.
+    weights: Array
+
+    def p_value(self, statistic: float) -> float:
+        if not np.isfinite(statistic):
+            return NORMAL.p_value(statistic)
+        return float(miss_rates(statistic**2 * self.weights).max())
+
+    def critical_value(self, level: float) -> float:
+        return float(squared_critical_values(self.weights, 1 - as_level(level)).max() ** 0.5)
 
 
 NORMAL = StandardNormal()

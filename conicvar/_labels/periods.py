@@ -44,7 +44,7 @@ def as_periods(values: Any, *, ordered: bool = True, spacing: str = "observed") 
     if not ordered or len(labels) == 1:
         return consecutive(Ids(codes))
     if isinstance(labels[0], tuple):  # such as (year, month)
-        parts = [as_periods(part).codes for part in _year_first(labels)]
+        parts = [_counted_from_zero(part) for part in _year_first(labels)]
         positions = np.ravel_multi_index(parts, [part.max() + 1 for part in parts]).astype(float)
     else:
         positions = positions_of(labels)
@@ -56,6 +56,16 @@ def as_periods(values: Any, *, ordered: bool = True, spacing: str = "observed") 
         codes = np.argsort(order)[codes]
     periods = Periods(codes, positions[order])
     return periods if spacing == "real" else periods.counted()
+
+
+def _counted_from_zero(part: list[Any]) -> Array:
+    """Years, and numbers such as months', keep their gaps. Other labels are ranked."""
+    values = np.asarray(part)
+    if values.dtype.kind in "iu" and (
+        are_years(values) or 0 <= values.min() <= values.max() <= 366
+    ):
+        return np.asarray(values - (values.min() if are_years(values) else min(values.min(), 1)))
+    return as_periods(part).codes
 
 
 def _year_first(labels: Any) -> list[list[Any]]:

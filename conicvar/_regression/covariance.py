@@ -7,11 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from conicvar._inference.reference import Reference, with_freedom
+from conicvar._operators.base import Operator
 from conicvar._regression.estimators.base import Estimate, Estimator
 from conicvar._regression.estimators.registry import ESTIMATORS, as_estimator
 from conicvar._regression.inference.base import Inference
+from conicvar._regression.inference.normal import Normal
 from conicvar._regression.inference.registry import INFERENCES
 from conicvar._regression.options import Options
+from conicvar._regression.residuals.in_outcome import in_outcome
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, as_choice
@@ -34,6 +37,7 @@ class Covariance:
         if absent := [ids for ids in estimator.needs if getattr(sample, ids) is None]:
             raise ConicVarError(f"method {estimator.name!r} needs {' and '.join(absent)} ids")
         estimate = estimator.estimate(sample.repeated if kind.needs_rows else sample, options)
+        kind = Normal if estimate.is_calibrated else kind
         return Covariance(estimator, estimate, kind(estimate, options.small_sample != "none"))
 
     def announced(self) -> "Covariance":
@@ -55,7 +59,10 @@ class Covariance:
         factors, freedoms = self.inference.along(directions)
         void = np.abs(variances) <= sample.noise.along(directions)
         void |= directions[:, sample.fit.unidentified].any(axis=1)
-        return np.where(void, np.nan, variances * factors), list(map(with_freedom, freedoms))
+        references: Sequence[Reference] = list(map(with_freedom, freedoms))
+        if self.estimate.is_calibrated:
+            references = self.estimate.references(directions)
+        return np.where(void, np.nan, variances * factors), references
 
     @cached_property
     def by_term(self) -> tuple[Array, Sequence[Reference]]:
@@ -64,6 +71,13 @@ class Covariance:
     def matrix(self) -> Array:
         """The covariance as a user gets it, with a warning if one matrix cannot say everything."""
         plain, shown = self.estimate.covariance.matrix, self
+        if self.estimate.is_calibrated:
+            if len(plain) > 1:
+                warn(
+                    f"each {self.estimator.name} interval is solved for alone, so there are no "
+                    "covariances, and they are given as NaN. For a combination use contrast()."
+                )
+            return np.where(np.eye(len(plain), dtype=bool), self.by_term[0], np.nan)
         if np.count_nonzero(~np.isnan(self.by_term[0])) > 1:
             shown = self.joint
             if shown is not self:
@@ -81,6 +95,26 @@ class Covariance:
         variances = shown.by_term[0]
         scales = np.sqrt(variances / np.where(np.isnan(variances), 1, np.diag(plain)))
         return np.asarray(plain * np.outer(scales, scales))
+
+    def in_outcome(self, direction: Array) -> Operator:
+        """The A for which the variance of l'β is Y'AY."""
+        sample = self.estimate.sample
+        working = sample.fit.working_regression("the estimator's matrix")
+        if not sample.fit.is_least_squares or working.is_transformed:
+            raise ConicVarError("only for least squares on the rows as given is a variance Y'AY")
+        if not self.inference.has_one_factor:
+            raise ConicVarError(
+                f"here inference={self.inference.name!r} scales each variance by a factor that "
+                "depends on the outcome, so it is no quadratic form. Fit again with "
+                "inference='normal'"
+            )
+        if np.isnan(self.along(direction[None])[0][0]):
+            raise ConicVarError("this term has no variance estimate; the fit's notes say why")
+        form, factor = (
+            self.estimate.exact_form(direction),
+            self.inference.along(direction[None])[0][0],
+        )
+        return float(factor) * in_outcome(form, sample.makers, working.roots)
 
 
 def checked(options: Options) -> Options:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from conicvar._labels.ids import Ids
-from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array
+from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.inputs import Array, as_choice
 
 #: A regressor is the constant if it varies by less than this share of its size. Another package
 #: may have absorbed the effects to only so many digits.
@@ -17,6 +17,8 @@ CONSTANT_SPREAD = 1e-6
 LEVEL_ROUNDING = 1e-13
 #: and of this share of its standard deviation, from the iteration that absorbs effects.
 ABSORBING_ERROR = 1e-8
+#: The two readings of weights.
+INVERSE_VARIANCE, POPULATION = "inverse_variance", "population"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +34,39 @@ class WorkingRegression:
     is_rough: bool = False
     #: What it stands in for, in a phrase, unless the model is least squares itself.
     approximates: str | None = None
+    #: How the weights are read, if that is known: as "population" or as "inverse_variance".
+    weights_are: str | None = None
+    #: The regressors as they were given, if effects or instruments have changed them since.
+    given: Array | None = None
+    #: An F for which xF is orthonormal, if the fit's own `root` is not one.
+    root: Array | None = None
+    #: Whether the rows are differences or the like, and not those of the user's outcome.
+    is_transformed: bool = False
+
+    @property
+    def before_absorbing(self) -> Array:
+        """The regressors as they were given, in the scaled rows."""
+        if self.given is None:
+            return self.x
+        return self.given if self.roots is None else np.asarray(self.given * self.roots[:, None])
+
+    def on_rows(self, rows: Array | slice) -> "WorkingRegression":
+        roots, given = (None if part is None else part[rows] for part in (self.roots, self.given))
+        return replace(
+            self, x=self.x[rows], residuals=self.residuals[rows], roots=roots, given=given
+        )
 
     @cached_property
     def noise_readings(self) -> list[Array | None]:
         """The variances that independent errors may have in these rows; None stands for equal ones.
 
         Weights may be inverse variances, and then the scaled rows have equal variances. But they
-        are often populations, and then it is the original rows that do.
+        are often populations, and then it is the original rows that do. Tests assume the first.
         """
-        if self.roots is None or not np.ptp(self.roots):
+        if self.roots is None or not np.ptp(self.roots) or self.weights_are == INVERSE_VARIANCE:
             return [None]
-        return [None, self.roots**2 / np.mean(self.roots**2)]
+        of_populations = self.roots**2 / np.mean(self.roots**2)
+        return [of_populations] if self.weights_are == POPULATION else [None, of_populations]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,18 +114,33 @@ class Fit:
         """The regressors and residuals, which `subject` needs."""
         if self.working is None:
             raise ConicVarError(
-                f"{subject} needs the regressors of a least-squares fit. It is not defined for "
-                "bare scores, instruments, GLMs or absorbed slopes"
+                f"{subject} needs the regressors of a least-squares fit, or of the one that stands "
+                "in for a GLM or for instruments. There is none for bare scores, absorbed slopes, "
+                "or a GLM with constraints"
             )
         return self.working
 
+    @property
+    def working_root(self) -> Array:
+        """The F that makes the working regressors orthonormal."""
+        own = self.working_regression("this").root
+        root = self.root if own is None else own
+        assert root is not None
+        return root
+
     def influence(self, directions: Array) -> Array:
         """For each row l of `directions`, a column c with l'β = c'Y."""
-        assert self.root is not None
-        return np.asarray(
-            self.working_regression("an estimate's influence").x
-            @ (self.root @ (directions @ self.root).T)
-        )
+        x, root = self.working_regression("an estimate's influence").x, self.working_root
+        return np.asarray(x @ (root @ (directions @ root).T))
+
+    def with_weights_as(self, reading: str | None) -> "Fit":
+        if reading is None:
+            return self
+        as_choice(reading, "weights_are", [INVERSE_VARIANCE, POPULATION])
+        if self.working is None or self.working.roots is None or self.working.weights_are:
+            warn("weights_are has no effect, since this is no linear fit with weights.")
+            return self
+        return replace(self, working=replace(self.working, weights_are=reading))
 
     @cached_property
     def condition(self) -> float:
@@ -128,8 +167,8 @@ class Fit:
         counts, linear = self.frequencies, self.working
         if linear is not None:
             share, roots = counts**-0.5, 1.0 if linear.roots is None else linear.roots
-            x, residuals = (linear.x * share[:, None])[rows], (linear.residuals * share)[rows]
-            linear = replace(linear, x=x, residuals=residuals, roots=(roots * share)[rows])
+            x, residuals = linear.x * share[:, None], linear.residuals * share
+            linear = replace(linear, x=x, residuals=residuals, roots=roots * share).on_rows(rows)
         effects = {name: ids.take(rows) for name, ids in self.effects.items()}
         scores = (self.scores / counts[:, None])[rows]
         return replace(self, scores=scores, working=linear, effects=effects, frequencies=None)

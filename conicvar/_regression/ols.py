@@ -34,6 +34,7 @@ def regress(
     panel: Any = None,
     absorb: Any = None,
     weights: Any = None,
+    weights_are: str | None = None,
     frequency_weights: Any = None,
     drop_singletons: bool = False,
     method: Any = "et",
@@ -62,11 +63,16 @@ def regress(
         panel: The pair (unit, time) that `lag`, `lead` and `diff` follow, if not those above.
         absorb: A column, or a list of columns, whose fixed effects are removed.
         weights: A column of analytic weights, or the weights themselves.
-        frequency_weights: Likewise for the number of observations that each row stands for.
+        weights_are: "population" if the rows have equal variances despite their weights, which
+            gives clubSandwich's default CR2 and degrees of freedom; or "inverse_variance". By
+            default tests take the second reading, and the audit and "shortest" allow for both.
+        frequency_weights: As `weights`, for the number of observations that each row stands for.
         drop_singletons: Leave out the rows that are alone in a level of an absorbed effect.
         method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
-            leverage in least squares; "optimal", the trimmed jackknife; or another method of
-            `meat`. An operator must match the rows that remain.
+            leverage; "optimal", the trimmed jackknife; "shortest", whose intervals are verified to
+            cover under the declared shocks; or another method of `meat`. An operator must match the
+            rows that remain. "cr3" is proved conservative for sums of shocks that each lie within
+            one cluster, `lags` + 1 periods, one agent's rows, or a region one cutoff wide.
         lags: A whole number, or "auto" for Andrews' rule. For "cr3", "auto" means no lags.
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
@@ -121,7 +127,7 @@ def regress(
         notes.append(warned("panel has no effect, since the formula has no lag, lead or diff."))
     if drop_singletons and not rows.effects:
         notes.append(warned("drop_singletons has no effect, since no effects are absorbed."))
-    sample = Sample.of(fit, ids, rows.labels, dependence)
+    sample = Sample.of(fit.with_weights_as(weights_are), ids, rows.labels, dependence)
     return regression_of(
         sample,
         options,
@@ -165,6 +171,7 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
     fit = replace(
         fit,
         names=tuple(names[k] for k in kept),
+        working=replace(fit.working, given=rows.x[:, np.take(wanted, kept)] if effects else None),
         effects=effects,
         frequencies=counts,
         rounding=rounding,

@@ -52,6 +52,7 @@ def _unused_settings(covariance: Covariance, options: Options) -> Iterator[str]:
         "kernel": has_lags and "kernel" in estimator.reads,
         "spacing": has_lags,
         "window": estimate.window is not None,
+        "inference": not estimate.is_calibrated,
         "eigenvalue_correction": "eigenvalue_correction" in estimator.reads,
         "accuracy": "accuracy" in estimator.reads,
     }

@@ -33,6 +33,7 @@ def vcov(
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
     window: int | None = None,
+    weights_are: str | None = None,
 ) -> pd.DataFrame:
     """The covariance of a fitted model's coefficients, as a labelled k x k DataFrame.
 
@@ -45,8 +46,8 @@ def vcov(
         time: Likewise for the periods.
         dependence: A declaration from `conicvar.dependence`, in place of `unit`.
         method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
-            leverage in least squares; "optimal", the trimmed jackknife; or another method of
-            `meat`.
+            leverage; "optimal", the trimmed jackknife; "shortest"; or another method of `meat`.
+            `regress` says what each guarantees. For a GLM or instruments they are approximations.
         lags: A whole number, or "auto" for Andrews' rule.
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
@@ -59,6 +60,8 @@ def vcov(
             large.
         window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
             square, in cutoffs. By default it is chosen from the design.
+        weights_are: For a linear model with weights, "population" or "inverse_variance", as in
+            `regress`.
 
     Returns:
         The covariance. Its ``attrs`` hold the "lags" that were used and the "approximation_error".
@@ -76,7 +79,7 @@ def vcov(
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, window=window))
-    sample = _sample(model, unit, time, dependence)[0]
+    sample = _sample(model, unit, time, dependence, weights_are)[0]
     covariance, names = Covariance.of(sample, options).announced(), list(sample.fit.names)
     estimate = covariance.estimate
     unused_options(covariance, options, _not_given(unit, time))
@@ -104,6 +107,7 @@ def infer(
     accuracy: float = ACCURACY,
     inference: str = "normal",
     window: int | None = None,
+    weights_are: str | None = None,
 ) -> Regression:
     """The result that `regress` gives, for a model that another package fitted.
 
@@ -114,8 +118,8 @@ def infer(
         time: Likewise for the periods.
         dependence: A declaration from `conicvar.dependence`, in place of `unit`.
         method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
-            leverage in least squares; "optimal", the trimmed jackknife; or another method of
-            `meat`.
+            leverage; "optimal", the trimmed jackknife; "shortest"; or another method of `meat`.
+            `regress` says what each guarantees. For a GLM or instruments they are approximations.
         lags: A whole number, or "auto" for Andrews' rule.
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
@@ -131,6 +135,8 @@ def infer(
             fitted to the residuals. The last three may also scale the standard errors.
         window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
             square, in cutoffs. By default it is chosen from the design.
+        weights_are: For a linear model with weights, "population" or "inverse_variance", as in
+            `regress`.
 
     Returns:
         The estimates, with their standard errors, tests and intervals.
@@ -148,7 +154,7 @@ def infer(
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, inference, window))
-    sample, reading = _sample(model, unit, time, dependence)
+    sample, reading = _sample(model, unit, time, dependence, weights_are)
     with np.errstate(all="ignore"):  # A constant outcome has no R².
         share = reading.r_squared()
     r_squared = None if share is None or not np.isfinite(share) else float(share)
@@ -169,7 +175,9 @@ def _not_given(unit: Any, time: Any) -> list[str]:
     return [role for role, ids in (("unit", unit), ("time", time)) if ids is None]
 
 
-def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, Reading]:
+def _sample(
+    model: Any, unit: Any, time: Any, dependence: Any, weights_are: str | None
+) -> tuple[Sample, Reading]:
     reading, fit = read_model(model)
     if unit is None and time is None and dependence is None:
         unit, time = reading.panel
@@ -178,4 +186,4 @@ def _sample(model: Any, unit: Any, time: Any, dependence: Any) -> tuple[Sample, 
     labels = {
         role: rows.labels(key, role)[reading.used] for role, key in keys.items() if key is not None
     }
-    return Sample.of(fit, keys, labels, dependence), reading
+    return Sample.of(fit.with_weights_as(weights_are), keys, labels, dependence), reading

@@ -115,6 +115,7 @@ def _start(program: ShortestProgram, members: list[Member]) -> tuple[Array, Arra
             images.append(image / max(np.vdot(loadings, image), np.finfo(float).tiny))
         directions = np.linalg.svd(program.frame.T @ np.sum(images, axis=0), False)[0]
     noise = rng.standard_normal((dimension, min(FIRST_RANK, dimension))) / np.sqrt(dimension)
+    directions = directions * np.sign(noise[:, 0] @ directions)  # So that rounding does not choose.
     return directions[:, :FIRST_RANK] + NEW_COLUMN * noise, directions
 
 

@@ -1,5 +1,6 @@
 """Figures, in colour-blind safe colours. Each function takes matplotlib axes and returns them."""
 
+from conicvar.plots._coefficients import coefficients
 from conicvar.plots._coverage import coverage
 from conicvar.plots._geometry import cone, cone_slice, feasible_set
 from conicvar.plots._inference import bias_against_deviation, intervals, rejection_rates
@@ -8,6 +9,7 @@ from conicvar.plots._priors import guaranteed_gain
 
 __all__ = [
     "bias_against_deviation",
+    "coefficients",
     "cone",
     "cone_slice",
     "correction",

@@ -46,8 +46,8 @@ def intervals(
     term = as_choice(term or fit.params.index[-1], "term", fit.params.index)
     errors, estimate = fit.compare(methods).loc[term], fit.params[term]
     halves = NORMAL.critical_value(level) * errors
-    if fit.inference != "normal":
-        for method in errors.index:
+    for method in errors.index:
+        if fit.inference != "normal" or method == "shortest":
             halves[method] = half_width(fit, method, term, level)
     ax = style.axes(ax, height=3.4)
     for row, (method, error) in enumerate(errors.items()):

@@ -19,6 +19,7 @@ from randomised_designs import experiments, families_of_priors
 from residuals import overlapping_jackknife, residuals
 from series import series
 from shortest import shortest
+from shortest_regression import shortest_regression
 from solving import solver
 
 GROUPS = {
@@ -28,6 +29,7 @@ GROUPS = {
         no_symmetry,
         series,
         shortest,
+        shortest_regression,
         covariance,
         irregular,
         dependence,

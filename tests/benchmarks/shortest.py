@@ -1,4 +1,4 @@
-"""The shortest interval for a mean under AR(1) errors: its speed, and its coverage without normality.
+"""The shortest interval for a mean under AR(1) errors: its speed, and how robust it is.
 
 python tests/benchmarks/shortest.py   prints the table of coverage in docs/intervals.md
 """

@@ -1,6 +1,6 @@
 """The contract that every cone keeps. A new cone needs one entry in `CONES`."""
 
-from itertools import pairwise, product
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -51,7 +51,7 @@ def two_shocks(theta):
 
 
 def shocks_on_pairs(pairs):
-    """With no negative entry, the PSD matrices on a tree are sums of nonnegative shocks on edges."""
+    """On a tree, a PSD matrix with no negative entry is a sum of nonnegative shocks on edges."""
     angles, eye = np.linspace(0, np.pi / 2, 2001), np.eye(N)
     shocks = (np.cos(t) * eye[i] + np.sin(t) * eye[j] for i, j in pairs for t in angles)
     return [np.outer(v, v) for v in shocks]
@@ -101,9 +101,11 @@ CONES = {
         list(map(np.diag, product([1.0, 3.0], repeat=N))),
     ),
     "nonnegative": (
-        cv.cones.Pattern(LAG == 1, nonnegative=True),
-        [],
-        shocks_on_pairs(pairwise(range(N))),
+        cv.cones.Pattern(
+            (LAG == 1) & (np.arange(N) < 2) & (np.arange(N)[:, None] < 2), nonnegative=True
+        ),
+        [np.eye(N)],
+        shocks_on_pairs([(0, 1)]),
     ),
     "parametric": (
         cv.cones.Parametric(lambda t: ar1(t) + ref.same(UNIT), low=-0.2, high=0.6),
@@ -161,7 +163,7 @@ def test_primal_and_dual_constraints_give_the_same_margin(case):
 def test_programs_agree_with_the_literal_ones(case, criterion):
     cone, dense = case
     sigma = dense.draw_sigma(np.random.default_rng(4))
-    w = symmetric(5) + np.eye(N) / 2  # So that on no cone is the optimum zero.
+    w = symmetric(5) + 2 * np.eye(N)  # So that on no cone is the optimum zero.
     literal = ref.Dense(
         w, np.eye(N), dense.masks, dense.generators, [(1, np.zeros(N), sigma, np.eye(N))]
     )

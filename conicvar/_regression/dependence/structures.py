@@ -40,8 +40,6 @@ class Timing:
 class Structure(ABC):
     #: Whether periods and lags are a part of it.
     takes_time = True
-    #: Whether `leave_out_plan` has an answer.
-    has_jackknife = True
     #: What a report should say of how the structure was read.
     notes: tuple[str, ...] = ()
 
@@ -158,7 +156,6 @@ class Distances(Structure):
 class Hops(Structure):
     """Rows whose nodes are joined by a path of at most `hops` links."""
 
-    has_jackknife = False
     #: Nodes by nodes: who is linked, and each to itself.
     step: Sparse
     #: Each row's node.
@@ -178,7 +175,7 @@ class Hops(Structure):
     def leave_out_plan(self, timing: Timing) -> LeaveOutPlan:
         raise ConicVarError(
             "a jackknife needs sets of rows that hold every group of linked rows, and a general "
-            "network has none that are small enough. Use method='et' with inference='adjusted'"
+            "network has none that are small enough. Use method='shortest'"
         )
 
 

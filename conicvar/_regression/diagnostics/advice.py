@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from conicvar._regression.dependence.structures import Distances, Hops
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.satterthwaite import Satterthwaite
 from conicvar._regression.inference.student import Student
@@ -48,12 +49,15 @@ class Advice:
             return _ADJUSTED
         if estimate.allows_for_leverage and not self.needs_jackknife:
             return "inference='satterthwaite'"
-        has_jackknife = sample.structure is None or sample.structure.has_jackknife
-        if not (has_jackknife and sample.makers.is_within_limits):
+        # A jackknife's windows would be long, or would leave a term not identified.
+        has_windows = estimate.lags or isinstance(sample.structure, Distances | Hops)
+        lags = f", lags={estimate.lags}" if sample.is_timed else ""
+        if has_windows:
+            return f"method='shortest'{lags}"
+        if not sample.makers.is_within_limits:
             return _ADJUSTED
         method = "hc3" if estimate.linkage.independent else "cr3"
-        lags = f", lags={estimate.lags}" if estimate.lags else ""
-        return f"method='{method}'{lags} with inference='satterthwaite'"
+        return f"method='{method}' with inference='satterthwaite'"
 
     def on_hidden_terms(self, *, is_adjusted: bool) -> list[str]:
         """One note for each category that should be absorbed, and for each kind of shock."""

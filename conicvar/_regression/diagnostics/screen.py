@@ -45,7 +45,8 @@ def screen(estimate: Estimate, inference: Inference) -> Screening:
     fit, advice = estimate.sample.fit, Advice(estimate, estimate.hidden)
     terms = np.setdiff1d(np.arange(len(fit.names)), [*estimate.void, *fit.grand_means])
     copies_matter = fit.frequencies is not None and estimate.linkage.independent
-    if not fit.has_leverage or not len(terms) or not estimate.linkage.links or copies_matter:
+    has_checks = fit.has_leverage and estimate.linkage.links and not estimate.is_calibrated
+    if not has_checks or not len(terms) or copies_matter:
         return Screening(advice.on_hidden_terms(is_adjusted=inference.corrects_bias), advice)
     c = fit.influence(np.eye(len(fit.names))[terms])
     concentrations = [_Concentration.of(link, c, fit) for link in estimate.independent_sets]

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from conicvar._inference.reference import Reference
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import as_periods
 from conicvar._operators.base import Operator
@@ -14,7 +15,7 @@ from conicvar._operators.kernels import Kernel
 from conicvar._regression.bandwidth import automatic_lags
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.linkage import Link, Linkage, own_rows
-from conicvar._regression.dependence.structures import Timing
+from conicvar._regression.dependence.structures import Clusters, Structure, Timing
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import Hidden
@@ -31,7 +32,10 @@ class Estimate(ABC):
     #: Whether it corrects each residual for its leverage, and so needs no further factor.
     allows_for_leverage: ClassVar[bool] = False
 
-    #: Whether it is proved, in any sample, to cover every shock that lies within one of its sets.
+    #: Whether each variance comes with `references` of its own, and with no covariances.
+    is_calibrated: ClassVar[bool] = False
+
+    #: Whether in its working regression it covers every shock that lies within one of its sets.
     is_conservative: bool = False
     #: The rows that it was computed on, which may be the repeated ones.
     sample: Sample
@@ -72,6 +76,14 @@ class Estimate(ABC):
     def variances(self, directions: Array) -> Array:
         """For each row l, the variance of l'β."""
         return self.covariance.along(directions)
+
+    def references(self, directions: Array) -> Sequence[Reference]:
+        """If it `is_calibrated`, what each statistic is compared with."""
+        raise NotImplementedError
+
+    def exact_form(self, direction: Array) -> Form:
+        """`form`, even where that trades accuracy for speed."""
+        return self.form(direction)
 
     @property
     def plug_in(self) -> Operator | None:
@@ -143,6 +155,13 @@ def timing(sample: Sample, options: Options, notes: list[str]) -> Timing:
     if lags >= periods.count > 1:
         notes.append(f"{lags} lags reach across all {periods.count} periods.")
     return Timing(periods.counted(), Kernel(options.kernel, lags), sample.time)
+
+
+def declared_structure(sample: Sample) -> Structure:
+    """Without a dependence, the clusters by unit, if there are any."""
+    if sample.structure is not None:
+        return sample.structure
+    return Clusters([] if sample.units is None else clustered(sample, {"unit": sample.units}).links)
 
 
 def clustered(sample: Sample, clusters: Mapping[str, Ids]) -> Linkage:

@@ -10,9 +10,11 @@ such jackknives, over the sets of `dependence/covers.py`, which says what that c
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from conicvar._labels.ids import RowSets
 from conicvar._regression import remarks
@@ -23,19 +25,29 @@ from conicvar._regression.estimators.base import (
     Estimate,
     Estimator,
 )
-from conicvar._regression.estimators.leaving import Leaving, as_declared, each_cluster, each_row
+from conicvar._regression.estimators.leaving import (
+    Leaving,
+    as_declared,
+    each_cluster,
+    each_row,
+    on_dropped_lags,
+)
+from conicvar._regression.fit import POPULATION
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import Hidden
 from conicvar._regression.residuals.maker import FittedShocks, ResidualBlocks
+from conicvar._regression.residuals.populations import corrected_for_populations
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import Framed
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array
+from conicvar._support.inputs import Array, preview
 
 #: The two powers of M_gg.
 UNBIASED, JACKKNIFE = -0.5, -1.0
+#: An interval draws a note if it is about so many times the oracle's. So many terms are judged.
+TOO_LONG, LENGTHS_JUDGED = 2.5, 12
 
 
 @dataclass(frozen=True)
@@ -54,6 +66,36 @@ class CorrectedEstimate(Estimate):
     allows_for_leverage = True
 
     parts: Sequence[OneWayPart]
+
+    #: What a report should say without a warning.
+    remarks: tuple[str, ...] = ()
+
+    def later_notes(self) -> Sequence[str]:
+        return [*self.remarks, *self._on_length]
+
+    @cached_property
+    def _on_length(self) -> list[str]:
+        """Under iid errors a set's square has the mean d'c, which gives a rough length cheaply."""
+        if self.window is None:
+            return []
+        fit, q = self.sample.fit, self.sample.makers.regressors
+        terms = np.setdiff1d(np.arange(len(fit.names)), self.void)[:LENGTHS_JUDGED]
+        mixes = fit.working_root[terms].T / np.linalg.norm(fit.working_root[terms], axis=1)
+        expected, squares = np.zeros((2, len(terms)))
+        for part in self.parts:
+            means = part.sets.ids.sums((part.corrected @ mixes) * part.sets.on_entries(q @ mixes))
+            expected += np.sqrt(part.cover.weight) * means.sum(axis=0)
+            squares += part.cover.weight * len(part.cover.families) * np.sum(means**2, axis=0)
+        df = np.maximum(expected**2 / squares, 1)
+        ratios = np.sqrt(expected) * special.stdtrit(df, 0.975) / special.ndtri(0.975)
+        if not (long := [fit.names[k] for k in terms[ratios > TOO_LONG]]):
+            return []
+        lags = f", lags={self.lags}" if self.sample.is_timed else ""
+        return [
+            f"for {preview(long)} the jackknife's interval is several times longer than one with "
+            f"the true variance, since a window holds much of the data; method='shortest'{lags} is "
+            "shorter, under a narrower assumption."
+        ]
 
     def forms(self, directions: Array) -> Iterator[Form]:
         for mix in directions @ self.covariance.frame:
@@ -93,6 +135,9 @@ class Corrected(Estimator):
             raise ConicVarError(f"method {self.name!r} has its own correction; drop small_sample")
         sample, notes = sample.repeated, list[str]()
         fit, (linkage, plan, lags) = sample.fit, self.plan(sample, options, notes)
+        dropped = on_dropped_lags(sample, options) if "time" in self.uses else []
+        is_series = sample.units is None and sample.structure is None
+        notes += dropped * is_series
         parts = [part for cover in plan.fixed for part in self._parts(sample, cover)]
         window, window_text = None, ""
         if plan.windows is not None:
@@ -100,7 +145,9 @@ class Corrected(Estimator):
             parts, window_text = [*parts, *in_windows], plan.windows.describe(window)
         residuals = fit.working_regression("this").residuals
         changes = (p.sets.ids.sums(p.corrected, p.sets.on_entries(residuals)) for p in parts)
-        covariance = Framed(np.sum([change.T @ change for change in changes], axis=0), fit.root)
+        covariance = Framed(
+            np.sum([change.T @ change for change in changes], axis=0), fit.working_root
+        )
         if fit.grand_means:
             notes.append(
                 "the constant is the mean of the absorbed effects, so its variance is NaN."
@@ -111,7 +158,7 @@ class Corrected(Estimator):
         variances[void] = np.inf  # These have a note of their own.
         doubts, vanishing = remarks.on_variances(fit, variances, np.diag(sample.noise.matrix))
         return CorrectedEstimate(
-            is_conservative=self.power == JACKKNIFE and fit.is_least_squares,
+            is_conservative=self.power == JACKKNIFE,
             sample=sample,
             linkage=linkage,
             covariance=covariance,
@@ -123,6 +170,7 @@ class Corrected(Estimator):
             window=window,
             window_text=window_text,
             parts=parts,
+            remarks=tuple(dropped * (not is_series)),
         )
 
     def _parts(self, sample: Sample, cover: Cover) -> list[OneWayPart]:
@@ -133,7 +181,15 @@ class Corrected(Estimator):
                 self.blocks(sample, sets),
                 sets.on_entries(sample.makers.regressors),
             )
-            corrected = blocks.corrected(regressors, self.power)
+            working = sample.fit.working_regression("this")
+            if self.power == UNBIASED and working.weights_are == POPULATION:
+                assert working.roots is not None
+                effects = list(sample.fit.effects.values())
+                corrected = corrected_for_populations(
+                    sample.makers, sets.ids, effects, working.roots
+                )
+            else:
+                corrected = blocks.corrected(regressors, self.power)
             corrected *= np.sqrt(cover.weight)
             parts.append(OneWayPart(cover, sets, corrected, blocks.fitted_shocks(regressors)))
         return parts
@@ -202,8 +258,8 @@ class CR2(Corrected):
         if len(sample.fit.working_regression("this").noise_readings) == 1:
             return []
         return [
-            "cr2 takes the weights to be inverse variances. clubSandwich by default does not, so "
-            "its errors and degrees of freedom differ."
+            "cr2 takes the weights to be inverse variances. If they are populations, give "
+            "weights_are='population', which is also clubSandwich's default."
         ]
 
     def blocks(self, sample: Sample, sets: RowSets) -> ResidualBlocks:
@@ -226,9 +282,8 @@ class CR3(Corrected):
 def _hidden(sample: Sample, parts: Sequence[OneWayPart]) -> list[Hidden]:
     """The terms that are not identified once some set is left out."""
     found: dict[int, Hidden] = {}
-    assert sample.fit.root is not None
     for part in parts:
-        hiding = part.fitted.hiding(sample.fit.root.T)
+        hiding = part.fitted.hiding(sample.fit.working_root.T)
         for term in np.flatnonzero(hiding >= 0).tolist():
             if term not in found and term not in sample.fit.grand_means:
                 where = part.cover.describe(part.sets.rows_of(hiding[term]), sample.names)

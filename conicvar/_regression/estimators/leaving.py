@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
 from conicvar._regression.dependence.linkage import Linkage
-from conicvar._regression.dependence.structures import Clusters, outermost
-from conicvar._regression.estimators.base import clustered, timing
+from conicvar._regression.dependence.structures import Agents, Clusters, outermost
+from conicvar._regression.estimators.base import clustered, declared_structure, timing
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError
@@ -27,11 +27,9 @@ def each_row(sample: Sample) -> Leaving:
 def as_declared(sample: Sample, options: Options, notes: list[str]) -> Leaving:
     # Automatic lags would depend on the outcome, and the guarantee needs sets that do not.
     when = timing(sample, replace(options, lags=options.given_lags), notes)
-    if (structure := sample.structure) is None:
-        if sample.units is None and when.periods is None:
-            return each_row(sample)
-        units = [] if sample.units is None else clustered(sample, {"unit": sample.units}).links
-        structure = Clusters(units)
+    if sample.structure is None and sample.units is None and when.periods is None:
+        return each_row(sample)
+    structure = declared_structure(sample)
     plan, linkage = structure.leave_out_plan(when), structure.linkage(when)
     if isinstance(structure, Clusters) and plan.windows is None:
         linkage = outermost(linkage)
@@ -40,12 +38,26 @@ def as_declared(sample: Sample, options: Options, notes: list[str]) -> Leaving:
     return Leaving(linkage, plan, when.kernel.lags)
 
 
+def on_dropped_lags(sample: Sample, options: Options) -> list[str]:
+    """A note if the default method would have taken lags, which a jackknife does not."""
+    if not sample.is_timed or options.lags != "auto":
+        return []
+    try:
+        lags = timing(sample, options, []).kernel.lags
+    except ConicVarError:  # The periods have no order, so they are only clusters.
+        return []
+    note = (
+        f"these errors allow for no lags, although the automatic rule finds {lags} in these "
+        f"residuals, so tests may reject far too often; method='shortest', lags={lags} allows for "
+        "them. Give lags=0 if you mean none."
+    )
+    return [note] if lags else []
+
+
 def each_cluster(method: str, sample: Sample, options: Options, notes: list[str]) -> Leaving:
     """For a `method` that is defined for one dimension of clusters alone."""
     if options.given_lags or not isinstance(sample.structure, Clusters | None):
-        advice = "'cr3'"
-        if sample.structure is not None and not sample.structure.has_jackknife:
-            advice = "'et' with inference='adjusted'"
+        advice = "'cr3'" if isinstance(sample.structure, Agents) else "'shortest'"
         raise ConicVarError(
             f"method {method!r} is for clusters with no lags; for this dependence, use "
             f"method={advice}"

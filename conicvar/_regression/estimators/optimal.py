@@ -44,7 +44,7 @@ class TrimmedEstimate(CorrectedEstimate):
         return self.jackknife
 
     def later_notes(self) -> Sequence[str]:
-        return self._notes
+        return [*self.remarks, *self._notes]
 
     @cached_property
     def _leverage(self) -> Leverage:

@@ -65,6 +65,9 @@ class WeightedEstimate(Estimate):
         for c in self.sample.fit.influence(directions).T:
             yield Form.of_scores(c[:, None], self._for_probes)
 
+    def exact_form(self, direction: Array) -> Form:
+        return Form.of_scores(self.sample.fit.influence(direction[None]), self.operator)
+
     @property
     def plug_in(self) -> Operator:
         return self._with_truncations(lambda truncation: truncation.weights)

@@ -31,6 +31,8 @@ ANNIHILATED = 1e-8
 OVERLAP_PROBES = 8
 #: Two mixtures of the parts look the same in the residuals if they differ by less than this.
 TIED = 1e-9
+#: A shock is tested for leaving no residuals if it has this share of a part's target.
+SUSPECT = 0.1
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,7 @@ class Adjusted(Inference):
         sample = self.estimate.sample
         c = sample.fit.influence(directions)
         on_slopes = [_on_slopes(shocks, c / np.abs(c).max()) for shocks in self._shocks]
+        on_slopes = [self._like_the_rest(factor, c) for factor in on_slopes]
         parts = [*self._levels, *self._parts(on_slopes, c)]
         pairs = zip(parts, self._fitted(parts, c), strict=True)
         if not (fitted := [np.sqrt(scale) * part.factor for part, scale in pairs if scale > 0]):
@@ -111,6 +114,28 @@ class Adjusted(Inference):
         factor = sparse.hstack(fitted, format="csr")
         moved = factor.T @ c
         return moments(form, factor, c, sample.makers), moved.T @ moved
+
+    def _like_the_rest(self, factor: Sparse, c: Array) -> Sparse:
+        """A shock that leaves no residuals, as in one treated cluster, gets the others' size.
+
+        Its own would be fitted to the other shocks' residuals, and then magnified many times.
+        """
+        moves = np.sum((factor.T @ c) ** 2, axis=1)
+        suspects = np.flatnonzero(moves > SUSPECT * moves.sum())
+        if not len(suspects) or len(suspects) == len(moves):
+            return factor
+        sizes = np.asarray(factor.power(2).sum(axis=0))
+        left = self.estimate.sample.makers.annihilate(
+            sparse.csc_array(factor)[:, suspects].toarray()
+        )
+        hidden, scales = (
+            suspects[np.sum(left**2, axis=0) <= ANNIHILATED * sizes[suspects]],
+            np.ones(len(moves)),
+        )
+        if not len(hidden):
+            return factor
+        scales[hidden] = np.sqrt(np.delete(sizes, hidden).mean() / sizes[hidden]).clip(max=1)
+        return sparse.csr_array(factor @ sparse.diags_array(scales))
 
     @cached_property
     def _shocks(self) -> list[Sparse]:

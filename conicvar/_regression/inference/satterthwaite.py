@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+from scipy import sparse
 
 from conicvar._inference.joint import Hypothesis, JointTest, most_cautious
 from conicvar._regression.estimators.base import Estimate
@@ -50,7 +51,8 @@ class Satterthwaite(Inference):
             return self._by_counts.along(directions)
         known, freedoms = estimate.variances(directions) > 0, np.full(len(directions), np.nan)
         forms = estimate.forms(directions[known])
-        freedoms[known] = [moments_of_squares(form, estimate.sample.makers).df for form in forms]
+        makers, noise = estimate.sample.makers, self._noise
+        freedoms[known] = [moments_of_squares(form, makers, noise).df for form in forms]
         return np.ones(len(directions)), freedoms
 
     def joint(self, restrictions: Hypothesis) -> JointTest:
@@ -67,12 +69,19 @@ class Satterthwaite(Inference):
             tests.append(self._under_iid_errors(restrictions))
         return most_cautious(tests)
 
+    @property
+    def _noise(self) -> Array | None:
+        return self.estimate.sample.fit.working_regression("this").noise_readings[0]
+
     def _under_iid_errors(self, restrictions: Hypothesis) -> JointTest:
         estimate = self.estimate
         sample, form = estimate.sample, estimate.joint_form(restrictions.directions)
         c = sample.fit.influence(restrictions.directions)
+        roots = np.ones(len(c)) if self._noise is None else np.sqrt(self._noise)
+        truth = (c.T * roots**2) @ c
         if form.families:
             with contextlib.suppress(TooLargeError):
-                return restrictions.test_under(moments_of_squares(form, sample.makers), c.T @ c)
-        noise = own_noise(sample, estimate.linkage)
-        return restrictions.test_under(moments(form, noise, c, sample.makers), c.T @ c)
+                exact = moments_of_squares(form, sample.makers, self._noise)
+                return restrictions.test_under(exact, truth)
+        noise = sparse.diags_array(roots) @ own_noise(sample, estimate.linkage)
+        return restrictions.test_under(moments(form, noise, c, sample.makers), truth)

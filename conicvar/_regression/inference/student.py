@@ -21,9 +21,10 @@ class Student(Inference):
         elif estimate.linkage.independent:
             size, self._df = counts.observations, counts.observations - counts.parameters
         else:
+            others = " or 'adjusted'" if estimate.sample.fit.has_leverage else ""
             raise ConicVarError(
                 "this kind of inference counts clusters, and spatial, network and custom weights "
-                "have none; use inference='normal' or 'adjusted'"
+                f"have none; use inference='normal'{others}"
             )
         if self._df < 1:
             raise ConicVarError("this kind of inference has no degrees of freedom here")

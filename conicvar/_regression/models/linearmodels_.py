@@ -52,6 +52,7 @@ def _panel(result: Any) -> Reading:
         outcome=model.dependent.values2d,
         outcome_name=str(model.dependent.vars[0]),
         effects=effects,
+        given=model.exog.values2d if effects else None,
         has_constant=bool(model.has_constant),
         panel=(levels.iloc[:, 0], levels.iloc[:, 1]),
         r_squared=lambda: result.rsquared_inclusive if effects else result.rsquared,
@@ -75,12 +76,12 @@ def _absorbing(result: Any) -> Reading:
         raise ConicVarError("some regressors were absorbed; fit the model again without them")
     facts = _cross_section(result, ~model._drop_locs)
     facts |= {"effects": effects, "has_constant": bool(model._has_constant_exog)}
-    reading = _linear(result, x, x, y, result.cov_type, **facts)
+    reading = _linear(result, x, x, y, result.cov_type, given=model.exog.ndarray, **facts)
     if not (model._interaction_list or model._absorb_inter.cont.shape[1]):
         return reading
     of_effects = parameter_count([as_ids(v, k) for k, v in effects.items()], []) if effects else 0
     slopes = column_rank(model._regressors) - of_effects
-    return replace(reading, linear=None, other_absorbed=slopes)
+    return replace(reading, working=None, other_absorbed=slopes)
 
 
 def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
@@ -99,16 +100,30 @@ def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
 
 
 def _linear(
-    result: Any, fitted: Array, x: Array, y: Array, cov_type: str, weights: Any, **facts: Any
+    result: Any,
+    fitted: Array,
+    x: Array,
+    y: Array,
+    cov_type: str,
+    weights: Any,
+    given: Array | None = None,
+    **facts: Any,
 ) -> Reading:
-    """`fitted` is `x` itself unless there are instruments."""
+    """`fitted` is `x` itself unless there are instruments. `given` is `x` with its effects."""
     residuals = y - x @ result.params.to_numpy()[:, None]
     roots = None if weights is None or not np.ptp(weights) else np.sqrt(np.ravel(weights))
     return Reading(
         scores=fitted * residuals,
         params=result.params,
         information=fitted,
-        linear=WorkingRegression(x, residuals[:, 0], roots) if fitted is x else None,
+        working=WorkingRegression(
+            fitted,
+            residuals[:, 0],
+            roots,
+            approximates=None if fitted is x else "two-stage least squares",
+            given=given if given is not None and given.shape == x.shape else None,
+            is_transformed=type(result.model).__name__ in ("RandomEffects", "FirstDifferenceOLS"),
+        ),
         own=_own(result, _OWN.get(cov_type.lower())),
         **facts,
     )

@@ -1,5 +1,6 @@
 """pyfixest: least squares with or without instruments, Poisson and the other GLMs."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import WorkingRegression
+from conicvar._regression.fit import INVERSE_VARIANCE, WorkingRegression
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError
@@ -42,10 +43,8 @@ def read(result: Any) -> Reading | None:
     if result._is_iv:  # The scores are in instrument space.
         scores = scores @ (result._tXZ @ result._tZZinv).T
         information = result._tXZ @ result._tZZinv @ result._tZX
-    linear = None
-    if kind == "Feols" and np.size(getattr(result, "_X", ())):
-        roots = np.sqrt(np.ravel(result._weights)) if result._has_weights else None
-        linear = WorkingRegression(np.asarray(result._X), np.ravel(result._u_hat), roots)
+    working = _working_regression(result, kind) if np.size(getattr(result, "_X", ())) else None
+    is_root = working is not None and kind == "Feols"
     counted = result._has_weights and result._weights_type == "fweights"
     own = {"iid": "bread", "hetero": "ehw", "HC1": "ehw"}.get(result._vcov_type_detail)
     effects = getattr(result, "_fe", None)
@@ -53,21 +52,54 @@ def read(result: Any) -> Reading | None:
         scores=scores,
         params=pd.Series(result._beta_hat, list(result._coefnames)),
         rows=_rows(result),
-        information=information if linear is None else linear.x,
-        is_root=linear is not None,
-        linear=linear,
+        information=working.x if working and is_root else information,
+        is_root=is_root,
+        working=working,
         outcome=np.ravel(result._Y_untransformed if kind in _LINEAR else result._Y),
         outcome_name=str(result._depvar),
         own=None if own is None or counted else (own, result._vcov),
         frequencies=_frequencies(result) if counted else None,
-        effects={} if effects is None else _named(result._fixef, np.asarray(effects)),
+        effects={} if effects is None else _named(result, np.asarray(effects)),
         r_squared=lambda: getattr(result, "_r2", None),
     )
 
 
-def _named(formula: str, codes: Array) -> dict[str, Array]:
-    names = [name.strip() for name in formula.split("+")]
-    return dict(zip(names, codes.T, strict=True))
+def _working_regression(result: Any, kind: str) -> WorkingRegression:
+    x, is_glm = np.asarray(result._X), kind not in _LINEAR
+    roots = np.sqrt(np.ravel(result._weights)) if result._has_weights or is_glm else None
+    frame, names, given = getattr(result, "_data", None), list(result._coefnames), None
+    is_intact = frame is not None and result._copy_data and len(frame) == len(x)
+    if (
+        frame is not None
+        and is_intact
+        and set(names) <= set(frame.select_dtypes(["number", "bool"]))
+    ):
+        given = frame[names].to_numpy(dtype=float)
+    working = WorkingRegression(x, np.ravel(result._u_hat), roots, given=given)
+    if result._is_iv:
+        fitted = np.asarray(result._Z) @ (result._tXZ @ result._tZZinv).T
+        return replace(working, x=fitted, approximates="two-stage least squares")
+    return (
+        replace(working, approximates="a GLM", weights_are=INVERSE_VARIANCE) if is_glm else working
+    )
+
+
+def _named(result: Any, codes: Array) -> dict[str, Array]:
+    """pyfixest has its own order of the effects. Unless it labels them, their sizes tell."""
+    names = [name.strip() for name in result._fixef.split("+")]
+    frame, columns = getattr(result, "_data", None), list(getattr(result._fe, "columns", []))
+    labels = [str(column).removeprefix("__fixed_effect__(").removesuffix(")") for column in columns]
+    if sorted(labels) == sorted(names):
+        return {name: codes[:, labels.index(name)] for name in names}
+    variables = {name: [part.strip() for part in name.split("^")] for name in names}
+    if frame is None or not all(part in frame for parts in variables.values() for part in parts):
+        unknown = [f"effect {k + 1} of {result._fixef}" for k in range(len(names))]
+        return dict(zip(names if len(names) == 1 else unknown, codes.T, strict=True))
+    by_levels = sorted(
+        names, key=lambda name: frame.groupby(variables[name], observed=True).ngroups
+    )
+    found = dict(zip(by_levels, sorted(codes.T, key=lambda ids: len(np.unique(ids))), strict=True))
+    return {name: found[name] for name in names}
 
 
 def _frequencies(result: Any) -> Array:

@@ -5,7 +5,7 @@ must sum to zero, and where the model holds a covariance that we can rebuild, it
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,8 +47,8 @@ class Reading:
     outcome_name: str
     #: The model's own covariance, if it is a multiple of the "bread" or of "ehw".
     own: tuple[str, Array] | None = None
-    #: For least squares, the regressors and residuals whose products are the scores.
-    linear: WorkingRegression | None = None
+    #: The regressors and residuals whose products are the scores.
+    working: WorkingRegression | None = None
     #: The rows R of any constraints Rβ = r.
     constraints: Array | None = None
     weights: Array | None = None
@@ -83,7 +83,7 @@ class Reading:
             scores=scores[used],
             bread=bread,
             root=root,
-            working=self._linear(scores),
+            working=self._working(scores, root),
             other_absorbed=self.other_absorbed,
             params=self.params.to_numpy(dtype=float),
             names=tuple(self.params.index),
@@ -95,19 +95,25 @@ class Reading:
             outcome=self.outcome_name,
         )
 
-    def _linear(self, scores: Array) -> WorkingRegression | None:
-        if (linear := self.linear) is None:
+    def _working(self, scores: Array, root: Array | None) -> WorkingRegression | None:
+        if (linear := self.working) is None or root is None:
             return None
         some, used = slice(None, None, 1 + len(scores) // 100), self.used
         products = linear.x[some] * linear.residuals[some, None]
         if not np.allclose(
             products, scores[some], rtol=SAME_SCORES, atol=TOLERANCE * np.abs(products).max()
         ):
+            if linear.approximates:  # The scores themselves are all that ET needs.
+                return None
             raise Mismatch("its regressors and residuals do not give its scores")
-        roots = None if linear.roots is None else linear.roots[used]
-        return WorkingRegression(
-            linear.x[used], linear.residuals[used], roots, is_rough=bool(self.effects)
-        )
+        linear = replace(linear.on_rows(used), is_rough=bool(self.effects))
+        if linear.approximates is None:
+            return linear
+        # Unless a GLM's link is canonical, its bread is not that of its working regression.
+        values, vectors = np.linalg.eigh((turned := linear.x @ root).T @ turned)
+        if values.min() <= ILL_CONDITIONED:
+            return None
+        return replace(linear, root=root @ (vectors / np.sqrt(values)) @ vectors.T)
 
     def _bread(self) -> tuple[Array, Array | None, tuple[int, ...]]:
         """The information's inverse where the estimates may move, its root, and the open terms."""

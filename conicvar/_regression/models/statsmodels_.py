@@ -8,7 +8,7 @@ import pandas as pd
 
 from conicvar._labels.ids import from_polars
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import WorkingRegression
+from conicvar._regression.fit import INVERSE_VARIANCE, WorkingRegression
 from conicvar._regression.models.anchors import locate
 from conicvar._regression.models.reading import Reading
 from conicvar._support.errors import ConicVarError, warn
@@ -36,7 +36,7 @@ def read(result: Any) -> Reading | None:
         parts["r_squared"] = lambda: result.rsquared
         parts["weights"] = weights = np.asarray(model.weights) if kind == "WLS" else None
         roots = None if weights is None else np.sqrt(weights)
-        parts["linear"] = WorkingRegression(model.wexog, np.asarray(result.wresid), roots)
+        parts["working"] = WorkingRegression(model.wexog, np.asarray(result.wresid), roots)
     else:
         # The bread is the observed Hessian's inverse; `normalized_cov_params` holds the expected.
         scale = {"scale": 1.0} if kind == "GLM" else {}
@@ -44,6 +44,8 @@ def read(result: Any) -> Reading | None:
         hessian = _glm_information(model, params) if kind == "GLM" else -model.hessian(params)
         spread = np.sqrt(abs(params @ hessian @ params) / len(scores))
         parts = {"information": hessian, "is_root": False, "outcome": np.array([spread, -spread])}
+        if constraints is None:
+            parts["working"] = _working_regression(model, kind, params)
     if kind == "GLM":
         counts = np.asarray(model.freq_weights, dtype=float)
         parts |= {"weights": np.asarray(model.var_weights)}
@@ -56,6 +58,26 @@ def read(result: Any) -> Reading | None:
         own=None if kind == "GLM" or constraints is not None else _own(result),
         constraints=None if constraints is None else np.atleast_2d(constraints.coefs),
         **parts,
+    )
+
+
+def _working_regression(model: Any, kind: str, params: Array) -> WorkingRegression:
+    """The last step of iteratively reweighted least squares, with Pearson's residuals."""
+    with np.errstate(all="ignore"):
+        if kind == "GLM":
+            weights = model.hessian_factor(params, scale=1.0, observed=False)
+            weights = np.where(model.iweights == 0, 0, weights)
+            scores = model.score_factor(params, scale=1.0)
+        elif kind == "Probit":
+            index, scores = model.predict(params, which="linear"), model.score_factor(params)
+            weights = model.pdf(index) ** 2 / (model.cdf(index) * model.cdf(-index))
+        else:
+            mean = model.predict(params)
+            weights, scores = mean * (1 - mean) if kind == "Logit" else mean, model.endog - mean
+    roots = np.sqrt(np.fmax(weights, np.finfo(float).tiny))
+    x, name = model.exog * roots[:, None], "a GLM"
+    return WorkingRegression(
+        x, scores / roots, roots, approximates=name, weights_are=INVERSE_VARIANCE
     )
 
 

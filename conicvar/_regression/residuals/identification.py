@@ -49,12 +49,11 @@ def hidden_terms(sample: Sample, links: Sequence[Link], terms: Array) -> list[Hi
 
 def _hiding(sample: Sample, link: Link, terms: Array) -> Array:
     """For each term, one of the link's shocks that hides it, or -1."""
-    assert sample.fit.root is not None
     makers = sample.makers
     if isinstance(link.sets, Ids):
         with contextlib.suppress(TooLargeError):
             fitted = makers.blocks(RowSets(link.sets)).fitted_shocks(makers.regressors)
-            return fitted.hiding(sample.fit.root[terms].T)
+            return fitted.hiding(sample.fit.working_root[terms].T)
     c = sample.fit.influence(np.eye(len(sample.fit.params))[terms])
     found, shares = np.full(c.shape[1], -1), link.members.T @ c**2
     for shock in dict.fromkeys(np.argsort(-shares, axis=0)[:SETS_TRIED].ravel().tolist()):
@@ -68,7 +67,7 @@ def _is_hidden_by(fit: Fit, rows: Array, c: Array) -> Array:
     linear, kept = fit.working_regression("this"), np.delete(np.arange(len(c)), rows)
     if not len(kept):
         return np.ones(c.shape[1], dtype=bool)
-    q = linear.x @ fit.root
+    q = linear.x @ fit.working_root
     rest, roots = q[kept], np.ones(len(kept)) if linear.roots is None else linear.roots[kept]
     if effects := [ids.take(kept) for ids in fit.effects.values()]:
         rest = demean(rest / roots[:, None], effects, roots**2) * roots[:, None]

@@ -134,12 +134,11 @@ class ResidualMakers:
 
     def influence(self, directions: Array) -> Array:
         """As `Fit.influence`, but exactly orthogonal to effects that another package absorbed."""
-        return np.asarray(self.regressors @ (directions @ self._fit.root).T)
+        return np.asarray(self.regressors @ (directions @ self._fit.working_root).T)
 
     def rough_fits(self, count: int) -> Array:
         """Probes whose covariance is about I - M, with one demeaning by each effect for its fit."""
-        rng, x, root = np.random.default_rng(0), self._linear.x, self._fit.root
-        assert root is not None
+        rng, x, root = np.random.default_rng(0), self._linear.x, self._fit.working_root
         noise = rng.integers(2, size=(len(x), count)) * 2.0 - 1
         left = self._demeaned_in_turn(noise)
         return np.asarray(
@@ -203,7 +202,7 @@ class ResidualMakers:
     @cached_property
     def regressors(self) -> Array:
         """An orthonormal basis of the regressors, cleared of the effects to full accuracy."""
-        q = self._linear.x @ self._fit.root
+        q = self._linear.x @ self._fit.working_root
         return self._demeaned(q, self._effects) if self._linear.is_rough else np.asarray(q)
 
     def _dummies(self, effects: Sequence[Ids], absorbed: Sequence[Ids]) -> Array:

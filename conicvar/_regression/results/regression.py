@@ -13,6 +13,7 @@ from conicvar._inference.estimates import Fitted, by_method, roots
 from conicvar._inference.hypotheses import read_hypotheses
 from conicvar._inference.reference import Reference
 from conicvar._inference.results import Contrast, WaldTest, contrast_of
+from conicvar._operators.base import Operator
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.diagnostics.advice import Advice
 from conicvar._regression.diagnostics.audit import audit
@@ -74,7 +75,8 @@ class Regression(Fitted):
         """The covariance of the estimates, as a DataFrame.
 
         It warns where one matrix cannot give the variance of every combination of the terms: under
-        the method "optimal", and where `inference` gives each combination its own factor.
+        the method "optimal", and where `inference` gives each combination its own factor. Under
+        "shortest" there are no covariances, and all but the diagonal is NaN.
         """
         names = list(self._sample.fit.names)
         return pd.DataFrame(self._covariance.matrix(), index=names, columns=names)
@@ -90,7 +92,7 @@ class Regression(Fitted):
     @property
     def inference(self) -> str:
         """The distribution behind tests and intervals, such as "normal" or "t"."""
-        return self._options.inference
+        return self._covariance.inference.name
 
     @property
     def r_squared(self) -> float | None:
@@ -149,13 +151,23 @@ class Regression(Fitted):
                 f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
             )
         notes += self._covariance.estimator.remarks(self._sample)
+        working, uses_leverage = self._sample.fit.working, estimate.allows_for_leverage
+        if (
+            working
+            and working.approximates
+            and (uses_leverage or self._covariance.inference.allows_for_leverage)
+        ):
+            notes.append(
+                f"leverage comes from the working regression of {working.approximates}, so the "
+                "correction is an approximation."
+            )
         notes += [*estimate.notes, *self._screening.notes, *estimate.later_notes()]
         return (*notes, *self._covariance.inference.notes, *self._few_df)
 
     @cached_property
     def _few_df(self) -> list[str]:
         estimate = self._covariance.estimate.joint
-        if not self._has_normal_inference or not estimate.counts.by_name:
+        if not self._has_normal_inference or not estimate.counts.by_name or estimate.is_calibrated:
             return []
         df = estimate.counts.fewest_clusters - 1
         if not self.lags or self._sample.periods.count <= QUICK_PERIODS:
@@ -190,12 +202,39 @@ class Regression(Fitted):
             one cluster or period, which "hidden_by" names.
 
         Raises:
-            ConicVarError: If the model is not least squares.
+            ConicVarError: If the model has no working regression, as with absorbed slopes.
         """
         self._sample.fit.working_regression("the audit")
         covariance = self._on_repeated_rows
         factors = covariance.by_term[0] / covariance.estimate.variances(np.eye(len(self.params)))
         return audit(covariance.estimate, factors)
+
+    def estimator(self, term: str) -> Operator:
+        """The matrix A for which the term's squared standard error is Y'AY, for anyone to check.
+
+        Y is the outcome on the rows that were kept, in their order and before any weighting. Lags
+        that were automatic are held at their value in this fit.
+
+        Args:
+            term: A term's name, or one combination as in `contrast`.
+
+        Returns:
+            The n x n matrix, as an operator.
+
+        Raises:
+            ConicVarError: If the variance is no quadratic form in those rows: outside least
+                squares, or with frequency weights, an eigenvalue correction or a factor that is
+                fitted.
+        """
+        fit = self._sample.fit
+        if fit.frequencies is not None or self._options.eigenvalue_correction:
+            raise ConicVarError(
+                "with frequency weights or an eigenvalue correction, there is no matrix on the rows"
+            )
+        matrix = read_hypotheses(term, 0.0, fit.names)[0]
+        if len(matrix) > 1:
+            raise ConicVarError(f"give one term or combination, and not {len(matrix)}")
+        return self._covariance.in_outcome(matrix[0])
 
     def contrast(self, combinations: Any) -> Contrast:
         """Estimates and intervals for linear combinations of the terms.
@@ -270,7 +309,7 @@ class Regression(Fitted):
             options = replace(self._options, method=name, inference=inference)
             if methods is None and any(getattr(sample, i) is None for i in ESTIMATORS[name].needs):
                 continue
-            known = (name, inference) == (self.method, self.inference)
+            known = name == self.method and inference == self.inference
             try:
                 result = own if known else Covariance.of(sample, options)
             except ConicVarError as error:
@@ -373,7 +412,9 @@ def half_width(fit: Regression, method: str, term: str, level: float) -> float:
     """Of another method's interval; under t inference where the fit's own is not defined."""
     options = replace(fit._options, method=method)
     try:
-        covariance = Covariance.of(fit._sample, options)
+        covariance = (
+            fit._covariance if method == fit.method else Covariance.of(fit._sample, options)
+        )
     except ConicVarError:
         covariance = Covariance.of(fit._sample, replace(options, inference=Student.name))
     variance, (reference,) = covariance.along(1.0 * (fit.params.index == term)[None])

@@ -20,6 +20,8 @@ NOMINAL_LEVEL, FAR_TOO_LIBERAL = 0.05, 0.1
 
 def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str) -> WaldTest:
     """The test of `matrix` β = `values`. `remedy` is the fit's advice, for any warning."""
+    if covariance.estimate.is_calibrated:
+        return _calibrated(covariance, matrix, values)
     notes = []
     if len(matrix) > 1 and covariance.estimate.joint is not covariance.estimate:
         covariance = covariance.joint
@@ -36,6 +38,22 @@ def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str)
         test = inference.joint(restrictions)
         notes += map(warned, _doubts(covariance, restrictions, test, remedy))
     return reported(test, notes)
+
+
+def _calibrated(covariance: Covariance, matrix: Array, values: Array) -> WaldTest:
+    if len(matrix) > 1:
+        raise ConicVarError(
+            f"method {covariance.estimator.name!r} has no covariances, and so no joint test. Test "
+            f"the "
+            "restrictions' average, or each at the level over their number (Bonferroni); or fit "
+            "with method='cr3' and inference='satterthwaite'"
+        )
+    (variance,), (reference,) = covariance.along(matrix)
+    if not variance > 0:
+        raise _not_definite()
+    square = float((matrix @ covariance.estimate.sample.fit.params - values)[0] ** 2 / variance)
+    note = "the p-value is the worst over the declared shocks, and does not come from χ²."
+    return WaldTest(square, 1, reference.p_value(square**0.5), None, (note,))
 
 
 def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Hypothesis:

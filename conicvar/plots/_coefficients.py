@@ -1,0 +1,103 @@
+"""Several terms of several fits, as for an event study."""
+
+import re
+from collections.abc import Iterable, Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_choice
+from conicvar.plots import _style as style
+
+CONSTANTS = ("Intercept", "const")
+#: The fits' marks at one term are spread over this share of the distance to the next.
+SPREAD = 0.5
+
+
+def coefficients(
+    fits: Any, *, terms: Iterable[str] | None = None, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Each term's estimate and interval, side by side for several fits.
+
+    Where the terms are the levels of one variable, as in an event study, the axis shows the levels.
+
+    Args:
+        fits: A result of `regress`, `infer` or `experiment`, or several by name.
+        terms: The terms to draw, in this order. By default, all but the constant, in their own.
+        level: The intervals' nominal coverage.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ConicVarError: If something is not a fit, or no fit has one of the `terms`.
+    """
+    from conicvar._inference.estimates import Estimates
+    from conicvar._regression.results.regression import Regression
+
+    named = fits if isinstance(fits, Mapping) else {"": fits}
+    if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
+        raise ConicVarError("fits must be a result of regress or infer, or several by name")
+    known = _merged([list(fit.params.index) for fit in named.values()])
+    shown = [term for term in known if term not in CONSTANTS] or known
+    if terms is not None:
+        shown = [
+            as_choice(t, "term", known) for t in ([terms] if isinstance(terms, str) else terms)
+        ]
+    ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
+    for k, ((name, fit), (colour, marker)) in enumerate(zip(named.items(), looks, strict=False)):
+        if not (own := [term for term in shown if term in fit.params.index]):
+            continue
+        if isinstance(fit, Regression):  # Only these terms are solved for.
+            ends = fit.contrast(
+                1.0 * np.equal.outer(np.array(own, object), fit.params.index.to_numpy(object))
+            )
+            ends = ends.conf_int(level=level).to_numpy()
+        else:
+            ends = fit.conf_int(level=level).loc[own].to_numpy()
+        places = np.array([shown.index(term) for term in own]) + SPREAD * (
+            (k + 0.5) / len(named) - 0.5
+        )
+        estimates, look = (
+            fit.params[own].to_numpy(),
+            {"color": colour, "label": style.literal(name)},
+        )
+        ax.errorbar(places, estimates, np.abs(ends.T - estimates), fmt=marker, capsize=3, **look)
+    variable, labels = _levels(shown)
+    is_crowded = sum(map(len, labels)) > 60
+    ax.set_xticks(
+        range(len(shown)),
+        map(style.literal, labels),
+        rotation=45 * is_crowded,
+        ha="right" if is_crowded else "center",
+    )
+    ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.set(xlabel=style.literal(variable), ylabel=f"estimate, with its {100 * level:g}% interval")
+    if any(named):
+        ax.legend(frameon=False)
+    return ax
+
+
+def _merged(lists: list[list[Any]]) -> list[Any]:
+    """Every term once. One that only a later fit has comes after its neighbour there."""
+    merged: list[Any] = []
+    for terms in lists:
+        place = 0 if set(terms) & set(merged) else len(merged)
+        for term in terms:
+            if term not in merged:
+                merged.insert(place, term)
+            place = merged.index(term) + 1
+    return merged
+
+
+def _levels(terms: list[Any]) -> tuple[str, list[str]]:
+    """For terms such as C(year)[T.3], the variable and each one's level."""
+    found = [re.fullmatch(r"(.*)\[(?:T\.)?([^\[\]]*)\](.*)", str(term)) for term in terms]
+    parts = [match.groups() for match in found if match]
+    if len(parts) < len(terms) or len({(before, after) for before, _, after in parts}) != 1:
+        return "", list(map(str, terms))
+    variable = re.sub(r"^[Ci]\(([^,()]+).*\)$", r"\1", parts[0][0])
+    return variable + parts[0][2], [re.sub(r"\.0$", "", level) for _, level, _ in parts]

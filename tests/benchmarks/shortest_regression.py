@@ -1,0 +1,251 @@
+"""`method="shortest"` beside its rivals: size, length and power; and its speed.
+
+    python tests/benchmarks/shortest_regression.py [DESIGN ...]
+
+It prints the table in docs/choosing.md. Every method but "adjusted" is a fixed quadratic form with
+a fixed critical value, so one fit gives its result on thousands of samples. The real designs need
+CONICVAR_DATA, and SCPC needs the package scpc-python.
+"""
+
+import os
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+from scipy.spatial.distance import cdist
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+
+from measuring import in_own_process, peak_gigabytes, report, timed
+
+import conicvar as cv
+
+DRAWS, REFITS, Z = 4000, 100, stats.norm.ppf(0.975)
+#: An oracle who knows the variance finds an effect of this many standard errors 80% of the time.
+EFFECT = Z + stats.norm.ppf(0.8)
+METHODS = {
+    "ET": {},
+    "adjusted": {"inference": "adjusted"},
+    "cr3": {"method": "cr3", "inference": "satterthwaite"},
+    "shortest": {"method": "shortest"},
+}
+RNG = np.random.default_rng(0)
+
+
+def noise(*shape):
+    return RNG.standard_normal((*shape, DRAWS))
+
+
+def moving_average(periods, lags):
+    return signal.lfilter(np.ones(lags + 1), (lags + 1) ** 0.5, noise(periods + lags), axis=0)[
+        lags:
+    ]
+
+
+def with_shocks(frame, shocks, wider=None):
+    """Noise and shocks to the level and the slope, which are within the cone; then others."""
+    own, x = noise(len(frame)), (frame.x / frame.x.std()).to_numpy()[:, None]
+    errors = {"level": shocks(), "slope": x * shocks()}
+    errors["within"] = own + errors["level"] + errors["slope"]
+    errors["one shock to both"] = own + (1 + x) * shocks()
+    return errors | ({"twice the range": wider()} if wider else {})
+
+
+def in_time(frame, lags):
+    t = np.unique(frame.t, return_inverse=True)[1]
+    errors = with_shocks(
+        frame, *(lambda k=k: moving_average(t.max() + 1, k)[t] for k in (lags, 2 * lags))
+    )
+    if "g" in frame:
+        g = np.unique(frame.g, return_inverse=True)[1]
+        errors["random walks"] = noise(g.max() + 1, t.max() + 1).cumsum(axis=1)[g, t]
+    return errors
+
+
+def on_a_map(frame, points, cutoff):
+    def field(reach):
+        u = np.minimum(cdist(points, points) / reach, 1)
+        root = np.linalg.cholesky((1 - u) ** 2 * (1 + u / 2) + 1e-9 * np.eye(len(u)))
+        return lambda: root @ noise(len(u))
+
+    return with_shocks(frame, field(cutoff), field(2 * cutoff))
+
+
+def series():
+    frame = pd.DataFrame({"t": np.arange(300), "x": moving_average(300, 4)[:, 0]})
+    return "y ~ x", frame, {"time": "t", "lags": 4}, in_time(frame, 4)
+
+
+def staggered():
+    g, t = np.divmod(np.arange(20 * 24), 24)
+    start = np.append(RNG.integers(4, 21, 12), np.full(8, 99))
+    frame = pd.DataFrame({"g": g, "t": t, "x": 1.0 * (t >= start[g])})
+    return "y ~ x | g + t", frame, {"unit": "g", "time": "t", "lags": 1}, in_time(frame, 1)
+
+
+def planar(points, x, cutoff):
+    frame = pd.DataFrame({"east": points[:, 0], "north": points[:, 1], "x": x})
+    near = cv.dependence.Spatial("east", "north", cutoff=cutoff, distance="planar")
+    return "y ~ x", frame, {"dependence": near}, on_a_map(frame, points, cutoff)
+
+
+def square():
+    points = RNG.uniform(0, 10, (1000, 2))
+    return planar(points, np.sin(points[:, 0]) + RNG.normal(size=1000) / 2, 1)
+
+
+def city():
+    radius, angle = RNG.exponential(6, 400).clip(0, 20), RNG.uniform(0, 2 * np.pi, 400)
+    points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+    return planar(points, np.exp(-radius / 6) + 0.1 * RNG.normal(size=400), 3)
+
+
+def clusters():
+    g = np.repeat(np.arange(30), RNG.integers(5, 40, 30))
+    frame = pd.DataFrame({"g": g, "x": 1.0 * (g < 4)})
+    return "y ~ x", frame, {"unit": "g"}, with_shocks(frame, lambda: noise(30)[g])
+
+
+def network():
+    from scipy import sparse
+
+    points = RNG.uniform(0, 1, (800, 2))
+    linked = sparse.csr_array(1.0 * (cdist(points, points) < 0.05))
+    frame = pd.DataFrame({"x": linked @ RNG.normal(size=800) / 3})
+    errors = with_shocks(frame, lambda: linked @ noise(800) / 3)
+    return "y ~ x", frame, {"dependence": cv.dependence.Network(linked, hops=2)}, errors
+
+
+def public(name):
+    return pd.read_csv(Path(os.environ["CONICVAR_DATA"], name))
+
+
+def mortality():
+    frame = (
+        public("mortality.csv").dropna().rename(columns={"state": "g", "year": "t", "legal": "x"})
+    )
+    return (
+        "y ~ x + beertaxa | g + t",
+        frame,
+        {"unit": "g", "time": "t", "lags": 1},
+        in_time(frame, 1),
+    )
+
+
+def quakes():
+    frame = public("quakes.csv").assign(x=lambda d: d.depth - d.depth.mean())
+    lat, lon = np.radians(frame[["lat", "long"]].to_numpy().T)
+    points = 6371 * np.column_stack(
+        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    )
+    near = cv.dependence.Spatial("lat", "long", cutoff=100)
+    return "y ~ x + mag", frame, {"dependence": near}, on_a_map(frame, points, 100)
+
+
+def trade():
+    frame = public("trade.csv").groupby(["Origin", "Destination"], as_index=False).dist_km.mean()
+    frame["x"] = np.log(frame.dist_km) - np.log(frame.dist_km).mean()
+    ends = np.unique(frame[["Origin", "Destination"]], return_inverse=True)[1].reshape(-1, 2)
+    errors = with_shocks(frame, lambda: noise(ends.max() + 1)[ends].sum(axis=1))
+    return "y ~ x", frame, {"dependence": cv.dependence.Dyadic("Origin", "Destination")}, errors
+
+
+def results(formula, frame, options, errors):
+    """For each kind of errors: the estimates, and their intervals' half-lengths."""
+    fit = cv.regress(formula, frame.assign(y=errors["iid"][:, 0]), **options)
+    if fit.inference == "adjusted":
+
+        def refitted(y):
+            return (
+                cv.regress(formula, frame.assign(y=y), **options)
+                .contrast("x")
+                .conf_int()
+                .to_numpy()[0]
+            )
+
+        ends = {
+            name: np.array(list(map(refitted, y.T[:REFITS])))
+            for name, y in errors.items()
+            if name in ("iid", "within")
+        }
+        return {name: np.ptp(each, axis=1) / 2 for name, each in ends.items()}
+    term, a = fit.contrast("x"), np.asarray(fit.estimator("x"))
+    critical = np.ptp(term.conf_int().to_numpy()) / 2 / term.std_errors.iloc[0]
+    return {name: critical * np.sqrt(np.sum(y * (a @ y), axis=0)) for name, y in errors.items()}
+
+
+def influence(formula, frame):
+    terms, _, effects = formula.partition("~")[2].partition("|")
+    dummies = [
+        pd.get_dummies(frame[name.strip()], dtype=float) for name in effects.split("+") if name
+    ]
+    x = np.column_stack(
+        [frame[[t.strip() for t in terms.split("+")]], np.ones(len(frame)), *dummies]
+    )
+    return np.linalg.pinv(x)[0]
+
+
+def row(design, methods=METHODS):
+    formula, frame, options, errors = design()
+    errors["iid"] = noise(len(frame))
+    errors["heteroskedastic"] = noise(len(frame)) * RNG.lognormal(0, 0.75, (len(frame), 1))
+    c = influence(formula, frame)
+    for method in methods:
+        try:
+            halves = results(formula, frame, options | METHODS[method], errors)
+        except cv.ConicVarError:
+            continue
+        misses = {name: (c @ errors[name])[: len(half)] for name, half in halves.items()}
+        sizes = {name: np.mean(np.abs(misses[name]) > half) for name, half in halves.items()}
+        error = {name: (c @ errors[name]).std() for name in halves}
+        lengths = [halves[name].mean() / Z / error[name] for name in ("iid", "within")]
+        power = np.mean(np.abs(misses["within"] + EFFECT * error["within"]) > halves["within"])
+        within = max(sizes.pop(name, 0) for name in ("iid", "level", "slope", "within"))
+        beyond = f"{max(sizes.values()):.3f}" if sizes else ""
+        figures = " | ".join(f"{figure:.2f}" for figure in (*lengths, power))
+        print(f"| {design.__name__} | {method} | {within:.3f} | {beyond} | {figures} |", flush=True)
+
+
+def panel_of(units, periods):
+    g, t = np.divmod(np.arange(units * periods), periods)
+    return pd.DataFrame(
+        {"g": g, "t": t, "x": RNG.normal(size=len(g)), "y": RNG.normal(size=len(g))}
+    )
+
+
+def on_a_panel(units, periods):
+    options = {"unit": "g", "time": "t", "lags": 2}
+    fit = partial(cv.regress, "y ~ x | g + t", panel_of(units, periods), **options)
+    return timed(lambda: fit(method="shortest").std_errors)[1], timed(fit)[1], peak_gigabytes()
+
+
+def shortest_regression():
+    frame = pd.DataFrame(RNG.uniform(0, 30, (20_000, 4)), columns=["east", "north", "x", "y"])
+    near = cv.dependence.Spatial("east", "north", cutoff=1, distance="planar")
+    fit = partial(cv.regress, "y ~ x", frame, dependence=near)
+    ours, et = timed(lambda: fit(method="shortest").std_errors)[1], timed(fit)[1]
+    report("shortest, two terms at 20,000 places", ours, et, 4, "against ET")
+    for units, limit in ((2000, 15), (20_000, np.inf)):
+        ours, et, gigabytes = in_own_process(on_a_panel, units, 50)
+        report(
+            f"shortest, {units} x 50",
+            ours,
+            et,
+            np.inf,
+            f"against ET; {gigabytes:.1f} GB",
+            ours < limit,
+        )
+
+
+DESIGNS = [series, staggered, square, city, network, clusters, mortality, quakes, trade]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print("| design | method | size within the cone | beyond it | length, iid | within | power |")
+    for design in DESIGNS:
+        if design.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            row(design)
