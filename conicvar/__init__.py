@@ -30,7 +30,8 @@ _EXPORTS = {
     ),
     "_claims.risk_range": ("RiskRange", "risk_range"),
     "_experiments.experiment": ("Experiment", "experiment"),
-    "_experiments.exposures.design": ("ExposureDesign", "ExposureEffect", "exposure_design"),
+    "_experiments.exposures.design": ("ExposureDesign", "exposure_design"),
+    "_experiments.exposures.estimates": ("ExposureEffect",),
     "_claims.validity": ("Validity", "check"),
     "_support.errors": (
         "ConicVarError",
@@ -98,9 +99,9 @@ if TYPE_CHECKING:
     from conicvar._experiments.experiment import Experiment as Experiment, experiment as experiment
     from conicvar._experiments.exposures.design import (
         ExposureDesign as ExposureDesign,
-        ExposureEffect as ExposureEffect,
         exposure_design as exposure_design,
     )
+    from conicvar._experiments.exposures.estimates import ExposureEffect as ExposureEffect
     from conicvar._files.export import export_matrix as export_matrix
     from conicvar._files.problems import load_problem as load_problem
     from conicvar._files.solutions import (

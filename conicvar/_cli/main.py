@@ -216,7 +216,16 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
         help="what the effect may vary with",
     )
     parser.add_argument(
-        "--covariates", nargs="+", action="extend", metavar="COLUMN", help="what to adjust for"
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+        help="what to adjust for: columns, or terms such as 'C(site)' and 'log(sales)'",
+    )
+    parser.add_argument(
+        "--adjustment",
+        default="across_blocks",
+        help="across_blocks (the default), or within_blocks, which suits few blocks or clusters",
     )
     parser.add_argument("--weights", help=argparse.SUPPRESS)  # It is refused, with advice.
     parser.add_argument("--control", metavar="LABEL", help="of the control arm (default: detected)")

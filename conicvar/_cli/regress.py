@@ -57,11 +57,7 @@ def run(options: Namespace, output: Output) -> int:
         records = [_record(each, options) for each in fits]
         output.json({"models": records} if several else records[0])
     elif several:
-        output.text(
-            side_by_side.rendered(
-                fits, ".tex" if options.latex else ".txt", options.digits
-            ).decode()
-        )
+        output.text(side_by_side.printed(fits, options.latex, options.digits))
     elif options.latex:
         show(output, options, latex_table(fit, options.compare))
     else:

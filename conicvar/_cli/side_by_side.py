@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from conicvar._inference.estimates import Fitted, footer_of
+from conicvar._support.console import printable
 from conicvar._support.disk import atomic_write, writable
 from conicvar._support.errors import ConicVarError, missing_extra
 from conicvar._support.reports import in_latex
@@ -33,15 +34,22 @@ def require_ready(path: Path | None) -> None:
 
 
 def save(fits: Sequence[Fitted], path: Path, digits: int | None) -> None:
-    content = rendered(fits, path.suffix.lower(), digits)
+    content = _rendered(fits, suffix := path.suffix.lower(), ESCAPES[suffix], digits)
     with atomic_write(path) as file:
         file.write(content)
 
 
-def rendered(fits: Sequence[Fitted], suffix: str, digits: int | None) -> bytes:
+def printed(fits: Sequence[Fitted], as_latex: bool, digits: int | None) -> str:
+    """Symbols that the console lacks are spelled out before the columns are lined up."""
+    suffix, escape = (".tex", in_latex) if as_latex else (".txt", printable)
+    return _rendered(fits, suffix, escape, digits).decode()
+
+
+def _rendered(
+    fits: Sequence[Fitted], suffix: str, escape: Callable[[str], str], digits: int | None
+) -> bytes:
     from maketables import MTable
 
-    escape = ESCAPES[suffix]
     cells, notes = _cells(fits, escape, DECIMALS if digits is None else digits), _notes(fits)
     table = MTable(cells, notes=escape(notes), rgroup_display=False)
     if suffix == ".docx":
@@ -73,7 +81,7 @@ def _cells(fits: Sequence[Fitted], escape: Callable[[str], str], decimals: int) 
     rows["sizes", "Observations"] = [f"{fit.nobs:,}" for fit in fits]
     shares = [fit.__maketables_stat__("r2") for fit in fits]
     if any(share is not None for share in shares):
-        rows["sizes", "R²"] = [
+        rows["sizes", "R²" if escape is in_latex else escape("R²")] = [
             "-" if share is None else f"{share:.{decimals}f}" for share in shares
         ]
     heads = [(escape(fit.__maketables_depvar__), f"({k})") for k, fit in enumerate(fits, 1)]

@@ -1,21 +1,27 @@
 """From the assignment and any covariates to the effects, with their covariance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from conicvar._experiments.adjustment.across_blocks import across_blocks
+from conicvar._experiments.adjustment.covariates import Covariates
+from conicvar._experiments.adjustment.lin import lin_regression
+from conicvar._experiments.adjustment.screen import screened
+from conicvar._experiments.adjustment.within_blocks import within_blocks
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.blocks import BlockEstimates, block_estimates
-from conicvar._experiments.covariates import Covariates, adjusted_outcomes
 from conicvar._experiments.estimator import BlockEstimator
-from conicvar._experiments.lin import LinRegression
 from conicvar._support.errors import warned
-from conicvar._support.inputs import Array
+from conicvar._support.inputs import Array, preview
 
 #: Lin's n - k degrees of freedom draw a warning if the arms' sizes give fewer than this, and under
 #: half as many.
 FEW_DF = 10
+#: Covariates draw a warning if they multiply a standard error by more than this.
+HARM = 1.25
+ADJUSTMENTS = ACROSS_BLOCKS, WITHIN_BLOCKS = "across_blocks", "within_blocks"
 
 
 @dataclass(frozen=True)
@@ -29,16 +35,46 @@ class Analysis:
     #: For the outcomes as they were used, so adjusted if there are blocks and covariates.
     blocks: BlockEstimates
     notes: tuple[str, ...] = ()
+    #: Whether slopes that adjust a block were fitted on some of its own outcomes.
+    has_small_bias: bool = False
 
 
-def analyse(
-    assigned: Assignment, estimator: BlockEstimator, covariates: Covariates | None
+def adjusted(
+    assigned: Assignment, estimator: BlockEstimator, covariates: Covariates, adjustment: str
 ) -> Analysis:
-    y, notes, design = assigned.y, list[str](), estimator.design
-    if covariates is not None and assigned.blocks.count == 1:
-        return _by_lin(assigned, covariates, analyse(assigned, estimator, None))
-    if covariates is not None:
-        y, notes = adjusted_outcomes(assigned, covariates)
+    plain, notes = analyse(assigned, estimator, assigned.y), screened(assigned, covariates)
+    if adjustment == WITHIN_BLOCKS:
+        y = within_blocks(assigned, covariates, estimator.design.is_large)
+        has_bias = bool(estimator.design.is_large.any())
+        found = replace(analyse(assigned, estimator, y), has_small_bias=has_bias)
+    elif assigned.blocks.count == 1:
+        found = _by_lin(assigned, covariates, plain)
+    else:
+        y, on_slopes = across_blocks(assigned, covariates)
+        found = replace(analyse(assigned, estimator, y), notes=tuple(on_slopes))
+    with np.errstate(all="ignore"):
+        ratio = np.sqrt(np.max(found.covariance.diagonal() / plain.covariance.diagonal()))
+    better = f"adjustment={WITHIN_BLOCKS!r}"
+    if ratio > HARM:
+        remedy = "Look for outliers in them, or adjust for fewer."
+        if adjustment != WITHIN_BLOCKS:
+            remedy = (
+                f"The slopes are too noisy, or do not carry over; {better} guards against both."
+            )
+        notes.append(
+            warned(
+                f"adjusting for {preview(covariates.names)} makes the standard error {ratio:.2f} "
+                f"times the unadjusted one. {remedy}"
+            )
+        )
+    elif adjustment != WITHIN_BLOCKS and assigned.blocks.count > 1 and assigned.is_clustered:
+        notes.append(f"the slopes rest on the clusters' means; {better} is usually more precise.")
+    return replace(found, notes=(*notes, *found.notes))
+
+
+def analyse(assigned: Assignment, estimator: BlockEstimator, y: Array) -> Analysis:
+    """For the outcomes `y`, which may have been adjusted."""
+    design = estimator.design
     estimates = block_estimates(assigned, y, design.is_large)
     moments = estimator.moments(estimates.noise)
     return Analysis(
@@ -47,7 +83,6 @@ def analyse(
         estimator.covariance(estimates),
         lambda directions: moments.of(directions).df,
         estimates,
-        tuple(notes),
     )
 
 
@@ -57,7 +92,7 @@ def named(method: str, assigned: Assignment) -> str:
 
 def _by_lin(assigned: Assignment, covariates: Covariates, unadjusted: Analysis) -> Analysis:
     """As in estimatr's `lm_lin`, a test without clusters has n - k degrees of freedom."""
-    lin, notes = LinRegression(assigned, covariates), []
+    lin, notes = lin_regression(assigned, covariates), []
 
     def df(directions: Array) -> float:
         if assigned.is_clustered:
@@ -77,5 +112,5 @@ def _by_lin(assigned: Assignment, covariates: Covariates, unadjusted: Analysis) 
         )
     method = "cr2" if assigned.is_clustered else "hc2"
     return Analysis(
-        method, lin.effects, lin.covariance, df, unadjusted.blocks, (*lin.notes, *notes)
+        method, lin.effects, lin.covariance, df, unadjusted.blocks, (*lin.notes, *notes), True
     )

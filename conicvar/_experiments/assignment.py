@@ -153,7 +153,7 @@ def _split(formula: str, frame: Any) -> tuple[str, Parsed]:
         )
     parsed = parse(formula, columns)
     terms = [str(term) for term in parsed.model.rhs]
-    names = [_column_of(term) for term in terms if term != "1"]
+    names = [column_of(term) for term in terms if term != "1"]
     remedy = None
     if any(len(term.factors) > 1 for term in parsed.model.rhs):
         remedy = "For a subgroup's effect, call experiment on that subgroup's rows"
@@ -174,7 +174,7 @@ def _split(formula: str, frame: Any) -> tuple[str, Parsed]:
     return names[0], replace(outcome, cautions=parsed.cautions)
 
 
-def _column_of(term: str) -> str:
+def column_of(term: str) -> str:
     """Arms are categories anyway, so C(arm) is arm."""
     return match[1] if (match := _AS_CATEGORIES.fullmatch(term)) else term.strip("`")
 

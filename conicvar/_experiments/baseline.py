@@ -1,6 +1,10 @@
-"""Reads the baseline variables that the user names, as moderators or as covariates."""
+"""Reads the baseline variables that the user names, as moderators or as covariates.
 
-from collections.abc import Iterator
+Each is a column, or else terms of a formula, which are evaluated as a regression's are.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,65 +12,105 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._experiments.assignment import Assignment
+from conicvar._experiments.assignment import Assignment, column_of
+from conicvar._labels.calendar import as_dates
 from conicvar._labels.ids import Ids, factorize, is_missing
 from conicvar._labels.matching import Rows
+from conicvar._regression.formulas.frames import usable_rows
+from conicvar._regression.formulas.parsing import Parsed, separate_terms
 from conicvar._regression.formulas.terms import as_categories
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse, as_array
 
 LEVEL_LIMIT = 200
+#: A formula needs an outcome, and this stands in for one.
+_NO_OUTCOME = "_no_outcome_"
 
 
 @dataclass(frozen=True)
 class Variable:
     name: str
-    #: Rows by one column of numbers, or by a dummy for each category. Missing rows are zero.
+    #: Rows by columns of numbers, or by a dummy for each category. Missing rows are zero.
     values: Sparse
     known: Array
-    #: The categories' labels; None for a number.
-    levels: list[Any] | None
+    #: Of those columns.
+    labels: list[Any]
+    is_categorical: bool = False
+    notes: Sequence[str] = ()
+
+
+def terms_in(text: str, columns: Sequence[Any]) -> dict[str, Parsed | None]:
+    """Each term by its name; None for a plain column. A column's own name is never parsed."""
+    if text in columns or not re.search(r"[(+*:`{]", text):
+        return {text: None}
+    terms = separate_terms(_NO_OUTCOME, text, columns).items()
+    return {name: None if [name] == columns_of(term) else term for name, term in terms}
+
+
+def columns_of(term: Parsed) -> list[str]:
+    return term.direct[1:]
 
 
 def read_variables(names: Any, role: str, frame: Any, assigned: Assignment) -> Iterator[Variable]:
     """`role` is "moderator" or "covariate"."""
     given = [] if names is None else [names] if isinstance(names, str) else names
     if not isinstance(given, list | tuple) or not all(isinstance(name, str) for name in given):
-        raise ConicVarError(f"{role}s must be the name of a column, or a list of names")
-    for name in dict.fromkeys(given):
-        # A baseline score may well be both a covariate and a part of the outcome, as in a gain.
-        outcome = (
-            assigned.outcome_columns
-            if role == "moderator" or len(assigned.outcome_columns) == 1
-            else []
+        raise ConicVarError(
+            f"{role}s must be a column's name or a formula's term, or a list of such"
         )
-        if name in (*outcome, assigned.treatment):
+    # A baseline score may well be both a covariate and a part of the outcome, as in a gain.
+    is_gain = role == "covariate" and len(assigned.outcome_columns) > 1
+    barred = {assigned.treatment, *([] if is_gain else assigned.outcome_columns)}
+    terms = {k: v for text in given for k, v in terms_in(text, list(frame.columns)).items()}
+    for name, term in terms.items():
+        used = [name] if term is None else columns_of(term)
+        if barred.intersection(used):
             raise ConicVarError(
                 f"{name!r} cannot be a {role}: the guarantee needs variables that the "
                 "treatment cannot change"
             )
-        column = pd.Series(Rows.of(frame).labels(name, f"{role}s")).iloc[assigned.rows]
-        known = ~is_missing(column)
-        yield _variable(name, role, column[known], known)
+        columns = {c: pd.Series(Rows.of(frame).labels(c, f"{role}s")).array for c in used}
+        own = pd.DataFrame(columns, range(len(frame))).iloc[assigned.rows]
+        if term is None or [column_of(name)] == used:
+            yield _from_column(name, role, own[used[0]], is_declared=term is not None)
+        else:
+            yield _from_term(name, role, term, own)
 
 
-def _variable(name: str, role: str, values: Any, known: Array) -> Variable:
-    rows = np.flatnonzero(known)
-    if values.dtype.kind in "OUT" and len(rows):
-        values = as_categories(values, name, "make it a categorical column")
+def _from_column(name: str, role: str, column: Any, *, is_declared: bool) -> Variable:
+    known, notes = ~is_missing(column), []
+    values, rows = column[known], np.flatnonzero(known)
+    if values.dtype.kind in "OUT" and len(rows) and not is_declared:
+        if (dates := as_dates(values, name)) is None:
+            values = as_categories(values, name, f"write C({name})")
+        else:
+            values, notes = dates, [f"{name} is counted in days; C({name}) has a dummy for each."]
     if values.dtype.kind in "mM":  # Only differences matter, so any origin and unit will do.
         values = (values - values.min()) / pd.Timedelta(days=1)
-    if values.dtype.kind in "iufb" or not len(rows):
+    if not len(rows) or (values.dtype.kind in "iufb" and not is_declared):
         numbers = as_array(values.to_numpy(dtype=float), name)
         column = sparse.csr_array((numbers, (rows, 0 * rows)), shape=(len(known), 1))
-        return Variable(name, column, known, None)
+        return Variable(name, column, known, [name], notes=notes)
     codes, levels = factorize(values, name)
     if len(levels) > LEVEL_LIMIT:
         raise TooLargeError(
             f"the {role} {name} has {len(levels)} categories, and the limit is {LEVEL_LIMIT}"
         )
-    layout = np.ones(len(rows)), (rows, codes)
-    return Variable(name, sparse.csr_array(layout, (len(known), len(levels))), known, list(levels))
+    dummies = sparse.csr_array((np.ones(len(rows)), (rows, codes)), (len(known), len(levels)))
+    return Variable(name, dummies, known, list(levels), is_categorical=True)
+
+
+def _from_term(name: str, role: str, term: Parsed, frame: Any) -> Variable:
+    position = {"position": np.arange(len(frame))}
+    try:
+        found = usable_rows(term, frame.assign(**{_NO_OUTCOME: 0.0}), position, None, False)
+    except ConicVarError as error:
+        raise type(error)(
+            f"in the {role} {name}: {error}".replace(f"{_NO_OUTCOME} ~ ", "")
+        ) from None
+    known = np.isin(position["position"], found.labels["position"])
+    values = sparse.eye_array(len(frame), format="csc")[:, known] @ sparse.csr_array(found.x[:, 1:])
+    return Variable(name, sparse.csr_array(values), known, found.names[1:])
 
 
 def group_means(values: Sparse, groups: Ids) -> Sparse:

@@ -10,11 +10,18 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._designs.problem import Problem
-from conicvar._experiments.analysis import Analysis, analyse, named
+from conicvar._experiments.adjustment.covariates import read_covariates
+from conicvar._experiments.analysis import (
+    ACROSS_BLOCKS,
+    ADJUSTMENTS,
+    Analysis,
+    adjusted,
+    analyse,
+    named,
+)
 from conicvar._experiments.arms import label_text
 from conicvar._experiments.assignment import Assignment, read_assignment
 from conicvar._experiments.blocks import block_design, cr2_expectation
-from conicvar._experiments.covariates import read_covariates
 from conicvar._experiments.estimator import BlockEstimator, estimator_for
 from conicvar._experiments.moderators import read_moderators
 from conicvar._experiments.rivals import standard_variances
@@ -39,7 +46,7 @@ from conicvar._regression.fit import rounding_of
 from conicvar._regression.formulas.frames import as_frame
 from conicvar._solve.solution import Solution
 from conicvar._support.errors import ConicVarError, warned
-from conicvar._support.inputs import Array
+from conicvar._support.inputs import Array, as_choice
 from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Table
 
@@ -56,6 +63,7 @@ def experiment(
     moderators: Any = None,
     control: Any = None,
     covariates: Any = None,
+    adjustment: str = ACROSS_BLOCKS,
     weights: None = None,
 ) -> "Experiment":
     """Estimate average effects, with a variance that the randomisation alone makes conservative.
@@ -75,10 +83,12 @@ def experiment(
         control: The control arm's label. By default it is a plain label such as "control", the
             first category of an ordered categorical, or the lowest code. Any other choice is
             named in a warning.
-        covariates: Baseline columns, numeric or categorical, to adjust for. With no blocks this is
-            the regression of Lin (2013). With blocks the slopes are fitted without each block in
-            turn, which keeps the estimate unbiased. The variance is then only approximately
-            conservative.
+        covariates: Baseline columns or formula terms to adjust for, such as "age", "C(district)"
+            or "log(sales)". The variance is then only approximately conservative.
+        adjustment: "across_blocks" fits the slopes without each block in turn, which keeps the
+            estimate unbiased; with no blocks it is the regression of Lin (2013). "within_blocks"
+            also learns from a large block's other units and from the rows within clusters, and
+            shrinks weak slopes. That is nearly unbiased, and better with few blocks or clusters.
         weights: Sampling weights are not supported, and are refused with advice.
 
     Returns:
@@ -99,12 +109,17 @@ def experiment(
             "experiment takes no sampling weights: its guarantee is for the units in the data. For "
             "a population's effect, use regress with weights= and method='cr3'"
         )
-    frame = as_frame(data)
+    frame, adjustment = as_frame(data), as_choice(adjustment, "adjustment", ADJUSTMENTS)
     assigned = read_assignment(formula, frame, blocks, clusters, control)
     places, count, on_moderators = read_moderators(moderators, frame, assigned)
     baseline, on_covariates = read_covariates(covariates, frame, assigned)
     estimator = estimator_for(block_design(assigned, places, count))
-    analysis = analyse(assigned, estimator, baseline)
+    if baseline is None:
+        analysis = analyse(assigned, estimator, assigned.y)
+    else:
+        analysis = adjusted(assigned, estimator, baseline, adjustment)
+    if not covariates and adjustment != ACROSS_BLOCKS:
+        on_covariates.append(warned("there are no covariates, so adjustment has no effect."))
     notes = [*assigned.notes, *on_moderators, *on_covariates, *analysis.notes]
     if count and not estimator.groups:
         notes.append("every block has a variance estimate of its own, so moderators are not used.")
@@ -236,8 +251,8 @@ class Experiment(Fitted):
         )
         if self.covariates:
             promise = "with covariates, the variance estimate is only approximately conservative."
-            if not bias and blocks.count == 1:
-                bias = " Lin's estimate has a small bias, which vanishes as the sample grows."
+            if not bias and self._analysis.has_small_bias:
+                bias = " The adjustment has a small bias, which vanishes as the sample grows."
         return (*self._remarks, promise, f"the interval's coverage is approximate.{bias}")
 
     def contrast(self, combinations: Any) -> Contrast:
@@ -295,7 +310,8 @@ class Experiment(Fitted):
             Arms by estimators. With covariates, "unadjusted" is ours without them.
         """
         design, rows = self._estimator.design, []
-        plain = analyse(self._assigned, self._estimator, None) if self.covariates else None
+        y = self._assigned.y
+        plain = analyse(self._assigned, self._estimator, y) if self.covariates else None
         is_lin = plain is not None and len(design.sizes) == 1
         for k in range(len(self._terms)):
             rivals = () if is_lin else standard_variances(design, self._analysis.blocks, k + 1)
@@ -354,8 +370,8 @@ class Experiment(Fitted):
             )
         control, *others = map(label_text, assigned.arms)
         effect = f"The effect is of {others[0]}" if len(others) == 1 else "Each effect is"
-        adjusted = f" It is adjusted for {', '.join(self.covariates)}." if self.covariates else ""
-        return f"Design: {found}. {effect} against the control, {control}.{adjusted}{solved}"
+        covariates = f" It is adjusted for {', '.join(self.covariates)}." if self.covariates else ""
+        return f"Design: {found}. {effect} against the control, {control}.{covariates}{solved}"
 
     def _table(self) -> Table:
         title = f"{self.formula}: {self.nobs} rows, {self.method} standard error"

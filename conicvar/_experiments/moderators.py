@@ -23,12 +23,13 @@ def read_moderators(
     moderators: Any, frame: Any, assigned: Assignment
 ) -> tuple[Array, int, list[str]]:
     """Each block's place, the number of moderators that vary among blocks, and any notes."""
-    columns, notes = [np.empty((assigned.blocks.count, 0))], []
+    columns, notes = [np.empty((assigned.blocks.count, 0))], list[str]()
     for variable in read_variables(moderators, "moderator", frame, assigned):
         name, known = variable.name, variable.known
+        notes += variable.notes
         if known.any():
             means = _block_means(variable, assigned.blocks)
-            means = _fenced(means) if variable.levels is None else means
+            means = means if variable.is_categorical else np.apply_along_axis(_fenced, 0, means)
             means -= means.mean(axis=0)
             deviation = np.sqrt(np.vdot(means, means) / len(means))
             if deviation > TOLERANCE * abs(variable.values).max():

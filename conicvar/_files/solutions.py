@@ -26,7 +26,7 @@ from conicvar._truncation.base import Truncation
 from conicvar._truncation.truncation import truncate
 
 #: Version 2 adds the nodes that hold evidence, 3 the field `expectation_ratio`, and 4 the fields of
-#: an interval. So one reader serves all.
+#: an interval and a grid's factors. So one reader serves all.
 FORMAT = 4
 #: The most that an archive may hold once unpacked, in bytes.
 ARCHIVE_LIMIT = 8 * 2**30
@@ -50,7 +50,7 @@ _NODES: dict[str, tuple[type, tuple[str, ...]]] = {
     "completion": (Completion, ("psd", "prices")),
     "blocks": (Blocks, ("symmetry", "blocks")),
     "symmetry": (Symmetry, ("grids",)),
-    "grid": (Grid, ("rows", "across", "along")),
+    "grid": (Grid, ("rows", "across", "along", "factors")),
     "periods": (Periods, ("codes", "positions")),
     "ids": (Ids, ("codes",)),
     "kernel": (Kernel, ("name", "lags")),
@@ -163,5 +163,6 @@ def _decode(node: Any, arrays: Any) -> Any:
         matrix.check_format()
         return matrix
     cls, names = _NODES[node["kind"]]
+    node = {"factors": [], **node}  # Grids before format 4 have none.
     parts = [_decode(node[name], arrays) for name in names]
     return truncate(*parts) if cls is Truncation else cls(*parts)

@@ -23,6 +23,16 @@ _PARTS_OF_YEARS = [
         r"(?P<part>\d)(?P<unit>[hq])" + _JOIN + _YEAR,
     )
 ]
+#: As in Q42010, M112010 and Q410. These could also be plain numbers after a letter.
+_UNSEPARATED = [
+    re.compile(pattern, re.I)
+    for pattern in (_PART + r"(?P<year>(19|20)\d\d)", r"(?P<unit>q)(?P<part>[1-4])(?P<year>\d\d)")
+]
+#: A day, a month and a year in any usual order, perhaps with a time after them.
+_DAY = re.compile(
+    r"(\d{1,4}[-/. ]\w{1,9}[-/. ]|\d\d?[a-z]{3}|[a-z]{3,9}\.? \d\d?,? )\d+\b.*|\d{4}-\d\d-\d\dT.*",
+    re.I,
+)
 #: A month or a quarter and a year, which a number's decimal point could also separate.
 DOTTED = re.compile(r"\d{1,2}\.\d{4}|\d{4}\.\d{1,2}")
 #: The years that a plain number is taken to hold.
@@ -193,11 +203,14 @@ def _parse(texts: list[str]) -> Array:
         raise ConicVarError(
             f"time labels such as {texts[0]!r} could be decimals or months. {_REMEDY}"
         )
-    for pattern in _PARTS_OF_YEARS:
+    for pattern in (*_PARTS_OF_YEARS, *_UNSEPARATED):
         found = [match for text in texts if (match := pattern.fullmatch(text))]
         if len(found) == len(texts) and len({match["unit"].lower() for match in found}) == 1:
             parts = np.array([int(match["part"]) for match in found])
-            per_year = max(_PER_YEAR[found[0]["unit"].lower()], parts.max())
+            usual = _PER_YEAR[found[0]["unit"].lower()]
+            if pattern in _UNSEPARATED and not _are_parts(parts, usual):
+                continue
+            per_year = max(usual, parts.max())
             return np.asarray(per_year * _full_years([m["year"] for m in found]) + parts)
     if (dates := _parse_dates(texts)) is not None:
         return _calendar_steps(dates)
@@ -205,6 +218,30 @@ def _parse(texts: list[str]) -> Array:
     if len(found) == len(texts) and len({(m["before"], m["after"]) for m in found}) == 1:
         return np.array([float(match["number"]) for match in found])
     raise _unordered(texts)
+
+
+def _are_parts(parts: Array, per_year: int) -> bool:
+    """Counting from 101 to 230, or from 201901 to 202052, shows too few values in those digits."""
+    return bool(parts.max() <= per_year + 1 and len(set(parts)) >= min(per_year, 3))
+
+
+def as_dates(values: Any, name: str) -> Any:
+    """A Series of text as dates, or None unless each value names a day."""
+    import pandas as pd
+
+    if isinstance(values.dtype, pd.CategoricalDtype) or not looks_like_days(values):
+        return None
+    codes, texts = values.astype(str).factorize()
+    try:
+        dates = _parse_dates(list(texts))
+    except ConicVarError as error:
+        doubt = str(error).partition(f" {_REMEDY}")[0]
+        raise ConicVarError(f"{name} has {doubt} Write them as 2000-01-31") from None
+    return None if dates is None else pd.Series(dates[codes], values.index)
+
+
+def looks_like_days(values: Any) -> bool:
+    return all(_DAY.fullmatch(str(value)) for value in values.unique())
 
 
 def _date_formats() -> Iterator[str]:

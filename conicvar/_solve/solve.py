@@ -24,6 +24,7 @@ from conicvar._solve.shortest import solve_shortest
 from conicvar._solve.solution import Solution
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._support import limits
 from conicvar._support.errors import SolverError, within_memory
 from conicvar._support.inputs import as_choice
 
@@ -90,7 +91,7 @@ def solve(
         tolerance: Stop at this verified relative gap. By default the search goes on until the
             answer is certified, at 1e-5, or stops improving.
         time_limit: Seconds, after which the best verified answer is returned.
-        memory_limit: Gigabytes. An SDP that is predicted to need more is refused.
+        memory_limit: Gigabytes. Work that is predicted to need more is refused.
 
     Returns:
         The matrix A with a lower bound on the criterion, both verified outside the solver.
@@ -139,10 +140,11 @@ def constraint_arguments(
 def solve_task(
     task: Task, budget: Budget, *, safeguard: Any = None, cross_check: bool = False
 ) -> Solution:
-    if task.coverage is not None:
-        return solve_shortest(task, budget, safeguard)
-    stated, task = task, task.equilibrated
-    solution = _solved(task, budget, safeguard, cross_check)
+    with limits.keeping(budget.memory_limit, budget.remaining):
+        if task.coverage is not None:
+            return solve_shortest(task, budget, safeguard)
+        stated, task = task, task.equilibrated
+        solution = _solved(task, budget, safeguard, cross_check)
     # A criterion that depends on the units is solved in the user's, where a cone's small rows hide.
     may_hide = not stated.kind.is_unit_free and units_of_cone(stated.design)
     if may_hide and not conditions_of(stated.design, solution.matrix).hold:

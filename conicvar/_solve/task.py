@@ -11,7 +11,6 @@ from conicvar._criteria.base import Criterion
 from conicvar._criteria.mixtures import WorstCaseCriterion
 from conicvar._criteria.mse import MeanSquaredError
 from conicvar._criteria.registry import as_criterion
-from conicvar._model.cones.base import gigabytes_of
 from conicvar._model.design import Design, as_design
 from conicvar._model.interval import as_coverage
 from conicvar._model.priors import Component
@@ -21,7 +20,6 @@ from conicvar._operators.units import Units
 from conicvar._reduced.admission import admissible
 from conicvar._reduced.reduction import Reduced, reduce_problem
 from conicvar._reduced.restrictions.registry import Restrictions
-from conicvar._support.errors import TooLargeError
 
 
 @dataclass(frozen=True)
@@ -114,11 +112,6 @@ class Task:
 
     def refuse_if_too_large(self, budget: Budget) -> None:
         """A search that could not fit the budget is refused before any cubic work."""
-        if (gigabytes := gigabytes_of(self.design.cone)) > budget.memory_limit:
-            raise TooLargeError(
-                f"{self.design.cone!r} needs about {gigabytes:.2g} GB in this program, and "
-                f"memory_limit is {budget.memory_limit:g}"
-            )
         kind = MeanSquaredError if issubclass(self.kind, WorstCaseCriterion) else self.kind
         if not (criterion := kind(self._reduced)).may_have_closed_form():
             make_plans(criterion, budget.solver, budget.memory_limit)

@@ -19,7 +19,7 @@ from conicvar._operators.base import Operator, components
 from conicvar._support.graded import graded_eigh, has_graded_rows
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import ROUNDING, TOLERANCE, Packing, equal_runs, require_dense
-from conicvar._symmetry.grids import Grid, Part
+from conicvar._symmetry.grids import Across, Grid
 from conicvar._symmetry.layouts import reduce_alone, row_order
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
@@ -51,7 +51,7 @@ class Eigenbasis:
         freed = Symmetry(tuple(replace(grid, along="free") for grid in self.symmetry.grids))
         if not symmetry.equals(freed) or freed.grids[0].across == "nested":
             return None
-        merged: dict[tuple[Grid, Part], list[Array]] = {}
+        merged: dict[tuple[Grid, Across], list[Array]] = {}
         for (grid, across, along), q in zip(self.symmetry.sectors, self.vectors, strict=True):
             merged.setdefault((grid, across), []).append(along.expand(q))
         return Eigenbasis(symmetry, tuple(np.hstack(columns) for columns in merged.values()))
@@ -96,7 +96,8 @@ def default_eigenbasis(weights: Operator) -> Eigenbasis:
     vectors are products of Helmert contrasts (in the order of the ids) with eigenvectors of the
     blocks. Remaining ties are broken by diagonalising the rank of the rows' ids.
     """
-    blocks = reduce_alone(weights)
+    # The basis defines cones, so it must stay as released wherever a release could compute one.
+    blocks = reduce_alone(weights, crossed=False) or reduce_alone(weights)
     if blocks is not None and not blocks.symmetry.is_trivial:
         groups, symmetry = weights._components(), blocks.symmetry
         if groups.count == 1 or symmetry.identity()._components().within(groups):

@@ -1,17 +1,17 @@
 """Grids of rows, and the sectors into which a symmetry splits each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import product
+from math import prod
 
 import numpy as np
 from scipy import sparse
 
 from conicvar._operators.base import Operator
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import (
-    symmetrize,
-)
+from conicvar._support.linalg import symmetrize
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,39 @@ class Part:
         return np.minimum(np.minimum(t, t[::-1]), self.size - 1), weight
 
 
+@dataclass(frozen=True)
+class Across:
+    """An invariant subspace across the lines of a grid: one scalar part for each of its factors."""
+
+    parts: tuple[Part, ...]
+
+    @property
+    def multiplicity(self) -> int:
+        return prod(part.multiplicity for part in self.parts)
+
+    def entries(self, first: Array, second: Array) -> Array:
+        """Its projector's entries between lines."""
+        levels = [part.length for part in self.parts]
+        ends = (np.unravel_index(lines, levels) for lines in (first, second))
+        by_factor = zip(self.parts, *ends, strict=True)
+        return reduce(np.multiply, (part.locate(s, t)[2] for part, s, t in by_factor))
+
+    def from_entries(self, entries: Array) -> Array:
+        """`entries` has a leading axis for each factor: within one level, then between two."""
+        for part in self.parts:
+            entries = part.from_entries(entries[0], entries[-1])
+        return entries
+
+    def project(self, y: Array) -> Array:
+        """`y` has a leading axis for each factor."""
+        for axis, part in enumerate(self.parts):
+            y = part.project(y, axis)
+        return y
+
+    def vectors(self, copies: int | None = None) -> Array:
+        return reduce(np.kron, (part.vectors(copies) for part in self.parts))
+
+
 _ACROSS = {"exchangeable": ("mean", "deviation"), "independent": ("each",)}
 _ALONG = {"exchangeable": ("mean", "deviation"), "reversible": ("even", "odd"), "free": ("all",)}
 
@@ -119,20 +152,32 @@ class Grid:
     rows: Array
     across: str
     along: str
+    #: If the lines are the cells of crossed factors, each exchangeable by itself, their levels.
+    factors: tuple[int, ...] = ()
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        return self.factors or (len(self.rows),)
 
     @cached_property
-    def sectors(self) -> list[tuple[Part, Part]]:
-        lines, length = self.rows.shape
+    def sectors(self) -> list[tuple[Across, Part]]:
+        kinds: Iterable[tuple[str, ...]]
         if self.across == "nested":
             kinds = [("mean", "mean"), ("deviation", "mean"), ("each", "deviation")]
         else:
-            kinds = [(a, b) for a in _ACROSS[self.across] for b in _ALONG[self.along]]
-        pairs = [(Part(a, lines), Part(b, length)) for a, b in kinds]
+            kinds = product(*[_ACROSS[self.across]] * len(self.levels), _ALONG[self.along])
+        length = self.rows.shape[1]
+        pairs = [(Across(tuple(map(Part, a, self.levels))), Part(b, length)) for *a, b in kinds]
         return [(a, b) for a, b in pairs if a.multiplicity * b.multiplicity * b.size]
+
+    @property
+    def _typical_lines(self) -> Array:
+        """The lines at the first two levels of each factor, with an axis for each."""
+        return np.asarray(self.rows.reshape(*self.levels, -1)[(slice(2),) * len(self.levels)])
 
     def pairs(self) -> tuple[Array, Array]:
         """One pair of rows from each class of entries that the symmetry makes equal."""
-        lines, length = self.rows.shape
+        length = self.rows.shape[1]
         if self.along == "exchangeable":
             t = np.arange(min(length, 2))
             s = 0 * t
@@ -140,19 +185,19 @@ class Grid:
             t, s = np.tril_indices(length)
             if self.along == "reversible":
                 s, t = s[s + t < length], t[s + t < length]
-        if self.across == "independent" or lines == 1:
-            return self.rows[0, s], self.rows[0, t]
+        own, *others = self._typical_lines.reshape(-1, length)
+        others = [] if self.across == "independent" else others
         far = slice(1) if self.across == "nested" else slice(None)
-        first = np.concatenate([self.rows[0, s], self.rows[0, s[far]]])
-        return first, np.concatenate([self.rows[0, t], self.rows[1, t[far]]])
+        first = np.concatenate([own[s], *[own[s[far]]] * len(others)])
+        return first, np.concatenate([own[t], *(line[t[far]] for line in others)])
 
     def read(self, operator: Operator) -> Iterator[Array]:
-        """The blocks of an operator that has this symmetry, from two lines of its entries."""
-        sample = self.rows[:2, :2] if self.along == "exchangeable" else self.rows[:2]
-        same = operator._entries(sample[0][:, None], sample[0])
-        far = same if len(sample) == 1 else operator._entries(sample[0][:, None], sample[1])
+        """The blocks of an operator that has this symmetry, from a few lines of its entries."""
+        lines = self._typical_lines[..., : 2 if self.along == "exchangeable" else None]
+        flat = lines.reshape(-1, lines.shape[-1])
+        entries = np.array([operator._entries(flat[0][:, None], line) for line in flat])
         for across, along in self.sectors:
-            line = across.from_entries(same, far)
+            line = across.from_entries(entries.reshape(*lines.shape, -1))
             if along.is_scalar:
                 yield along.from_entries(line[:1, :1], line[:1, -1:])
             else:

@@ -14,6 +14,8 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The most groups that are split off one by one.
 GROUP_LIMIT = 20_000
+#: The most crossed factors that are used. Each doubles the number of sectors.
+FACTOR_LIMIT = 10
 
 
 def candidates(operators: Sequence[Operator], hints: Sequence[Operator] = ()) -> list[Symmetry]:
@@ -25,16 +27,17 @@ def candidates(operators: Sequence[Operator], hints: Sequence[Operator] = ()) ->
     n = operators[0].size
     declared = [ids for operator in [*operators, *hints] for ids in operator._declared_ids()]
     found = [*_grids(declared, n), *_splits(components(operators), _order(declared, n))]
-    found.append(Symmetry.trivial(n))
+    found += [*_crossed_grids([*operators, *hints]), Symmetry.trivial(n)]
     found = [symmetry for symmetry in found if _cost(symmetry) <= DENSE_LIMIT**3]
     return sorted(found, key=lambda symmetry: (_cost(symmetry), not symmetry.is_trivial))
 
 
-def reduce_alone(operator: Operator) -> Blocks | None:
+def reduce_alone(operator: Operator, *, crossed: bool = True) -> Blocks | None:
     """The smallest blocks that one operator splits into, or None if they are too large."""
     if isinstance(operator, Blocks):
         return operator
-    reductions = (symmetry.reduce(operator) for symmetry in candidates([operator]))
+    allowed = (s for s in candidates([operator]) if crossed or not s.grids[0].factors)
+    reductions = (symmetry.reduce(operator) for symmetry in allowed)
     return next((blocks for blocks in reductions if blocks is not None), None)
 
 
@@ -98,6 +101,38 @@ def _grids(declared: Sequence[tuple[Ids | None, Ids | None]], n: int) -> Iterato
             yield Symmetry((Grid(rows, "exchangeable", along),))
         if time is not None:
             yield Symmetry((Grid(rows.T, "exchangeable", "free"),))
+
+
+def _crossed_grids(operators: Sequence[Operator]) -> Iterator[Symmetry]:
+    """Grids whose lines are the cells of two or more factors. One more runs along the lines."""
+    leaves = (term for operator in operators for _, term in operator._terms())
+    declared = {id(ids): ids for leaf in leaves for pair in leaf._declared_ids() for ids in pair}
+    factors, n = _crossed_factors([ids for ids in declared.values() if ids]), operators[0].size
+    if len(factors) < 3:
+        return
+    levels = [ids.count for ids in factors]
+    rows = np.argsort(np.ravel_multi_index([ids.codes for ids in factors], levels), kind="stable")
+    rows = rows.reshape(*levels, -1)
+    if rows.shape[-1] > 1:  # The rows of one cell are one more factor.
+        levels.append(rows.shape[-1])
+    for last in range(len(levels)):
+        lines = np.moveaxis(rows.reshape(levels), last, -1).reshape(n // levels[last], -1)
+        others = (*levels[:last], *levels[last + 1 :])
+        for along in ["exchangeable"] * (last == len(levels) - 1) + ["reversible", "free"]:
+            yield Symmetry((Grid(lines, "exchangeable", along, others),))
+
+
+def _crossed_factors(declared: Sequence[Ids]) -> list[Ids]:
+    """Partitions whose levels meet in every combination equally often, the coarsest first."""
+    factors, cells = list[Ids](), None
+    for ids in sorted(declared, key=lambda ids: ids.count) if len(declared) > 2 else ():
+        count = ids.count * (1 if cells is None else cells.count)
+        if ids.count == 1 or len(ids) % count or len(factors) == FACTOR_LIMIT:
+            continue
+        joint = ids if cells is None else cells.cross(ids)
+        if joint.count == count and not np.ptp(joint.sizes):
+            factors, cells = [*factors, ids], joint
+    return factors
 
 
 def _splits(groups: Ids, order: Array) -> Iterator[Symmetry]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from math import prod
 from operator import itemgetter
 from typing import Any
 
@@ -34,7 +35,7 @@ from conicvar._support.linalg import (
     spectral_map,
     symmetrize,
 )
-from conicvar._symmetry.grids import Grid, Part
+from conicvar._symmetry.grids import Across, Grid, Part
 
 #: From this size, it pays to avoid a block's eigenvalues and to use single precision.
 LARGE_BLOCK = 100
@@ -51,7 +52,7 @@ class Symmetry:
         return Symmetry((Grid(np.arange(n)[None, :], "independent", "free"),))
 
     @cached_property
-    def sectors(self) -> list[tuple[Grid, Part, Part]]:
+    def sectors(self) -> list[tuple[Grid, Across, Part]]:
         return [(grid, *sector) for grid in self.grids for sector in grid.sectors]
 
     @cached_property
@@ -81,7 +82,7 @@ class Symmetry:
             lines = sum(len(grid.rows) for grid in self.grids)
             kinds = [f"{lines} independent groups"] if lines > 1 else []
         else:
-            kinds = [f"{len(self.grids[0].rows)} exchangeable groups"]
+            kinds = [f"{' x '.join(map(str, self.grids[0].levels))} exchangeable groups"]
         words = {"exchangeable": ["exchangeable positions"], "reversible": ["time reversal"]}
         kinds += words.get(self.grids[0].along, []) if self.grids[0].rows.shape[1] > 1 else []
         largest, count = int(self.packing.sizes.max()), len(self.sectors)
@@ -212,7 +213,7 @@ class Symmetry:
             at = inside[members]
             for k, (across, along) in enumerate(self.grids[g].sectors if len(at) else []):
                 a, b, weight = along.locate(place_i[at], place_j[at])
-                yield starts[g] + k, at, a, b, weight * across.locate(line_i[at], line_j[at])[2]
+                yield starts[g] + k, at, a, b, weight * across.entries(line_i[at], line_j[at])
 
     def coordinates(self, rows: Array) -> tuple[Array, Array, Array]:
         """For each row, its grid, its line in the grid, and its place along the line."""
@@ -335,13 +336,16 @@ class Blocks(Operator):
     def _apply(self, y: Array) -> Array:
         result, blocks = np.empty(y.shape), iter(self.blocks)
         for grid in self.symmetry.grids:
-            values = y.take(grid.rows, axis=0)
+            rows = grid.rows.reshape(*grid.levels, -1)
+            values = y.take(rows, axis=0)
             image = np.zeros(values.shape)
             for across, sectors in groupby(grid.sectors, key=itemgetter(0)):
-                part = across.project(values, axis=0)
+                part = across.project(values)
+                lines = part.reshape(prod(part.shape[:-2]), *part.shape[-2:])
                 for _, along in sectors:
-                    image += along.apply(next(blocks), part)
-            result[grid.rows] = image
+                    moved = along.apply(next(blocks), lines)
+                    image += moved.reshape(*part.shape[:-2], *moved.shape[1:])
+            result[rows] = image
         return result
 
     def _entries(self, i: Array, j: Array) -> Array:
@@ -369,7 +373,8 @@ class Blocks(Operator):
     def _declared_ids(self) -> Iterator[tuple[Ids | None, Ids | None]]:
         if len(self.symmetry.grids) == 1:
             _, line_of, place_of = self.symmetry.coordinates(np.arange(self.size))
-            yield Ids(line_of), Ids(place_of)
+            for codes in np.unravel_index(line_of, self.symmetry.grids[0].levels):
+                yield Ids(codes), Ids(place_of)
 
     def _is_psd(self) -> bool:
         return self.lowest() >= -ROUNDING * self.norm() and not any(

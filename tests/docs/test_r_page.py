@@ -80,6 +80,11 @@ matched <- lm(case ~ x, d); fixed <- feols(case ~ x, d); moved <- d[c(3:400, 1:2
 show("refused_same_outcome", error(matched, "firm", data = moved), 1)
 show("refused_same_outcome_fixest", error(fixed, "firm", data = moved), 1)
 show("refused_weights", error(survreg(Surv(t, seen) ~ x, d, weights = w), "firm"), 1)
+show("refused_class", error(structure(matched, class = c("svyglm", "lm")), "firm"), 1)
+rescaled <- fixed; rescaled$hessian <- 9 * fixed$hessian
+registerS3method("bread", "fixest", function(x, ...) x$nobs * solve(x$hessian), asNamespace("sandwich"))
+show("refused_scale", error(rescaled, "firm"), 1)
+registerS3method("bread", "fixest", fixest:::bread.fixest, asNamespace("sandwich"))
 show("refused_two", error(matched, ~ firm + hour), 1)
 clock <- as.POSIXct("2021-11-07 03:00", tz = "UTC") + 3600 * d$hour  # One local hour comes twice.
 attr(clock, "tzone") <- "America/New_York"
@@ -128,7 +133,7 @@ def test_ids_come_from_the_models_own_rows_or_are_refused(tmp_path):
     done = rscript(BLOCKS[0] + EDGES, tmp_path)
     assert done.returncode == 0, done.stderr
     found = re.findall(r"^result (\w+) (\S+)", done.stdout, re.M)
-    assert len(found) == 20
+    assert len(found) == 22
     for name, ratio in found:
         assert ratio == "NA" if "refused" in name else float(ratio) == pytest.approx(1, 1e-5), name
 

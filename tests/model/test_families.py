@@ -143,3 +143,19 @@ def test_problem_files_follow_their_rows_and_read_fractions(cone, tmp_path):
     assert problem.design.cone.contains(0.3**apart * (apart <= 1 if "band" in cone else 1))
     with pytest.warns(cv.ConicVarWarning, match="cannot follow time"):
         loaded([1, 1, 2])
+
+
+@pytest.mark.parametrize("rho", [0.9, 0.6180339887])
+@pytest.mark.parametrize("kind", ["diagonal", "iid", "block", "curve"])
+def test_a_plain_member_of_a_sum_with_a_curve_is_recognised(kind, rho):
+    n = 24
+    lag, groups = ref.distance(np.arange(n)), np.arange(n) // 3
+    other, member = {
+        "diagonal": (cv.cones.Diagonal(n), np.diag(np.linspace(1, 2, n))),
+        "iid": (cv.cones.IID(n), np.eye(n)),
+        "block": (cv.cones.Block(groups), np.eye(n) + ref.same(groups)),
+        "curve": (cv.cones.AR1(n, low=-0.5, high=0.1), (-0.3) ** lag),
+    }[kind]
+    cone = cv.cones.AR1(n, low=0.5, high=0.99) + other
+    assert cone.contains(rho**lag + member)
+    assert not cone.contains((-0.8) ** lag)

@@ -1,16 +1,16 @@
 """The Horvitz-Thompson estimate under any randomisation, with a bound on its variance.
 
-Stack each unit's outcomes under the two exposures in y. With P the probabilities of seeing two
+Stack each unit's outcomes under each exposure in y. With P the probabilities of seeing two
 entries together, p its diagonal and s = ±1, the estimate has the variance y'Wy, where
 W_ij = s_i s_j (P_ij / (p_i p_j) - 1) / n². A bound is a B ⪰ W that is zero wherever P is, and
 Σ B_ij y_i y_j / P_ij over the entries seen is unbiased for y'By. Harshaw, Middleton and Sävje
 propose to choose B by optimising, as `bound.py` does.
 """
 
+import contextlib
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,21 @@ from conicvar._experiments.exposures.alignment import (
     row_labels,
 )
 from conicvar._experiments.exposures.bound import ARRAYS, LeastMseRoute, aronow_samii
+from conicvar._experiments.exposures.estimates import (
+    BOUNDS,
+    HAJEK,
+    HORVITZ_THOMPSON,
+    TITLES,
+    ExposureEffect,
+    Observed,
+    Value,
+)
 from conicvar._experiments.exposures.probabilities import (
     as_exposures,
     as_probabilities,
     joint_probabilities,
     on_draws,
 )
-from conicvar._inference.estimates import Fitted, roots
-from conicvar._inference.reference import NORMAL, Reference
 from conicvar._labels.ids import Ids
 from conicvar._model.cones.patterns import PSD
 from conicvar._model.design import Design
@@ -48,7 +55,7 @@ from conicvar._solve.search import Search
 from conicvar._solve.solution import Solution
 from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.errors import ConicVarError, TooLargeError, warned
-from conicvar._support.inputs import Array, as_array, as_choice, preview
+from conicvar._support.inputs import Array, as_array, as_choice, counted, preview
 from conicvar._support.linalg import DENSE_LIMIT
 from conicvar._support.reports import Report, Table
 
@@ -61,11 +68,14 @@ TOLERANCE = 1e-3
 #: unit in each assignment.
 DESIGN_ARRAYS, BYTES_PER_EXPOSURE = 4, 4
 UNIT_LIMIT = DENSE_LIMIT // 2
+#: A report points to Hájek's estimate if that has less than this share of the variance.
+MUCH_LESS = 0.5
+_ORDINALS = ("first", "second")
 
 
 def exposure_design(
     first: Any,
-    second: Any,
+    second: Any = None,
     probabilities: Any = None,
     *,
     prior: Prior | None = None,
@@ -75,6 +85,8 @@ def exposure_design(
 ) -> "ExposureDesign":
     """The design for the mean effect of one exposure against another, under any randomisation.
 
+    With one exposure it is a design for sampling, and the estimate is of the population's mean.
+
     The estimate is Horvitz and Thompson's. Its variance z'Wz involves pairs of outcomes that are
     never seen together, so it is bounded by z'Bz, where B - W is PSD and B is zero on those pairs.
     The B whose estimate has the least mean squared error is solved for once, when it is first
@@ -82,7 +94,7 @@ def exposure_design(
 
     Args:
         first: Booleans, assignments by units: is the unit in the first exposure?
-        second: The same for the second, whose outcomes are subtracted.
+        second: The same for the second, whose outcomes are subtracted. Leave it out for a sample.
         probabilities: Of the assignments, if every one is listed. Without them the rows are taken
             to be equally likely draws.
         prior: The second moment of the 2n outcomes, those under `first` first, as in
@@ -113,20 +125,21 @@ def exposure_design(
     budget = Budget(None, time_limit, memory_limit, tolerance)
     for exposures in (first, second):
         _require_room_for(exposures, budget)
-    one, other = as_exposures(first, "first", 2), as_exposures(second, "second", 2)
-    if one.shape != other.shape:
-        raise ConicVarError(f"first has shape {one.shape}, but second has {other.shape}")
+    one = as_exposures(first, "first", 2)
     _require_room_for(one, budget)  # A list has no shape until now.
-    n = one.shape[1]
+    n, seen = one.shape[1], one
     rows, units = row_labels(first), column_labels(first)
-    other = other[matched(row_labels(second), rows, "second", "assignments")]
-    other = other[:, matched(column_labels(second), units, "second", "units")]
+    if second is not None:
+        if (other := as_exposures(second, "second", 2)).shape != one.shape:
+            raise ConicVarError(f"first has shape {one.shape}, but second has {other.shape}")
+        other = other[matched(row_labels(second), rows, "second", "assignments")]
+        seen = np.hstack([one, other[:, matched(column_labels(second), units, "second", "units")]])
     labels, weights = range(n) if units is None else units, None
     if probabilities is not None:
         weights = as_probabilities(probabilities, len(one))
         weights = weights[matched(row_labels(probabilities), rows, "probabilities", "assignments")]
-    joint = joint_probabilities(seen := np.hstack([one, other]), weights)
-    for name, never in zip(("first", "second"), joint.diagonal().reshape(2, n) == 0, strict=True):
+    joint, count = joint_probabilities(seen, weights), seen.shape[1] // n
+    for name, never in zip(_ORDINALS, joint.diagonal().reshape(count, n) == 0, strict=False):
         if never.any():
             raise ConicVarError(
                 f"{never.sum()} units are never in the {name} exposure: "
@@ -135,16 +148,16 @@ def exposure_design(
                 + (", or use more draws" if weights is None else "")
             )
     if prior is None:
-        pair = [[1, CORRELATION], [CORRELATION, 1]]
+        pair = np.array([[1, CORRELATION], [CORRELATION, 1]])[:count, :count]
         within_units = Explicit(sparse.csr_array(sparse.kron(pair, sparse.eye_array(n))))
-        prior = Point(sigma=within_units + COMMON_MEAN * cluster(Ids(np.repeat([0, 1], n))))
+        prior = Point(sigma=within_units + COMMON_MEAN * cluster(Ids(np.arange(count * n) // n)))
     listed = (
         None
         if weights is None
         else {row.tobytes() for row in np.packbits(seen[weights > 0], axis=1)}
     )
     notes = on_draws(joint, len(seen)) if weights is None else []
-    return ExposureDesign(prior, tuple(notes), units, joint, listed, budget)
+    return ExposureDesign(prior, tuple(notes), units, count, joint, listed, budget)
 
 
 def _require_room_for(exposures: Any, budget: Budget) -> None:
@@ -168,7 +181,7 @@ def _require_memory(size: float, subject: str, remedy: str, budget: Budget) -> N
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ExposureDesign(Report):
-    """A randomisation and two exposures. Make it with `exposure_design`.
+    """A randomisation, and one or two exposures. Make it with `exposure_design`.
 
     Attributes:
         prior: The second moment of the outcomes for which the bound is best.
@@ -179,6 +192,7 @@ class ExposureDesign(Report):
     notes: tuple[str, ...]
     #: The units' labels, if the exposures came in DataFrames.
     _units: Any
+    _exposures: int
     _joint: Array
     #: The exposures of every assignment, packed; None if there are only draws.
     _listed: set[bytes] | None
@@ -200,7 +214,7 @@ class ExposureDesign(Report):
     def solution(self) -> Solution:
         """The bound whose estimate has the least MSE, verified and with its own lower bound."""
         budget, size = replace(self._budget, started=time.monotonic()), len(self._joint)
-        subject = f"the optimal bound for {size // 2:,} units"
+        subject = f"the optimal bound for {len(self._labels):,} units"
         _require_memory(8 * ARRAYS * size**2, subject, "use method='aronow_samii'", budget)
         components = components_of(self.prior, self.design.means)
         problem = admissible(reduce_problem(self.design, components, unreduced=True), components)
@@ -228,16 +242,26 @@ class ExposureDesign(Report):
         return bounds[as_choice(method, "method", bounds)]()
 
     def estimate(
-        self, y: Any, first_now: Any, second_now: Any, *, method: str = "optimal"
-    ) -> "ExposureEffect":
+        self,
+        y: Any,
+        first_now: Any,
+        second_now: Any = None,
+        *,
+        method: str = "optimal",
+        estimator: str = HORVITZ_THOMPSON,
+    ) -> ExposureEffect:
         """The effect and its standard error, from the outcomes and the exposures that came about.
 
         Args:
             y: Each unit's outcome. That of a unit in neither exposure is not used, and may be
                 missing.
             first_now: Whether each unit is in the first exposure.
-            second_now: Whether it is in the second.
+            second_now: Whether it is in the second, if the design has one.
             method: The bound: "optimal" or "aronow_samii".
+            estimator: "horvitz_thompson" is unbiased, and so is the estimate of its bound. "hajek"
+                divides each exposure's sum by the sum of its weights, so that a common mean drops
+                out. It is far more precise unless outcomes are centred, but both it and its
+                variance rest on a large sample.
 
         Returns:
             The estimate, with its standard error and interval.
@@ -246,49 +270,49 @@ class ExposureDesign(Report):
             ConicVarError: If an outcome is missing, or the design rules this assignment out.
         """
         n, name = len(self._labels), name_of(y, "y")
-        given = {"y": y, "first_now": first_now, "second_now": second_now}
-        if self._units is None:
-            require_one_index(given)
-        y, first_now, second_now = map(self._by_unit, given.values(), given)
-        seen = np.concatenate(
-            [as_exposures(first_now, "first_now", 1), as_exposures(second_now, "second_now", 1)]
+        estimator, method = (
+            as_choice(estimator, "estimator", TITLES),
+            as_choice(method, "method", BOUNDS),
         )
-        exposed = seen[:n] | seen[n:]
+        now = {"first_now": first_now} | ({} if second_now is None else {"second_now": second_now})
+        if len(now) != self._exposures:
+            raise ConicVarError(
+                f"the design has {counted(self._exposures, 'exposure')}, but {len(now)} came with y"
+            )
+        if self._units is None:
+            require_one_index({"y": y} | now)
+        y = self._by_unit(y, "y")
+        seen = np.concatenate([as_exposures(self._by_unit(x, k), k, 1) for k, x in now.items()])
+        exposed = seen.reshape(-1, n).any(axis=0)
         if len(absent := np.flatnonzero(exposed & pd.isna(y))):
             raise ConicVarError(
                 f"y is missing for the exposed units {preview(self._labels[k] for k in absent)}; "
                 "without them the estimate would be biased"
             )
         entries, notes = np.flatnonzero(seen), [*self.notes, *self._on_the_assignment(seen)]
-        values = np.tile(as_array(np.where(exposed, y, 0), "y"), 2)[entries]
-        effect = float(values @ (self._signs / self._joint.diagonal())[entries])
-        variance = self._estimated_bound(method, entries, values)
-        if variance < 0:
-            notes.append(
-                warned(
-                    "the estimate of the bound is negative, so the standard error is NaN. It is "
-                    "unbiased but noisy, above all where some pairs are rarely seen together."
-                )
-            )
-        compared = partial(self._estimated_bound, entries=entries, values=values)
-        return ExposureEffect(effect, variance, method, n, name, compared, tuple(notes))
+        values = as_array(np.where(exposed, y, 0), "y")[entries % n]
+        joint, signs = self._joint[np.ix_(entries, entries)], self._signs[entries]
+        observed = Observed(entries, values, joint, signs, self._exposures, self.design.weights)
+
+        def value_by(bound: str) -> Value:
+            return observed.by(estimator, self.bound(bound))
+
+        value, term = value_by(method), "effect" if self._exposures == 2 else "mean"
+        notes += _on_the_variance(value, estimator, observed, self.bound(method))
+        return ExposureEffect(term, estimator, method, value, n, name, value_by, tuple(notes))
 
     @property
     def _labels(self) -> Any:
-        return range(len(self._joint) // 2) if self._units is None else self._units
+        return range(len(self._joint) // self._exposures) if self._units is None else self._units
 
     @property
     def _signs(self) -> Array:
-        return np.repeat(np.array([1.0, -1.0]) / len(self._labels), len(self._labels))
+        n = len(self._labels)
+        return np.repeat(np.array([1 / n, -1 / n])[: self._exposures], n)
 
     @cached_property
     def _aronow_samii(self) -> Operator:
         return Explicit(aronow_samii(self.design.weights._dense(), self.support))
-
-    def _estimated_bound(self, method: str, entries: Array, values: Array) -> float:
-        b = self.bound(method)._entries(entries[:, None], entries)
-        joint = self._joint[np.ix_(entries, entries)]
-        return float(values @ (b / np.where(joint > 0, joint, np.inf)) @ values)
 
     def _by_unit(self, values: Any, name: str) -> Array:
         if np.shape(values) != (len(self._labels),):
@@ -304,7 +328,7 @@ class ExposureDesign(Report):
         fault = "it is none of those listed"
         if len(pairs):
             one, other = (
-                f"unit {self._labels[k % n]} in the {('first', 'second')[k // n]}" for k in pairs[0]
+                f"unit {self._labels[k % n]} in the {_ORDINALS[k // n]}" for k in pairs[0]
             )
             fault = f"no assignment has {one} exposure and {other}"
         if self._listed is not None and np.packbits(seen).tobytes() not in self._listed:
@@ -324,67 +348,29 @@ class ExposureDesign(Report):
         return Table("Exposure design", rows, notes=self.notes)
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ExposureEffect(Fitted):
-    """The Horvitz-Thompson estimate, with an unbiased estimate of a bound on its variance."""
-
-    _effect: float
-    _variance: float
-    _method: str
-    _units: int
-    _name: str
-    _variance_by: Callable[[str], float]
-    _remarks: tuple[str, ...]
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimate, labelled "effect"."""
-        return pd.Series([self._effect], ["effect"], name="estimate")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The variance estimate, as a 1 x 1 DataFrame."""
-        return pd.DataFrame([[self._variance]], self.params.index, self.params.index)
-
-    @property
-    def method(self) -> str:
-        """The bound, either "optimal" or "aronow_samii"."""
-        return self._method
-
-    @property
-    def nobs(self) -> int:
-        """The number of units."""
-        return self._units
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What is guaranteed, and what is approximate."""
-        promise = (
-            "over the randomisation, the variance estimate is on average at least the truth, if "
-            "each outcome depends on its own exposure alone. The interval's coverage is "
-            "approximate."
-        )
-        return (*self._remarks, promise)
-
-    def compare(self) -> pd.DataFrame:
-        """The standard error by each bound.
-
-        Returns:
-            One row, with a column for each bound.
-        """
-        methods = ["aronow_samii", "optimal"]
-        return pd.DataFrame(
-            [roots(np.array(list(map(self._variance_by, methods))))], ["effect"], methods
-        )
-
-    @property
-    def _variances_and_references(self) -> tuple[Array, Sequence[Reference]]:
-        return np.array([self._variance]), [NORMAL]
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._name
-
-    def _table(self) -> Table:
-        title = f"Horvitz-Thompson estimate: {self.nobs} units, {self.method} bound"
-        return self._tabulated(title, self.notes)
+def _on_the_variance(
+    value: Value, estimator: str, observed: Observed, bound: Operator
+) -> list[str]:
+    if np.isnan(value.variance):
+        return [
+            warned(
+                "the units that were seen come together, as in a systematic sample or a single "
+                "cluster, so their residuals cannot show the variance of Hájek's estimate. It is "
+                "NaN. Use the default estimator, on outcomes less a constant fixed in advance."
+            )
+        ]
+    if value.variance < 0:
+        return [
+            warned(
+                "the estimate of the bound is negative, so the standard error is NaN. It is noisy, "
+                "above all where some pairs are rarely seen together."
+            )
+        ]
+    with contextlib.suppress(ConicVarError):
+        rival = observed.by(HAJEK, bound).variance
+        if estimator != HAJEK and 0 <= rival < MUCH_LESS * value.variance:
+            return [
+                f"these outcomes are far from a mean of zero. With estimator={HAJEK!r} the "
+                f"standard error is {rival**0.5:.3g}."
+            ]
+    return []

@@ -39,6 +39,7 @@ class DataFile:
     #: For a typed format, the value labels by column, and the columns that cannot be used.
     meanings: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     unusable: frozenset[str] = frozenset()
+    nominal: frozenset[str] = frozenset()
 
     @staticmethod
     def open(
@@ -76,9 +77,8 @@ class DataFile:
 
         table = flat(found.frame)
         typed = table if found.variables is None else flat(found.variables)
-        return DataFile(
-            path, table, typed, missing=missing, meanings=found.meanings, unusable=found.unusable
-        )
+        about = {name: getattr(found, name) for name in ("meanings", "unusable", "nominal")}
+        return DataFile(path, table, typed, missing=missing, **about)
 
     @staticmethod
     def of_cells(
@@ -114,6 +114,29 @@ class DataFile:
         oddities.warn_of_missing_codes(column, self._where(found))
         oddities.warn_of_labels(column, self._where(found))
         return column.rename(name)
+
+    def variable(self, name: str) -> Any:
+        """Its `values`, but as categories if the file has a label for every one of them."""
+        column, meanings = self.values(name), self.meanings_of(name)
+        if column.nunique() <= 2:
+            return column
+        if meanings and column.dropna().isin(list(meanings)).all():
+            return Coded(column, meanings).spelled()
+        if meanings or self._find(name) in self.nominal:
+            kind = "has labels for some of its values" if meanings else "is declared nominal"
+            warn(
+                f"{self._where(name)} {kind}, but was used as a number. For categories, write "
+                f"C({name})."
+            )
+        return column
+
+    def as_written(self, name: str, label: str) -> Any:
+        """The column's own text, in which `label` is no missing value; None unless it occurs."""
+        cells = self.table[found := self._find(name)]
+        if not (self.is_text and (cells == label).any()):
+            return None
+        is_present = cells.index.isin(self._present(found).index) | (cells == label).fillna(False)
+        return cells.astype(object).where(is_present).rename(name)
 
     def labels(self, name: str, date_format: str | None = None) -> Any:
         """Ids, which become numbers only if that merges no two of them."""

@@ -48,7 +48,9 @@ def _readstat(source: Source, _: str | None) -> TypedTable:
     read = getattr(optional("pyreadstat", source), reader.get(source.kind, "read_sav"))
     frame, about = read(source.stream())
     numeric = frame.select_dtypes("number")
-    return TypedTable(frame, {k: v for k, v in about.variable_value_labels.items() if k in numeric})
+    meanings = {k: v for k, v in about.variable_value_labels.items() if k in numeric}
+    nominal = frozenset(k for k in numeric if about.variable_measure.get(k) == "nominal")
+    return TypedTable(frame, meanings, nominal=nominal)
 
 
 READERS: dict[str, Callable[[Source, str | None], TypedTable]] = {

@@ -22,6 +22,8 @@ class TypedTable:
     variables: Any = None
     #: The columns that hold something other than one value in each row.
     unusable: frozenset[str] = frozenset()
+    #: The numeric columns that the file declares to be categories, as SPSS can.
+    nominal: frozenset[str] = frozenset()
 
     def tidied(self) -> "TypedTable":
         """With white space in text treated as it is in a text file."""

@@ -73,6 +73,11 @@ class Column:
         return is_unique and bool(_ROW_NUMBER.fullmatch(self.name))
 
     @property
+    def numbers_parallel_links(self) -> bool:
+        """As networkx's column "key" does, from 0 for each pair."""
+        return self.name == "key" and self.numbers is not None and self.numbers.min() == 0
+
+    @property
     def is_named_a_weight(self) -> bool:
         return bool(_WEIGHT.fullmatch(self.name))
 

@@ -13,6 +13,7 @@ from conicvar._labels.ids import factorize
 from conicvar._labels.networks.columns import Column, node_columns, possible_ends
 from conicvar._labels.networks.entries import is_indicator, strengths
 from conicvar._labels.networks.graph import Graph, Located, one_step
+from conicvar._labels.networks.surveys import warn_of_strangers, with_lists_split, without_padding
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, preview
 
@@ -46,6 +47,8 @@ class EdgeList(Graph):
             lines = preview(ends[0].labels.index[incomplete], 3)
             warn(f"{where}: {incomplete.sum()} rows ({lines}) lack an end, and are no links.")
 
+        names = [repr(end.name) for end in ends]
+        ends = [without_padding(end, known, where) for end in with_lists_split(ends, known)]
         own, *by_column = common_codes(known, *(end.distinct for end in ends))
         listed = np.unique(np.concatenate(by_column))
         if not (shared := np.isin(own, listed).sum()):
@@ -53,7 +56,7 @@ class EdgeList(Graph):
                 f"none of the data's nodes ({preview(known, 3)}) occurs in {where}, whose labels "
                 f"are {preview(ends[0].distinct, 3)}"
             )
-        if 2 * shared < min(len(own), len(listed)):
+        if are_apart := 2 * shared < min(len(own), len(listed)):
             warn(
                 f"only {shared} of the data's {len(own)} nodes are among the {len(listed)} of "
                 f"{where}. Check that both use the same ids."
@@ -66,11 +69,16 @@ class EdgeList(Graph):
         pairs = np.hstack([[first[is_link], other[is_link]] for other in others])
         pairs, size = pairs[:, pairs.min(axis=0, initial=0) >= 0], max(own.max(), listed[-1]) + 1
         linked = sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(size, size))
-        names = [repr(end.name) for end in ends]
         origin = f"the columns {', '.join(names[:-1])} and {names[-1]}"
-        if len(ends) > 2:
+        if len(names) > 2:
             origin += ", with the first linked to each of the others"
-        return Located(one_step(linked), own[codes], origin)
+        elif len(ends) > 2:
+            origin += ", with each list of ids split"
+        step, given = one_step(linked), (label for end in ends for label in end.distinct)
+        if not are_apart:
+            labels = dict(zip(np.concatenate(by_column).tolist(), given, strict=True))
+            warn_of_strangers(step, own, labels, where)
+        return Located(step, own[codes], origin)
 
 
 def _by_row(column: Column, codes: Array) -> Array:
@@ -85,7 +93,8 @@ def _which_are_links(columns: Sequence[Column], count: int, where: str) -> Array
     columns = [
         column
         for column in columns
-        if not (column.is_row_number or (column.is_running_count and count > 2))
+        if not (column.is_row_number or column.numbers_parallel_links)
+        and not (column.is_running_count and count > 2)
     ]
     weights = [column for column in columns if column.is_named_a_weight]
     weights = weights or (list(columns) if len(columns) == 1 else [])

@@ -24,15 +24,15 @@ def as_graph(network: Any, *, by_label: bool = False) -> Graph:
     """
     if isinstance(network, Graph):
         return network
-    package = type(network).__module__.partition(".")[0]
-    if package == "networkx":
+    packages = {kind.__module__.partition(".")[0] for kind in type(network).__mro__}
+    if "networkx" in packages:
         import networkx as nx
 
         # A graph lists its nodes as it met them, which is no order of the user's.
         count = range(len(network))
         nodes = list(count if all(k in network for k in count) else network)
         return _from_matrix(nx.to_scipy_sparse_array(network, nodes, weight=None), nodes)
-    if package == "polars":
+    if "polars" in packages:
         network = from_polars(network)
     return (
         _from_frame(network, by_label)
@@ -56,6 +56,8 @@ def lists_edges(frame: Any) -> bool:
 
 
 def _from_frame(frame: Any, by_label: bool) -> Graph:
+    for name in [name for name, cells in frame.items() if _holds_lists(cells)]:
+        frame = frame.explode(name).dropna(subset=[name]).infer_objects()
     if lists_edges(frame):
         return EdgeList.of([Column.of(name, values) for name, values in frame.items()])
     if frame.shape[1] == len(frame) + 1 and frame.iloc[:, 0].is_unique:
@@ -68,6 +70,11 @@ def _from_frame(frame: Any, by_label: bool) -> Graph:
         raise ConicVarError(f"the node {odd} does not occur exactly once in adjacency")
     order, labels = _aligned(rows, columns)
     return _from_matrix(_entries(frame.iloc[:, order]), labels)
+
+
+def _holds_lists(cells: Any) -> bool:
+    """A tuple may be one node's label."""
+    return cells.dtype == object and any(isinstance(x, list | set | np.ndarray) for x in cells)
 
 
 def _aligned(rows: Any, columns: Any) -> tuple[Array, Any]:

@@ -12,6 +12,7 @@ from scipy import sparse
 from conicvar._labels.agents import near_twins, positions_in
 from conicvar._labels.ids import as_column, factorize, is_missing
 from conicvar._labels.matching import Rows
+from conicvar._labels.networks.surveys import warn_of_strangers
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, Sparse, counted, preview
 
@@ -102,6 +103,8 @@ class Graph:
                 f"the node {odd[0]} does not occur exactly once in adjacency, whose labels are "
                 f"{preview(own, 3)}.{''.join(twins)}"
             )
+        if not self._is_numbered:
+            warn_of_strangers(self.step, places, dict(enumerate(own)), self.path or "the network")
         return Located(self.step, places[codes], origin)
 
     def _counts_from_one(self, labels: Any) -> bool:

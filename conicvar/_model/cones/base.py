@@ -20,6 +20,7 @@ from conicvar._size.bound import Generators
 from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError, SolverError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, frozen, precision_of
+from conicvar._support.limits import require_memory
 from conicvar._support.linalg import TOLERANCE, Packing, positive_part, require_dense
 from conicvar._symmetry.eigenbasis import RAY_LIMIT, Eigenbasis, default_eigenbasis
 from conicvar._symmetry.layouts import candidates, reduce_alone, refuse_long_panel
@@ -27,6 +28,8 @@ from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: A cone's inequalities are held as a dense array, with at most this many rows.
 INEQUALITY_LIMIT = 4000
+#: A design and its prior, once reduced, take about this many copies of a symmetry's blocks.
+REDUCED_COPIES = 13
 
 
 class Cone:
@@ -172,10 +175,6 @@ class Cone:
     def _extreme_rays(self) -> Generators | None:
         """Members whose sums are the cone, if they are few or form smooth families."""
         return None
-
-    def _gigabytes(self) -> float:
-        """The memory that its working form takes in a program, if that can be much."""
-        return 0.0
 
     def _hints(self) -> Sequence[Operator]:
         """Operators whose ids suggest the cone's symmetries."""
@@ -355,10 +354,6 @@ def require_inequalities(count: int, cone: Cone) -> None:
         )
 
 
-def gigabytes_of(cone: Cone) -> float:
-    return sum(summand._gigabytes() for summand in cone._summands())
-
-
 def variances_of(cone: Cone) -> Array | None:
     return cone._variances()
 
@@ -396,6 +391,9 @@ def reductions(
 ) -> Iterator[tuple[list[Piece], list[Blocks]]]:
     """The cone and the operators under each symmetry that they share, best first."""
     for symmetry in candidates(operators, [*cone._hints(), *hints]):
+        sizes = symmetry.packing.sizes.astype(float)
+        subject = f"this design, with blocks of size up to {sizes.max():.0f},"
+        require_memory(REDUCED_COPIES * np.sum(sizes**2), subject)
         blocks = reduce_all(symmetry, operators)
         if blocks is not None and (pieces := cone._pieces(symmetry)) is not None:
             yield pieces, blocks

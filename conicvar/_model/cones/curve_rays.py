@@ -12,6 +12,7 @@ from conicvar._model.cones.pieces import Completion, Margin, Piece, Rays
 from conicvar._support import chebyshev
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse
+from conicvar._support.limits import require_memory, require_time
 from conicvar._support.linalg import PRODUCT_ERROR
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
@@ -26,6 +27,8 @@ MEMBER_TOLERANCE = 1e-7
 ZOOMS = {1: (4, 8), 2: (10, 3), 3: (16, 2)}
 #: With several parameters, a least value is bounded to within this share of itself.
 MARGIN_SLACK = 0.05
+#: A program holds about this many copies of the matrices at a curve's nodes, and at its points.
+COPIES = 8
 
 
 class CurveRays(Rays):
@@ -45,8 +48,10 @@ class CurveRays(Rays):
             )
         if any(symmetry.reduce(curve.nodes[k]) is None for k in (0, len(curve.nodes) // 3)):
             return None  # Before any memory is taken.
+        _require_copies(len(curve.nodes), symmetry)
         values = np.empty((len(curve.nodes), symmetry.packing.length))
         for k, node in enumerate(curve.nodes):
+            require_time("reducing a curve")
             if (blocks := symmetry.reduce(node)) is None:
                 return None
             values[k] = blocks.vector()
@@ -54,6 +59,7 @@ class CurveRays(Rays):
 
     @cached_property
     def generators(self) -> list[Blocks]:  # type: ignore[override]
+        _require_copies(len(self.points), self.symmetry)
         vectors = self._vectors(self.points)
         return [self.symmetry.unpack(vector / np.linalg.norm(vector)) for vector in vectors]
 
@@ -100,30 +106,42 @@ class CurveRays(Rays):
         return b.times(0)
 
     def contains(self, sigma: Blocks) -> bool:
-        """Nonnegative least squares on a grid, which is made finer around the points in use."""
+        return self._fitted(sigma.vector() / (sigma.frobenius() or 1.0), *self._frame) is not None
+
+    def part_of(self, sigma: Blocks, others: Sparse) -> Blocks | None:
+        from scipy.sparse.linalg import lsmr
+
+        both = np.column_stack([self._values.T, sigma.vector()])
+        both -= others.T @ np.column_stack([lsmr(others.T, x, 0, 1e-15, 1e-15)[0] for x in both.T])
+        shares = self._fitted(both[:, -1] / sigma.frobenius(), *np.linalg.qr(both[:, :-1]))
+        return None if shares is None else self.symmetry.unpack(shares @ self._values)
+
+    def _fitted(self, vector: Array, frame: Array, nodes: Array) -> Array | None:
+        """The nodes' weights in a sum of members that matches `vector`, if there is one.
+
+        This is nonnegative least squares on a grid, which is made finer around the points in use.
+        """
         from scipy.optimize import nnls
 
-        (frame, nodes), d = self._orthonormal, self.curve.box.dimension
+        d, inside = self.curve.box.dimension, frame.T @ vector
         tolerance, (zooms, finer) = max(MEMBER_TOLERANCE, self.curve.error), ZOOMS[d]
-        vector = sigma.vector() / (sigma.frobenius() or 1.0)
-        inside = frame.T @ vector
         outside = np.linalg.norm(vector - frame @ inside)
         line, spacing = np.linspace(0, np.pi, FINE_POINTS[d], retstep=True)
         angles, used = chebyshev.grid([line] * d), np.empty((0, d))
         stencil = chebyshev.grid([np.linspace(-1, 1, 2 * finer + 1)] * d)
         for _ in range(zooms if outside <= tolerance else 0):
             tried = np.unique(np.vstack([angles, used]), axis=0)
-            members = nodes @ chebyshev.interpolation(self.curve.counts, np.cos(tried)).T
-            members /= np.linalg.norm(members, axis=0)
-            shares, missed = nnls(members, inside, maxiter=100 * len(tried))
+            weights = chebyshev.interpolation(self.curve.counts, np.cos(tried)).T
+            weights /= np.linalg.norm(nodes @ weights, axis=0).clip(PRODUCT_ERROR)
+            shares, missed = nnls(nodes @ weights, inside, maxiter=100 * len(tried))
             if np.hypot(missed, outside) <= tolerance:
-                return True
+                return np.asarray(weights @ shares)
             used = (tried[shares > 0, None] + spacing * stencil).reshape(-1, d)
             spacing /= finer
-        return False
+        return None
 
     @cached_property
-    def _orthonormal(self) -> tuple[Array, Array]:
+    def _frame(self) -> tuple[Array, Array]:
         return tuple(np.linalg.qr(self._values.T))  # type: ignore[return-value]
 
     @cached_property
@@ -147,6 +165,11 @@ class CurveRays(Rays):
     def _series(self, b: Blocks) -> Array:
         """Of tr(BΣ)."""
         return chebyshev.series_of((self._values @ b.vector()).reshape(self.curve.counts))
+
+
+def _require_copies(count: int, symmetry: Symmetry) -> None:
+    subject = f"{count} members of a curve, of {symmetry.n:,} rows each,"
+    require_memory(COPIES * count * symmetry.packing.length, subject)
 
 
 def _spread(curve: Curve, counts: dict[int, int]) -> Array:

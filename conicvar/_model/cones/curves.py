@@ -22,6 +22,7 @@ from conicvar._operators.units import Units, diagonal_of
 from conicvar._support.chebyshev import grid, interpolation
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Parameter, as_array
+from conicvar._support.limits import require_memory, require_time
 from conicvar._support.linalg import PRODUCT_ERROR
 
 #: The numbers of Chebyshev points that are tried along an axis, until the polynomial matches.
@@ -129,6 +130,7 @@ class Curve:
 def require_room(count: int, example: Operator) -> None:
     is_dense = isinstance(example, Explicit) and isinstance(example.matrix, np.ndarray)
     require_entries(count, example.size, example.size if is_dense else STRUCTURED_ROWS)
+    require_memory(count * example.size**2 * is_dense, f"the {count} matrices of this curve")
 
 
 def require_entries(count: int, n: int, counted_rows: int) -> None:
@@ -154,8 +156,12 @@ class _Sampler:
         )
 
     def at(self, points: Array) -> list[Operator]:
-        matrices = (self._function(self._box.parameter(point)) for point in points)
-        return [x / (float(diagonal_of(self._units.covariance(x)).sum()) or 1.0) for x in matrices]
+        return list(map(self._of_unit_trace, points))
+
+    def _of_unit_trace(self, point: Array) -> Operator:
+        require_time("evaluating a curve")
+        x = self._function(self._box.parameter(point))
+        return x / (float(diagonal_of(self._units.covariance(x)).sum()) or 1.0)
 
     def images(self, matrices: Iterable[Operator]) -> Array:
         return np.array([self._units.covariance(x)._apply(self._probes).ravel() for x in matrices])

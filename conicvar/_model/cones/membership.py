@@ -1,13 +1,15 @@
 """Membership of a cone and of its dual. A solver may propose an answer; NumPy confirms it."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from conicvar._model.cones.first_order import margin_iterates
-from conicvar._model.cones.pieces import Completion, Margin, Piece, Posed
+from conicvar._model.cones.pieces import Completion, Margin, Piece, Posed, Rays
 from conicvar._solvers.backend import SOLVED, TIGHT_ACCURACY, installed, run
 from conicvar._solvers.constraints import Affine
 from conicvar._solvers.costs import MEMORY_LIMIT, Shape, splitting_step_seconds
@@ -62,6 +64,13 @@ def contains(pieces: Sequence[Piece], sigma: Blocks) -> bool:
         return True
     if len(pieces) < 2 or sigma.lowest() < -TOLERANCE * sigma.norm() or is_rank_one(sigma):
         return False  # An extreme ray of the PSD cone is in a sum only if it is in a summand.
+    for k, curve in ((k, piece) for k, piece in enumerate(pieces) if not piece.is_finite):
+        others = [*pieces[:k], *pieces[k + 1 :]]
+        part = curve.part_of(sigma, sparse.vstack([other.span for other in others], "csr"))
+        if part is not None and part.frobenius():
+            with contextlib.suppress(SolverError):
+                if separate([Rays([part]), *others], sigma) is None:
+                    return True
     return separate(pieces, sigma) is None
 
 

@@ -17,12 +17,11 @@ from conicvar._operators.units import Units
 from conicvar._size.bound import Continuum, Generators, Member
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Parameter, parameter_text
+from conicvar._support.limits import require_memory
 from conicvar._symmetry.symmetry import Symmetry
 
 #: Any curve that is not a straight line needs about this many nodes.
 FEWEST_NODES = 16
-#: A program on a curve holds about this many copies of the matrices at its nodes.
-COPIES = 8
 
 
 class Parametric(Cone):
@@ -111,9 +110,6 @@ class Parametric(Cone):
         cone._units = self._units.then(units)
         return cone
 
-    def _gigabytes(self) -> float:
-        return COPIES * len(self._given_curve.nodes) * self._n**2 / 2 * 8e-9
-
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         return None if (piece := CurveRays.under(symmetry, self._curve)) is None else [piece]
 
@@ -145,6 +141,7 @@ class CorrelationModel(Parametric):
     @cached_property
     def _given_curve(self) -> Curve:  # type: ignore[override]
         require_entries(FEWEST_NODES, self._n, self._n)
+        require_memory(FEWEST_NODES * self._n**2 / 2, f"the matrices of {self!r}")
         return Curve.of(self._correlations, self._box)
 
     def _variances(self) -> Array:

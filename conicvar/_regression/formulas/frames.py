@@ -54,7 +54,8 @@ def as_frame(data: Any) -> Any:
 
 def _without_r_missing(data: Any) -> Any:
     for k, (name, column) in enumerate(data.items()):
-        if column.dtype.kind in "if" and (marked := column == R_MISSING).any():
+        can_hold_it = column.dtype.kind in "if" and getattr(column.dtype, "itemsize", 8) >= 4
+        if can_hold_it and (marked := column == R_MISSING).any():
             warn(
                 f"the column {name!r} has {R_MISSING} in {marked.sum()} rows. That is R's NA, and "
                 f"was read as missing. {R_REMEDY}."

@@ -69,6 +69,26 @@ def parse(formula: str, columns: Sequence[Any]) -> Parsed:
     return replace(parsed, cautions=list(map(parsed.restored, cautions)))
 
 
+def separate_terms(outcome: str, text: str, columns: Sequence[Any]) -> dict[str, Parsed]:
+    """For the right side `text`, a formula for each term: the outcome on a constant and it."""
+    from formulaic import Formula
+
+    whole = parse(f"{outcome} ~ 1 + {text}", columns) if len(_split(text, "~|")) == 1 else None
+    if whole is None or whole.shifts or len(whole.model.rhs) < 2 or str(whole.model.rhs[0]) != "1":
+        raise ConicVarError(
+            f"{text!r} must be terms such as 'log(x) + C(g)', with no ~, |, lags or '- 1'"
+        )
+    constant, *terms = whole.model.rhs
+    return {
+        str(term).strip("`") if len(term.factors) == 1 else str(term): replace(
+            whole,
+            model=Formula(lhs=whole.model.lhs, rhs=[constant, term]),
+            direct=[outcome, *_names([[term]], columns)],
+        )
+        for term in terms
+    }
+
+
 def as_effect(text: str, columns: Sequence[Any]) -> tuple[str, ...]:
     """The columns of an effect that is written `a`, `a^b` or `a:b`."""
     if text in columns:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conicvar._labels.calendar import looks_like_days
 from conicvar._regression.formulas.parsing import Parsed, first_line, is_categorical
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import preview
@@ -131,6 +132,12 @@ def as_categories(values: Any, name: str, declaration: str | None) -> Any:
         "boolean",
     ):
         return values.astype(float)
+    if declaration is not None and looks_like_days(values):
+        warn(
+            f"column {name!r} holds dates as text, and was read as categories. To say so, "
+            f"{declaration}; for a trend, give it as dates or as a number of days."
+        )
+        return values.astype(str).astype("category")
     numeric = values.astype(str).str.fullmatch(r"\W*\d[\d.,' ]*([eE][-+]?\d+)?\W*")
     if numeric.mean() > 0.5 and declaration is not None:
         example = values.iloc[pd.to_numeric(values, errors="coerce").isna().argmax()]

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from conicvar._experiments.adjustment.covariates import Covariates
 from conicvar._experiments.assignment import Assignment
-from conicvar._experiments.covariates import Covariates
 from conicvar._inference.joint import VarianceMoments
 from conicvar._labels.ids import Ids
 from conicvar._operators.leverage import Leverage
@@ -20,7 +20,7 @@ from conicvar._regression.residuals.maker import HIDDEN
 from conicvar._regression.residuals.moments import moments_of_scores
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, counted, preview
-from conicvar._support.linalg import gram_root
+from conicvar._support.linalg import gram_root, require_dense
 
 #: A batch of clusters has about this many entries when it is written out.
 BATCH_ENTRIES = 1_000_000
@@ -28,10 +28,45 @@ BATCH_ENTRIES = 1_000_000
 IDENTIFIED = 1e-6
 
 
+#: With more regressors than rows, collinearity could still save the fit. It is tried up to here.
+FEW_COLUMNS = 1000
+
+
+class _CannotFit(Exception):
+    """Some effect is not identified, or rests on one unit alone."""
+
+
+def lin_regression(assigned: Assignment, covariates: Covariates) -> "LinRegression":
+    """If it cannot be fitted, the error names the covariates that cause that."""
+
+    def attempt(chosen: Covariates) -> LinRegression | None:
+        try:
+            return LinRegression(assigned, chosen)
+        except _CannotFit:
+            return None
+
+    if (fit := attempt(covariates)) is not None:
+        return fit
+    noun = "cluster" if assigned.is_clustered else "row"
+    if odd := [name for name in covariates.names if attempt(covariates.only(name)) is None]:
+        raise ConicVarError(
+            f"{preview(odd)} cannot be given a slope in each arm: it does not vary there, or only "
+            f"in one {noun}. Leave it out, or group its values"
+        )
+    raise ConicVarError(
+        f"{preview(covariates.names)} make {counted(len(covariates.columns), 'covariate')}, with "
+        f"each category counted. In some arm they are too many for its {noun}s, or collinear. Use "
+        "fewer"
+    )
+
+
 class LinRegression:
     def __init__(self, assigned: Assignment, covariates: Covariates) -> None:
         self._clusters, self.notes = assigned.clusters, list[str]()
         self._x, contrasts = self._regressors(assigned, covariates)
+        if self._x.shape[1] > max(len(assigned.y), FEW_COLUMNS):
+            raise _CannotFit
+        require_dense(self._x.shape[1], "a slope for each covariate in each arm")
         gram = (self._x.T @ self._x).toarray()
         self._root = root = gram_root(gram, np.sqrt(gram.diagonal()))
         self.residual_df = len(assigned.y) - root.shape[1]
@@ -39,12 +74,7 @@ class LinRegression:
         missed = np.linalg.norm(gram @ loadings - contrasts) / np.linalg.norm(contrasts)
         self._influence = self._x @ loadings
         if missed > IDENTIFIED or (corrected := self._corrected()) is None:
-            noun = "cluster" if assigned.is_clustered else "row"
-            raise ConicVarError(
-                f"the {counted(len(covariates.columns), 'covariate')}, with each category counted, "
-                f"cannot be fitted within each arm, or not without some one {noun}. They are too "
-                f"many for its {noun}s, or one does not vary there. Use fewer"
-            )
+            raise _CannotFit
         self._d, y = corrected, assigned.y - assigned.y.mean()
         self.effects: Array = self._influence.T @ y
         residuals = y - self._x @ (root @ (root.T @ (self._x.T @ y)))
@@ -70,7 +100,7 @@ class LinRegression:
             named = preview(np.array(covariates.columns)[is_rare])
             self.notes.append(f"{named}: too rare for a slope in each arm, so the arms share one.")
         own = sparse.hstack([np.ones((len(arm), 1)), x[:, ~is_rare]], format="csr")
-        by_arm = [sparse.diags_array(1.0 * (arm.codes == a)) @ own for a in range(arm.count)]
+        by_arm = [arm.indicators[[a]].T.multiply(own) for a in range(arm.count)]
         differences = np.vstack([-np.ones(arm.count - 1), np.eye(arm.count - 1)])
         contrasts = np.kron(differences, own.mean(axis=0)[:, None])
         regressors = sparse.hstack([*by_arm, x[:, is_rare]], format="csr")

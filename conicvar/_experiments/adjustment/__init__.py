@@ -1,0 +1,1 @@
+"""Baseline covariates: their columns, what can be wrong with them, and each way to adjust."""
