@@ -23,6 +23,16 @@ _AS_CATEGORIES = re.compile(r"C\(\s*`?([^`(),]+?)`?\s*\)")
 
 
 @dataclass(frozen=True)
+class Shares:
+    """Each cluster's share of the rows in its block and arm."""
+
+    cell_of: Ids
+    values: Array
+    #: One less that share, which is what the arm's mean leaves of the cluster's own variance.
+    rest: Array
+
+
+@dataclass(frozen=True)
 class Assignment:
     """The rows that can be used."""
 
@@ -55,6 +65,12 @@ class Assignment:
     def cells(self) -> Ids:
         """Each row's block and arm, numbered by block and then by arm. None is empty."""
         return Ids(len(self.arms) * self.blocks.codes + self.arm)
+
+    @cached_property
+    def shares(self) -> Shares:
+        cell_of = Ids(self.clusters.first(self.cells.codes))
+        shares = self.clusters.sizes / self.cells.sizes[cell_of.codes]
+        return Shares(cell_of, shares, np.where(shares < 1, 1 - shares, np.inf))
 
     def by_block(self, values: Array) -> Array:
         """One value for each cell, as blocks by arms."""

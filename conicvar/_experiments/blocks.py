@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from conicvar._experiments.assignment import Assignment
-from conicvar._labels.ids import Ids
 from conicvar._support.inputs import Array
 
 
@@ -84,24 +83,8 @@ class BlockEstimates:
     noise: ArmNoise
 
 
-@dataclass(frozen=True)
-class Shares:
-    """Each cluster's share of the rows in its block and arm."""
-
-    cell_of: Ids
-    values: Array
-    #: One less that share, which is what the arm's mean leaves of the cluster's own variance.
-    rest: Array
-
-    @staticmethod
-    def of(assigned: Assignment) -> "Shares":
-        cell_of = Ids(assigned.clusters.first(assigned.cells.codes))
-        shares = assigned.clusters.sizes / assigned.cells.sizes[cell_of.codes]
-        return Shares(cell_of, shares, np.where(shares < 1, 1 - shares, np.inf))
-
-
 def block_design(assigned: Assignment, places: Array, moderators: int) -> BlockDesign:
-    counts = assigned.by_block(Shares.of(assigned).cell_of.sizes)
+    counts = assigned.by_block(assigned.shares.cell_of.sizes)
     is_large = np.all(counts >= 2, axis=1)
     noise = _typical_noise(assigned, counts, is_large)
     return BlockDesign(assigned.blocks.sizes, is_large, noise, places, moderators)
@@ -109,7 +92,7 @@ def block_design(assigned: Assignment, places: Array, moderators: int) -> BlockD
 
 def block_estimates(assigned: Assignment, y: Array, is_large: Array) -> BlockEstimates:
     """For the outcomes `y`, which may have been adjusted."""
-    cells, shares = assigned.cells, Shares.of(assigned)
+    cells, shares = assigned.cells, assigned.shares
     means, cell_of = cells.sums(y) / cells.sizes, shares.cell_of
     totals = assigned.clusters.sums(y - means[cells.codes]) / cells.sizes[cell_of.codes]
     own = assigned.by_block(cell_of.sums(totals**2 / shares.rest))
@@ -127,7 +110,7 @@ def cr2_expectation(assigned: Assignment, own_shares: Array) -> float:
     A shock to a cluster with the share p adds p² to its arm's variance. CR2 finds 1 - p of that in
     the cluster itself, and q²/(1 - q) in each other cluster with the share q.
     """
-    shares = Shares.of(assigned)
+    shares = assigned.shares
     scaled = shares.values**2 / shares.rest
     found = 1 - shares.values + shares.cell_of.sums(scaled)[shares.cell_of.codes] - scaled
     targets = own_shares[assigned.block_of.codes] * shares.values**2

@@ -159,3 +159,8 @@ class Scaled(Operator):
 
     def _is_psd(self) -> bool:
         return self.inner._is_psd()
+
+
+def typical_variances(members: Sequence[Operator]) -> Array:
+    """Each matrix counts alike, whatever its scale."""
+    return np.asarray(sum(sizes / (sizes.max() or 1.0) for sizes in map(row_sizes, members)))

@@ -195,8 +195,10 @@ def in_some_layout(design: Design, others: Sequence[Operator], read: Callable[[L
         try:
             return read(layout)
         except NotAlike as error:
-            causes.append(f"{error} does not treat them alike")
-    cause = causes[0] if causes else "its rows are not a balanced grid of that kind"
+            causes.append(str(error))
+    cause = "its rows are not a balanced grid of that kind"
+    if causes:  # A layout that fits W says more than one that does not.
+        cause = f"{min(causes, key='W'.__eq__)} does not treat them alike"
     raise TooLargeError(
         f"an exact proof takes up to {MAX_ROWS} rows, or any number of units that the design "
         f"treats alike, with up to {MAX_ROWS} periods unless those are alike too. This design has "

@@ -1,13 +1,18 @@
-"""How often an experiment's 95% interval covers the effect once it is adjusted for covariates.
+"""Adjusting an experiment for covariates: error, coverage and length, beside the simple rivals.
 
 python tests/benchmarks/covariate_coverage.py [ASSIGNMENTS]
 
-The potential outcomes are fixed, and only the assignment is drawn. Lengths are relative to those
-without covariates.
+The potential outcomes are fixed, and only the assignment is drawn. Each cell has the root mean
+squared error, the coverage of 95% intervals and their mean length; the first and the last are over
+those with no adjustment. The public trials need CONICVAR_DATA, and keep their outcomes under any
+assignment.
 """
 
+import os
 import sys
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,49 +20,82 @@ from joblib import Parallel, delayed
 
 import conicvar as cv
 
-#: Each block's units, and how many of them are treated.
-DESIGNS = {
-    "10 pairs": [(2, 1)] * 10,
-    "10 blocks of 2 to 6": [(2, 1), (3, 1), (4, 2), (5, 4), (6, 3)] * 2,
-    "40 pairs": [(2, 1)] * 40,
-}
-#: The untreated outcome and the effect, from two covariates and noise.
+#: The untreated outcome and the effect, from a covariate and noise.
 OUTCOMES = {
-    "predictive": lambda x, noise: (2 * x[0] + noise, 1 + 0 * noise),
-    "useless": lambda x, noise: (noise, 1 + 0 * noise),
-    "skewed": lambda x, noise: (np.exp(x[0]) + noise, 1 + 0 * noise),
-    "varying effect": lambda x, noise: (2 * x[0] + noise, 3 + x[0]),
+    "linear": lambda x, noise: (2 * x + noise, 1 + 0 * x),
+    "useless": lambda x, noise: (noise, 1 + 0 * x),
+    "curved": lambda x, noise: (np.log(x) + noise / 2, 1 + 0 * x),
+    "varying effect": lambda x, noise: (x + noise, 1 + x),
 }
 POPULATIONS = 10
 
 
-def trial(blocks, outcome, draws, seed):
-    """The coverage and the mean length, without and with the covariates."""
+def synthetic(blocks, size, outcome, rng):
+    """A skewed covariate and a useless one. Up to five blocks are strata of the first."""
+    n = blocks * size
+    x = rng.lognormal(size=n)
+    data = pd.DataFrame({"a": np.sort(x) if blocks <= 5 else x, "b": rng.normal(size=n)})
+    data["base"], data["gain"] = OUTCOMES[outcome](data.a, rng.normal(size=n))
+    return data.assign(block=np.arange(n) // size, unit=range(n), z=np.arange(n) % 2)
+
+
+def public(name, columns, rng):
+    data = pd.read_csv(Path(os.environ["CONICVAR_DATA"], name)).reset_index()
+    data = data[list(columns.values())].set_axis(list(columns), axis=1)
+    return data.assign(gain=0.0, b=data.b == data.b[0])
+
+
+AWARDS = {"base": "Bagrut_status", "z": "treated", "block": "pair", "unit": "school_id"}
+NPK = {"base": "yield", "z": "N", "block": "block", "unit": "index"}
+DESIGNS = {
+    f"{blocks} blocks of {size}, {outcome}": partial(synthetic, blocks, size, outcome)
+    for blocks, size, outcomes in [
+        (2, 100, ["curved", "useless"]),
+        (5, 8, ["linear", "curved", "varying effect"]),
+        (10, 2, ["linear", "useless"]),
+        (50, 2, ["linear", "curved"]),
+    ]
+    for outcome in outcomes
+}
+if "CONICVAR_DATA" in os.environ:
+    DESIGNS["awards"] = partial(public, "awards.csv", AWARDS | {"a": "lagscore", "b": "sex"})
+    DESIGNS["npk"] = partial(public, "npk.csv", NPK | {"a": "P", "b": "K"})
+
+ours = partial(cv.experiment, "y ~ z", blocks="block", clusters="unit")
+METHODS = {
+    "none": ours,
+    "across_blocks": partial(ours, covariates=["a", "b"]),
+    "within_blocks": partial(ours, covariates=["a", "b"], adjustment="within_blocks"),
+    "least squares, CR2": partial(
+        cv.regress, "y ~ z + a + b | block", unit="unit", method="cr2", inference="satterthwaite"
+    ),
+    "Lin, no blocks": partial(ours, covariates=["a", "b"], blocks=None),
+}
+
+
+def trial(design, draws, seed):
+    """By method: the mean squared error, the coverage and the mean length."""
     warnings.simplefilter("ignore")
-    rng = np.random.default_rng(seed)
-    block = np.repeat(range(len(blocks)), [n for n, _ in blocks])
-    *x, noise = rng.normal(size=(3, len(block)))
-    (base, gains), results = outcome(x, noise), []
-    data = pd.DataFrame({"block": block, "x0": x[0], "x1": x[1]})
+    data, results = design(rng := np.random.default_rng(seed)), []
+    units = data.groupby("unit")[["block", "z"]].first()
     for _ in range(draws):
-        data["treated"] = np.concatenate([rng.permutation(n) < m for n, m in blocks])
-        data["y"] = base + data.treated * gains
-        for covariates in (None, ["x0", "x1"]):
-            fit = cv.experiment("y ~ treated", data, blocks="block", covariates=covariates)
-            lower, upper = fit.conf_int().iloc[0]
-            results.append((lower <= gains.mean() <= upper, upper - lower))
-    return np.reshape(results, (draws, 2, 2)).mean(axis=0)
+        data["z"] = data.unit.map(units.groupby("block").z.transform(rng.permutation))
+        data["y"], truth = data.base + data.z * data.gain, data.gain.mean()
+        for method in METHODS.values():
+            try:
+                low, high = method(data).conf_int().loc["z"]
+            except cv.ConicVarError:
+                results.append([np.nan] * 3)
+            else:
+                results.append((((low + high) / 2 - truth) ** 2, low <= truth <= high, high - low))
+    return np.nanmean(np.reshape(results, (draws, len(METHODS), 3)), axis=0)
 
 
 if __name__ == "__main__":
     draws = int((*sys.argv, 1000)[1]) // POPULATIONS
-    print("design |", " | ".join(OUTCOMES), ": coverage without, and with (its length)")
-    for name, blocks in DESIGNS.items():
-        cells = [name]
-        for outcome in OUTCOMES.values():
-            runs = Parallel(-1)(
-                delayed(trial)(blocks, outcome, draws, s) for s in range(POPULATIONS)
-            )
-            (plain, length), (adjusted, shorter) = np.mean(runs, axis=0)
-            cells.append(f"{plain:.3f}, {adjusted:.3f} ({shorter / length:.2f})")
-        print(" | ".join(cells), flush=True)
+    print("| design |", " | ".join(METHODS), "|")
+    for name, design in DESIGNS.items():
+        runs = Parallel(-1)(delayed(trial)(design, draws, s) for s in range(POPULATIONS))
+        plain, *rest = np.mean(runs, axis=0)
+        cells = [f"{(m / plain[0]) ** 0.5:.2f}, {c:.3f}, {w / plain[2]:.2f}" for m, c, w in rest]
+        print(f"| {name} | {plain[1]:.3f} |", " | ".join(cells), "|", flush=True)

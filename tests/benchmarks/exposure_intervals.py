@@ -10,7 +10,8 @@ import numpy as np
 
 import conicvar as cv
 
-DRAWS, POPULATIONS, METHODS = 40_000, 20, ("optimal", "aronow_samii")
+DRAWS, POPULATIONS = 40_000, 20
+METHODS = [{}, {"method": "aronow_samii"}, {"estimator": "hajek"}]
 
 
 def ring(rng, n):
@@ -45,11 +46,11 @@ def binary(rng, n):
 DESIGNS = [(ring, 30), (ring, 120), (switchback, 30), (switchback, 120), (neighbours, 30)]
 DESIGNS += [(neighbours, 150), (complete, 30), (complete, 100)]
 OUTCOMES = {
-    "effect 0": normal(0),
     "0.5": normal(0.5),
     "3": normal(3),
     "0.5, mean 3": normal(0.5, 3),
     "0/1": binary,
+    "log-normal": lambda rng, n: rng.lognormal(size=n) + np.array([[0.5], [0]]),
 }
 
 
@@ -59,8 +60,8 @@ def results(design, first, second, outcomes, rng, count):
     for rows in rng.integers(DRAWS, size=(POPULATIONS, count // POPULATIONS)):
         y = outcomes(rng, first.shape[1])
         for a, b in zip(first[rows], second[rows], strict=True):
-            for method in METHODS:
-                fit = design.estimate(np.where(a, *y), a, b, method=method)
+            for method in METHODS if a.any() and b.any() else ():
+                fit = design.estimate(np.where(a, *y), a, b, **method)
                 low, high = np.ravel(fit.conf_int())
                 covers, rejects = low <= np.mean(y[0] - y[1]) <= high, low > 0 or high < 0
                 found.append([covers, high - low, rejects, np.isnan(low)])
@@ -69,13 +70,16 @@ def results(design, first, second, outcomes, rng, count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("Each cell: coverage, length over Aronow and Samii's, and the power of both.")
-    print(" | ".join(["design", *OUTCOMES, "most negative"]))
+    print("Each cell: coverage, length over Aronow and Samii's, and power; then the same by Hájek.")
+    print(" | ".join(["| design", *OUTCOMES, "most NaN |"]))
     for kind, n in DESIGNS:
         rng = np.random.default_rng(n)
         design = cv.exposure_design(*(exposures := kind(rng, n)))
         count = int((*sys.argv, 2000)[1])
         rows = [results(design, *exposures, each, rng, count) for each in OUTCOMES.values()]
-        cells = [f"{a[0]:.3f}, {a[1] / b[1]:.2f}, {a[2]:.2f}/{b[2]:.2f}" for a, b in rows]
-        negative = max(ours[3] for ours, _ in rows)
-        print(" | ".join([f"{kind.__name__}, {n}", *cells, f"{negative:.3f}"]), flush=True)
+        cells = [
+            "; ".join(f"{x[0]:.3f}, {x[1] / rival[1]:.2f}, {x[2]:.2f}" for x in (ours, hajek))
+            for ours, rival, hajek in rows
+        ]
+        void = np.max(rows, axis=(0, 1))[3]
+        print(" | ".join([f"| {kind.__name__}, {n}", *cells, f"{void:.3f} |"]), flush=True)

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/shortest_regression.py [DESIGN ...]
 
-It prints the table in docs/choosing.md. Every method but "adjusted" is a fixed quadratic form with
+It prints the table in docs/intervals.md. Every method but "adjusted" is a fixed quadratic form with
 a fixed critical value, so one fit gives its result on thousands of samples. The real designs need
 CONICVAR_DATA, and SCPC needs the package scpc-python.
 """
@@ -11,6 +11,7 @@ import os
 import sys
 import warnings
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
 
-DRAWS, REFITS, Z = 4000, 100, stats.norm.ppf(0.975)
+DRAWS, REFITS, Z = 4000, 400, stats.norm.ppf(0.975)
 #: An oracle who knows the variance finds an effect of this many standard errors 80% of the time.
 EFFECT = Z + stats.norm.ppf(0.8)
 METHODS = {
@@ -32,6 +33,7 @@ METHODS = {
     "adjusted": {"inference": "adjusted"},
     "cr3": {"method": "cr3", "inference": "satterthwaite"},
     "shortest": {"method": "shortest"},
+    "SCPC": {"method": "scpc"},
 }
 RNG = np.random.default_rng(0)
 
@@ -154,25 +156,42 @@ def trade():
     return "y ~ x", frame, {"dependence": cv.dependence.Dyadic("Origin", "Destination")}, errors
 
 
+def by_scpc(formula, frame):
+    """With its default bound of 0.03 on the average correlation."""
+    import statsmodels.formula.api as smf
+    from scpc import scpc
+
+    where = {"lon": "long", "lat": "lat"}
+    where = {"coords_euclidean": ["east", "north"]} if "east" in frame else where
+    return scpc(model := smf.ols(formula, frame).fit(), frame, ncoef=2, **where), model.model.exog
+
+
+def scpc_halves(formula, frame, errors):
+    """Its half-length is a multiple of the norm of some sums of scores. One fit gives that."""
+    found, x = by_scpc(formula, frame.assign(y=errors["iid"][:, 0]))
+    inverse = np.linalg.pinv(x)
+    loadings = found.w[:, 1:].T * inverse[1]
+    loadings -= loadings @ x @ inverse
+    norms = {name: np.linalg.norm(loadings @ y, axis=0) for name, y in errors.items()}
+    scale = np.ptp(found.scpcstats[1, -2:]) / 2 / norms["iid"][0]
+    return {name: scale * each for name, each in norms.items()}
+
+
 def results(formula, frame, options, errors):
-    """For each kind of errors: the estimates, and their intervals' half-lengths."""
-    fit = cv.regress(formula, frame.assign(y=errors["iid"][:, 0]), **options)
-    if fit.inference == "adjusted":
+    """For each kind of errors, the intervals' half-lengths."""
+    if options.get("method") == "scpc":
+        is_a_map = isinstance(options.get("dependence"), cv.dependence.Spatial)
+        return scpc_halves(formula, frame, errors) if is_a_map and find_spec("scpc") else {}
 
-        def refitted(y):
-            return (
-                cv.regress(formula, frame.assign(y=y), **options)
-                .contrast("x")
-                .conf_int()
-                .to_numpy()[0]
-            )
+    def fitted(y):
+        return cv.regress(formula, frame.assign(y=y), **options)
 
-        ends = {
-            name: np.array(list(map(refitted, y.T[:REFITS])))
-            for name, y in errors.items()
-            if name in ("iid", "within")
+    if (fit := fitted(errors["iid"][:, 0])).inference == "adjusted":
+        draws = {name: errors[name].T[:REFITS] for name in ("iid", "within")}
+        return {
+            name: np.array([np.ptp(fitted(y).contrast("x").conf_int().to_numpy()) / 2 for y in ys])
+            for name, ys in draws.items()
         }
-        return {name: np.ptp(each, axis=1) / 2 for name, each in ends.items()}
     term, a = fit.contrast("x"), np.asarray(fit.estimator("x"))
     critical = np.ptp(term.conf_int().to_numpy()) / 2 / term.std_errors.iloc[0]
     return {name: critical * np.sqrt(np.sum(y * (a @ y), axis=0)) for name, y in errors.items()}
@@ -198,6 +217,8 @@ def row(design, methods=METHODS):
         try:
             halves = results(formula, frame, options | METHODS[method], errors)
         except cv.ConicVarError:
+            halves = {}
+        if not halves:
             continue
         misses = {name: (c @ errors[name])[: len(half)] for name, half in halves.items()}
         sizes = {name: np.mean(np.abs(misses[name]) > half) for name, half in halves.items()}
@@ -229,6 +250,8 @@ def shortest_regression():
     fit = partial(cv.regress, "y ~ x", frame, dependence=near)
     ours, et = timed(lambda: fit(method="shortest").std_errors)[1], timed(fit)[1]
     report("shortest, two terms at 20,000 places", ours, et, 4, "against ET")
+    if find_spec("scpc"):
+        report("the same", ours, timed(lambda: by_scpc("y ~ x", frame))[1], 1, "against SCPC")
     for units, limit in ((2000, 15), (20_000, np.inf)):
         ours, et, gigabytes = in_own_process(on_a_panel, units, 50)
         report(
@@ -241,6 +264,33 @@ def shortest_regression():
         )
 
 
+def other_models(draws=1000):
+    """The size of tests of a true null, with 4 treated clusters in 30 and shocks to clusters."""
+    import statsmodels.formula.api as smf
+    from linearmodels.iv import IV2SLS
+
+    g = np.repeat(np.arange(30), 20)
+    methods = {"ET": {}, "cr2": METHODS["cr3"] | {"method": "cr2"}} | METHODS
+    methods = {name: methods[name] for name in ("ET", "cr2", "cr3", "shortest")}
+    models = {
+        "logit": lambda d: smf.logit("y ~ x", d.assign(y=1.0 * (d.u > 0))).fit(disp=0),
+        "Poisson": lambda d: smf.poisson("y ~ x", d.assign(y=RNG.poisson(np.exp(d.u / 3)))).fit(
+            disp=0
+        ),
+        "IV": lambda d: IV2SLS.from_formula(
+            "u ~ 1 + [x ~ z]", d.assign(z=d.x, x=4 * d.x + d.u / 4 + RNG.normal(size=600))
+        ).fit(),
+    }
+    for name, model in models.items():
+        found = []
+        for _ in range(draws):
+            u = RNG.logistic(size=600) + 0.7 * RNG.normal(size=30)[g]
+            fitted = model(pd.DataFrame({"x": 1.0 * (g < 4), "u": u}))
+            fits = (cv.infer(fitted, unit=g, **options) for options in methods.values())
+            found.append([fit.contrast("x").p_values.iloc[0] < 0.05 for fit in fits])
+        print(name, dict(zip(methods, np.mean(found, axis=0).round(3).tolist(), strict=True)))
+
+
 DESIGNS = [series, staggered, square, city, network, clusters, mortality, quakes, trade]
 
 if __name__ == "__main__":
@@ -249,3 +299,5 @@ if __name__ == "__main__":
     for design in DESIGNS:
         if design.__name__ in sys.argv[1:] or not sys.argv[1:]:
             row(design)
+    if "other_models" in sys.argv[1:] or not sys.argv[1:]:
+        other_models()

@@ -48,7 +48,7 @@ def test_estimatrs_lm_lin(data_folder):
     assert_allclose([fit.params, fit.std_errors], [[5.616666667], [2.21330851169]], 1e-9)
 
 
-@ref.allows("are many for these")
+@ref.allows("are many for these", "times the unadjusted one", "far better than chance")
 def test_with_blocks_the_estimate_is_exactly_unbiased():
     blocks, rng = [(2, 1)] * 3 + [(3, 1)] * 2 + [(3, 2)], np.random.default_rng(0)
     block, x = block_ids(blocks), rng.lognormal(size=15)
@@ -111,6 +111,7 @@ def test_missing_values_and_rare_categories_lose_no_row():
         (pairs(9).assign(a=["1,5", "2"] * 9), {"covariates": "a"}, "looks numeric"),
     ],
 )
+@ref.allows("far better than chance")
 def test_refusals(data, options, message):
     with pytest.raises(cv.ConicVarError, match=message):
         cv.experiment("y ~ z", data, **options)

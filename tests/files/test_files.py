@@ -147,6 +147,7 @@ def test_matrices_in_files_beside_the_problem(tmp_path, text):
     assert_allclose(np.asarray(problem.design.weights), np.diag([1.5, -1]))
 
 
+@ref.allows("cannot follow time")
 def test_toml_and_python_build_the_same_problem(tmp_path):
     write(tmp_path / "ids.csv", "firm,month\n07,2000m10\n7,2000m9\n07,2000m9\n7,2000m11\n")
     text = """

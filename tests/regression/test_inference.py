@@ -98,6 +98,7 @@ def test_concentration_against_its_definition():
         assert_allclose(table.loc[s], [np.mean(at[s] ** 2), between.mean(), min(bounds)], 1e-3)
 
 
+@ref.allows("few of the rows", "on average")
 def test_infer_gives_other_packages_our_result():
     data = DATA.assign(n=np.random.default_rng(0).poisson(2, len(DATA)))
     models = [pf.fepois("n ~ x | firm", data), pf.feols("y ~ 1 | year | z ~ x", data)]

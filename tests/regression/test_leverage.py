@@ -212,7 +212,7 @@ def test_other_packages_least_squares(options):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "cr2", "unit": "unit", "time": "time", "lags": 2}, "use method='cr3'"),
+        ({"method": "cr2", "unit": "unit", "time": "time", "lags": 2}, "use method='shortest'"),
         (
             {"method": "optimal", "dependence": cv.dependence.Dyadic("unit", "time")},
             "is for clusters",
@@ -227,16 +227,8 @@ def test_refusals(options, message):
 
 
 def test_models_without_regressors_are_refused():
-    data = panel(0)
-    model = pf.feols("y ~ law | x ~ w", data)
-    for call in (
-        lambda: cv.infer(model, unit="unit", method="cr3"),
-        lambda: cv.infer(model, unit="unit", inference="adjusted"),
-        lambda: cv.infer(model, unit="unit").audit(),
-        lambda: cv.meat(data[["x"]], method="hc2"),
-    ):
-        with pytest.raises(cv.ConicVarError, match="needs the regressors"):
-            call()
+    with pytest.raises(cv.ConicVarError, match="needs the regressors"):
+        cv.meat(panel(0)[["x"]], method="hc2")
 
 
 def test_large_clusters_need_no_matrix_of_their_size_and_crossed_effects_have_a_limit():

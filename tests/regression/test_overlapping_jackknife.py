@@ -226,7 +226,7 @@ def test_automatic_lags_mean_none():
         ({"time": "time", "lags": 2, "window": 2.5}, "whole number"),
         ({"time": "time", "lags": 11}, "link all 12 periods"),
         ({"unit": "unit", "lags": 2}, "no time ids"),
-        ({"dependence": cv.dependence.Network(np.eye(8, k=1), nodes="unit")}, "'adjusted'"),
+        ({"dependence": cv.dependence.Network(np.eye(8, k=1), nodes="unit")}, "'shortest'"),
         ({"dependence": cv.dependence.Spatial("unit", "time", cutoff=9e3)}, "shorter cutoff"),
     ],
 )

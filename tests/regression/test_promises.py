@@ -160,18 +160,18 @@ def test_ids_that_a_lag_uses_have_an_effect():
         ({"unit": "unit", "method": "cr3"}, "inference='satterthwaite'"),
         (
             {"unit": "unit", "time": "time", "lags": 1},
-            "method='cr3', lags=1 with inference='satterthwaite'",
+            "method='shortest', lags=1",
         ),
         (
             {"dependence": cv.dependence.Network(np.eye(14, k=1), nodes="unit")},
-            "method='et' with inference='adjusted'",
+            "method='shortest'",
         ),
     ],
 )
 def test_a_fit_gives_one_piece_of_advice(options, remedy):
     data = panel(0).assign(x=lambda d: d.x**3)
     notes = " ".join(with_warnings("y ~ law + x", data, **options)[0].notes)
-    assert set(re.findall(r"; ([^;]*inference='\w+')", notes)) == {remedy}
+    assert set(re.findall(r"; ([^;]*=[\w']+) (?:allows|corrects)", notes)) == {remedy}
 
 
 def test_dummies_for_the_clusters_come_with_the_advice_to_absorb_them():

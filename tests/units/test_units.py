@@ -81,3 +81,10 @@ def test_rows_that_rounding_left_of_zero_are_not_taken_for_small_units():
     assert cv.check(problem.design, np.asarray(problem.solve().matrix)).conservative
     q = np.linalg.qr(x)[0]
     assert cv.cones.PSD(12).contains(np.eye(12) - q @ q.T)
+
+
+def test_rounding_in_a_row_of_zeros_is_not_taken_for_tiny_units():
+    x = np.column_stack([np.random.default_rng(0).normal(size=8), np.eye(8)[:, :2]])
+    residuals = np.eye(8) - x @ np.linalg.pinv(x)
+    assert cv.cones.Generated([residuals]).contains(2 * residuals.round(13))
+    assert cv.cones.Generated([[[0, np.sin(np.pi)], [np.sin(np.pi), 2]]]).contains(np.diag([0, 1]))

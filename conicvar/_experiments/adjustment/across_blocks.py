@@ -39,7 +39,7 @@ def across_blocks(assigned: Assignment, covariates: Covariates) -> tuple[Array, 
         products_within(table[rows], block_of.codes[rows], clusters.sizes[rows])
         for rows in folds.members()
     ]
-    total, scales = np.sum(grams, axis=0), np.sqrt(clusters.sizes @ table.power(2))[:-1]
+    total, scales = sum(grams[1:], grams[0]), np.sqrt(clusters.sizes @ table.power(2))[:-1]
     if (rank := gram_root(total[:-1, :-1], scales).shape[1]) == arms.shape[1]:
         return assigned.y, [
             warned("the covariates do not vary within blocks, so they adjust nothing.")

@@ -35,8 +35,8 @@ class Covariates:
         """The variables that are used."""
         return list(dict.fromkeys(self.sources.tolist()))
 
-    def only(self, name: str) -> "Covariates":
-        own = np.flatnonzero(self.sources == name)
+    def up_to(self, name: str) -> "Covariates":
+        own = np.arange(np.flatnonzero(self.sources == name)[-1] + 1)
         columns = [self.columns[k] for k in own]
         return Covariates(self.values[:, own], columns, self.is_dummy[own], self.sources[own])
 
@@ -74,7 +74,7 @@ def read_covariates(
     if lost := [name for name in (c.name for c in columns) if name not in {c.name for c in kept}]:
         notes.append(on_collinear(lost))
     return Covariates(
-        sparse.hstack([column.values for column in kept], format="csr"),
+        sparse.csr_array(sparse.hstack([column.values for column in kept])),
         [column.name for column in kept],
         np.array([column.is_dummy for column in kept]),
         np.array([column.source for column in kept]),
@@ -98,8 +98,9 @@ def _columns(variable: Variable) -> Iterator[_Column]:
         return
     if variable.is_categorical:
         commonest = variable.values.sum(axis=0).argmax()
+        dummies = sparse.csc_array(variable.values)
         for k in np.delete(np.arange(len(variable.labels)), commonest):
-            yield _Column(variable.values[:, [k]], f"{name}[{variable.labels[k]}]", True, name)
+            yield _Column(dummies[:, [k]], f"{name}[{variable.labels[k]}]", True, name)
     else:
         for label, numbers in zip(variable.labels, variable.values.toarray().T, strict=True):
             low, high = numbers[known].min(), numbers[known].max()
@@ -110,9 +111,9 @@ def _columns(variable: Variable) -> Iterator[_Column]:
                 numbers = 1.0 * (is_high if is_high.sum() <= is_low.sum() else is_low)
             else:
                 numbers = np.where(known, numbers - numbers[known].mean(), 0.0) / (high - low)
-            yield _Column(sparse.csr_array(numbers[:, None]), label, is_dummy, name)
+            yield _Column(sparse.csc_array(numbers[:, None]), label, is_dummy, name)
     if not known.all():
-        yield _Column(sparse.csr_array(1.0 * ~known[:, None]), f"{name} missing", True, name)
+        yield _Column(sparse.csc_array(1.0 * ~known[:, None]), f"{name} missing", True, name)
 
 
 def _orthogonalised(columns: list[_Column]) -> Iterator[_Column]:
@@ -129,5 +130,5 @@ def _orthogonalised(columns: list[_Column]) -> Iterator[_Column]:
             own = own - (basis[:rank] @ own) @ basis[:rank]
         if (length := np.linalg.norm(own)) > COLLINEAR * np.linalg.norm(given):
             basis[rank], rank = own / length, rank + 1
-            scaled = sparse.csr_array(own[:, None] * (n**0.5 / length))
+            scaled = sparse.csc_array(own[:, None] * (n**0.5 / length))
             yield _Column(scaled, column.name, False, column.source)

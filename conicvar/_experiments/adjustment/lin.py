@@ -5,6 +5,8 @@ variance is HC2, or CR2 with clusters. The regressors stay sparse, and only a ba
 written out at a time, so that many rows and many categories fit in memory.
 """
 
+import contextlib
+from bisect import bisect
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -40,23 +42,22 @@ def lin_regression(assigned: Assignment, covariates: Covariates) -> "LinRegressi
     """If it cannot be fitted, the error names the covariates that cause that."""
 
     def attempt(chosen: Covariates) -> LinRegression | None:
-        try:
+        with contextlib.suppress(_CannotFit):
             return LinRegression(assigned, chosen)
-        except _CannotFit:
-            return None
+        return None
 
     if (fit := attempt(covariates)) is not None:
         return fit
-    noun = "cluster" if assigned.is_clustered else "row"
-    if odd := [name for name in covariates.names if attempt(covariates.only(name)) is None]:
+    noun, names = "cluster" if assigned.is_clustered else "row", covariates.names
+    if len(covariates.columns) + 2 > np.bincount(assigned.clusters.first(assigned.arm)).min():
         raise ConicVarError(
-            f"{preview(odd)} cannot be given a slope in each arm: it does not vary there, or only "
-            f"in one {noun}. Leave it out, or group its values"
+            f"{preview(names)} make {counted(len(covariates.columns), 'covariate')}, with each "
+            f"category counted. In some arm they are too many for its {noun}s, so use fewer"
         )
+    first = bisect(names, False, key=lambda name: attempt(covariates.up_to(name)) is None)
     raise ConicVarError(
-        f"{preview(covariates.names)} make {counted(len(covariates.columns), 'covariate')}, with "
-        f"each category counted. In some arm they are too many for its {noun}s, or collinear. Use "
-        "fewer"
+        f"{names[first]} cannot be given a slope in each arm: beside the covariates before it, it "
+        f"does not vary there, or only in one {noun}. Leave it out, or group its values"
     )
 
 

@@ -15,13 +15,13 @@ from conicvar._model.cones import membership
 from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Explicit, Gram, Identity, Operator, as_operator
-from conicvar._operators.units import Units, reciprocals, row_sizes
+from conicvar._operators.units import Units, reciprocals, row_sizes, typical_variances
 from conicvar._size.bound import Generators
 from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError, SolverError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, frozen, precision_of
 from conicvar._support.limits import require_memory
-from conicvar._support.linalg import TOLERANCE, Packing, positive_part, require_dense
+from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, Packing, positive_part, require_dense
 from conicvar._symmetry.eigenbasis import RAY_LIMIT, Eigenbasis, default_eigenbasis
 from conicvar._symmetry.layouts import candidates, reduce_alone, refuse_long_panel
 from conicvar._symmetry.symmetry import Blocks, Symmetry
@@ -362,11 +362,6 @@ def cone_in_units(cone: Cone, units: Units) -> Cone:
     return cone._in_units(units) if units else cone
 
 
-def typical_variances(members: Sequence[Operator]) -> Array:
-    """Each matrix counts alike, whatever its scale."""
-    return np.asarray(sum(sizes / (sizes.max() or 1.0) for sizes in map(row_sizes, members)))
-
-
 def symmetry_hints(cone: Cone) -> Sequence[Operator]:
     return cone._hints()
 
@@ -442,4 +437,10 @@ def as_covariance(matrix: Operator, name: str) -> Operator:
         return matrix
     elif blocks.lowest() >= -precision_of(matrix) * blocks.norm():
         return units.form(Explicit(positive_part(blocks._dense())))
+    elif units and isinstance(matrix, Explicit):
+        # A row that should be zero, but for rounding, looks like one in tiny units.
+        sizes = np.abs(entries := matrix._dense()).max(axis=1)
+        is_kept = sizes > PRODUCT_ERROR * sizes.max()
+        if sizes[~is_kept].any():
+            return as_covariance(Explicit(entries * np.outer(is_kept, is_kept)), name)
     raise ConicVarError(f"{name} is not PSD, so it is not a covariance")

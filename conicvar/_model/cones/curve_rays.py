@@ -1,5 +1,6 @@
 """The working form of a curve: all of it for margins, and finitely many points for a program."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
@@ -106,43 +107,7 @@ class CurveRays(Rays):
         return b.times(0)
 
     def contains(self, sigma: Blocks) -> bool:
-        return self._fitted(sigma.vector() / (sigma.frobenius() or 1.0), *self._frame) is not None
-
-    def part_of(self, sigma: Blocks, others: Sparse) -> Blocks | None:
-        from scipy.sparse.linalg import lsmr
-
-        both = np.column_stack([self._values.T, sigma.vector()])
-        both -= others.T @ np.column_stack([lsmr(others.T, x, 0, 1e-15, 1e-15)[0] for x in both.T])
-        shares = self._fitted(both[:, -1] / sigma.frobenius(), *np.linalg.qr(both[:, :-1]))
-        return None if shares is None else self.symmetry.unpack(shares @ self._values)
-
-    def _fitted(self, vector: Array, frame: Array, nodes: Array) -> Array | None:
-        """The nodes' weights in a sum of members that matches `vector`, if there is one.
-
-        This is nonnegative least squares on a grid, which is made finer around the points in use.
-        """
-        from scipy.optimize import nnls
-
-        d, inside = self.curve.box.dimension, frame.T @ vector
-        tolerance, (zooms, finer) = max(MEMBER_TOLERANCE, self.curve.error), ZOOMS[d]
-        outside = np.linalg.norm(vector - frame @ inside)
-        line, spacing = np.linspace(0, np.pi, FINE_POINTS[d], retstep=True)
-        angles, used = chebyshev.grid([line] * d), np.empty((0, d))
-        stencil = chebyshev.grid([np.linspace(-1, 1, 2 * finer + 1)] * d)
-        for _ in range(zooms if outside <= tolerance else 0):
-            tried = np.unique(np.vstack([angles, used]), axis=0)
-            weights = chebyshev.interpolation(self.curve.counts, np.cos(tried)).T
-            weights /= np.linalg.norm(nodes @ weights, axis=0).clip(PRODUCT_ERROR)
-            shares, missed = nnls(nodes @ weights, inside, maxiter=100 * len(tried))
-            if np.hypot(missed, outside) <= tolerance:
-                return np.asarray(weights @ shares)
-            used = (tried[shares > 0, None] + spacing * stencil).reshape(-1, d)
-            spacing /= finer
-        return None
-
-    @cached_property
-    def _frame(self) -> tuple[Array, Array]:
-        return tuple(np.linalg.qr(self._values.T))  # type: ignore[return-value]
+        return bool(fitted_members([self], sigma))
 
     @cached_property
     def _node_traces(self) -> Array:
@@ -165,6 +130,60 @@ class CurveRays(Rays):
     def _series(self, b: Blocks) -> Array:
         """Of tr(BΣ)."""
         return chebyshev.series_of((self._values @ b.vector()).reshape(self.curve.counts))
+
+
+def fitted_members(
+    curves: Sequence[CurveRays], sigma: Blocks, spans: Sequence[Sparse] = ()
+) -> list[Blocks]:
+    """Members of the curves that add up to a multiple of `sigma`, but for the rows of `spans`.
+
+    This is nonnegative least squares on a grid, which is made finer around the points in use. The
+    list is empty if no such members are found.
+    """
+    from scipy.optimize import nnls
+    from scipy.sparse.linalg import lsmr
+
+    table = np.vstack([*(c._values for c in curves), sigma.vector() / (sigma.frobenius() or 1.0)])
+    if spans:
+        free = sparse.vstack(spans, format="csr").T
+        table -= [free @ lsmr(free, row, atol=1e-15, btol=1e-15)[0] for row in table]
+    triangle = np.linalg.qr(table.T, mode="r")
+    *nodes, target = np.split(triangle, np.cumsum([len(c._values) for c in curves]), axis=1)
+    tolerance = max(MEMBER_TOLERANCE, *(c.curve.error for c in curves))
+    grids = [_Zoom(c.curve) for c in curves]
+    is_in_span = np.linalg.norm(target[triangle.shape[1] - 1 :]) <= tolerance
+    for _ in range(max(grid.rounds for grid in grids) if is_in_span else 0):
+        weights = [grid.weights() for grid in grids]
+        members = np.hstack([own @ each.T for own, each in zip(nodes, weights, strict=True)])
+        lengths = np.linalg.norm(members, axis=0).clip(PRODUCT_ERROR)
+        shares, missed = nnls(members / lengths, target[:, 0], maxiter=100 * len(lengths))
+        parts = np.split(shares / lengths, np.cumsum([len(each) for each in weights])[:-1])
+        if missed <= tolerance:
+            found = zip(curves, parts, weights, strict=True)
+            return [c.symmetry.unpack(x @ each @ c._values) for c, x, each in found if x.any()]
+        for grid, part in zip(grids, parts, strict=True):
+            grid.close_in(part > 0)
+    return []
+
+
+class _Zoom:
+    """A grid of a curve's points, by their angles, with more around those that were last used."""
+
+    def __init__(self, curve: Curve) -> None:
+        self._counts, d = curve.counts, curve.box.dimension
+        self.rounds, self._finer = ZOOMS[d]
+        line, self._spacing = np.linspace(0, np.pi, FINE_POINTS[d], retstep=True)
+        self._angles = self._whole = chebyshev.grid([line] * d)
+        self._stencil = chebyshev.grid([np.linspace(-1, 1, 2 * self._finer + 1)] * d)
+
+    def weights(self) -> Array:
+        """Points by nodes."""
+        return chebyshev.interpolation(self._counts, np.cos(self._angles))
+
+    def close_in(self, is_used: Array) -> None:
+        near = self._angles[is_used, None] + self._spacing * self._stencil
+        self._angles = np.unique(np.vstack([self._whole, *near]), axis=0)
+        self._spacing /= self._finer
 
 
 def _require_copies(count: int, symmetry: Symmetry) -> None:

@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
-from conicvar._model.cones.base import typical_variances
 from conicvar._operators.base import Combination, Explicit, Operator
-from conicvar._operators.units import Units, diagonal_of
+from conicvar._operators.units import Units, diagonal_of, typical_variances
 from conicvar._support.chebyshev import grid, interpolation
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Parameter, as_array

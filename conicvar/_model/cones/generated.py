@@ -9,11 +9,10 @@ from conicvar._model.cones.base import (
     as_covariance,
     as_operators,
     reduce_all,
-    typical_variances,
 )
 from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Identity, Operator
-from conicvar._operators.units import Units
+from conicvar._operators.units import Units, typical_variances
 from conicvar._size.bound import Generators, Member
 from conicvar._support.inputs import Array, as_count
 from conicvar._symmetry.symmetry import Symmetry

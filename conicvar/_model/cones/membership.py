@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from conicvar._model.cones.curve_rays import CurveRays, fitted_members
 from conicvar._model.cones.first_order import margin_iterates
 from conicvar._model.cones.pieces import Completion, Margin, Piece, Posed, Rays
 from conicvar._solvers.backend import SOLVED, TIGHT_ACCURACY, installed, run
@@ -64,14 +64,18 @@ def contains(pieces: Sequence[Piece], sigma: Blocks) -> bool:
         return True
     if len(pieces) < 2 or sigma.lowest() < -TOLERANCE * sigma.norm() or is_rank_one(sigma):
         return False  # An extreme ray of the PSD cone is in a sum only if it is in a summand.
-    for k, curve in ((k, piece) for k, piece in enumerate(pieces) if not piece.is_finite):
-        others = [*pieces[:k], *pieces[k + 1 :]]
-        part = curve.part_of(sigma, sparse.vstack([other.span for other in others], "csr"))
-        if part is not None and part.frobenius():
-            with contextlib.suppress(SolverError):
-                if separate([Rays([part]), *others], sigma) is None:
-                    return True
+    with contextlib.suppress(SolverError):
+        if (guesses := _with_curves_fitted(pieces, sigma)) and separate(guesses, sigma) is None:
+            return True
     return separate(pieces, sigma) is None
+
+
+def _with_curves_fitted(pieces: Sequence[Piece], sigma: Blocks) -> list[Piece]:
+    """The pieces, with rays in place of the curves; empty unless those rays might give `sigma`."""
+    curves = [piece for piece in pieces if isinstance(piece, CurveRays)]
+    others = [piece for piece in pieces if piece not in curves]
+    parts = fitted_members(curves, sigma, [other.span for other in others]) if curves else []
+    return [Rays(parts), *others] if parts else []
 
 
 def is_rank_one(sigma: Blocks) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._model.cones.base import Cone, as_covariance, typical_variances
+from conicvar._model.cones.base import Cone, as_covariance
 from conicvar._model.cones.curve_rays import CurveRays
 from conicvar._model.cones.curves import Box, Curve, require_entries
 from conicvar._model.cones.pieces import Piece
 from conicvar._operators.base import Operator, as_operator
-from conicvar._operators.units import Units
+from conicvar._operators.units import Units, typical_variances
 from conicvar._size.bound import Continuum, Generators, Member
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Parameter, parameter_text

@@ -137,13 +137,6 @@ class Piece(ABC):
         """The part of it that the coordinates reach."""
         return self
 
-    def part_of(self, sigma: Blocks, others: Sparse) -> Blocks | None:
-        """Unless it `is_finite`, a member of which a multiple is `sigma` but for the rows `others`.
-
-        That is a guess at its share in a sum, which no finite set of its points would hit exactly.
-        """
-        return None
-
     def footprint(self, *, dual: bool) -> tuple[Array, int]:
         """The sizes of the PSD constraints that the piece poses, and its number of pairings."""
         return np.ones(self.dimension), self.dimension
