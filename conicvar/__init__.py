@@ -13,7 +13,7 @@ of your own, or `check` for somebody's claim. The examples in the docstrings ass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _MODULES = ("cones", "dependence", "means", "plots", "priors", "weights")
 _EXPORTS = {

@@ -42,8 +42,7 @@ def centre_of(weights: Operator) -> Centre:
             return Centre(c * np.sign(clear[-1]), bool(clear.min() < 0 < clear.max()))
     raise ConicVarError(
         "an interval is for one estimate c'Y, so it needs the weights W = cc', and these are not "
-        "of "
-        "rank one. Give the design weights.contrast(c), where c has each row's weight in the "
+        "of rank one. Give the design weights.contrast(c), where c has each row's weight in the "
         "estimate: for a mean, 1/n"
     )
 

@@ -60,8 +60,7 @@ class Feasible:
 class Floor:
     #: No feasible estimator has a lower level.
     level: float
-    #: The leading eigenvectors of the gradient, and their eigenvalues over the candidate's own
-    #: rate.
+    #: The gradient's leading eigenvectors, and their eigenvalues over the candidate's own rate.
     directions: Array
     gains: Array
 

@@ -91,9 +91,8 @@ class ShortestRoute(Reported):
             raise ConicVarError(
                 f"no interval can be verified on {others[0]!r}. The bound on its size is checked "
                 "at each extreme ray of the cone, and here those have rank one or cannot be "
-                "listed. "
-                "Use cones.IID, Generated, AR1, Spatial or Parametric, or a sum of those: such as "
-                "Generated([1, weights.cluster(ids)]) for clusters with a common shock"
+                "listed. Use cones.IID, Generated, AR1, Spatial or Parametric, or a sum of those: "
+                "such as Generated([1, weights.cluster(ids)]) for clusters with a common shock"
             )
         for each in task.components:
             as_covariance(each.sigma, "the prior's sigma")
@@ -130,18 +129,15 @@ class ShortestRoute(Reported):
             shock = self.task.units.loadings(member.sigma @ self.c)
             raise InfeasibleError(
                 f"under {member.name} the estimate varies and the residuals are zero, so no "
-                f"interval "
-                "can cover. The error's `witness` is a shock v of that covariance, in the span of "
-                "X; "
-                "assume a cone that rules it out",
+                "interval can cover. The error's `witness` is a shock v of that covariance, in the "
+                "span of X; assume a cone that rules it out",
                 shock / np.linalg.norm(shock),
             )
         if np.trace(given_the_estimate(joint / joint[0, 0])) * joint[0, 0] <= rounding:
             raise ConicVarError(
                 f"no interval can be verified under {member.name}, since there the estimate "
-                f"settles "
-                "all that the estimator sees, as with a covariance of rank one. Add some noise to "
-                "that member, such as a small multiple of I"
+                "settles all that the estimator sees, as with a covariance of rank one. Add some "
+                "noise to that member, such as a small multiple of I"
             )
 
     @property

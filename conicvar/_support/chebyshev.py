@@ -17,8 +17,7 @@ from conicvar._support.linalg import EPSILON
 
 #: The bounds on a polynomial's least value are taken from at most this many cells.
 CELL_LIMIT = 4000
-#: Beyond this degree roots are slow to find, and a grid with so many points for each degree is
-#: used.
+#: Beyond this degree roots are slow to find, so a grid is used, with so many points a degree.
 ROOT_LIMIT, OVERSAMPLING = 130, 32
 #: The points along each axis at which a function is sampled in a cell, by the dimension. Each set
 #: holds the one before it. After the last, the cell is halved.

@@ -36,7 +36,6 @@ def coefficients(
         ConicVarError: If something is not a fit, or no fit has one of the `terms`.
     """
     from conicvar._inference.estimates import Estimates
-    from conicvar._regression.results.regression import Regression
 
     named = fits if isinstance(fits, Mapping) else {"": fits}
     if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
@@ -44,28 +43,17 @@ def coefficients(
     known = _merged([list(fit.params.index) for fit in named.values()])
     shown = [term for term in known if term not in CONSTANTS] or known
     if terms is not None:
-        shown = [
-            as_choice(t, "term", known) for t in ([terms] if isinstance(terms, str) else terms)
-        ]
+        asked = [terms] if isinstance(terms, str) else terms
+        shown = [as_choice(term, "term", known) for term in asked]
     ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     for k, ((name, fit), (colour, marker)) in enumerate(zip(named.items(), looks, strict=False)):
         if not (own := [term for term in shown if term in fit.params.index]):
             continue
-        if isinstance(fit, Regression):  # Only these terms are solved for.
-            ends = fit.contrast(
-                1.0 * np.equal.outer(np.array(own, object), fit.params.index.to_numpy(object))
-            )
-            ends = ends.conf_int(level=level).to_numpy()
-        else:
-            ends = fit.conf_int(level=level).loc[own].to_numpy()
-        places = np.array([shown.index(term) for term in own]) + SPREAD * (
-            (k + 0.5) / len(named) - 0.5
-        )
-        estimates, look = (
-            fit.params[own].to_numpy(),
-            {"color": colour, "label": style.literal(name)},
-        )
-        ax.errorbar(places, estimates, np.abs(ends.T - estimates), fmt=marker, capsize=3, **look)
+        offset = SPREAD * ((k + 0.5) / len(named) - 0.5)
+        places, estimates = [shown.index(term) + offset for term in own], fit.params[own].to_numpy()
+        arms = np.abs(_ends(fit, own, level).T - estimates)
+        look = {"fmt": marker, "color": colour, "label": style.literal(name)}
+        ax.errorbar(places, estimates, arms, capsize=3, **look)
     variable, labels = _levels(shown)
     is_crowded = sum(map(len, labels)) > 60
     ax.set_xticks(
@@ -79,6 +67,16 @@ def coefficients(
     if any(named):
         ax.legend(frameon=False)
     return ax
+
+
+def _ends(fit: Any, terms: list[Any], level: float) -> Any:
+    """Of the intervals. A regression may solve for each, so it is asked for these alone."""
+    from conicvar._regression.results.regression import Regression
+
+    if not isinstance(fit, Regression):
+        return fit.conf_int(level=level).loc[terms].to_numpy()
+    chosen = np.eye(len(fit.params))[fit.params.index.get_indexer(terms)]
+    return fit.contrast(chosen).conf_int(level=level).to_numpy()
 
 
 def _merged(lists: list[list[Any]]) -> list[Any]:

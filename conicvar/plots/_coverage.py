@@ -18,8 +18,7 @@ from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, precision_of
 from conicvar.plots import _style as style
 
-#: A family is drawn at so many values of its first parameter, and searched at so many of each
-#: other.
+#: A family is drawn at so many values of its first parameter, and searched at so many of the rest.
 DRAWN, SEARCHED = 33, 5
 
 

@@ -28,6 +28,8 @@ OUTCOMES = {
     "varying effect": lambda x, noise: (x + noise, 1 + x),
 }
 POPULATIONS = 10
+#: Power is against an effect of this many true standard errors, where an oracle has 80%.
+EFFECT = 2.8
 
 
 def synthetic(blocks, size, outcome, rng):
@@ -74,7 +76,7 @@ METHODS = {
 
 
 def trial(design, draws, seed):
-    """By method: the mean squared error, the coverage and the mean length."""
+    """By method: the mean squared error, the coverage, the mean length, and the power."""
     warnings.simplefilter("ignore")
     data, results = design(rng := np.random.default_rng(seed)), []
     units = data.groupby("unit")[["block", "z"]].first()
@@ -85,10 +87,13 @@ def trial(design, draws, seed):
             try:
                 low, high = method(data).conf_int().loc["z"]
             except cv.ConicVarError:
-                results.append([np.nan] * 3)
-            else:
-                results.append((((low + high) / 2 - truth) ** 2, low <= truth <= high, high - low))
-    return np.nanmean(np.reshape(results, (draws, len(METHODS), 3)), axis=0)
+                low = high = np.nan
+            results.append(((low + high) / 2 - truth, (high - low) / 2))
+    errors, halves = np.reshape(results, (draws, len(METHODS), 2)).T
+    squares = np.nanmean(errors**2, axis=1)
+    found = np.abs(errors + EFFECT * np.sqrt(squares)[:, None]) > halves
+    covered = np.where(np.isnan(errors), np.nan, np.abs(errors) <= halves)
+    return np.column_stack([squares, np.nanmean([covered, halves, found], axis=2).T])
 
 
 if __name__ == "__main__":
@@ -96,6 +101,7 @@ if __name__ == "__main__":
     print("| design |", " | ".join(METHODS), "|")
     for name, design in DESIGNS.items():
         runs = Parallel(-1)(delayed(trial)(design, draws, s) for s in range(POPULATIONS))
-        plain, *rest = np.mean(runs, axis=0)
-        cells = [f"{(m / plain[0]) ** 0.5:.2f}, {c:.3f}, {w / plain[2]:.2f}" for m, c, w in rest]
-        print(f"| {name} | {plain[1]:.3f} |", " | ".join(cells), "|", flush=True)
+        plain, *rest = figures = np.mean(runs, axis=0)
+        cells = [f"{(m / plain[0]) ** 0.5:.2f}, {c:.3f}, {w / plain[2]:.2f}" for m, c, w, _ in rest]
+        power = figures[:, 3].round(2)
+        print(f"| {name} | {plain[1]:.3f} |", " | ".join(cells), "| power", power, flush=True)

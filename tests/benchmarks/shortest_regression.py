@@ -25,7 +25,7 @@ from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
 
-DRAWS, REFITS, Z = 4000, 400, stats.norm.ppf(0.975)
+DRAWS, REFITS, Z = 20_000, 400, stats.norm.ppf(0.975)
 #: An oracle who knows the variance finds an effect of this many standard errors 80% of the time.
 EFFECT = Z + stats.norm.ppf(0.8)
 METHODS = {
@@ -87,6 +87,13 @@ def staggered():
     start = np.append(RNG.integers(4, 21, 12), np.full(8, 99))
     frame = pd.DataFrame({"g": g, "t": t, "x": 1.0 * (t >= start[g])})
     return "y ~ x | g + t", frame, {"unit": "g", "time": "t", "lags": 1}, in_time(frame, 1)
+
+
+def pooled():
+    g, t = np.divmod(np.arange(40 * 40), 40)
+    frame = pd.DataFrame({"g": g, "t": t, "x": RNG.normal(size=len(g))})
+    errors = with_shocks(frame, lambda: (noise(40)[g] + noise(40)[t]) / 2)
+    return "y ~ x", frame, {"unit": "g", "time": "t", "lags": 0}, errors
 
 
 def planar(points, x, cutoff):
@@ -194,7 +201,9 @@ def results(formula, frame, options, errors):
         }
     term, a = fit.contrast("x"), np.asarray(fit.estimator("x"))
     critical = np.ptp(term.conf_int().to_numpy()) / 2 / term.std_errors.iloc[0]
-    return {name: critical * np.sqrt(np.sum(y * (a @ y), axis=0)) for name, y in errors.items()}
+    return {
+        name: critical * np.abs(np.sum(y * (a @ y), axis=0)) ** 0.5 for name, y in errors.items()
+    }
 
 
 def influence(formula, frame):
@@ -208,7 +217,8 @@ def influence(formula, frame):
     return np.linalg.pinv(x)[0]
 
 
-def row(design, methods=METHODS):
+def rows(design, methods=METHODS):
+    """By method: its worst sizes within the cone and beyond it, two lengths, and its power."""
     formula, frame, options, errors = design()
     errors["iid"] = noise(len(frame))
     errors["heteroskedastic"] = noise(len(frame)) * RNG.lognormal(0, 0.75, (len(frame), 1))
@@ -226,9 +236,7 @@ def row(design, methods=METHODS):
         lengths = [halves[name].mean() / Z / error[name] for name in ("iid", "within")]
         power = np.mean(np.abs(misses["within"] + EFFECT * error["within"]) > halves["within"])
         within = max(sizes.pop(name, 0) for name in ("iid", "level", "slope", "within"))
-        beyond = f"{max(sizes.values()):.3f}" if sizes else ""
-        figures = " | ".join(f"{figure:.2f}" for figure in (*lengths, power))
-        print(f"| {design.__name__} | {method} | {within:.3f} | {beyond} | {figures} |", flush=True)
+        yield method, within, max(sizes.values(), default=np.nan), *lengths, power
 
 
 def panel_of(units, periods):
@@ -265,7 +273,7 @@ def shortest_regression():
 
 
 def other_models(draws=1000):
-    """The size of tests of a true null, with 4 treated clusters in 30 and shocks to clusters."""
+    """The size and power of tests, with 4 treated clusters in 30 and shocks to clusters."""
     import statsmodels.formula.api as smf
     from linearmodels.iv import IV2SLS
 
@@ -287,17 +295,22 @@ def other_models(draws=1000):
             u = RNG.logistic(size=600) + 0.7 * RNG.normal(size=30)[g]
             fitted = model(pd.DataFrame({"x": 1.0 * (g < 4), "u": u}))
             fits = (cv.infer(fitted, unit=g, **options) for options in methods.values())
-            found.append([fit.contrast("x").p_values.iloc[0] < 0.05 for fit in fits])
-        print(name, dict(zip(methods, np.mean(found, axis=0).round(3).tolist(), strict=True)))
+            found.append([fit.contrast("x").conf_int().iloc[0] for fit in fits])
+        for method, (low, high) in zip(methods, np.transpose(found, (1, 2, 0)), strict=True):
+            effect = EFFECT * np.std(low + high) / 2
+            size, power = (np.mean((low + shift > 0) | (high + shift < 0)) for shift in (0, effect))
+            print(f"{name}, {method}: size {size:.3f}, power {power:.2f}", flush=True)
 
 
-DESIGNS = [series, staggered, square, city, network, clusters, mortality, quakes, trade]
+DESIGNS = [series, staggered, square, city, network, clusters, mortality, quakes, trade, pooled]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| design | method | size within the cone | beyond it | length, iid | within | power |")
     for design in DESIGNS:
         if design.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            row(design)
+            for method, *figures in rows(design):
+                cells = " | ".join(f"{x:.{3 if k < 2 else 2}f}" for k, x in enumerate(figures))
+                print(f"| {design.__name__} | {method} | {cells} |", flush=True)
     if "other_models" in sys.argv[1:] or not sys.argv[1:]:
         other_models()

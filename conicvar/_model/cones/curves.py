@@ -32,8 +32,7 @@ AIMS, NODE_LIMITS = {1: PRODUCT_ERROR, 2: 1e-11, 3: 1e-9}, {1: 512, 2: 6200, 3: 
 TEST_POINTS = 65
 #: A worse match than the first is that of a kink, and a worse one than the second that of a jump.
 SMOOTH_MATCH, ROUGHEST_MATCH = 1e-8, 5e-3
-#: At a kink the error has a narrow peak, which the test points can miss. So it is multiplied by
-#: this.
+#: At a kink the error is multiplied by this, since the test points can miss its narrow peak.
 KINK_ALLOWANCE = 8.0
 #: The most numbers that the matrices at the Chebyshev points may have in all.
 ENTRY_LIMIT = 2e8

@@ -120,7 +120,7 @@ class Parametric(Cone):
             return [
                 f"{self!r} is not smooth, and a polynomial of degree {degrees} follows it only to "
                 f"about {curve.error:.0e}. The guarantee allows for that error, which limits the "
-                f"gap."
+                "gap."
             ]
         return [
             f"the guarantee on {self!r} rests on the function's being smooth. It was replaced by "

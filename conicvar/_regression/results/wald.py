@@ -44,9 +44,8 @@ def _calibrated(covariance: Covariance, matrix: Array, values: Array) -> WaldTes
     if len(matrix) > 1:
         raise ConicVarError(
             f"method {covariance.estimator.name!r} has no covariances, and so no joint test. Test "
-            f"the "
-            "restrictions' average, or each at the level over their number (Bonferroni); or fit "
-            "with method='cr3' and inference='satterthwaite'"
+            "the restrictions' average, or each at the level over their number (Bonferroni); or "
+            "fit with method='cr3' and inference='satterthwaite'"
         )
     (variance,), (reference,) = covariance.along(matrix)
     if not variance > 0:
