@@ -14,7 +14,7 @@ from conicvar._operators import linked as _linked, links as _links, panel as _pa
 from conicvar._operators.base import Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
 from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import as_columns, as_count, frozen
+from conicvar._support.inputs import as_columns, as_row_count, frozen
 
 __all__ = [
     "c2nw",
@@ -44,7 +44,7 @@ def identity(n: int) -> Operator:
     Raises:
         ConicVarError: If `n` is not a positive whole number.
     """
-    return Identity(as_count(n, "n", 1))
+    return Identity(as_row_count(n))
 
 
 def contrast(c: Any) -> Operator:
@@ -110,7 +110,7 @@ def hac(
     References:
         Newey and West (1987); Driscoll and Kraay (1998).
     """
-    n, window = as_count(n, "n", 1), Kernel(kernel, lags)
+    n, window = as_row_count(n), Kernel(kernel, lags)
     if time is None:
         return _panel.lagged(consecutive(singletons(n)), window)
     return _panel.lagged(_periods(time, window, spacing, n), window)

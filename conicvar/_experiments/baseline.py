@@ -19,7 +19,7 @@ from conicvar._labels.matching import Rows
 from conicvar._regression.formulas.frames import usable_rows
 from conicvar._regression.formulas.parsing import Parsed, separate_terms
 from conicvar._regression.formulas.terms import as_categories
-from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, Sparse, as_array
 
 LEVEL_LIMIT = 200
@@ -44,6 +44,8 @@ def terms_in(text: str, columns: Sequence[Any]) -> dict[str, Parsed | None]:
     if text in columns or not re.search(r"[(+*:`{]", text):
         return {text: None}
     terms = separate_terms(_NO_OUTCOME, text, columns).items()
+    for caution in {caution for _, term in terms for caution in term.cautions}:
+        warn(caution)
     return {name: None if [name] == columns_of(term) else term for name, term in terms}
 
 

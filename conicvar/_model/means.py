@@ -11,7 +11,7 @@ from conicvar._operators.base import Gram, Identity, Operator, zero
 from conicvar._operators.leverage import Leverage
 from conicvar._operators.units import Units, reciprocals
 from conicvar._support.exact import given_fractions
-from conicvar._support.inputs import Array, as_columns, as_count, frozen, precision_of
+from conicvar._support.inputs import Array, as_columns, as_row_count, frozen, precision_of
 from conicvar._support.linalg import EPSILON, ROUNDING, TOLERANCE
 
 
@@ -123,7 +123,7 @@ class Unrestricted(MeanSpace):
     """
 
     def __init__(self, n: int) -> None:
-        super().__init__(np.empty((as_count(n, "n", 1), 0)), complement=True)
+        super().__init__(np.empty((as_row_count(n), 0)), complement=True)
 
 
 class Zero(MeanSpace):
@@ -137,7 +137,7 @@ class Zero(MeanSpace):
     """
 
     def __init__(self, n: int) -> None:
-        super().__init__(np.empty((as_count(n, "n", 1), 0)), complement=False)
+        super().__init__(np.empty((as_row_count(n), 0)), complement=False)
 
 
 class Constant(MeanSpace):
@@ -151,7 +151,7 @@ class Constant(MeanSpace):
     """
 
     def __init__(self, n: int) -> None:
-        super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=False)
+        super().__init__(np.ones((as_row_count(n), 1)), complement=False)
 
 
 class SumZero(MeanSpace):
@@ -165,7 +165,7 @@ class SumZero(MeanSpace):
     """
 
     def __init__(self, n: int) -> None:
-        super().__init__(np.ones((as_count(n, "n", 1), 1)), complement=True)
+        super().__init__(np.ones((as_row_count(n), 1)), complement=True)
 
 
 def vectors_of(space: MeanSpace) -> Vectors:

@@ -192,5 +192,7 @@ def wide_layouts(operators: Sequence[Operator]) -> Iterator[Layout]:
         return sorted(found, key=lambda layout: layout.n)
 
     symmetries = candidates(operators[:1], operators[1:])
-    yield from layouts(s.grids[0].rows for s in symmetries if len(s.grids) == 1)
+    yield from layouts(
+        s.grids[0].rows for s in symmetries if len(s.grids) == 1 and not s.grids[0].factors
+    )
     yield from layouts([aligned(rows, operators) for rows in grids if rows.shape[1] <= MAX_ROWS])

@@ -21,9 +21,10 @@ def aligned(rows: Array, operators: Sequence[Operator]) -> Array:
     for operator in operators:
         colours = _split(colours, diagonal_of(operator))
     for _ in range(rows.shape[1]):
-        colours = _refined(colours, operators)
+        colours = _refined(colours, operators, rows.shape[1])
         rows = np.take_along_axis(rows, np.argsort(colours[rows], axis=1, kind="stable"), axis=1)
-        if not len(ties := np.flatnonzero(np.diff(colours[rows[0]]) == 0)):
+        ties = np.flatnonzero(np.diff(colours[rows[0]]) == 0)
+        if not len(ties) or np.any(colours[rows] != colours[rows[0]]):
             break
         # Each other unit marks the tied row that is most closely linked to the first unit's.
         tied = rows[:, colours[rows[0]] == colours[rows[0, ties[0]]]]
@@ -34,7 +35,8 @@ def aligned(rows: Array, operators: Sequence[Operator]) -> Array:
     return rows
 
 
-def _refined(colours: Array, operators: Sequence[Operator]) -> Array:
+def _refined(colours: Array, operators: Sequence[Operator], most: int) -> Array:
+    """It stops beyond `most` colours, which units that are alike cannot have."""
     rng = np.random.default_rng(0)
     while True:
         before = colours.max()
@@ -43,7 +45,7 @@ def _refined(colours: Array, operators: Sequence[Operator]) -> Array:
             image = operator._apply(probe)[:, 0]
             # A sum that cancels is all rounding, and must not split anything.
             colours = _split(colours, image, float(np.abs(diagonal_of(operator)).max()))
-        if colours.max() == before:
+        if colours.max() == before or colours.max() >= most:
             return colours
 
 

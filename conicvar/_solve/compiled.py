@@ -24,6 +24,7 @@ from conicvar._solve.solution import Solution
 from conicvar._solve.solve import constraint_arguments, solve_task
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import MEMORY_LIMIT
+from conicvar._support import limits
 from conicvar._support.errors import ConicVarError
 from conicvar._support.linalg import TOLERANCE, Packing
 from conicvar._symmetry.symmetry import Blocks
@@ -225,4 +226,5 @@ def compile(
         )
     constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased, coverage)
     task = Task.of(design, criterion, prior, constraints, unreduced=True)
-    return Program(task.equilibrated, memory_limit)
+    with limits.keeping(memory_limit, None):
+        return Program(task.equilibrated, memory_limit)

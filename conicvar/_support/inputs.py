@@ -9,13 +9,15 @@ import numpy as np
 import numpy.typing as npt
 from scipy import sparse
 
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, TooLargeError
 
 Array: TypeAlias = npt.NDArray[Any]
 Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no types.
 
 #: The most rows that a problem file may declare, or a simulated panel may have.
 ROW_LIMIT = 20_000_000
+#: The most rows that any part of a design may be declared with. Their ids alone take 1.6 GB.
+MOST_ROWS = 200_000_000
 #: Where a covariance lies in a family.
 Parameter = float | tuple[float, ...]
 
@@ -63,6 +65,12 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     if not whole or isinstance(value, bool) or value < minimum:
         raise ConicVarError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     return int(value)
+
+
+def as_row_count(n: Any) -> int:
+    if (n := as_count(n, "n", 1)) > MOST_ROWS:
+        raise TooLargeError(f"n is {n:,}, and the limit is {MOST_ROWS:,} rows")
+    return int(n)
 
 
 def as_choice(value: Any, name: str, choices: Iterable[str]) -> str:

@@ -1,12 +1,13 @@
 """Eigenvalue truncation, W⁺, by the cheapest accurate method that W's structure allows."""
 
 import numbers
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from conicvar._operators.base import Combination, Operator, as_operator, zero
-from conicvar._operators.linked import Linked
+from conicvar._operators.linked import Linked, MultiwayWeights
 from conicvar._operators.panel import Lagged, PanelWeights
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
@@ -16,9 +17,7 @@ from conicvar._truncation.cells import DENSE_CELLS, BandedTruncation, LinkedTrun
 from conicvar._truncation.lanczos import Lanczos
 from conicvar._truncation.panels import PanelTruncation
 from conicvar._truncation.products import Product
-from conicvar._truncation.quadrature import (
-    ACCURACY,
-)
+from conicvar._truncation.quadrature import ACCURACY
 
 #: The range of `accuracy`. The quadrature behind the bounds gives no more digits than this.
 FINEST, ROUGHEST = 1e-8, 0.1
@@ -61,11 +60,19 @@ def truncate(weights: Any, *, accuracy: float = ACCURACY) -> Operator:
         balanced = w.cells.count == w.unit.count * w.time.count and not np.ptp(w.cells.sizes)
         kind = BalancedTruncation if balanced and w.kernel.is_psd else PanelTruncation
         return kind(w, accuracy)
-    if isinstance(w, Linked):
+    if isinstance(w, Linked) and not _is_fully_crossed(w):
         return LinkedTruncation(w, accuracy)
     if isinstance(w, Lagged) and w.size > DENSE_CELLS:
         return BandedTruncation(w, accuracy)
     return zero(w.size) if (-w)._is_psd() else GeneralTruncation(w, accuracy)
+
+
+def _is_fully_crossed(w: Linked) -> bool:
+    """Then a symmetry leaves small blocks, which give W⁺ exactly."""
+    if not isinstance(w, MultiwayWeights) or (w.time is not None and w.time.count > DENSE_CELLS):
+        return False
+    cells = prod(ids.count for ids in (*w.groups, w.time) if ids is not None)
+    return w.size % cells == 0 and w.cells.count == cells and not np.ptp(w.cells.sizes)
 
 
 def as_accuracy(value: Any) -> float:

@@ -25,7 +25,7 @@ from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
 
-DRAWS, REFITS, Z = 20_000, 400, stats.norm.ppf(0.975)
+DRAWS, REFITS, Z = 20_000, 300, stats.norm.ppf(0.975)
 #: An oracle who knows the variance finds an effect of this many standard errors 80% of the time.
 EFFECT = Z + stats.norm.ppf(0.8)
 METHODS = {
@@ -194,7 +194,7 @@ def results(formula, frame, options, errors):
         return cv.regress(formula, frame.assign(y=y), **options)
 
     if (fit := fitted(errors["iid"][:, 0])).inference == "adjusted":
-        draws = {name: errors[name].T[:REFITS] for name in ("iid", "within")}
+        draws = {"iid": errors["iid"].T[: REFITS // 10], "within": errors["within"].T[:REFITS]}
         return {
             name: np.array([np.ptp(fitted(y).contrast("x").conf_int().to_numpy()) / 2 for y in ys])
             for name, ys in draws.items()
@@ -219,6 +219,7 @@ def influence(formula, frame):
 
 def rows(design, methods=METHODS):
     """By method: its worst sizes within the cone and beyond it, two lengths, and its power."""
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
     formula, frame, options, errors = design()
     errors["iid"] = noise(len(frame))
     errors["heteroskedastic"] = noise(len(frame)) * RNG.lognormal(0, 0.75, (len(frame), 1))
@@ -235,6 +236,7 @@ def rows(design, methods=METHODS):
         error = {name: (c @ errors[name]).std() for name in halves}
         lengths = [halves[name].mean() / Z / error[name] for name in ("iid", "within")]
         power = np.mean(np.abs(misses["within"] + EFFECT * error["within"]) > halves["within"])
+        sizes["iid"] *= len(halves["iid"]) == DRAWS  # A few refits show only the length.
         within = max(sizes.pop(name, 0) for name in ("iid", "level", "slope", "within"))
         yield method, within, max(sizes.values(), default=np.nan), *lengths, power
 

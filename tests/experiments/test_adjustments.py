@@ -69,11 +69,21 @@ def test_a_covariate_that_adds_nothing_is_named(covariates, options, named):
         ("lonely", "lonely cannot be given a slope"),
     ],
 )
+@ref.allows("far better than chance")
 def test_an_error_names_its_covariate(term, message):
-    data = trial().assign(lonely=lambda d: d.index * d.index.isin([1, 3]))
+    data = trial().assign(lonely=lambda d: 3.0 * d.z)
     data.loc[0, "age"] = 20
     with pytest.raises(cv.ConicVarError, match=message):
         results(data, ["sales", term])
+
+
+def test_an_interaction_with_one_missing_value_shares_a_slope():
+    data = trial().assign(big=lambda d: d.age > 40)
+    data.loc[7, "district"] = np.nan
+    found, whole = (results(d, "C(district) * big") for d in (data, data.dropna()))
+    assert_allclose(found.iloc[0, :2], whole.iloc[0, :2], rtol=0.02)
+    with pytest.warns(cv.ConicVarWarning, match=r"I\("):
+        results(data, "age**2")
 
 
 def test_many_arms_and_covariates_are_refused_before_their_products():

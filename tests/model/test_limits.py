@@ -58,10 +58,12 @@ def test_a_design_past_the_memory_limit_is_refused_before_it_is_built(name, n):
         cv.solve(design, "mse", cv.priors.Point(sigma=1.0), memory_limit=0.2)
 
 
-@pytest.mark.parametrize("cone", [cv.cones.AR1, cv.cones.Stationary])
-def test_a_series_of_billions_is_refused_by_its_constructor(cone):
+@pytest.mark.parametrize(
+    "cone", sorted({"AR1", "IID", "PSD", "Band", "Diagonal", "Stationary", "Pattern"})
+)
+def test_billions_of_rows_are_refused_by_the_constructor(cone):
     with refused_within(0.001):
-        cone(3_000_000_000)
+        BUILDERS[cone](3_000_000_000)
 
 
 def test_a_curve_stops_at_the_deadline(monkeypatch):

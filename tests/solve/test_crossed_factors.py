@@ -51,4 +51,5 @@ def test_sixty_thousand_shuffled_rows_are_eight_numbers():
     best = cv.solve(design, "mse", prior)
     assert best.certified
     assert cv.check(design, best).conservative
+    assert cv.risk(design, cv.truncate(design.weights), prior).mse == pytest.approx(best.et_value)
     assert "by 8 numbers" in " ".join(str(best).split())

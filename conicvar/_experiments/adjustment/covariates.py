@@ -12,7 +12,7 @@ from conicvar._experiments.baseline import Variable, read_variables
 from conicvar._labels.ids import Ids, rank_integers
 from conicvar._support.errors import TooLargeError, warned
 from conicvar._support.inputs import Array, Sparse, counted, preview
-from conicvar._support.linalg import ROUNDING
+from conicvar._support.linalg import COLLINEAR_IN_GRAM, ROUNDING
 
 #: The most columns that the covariates may have, once their categories are spelt out.
 COLUMN_LIMIT = 500
@@ -90,6 +90,17 @@ def products_within(table: Sparse, blocks: Array, weights: Array) -> Array:
     ids = Ids(rank_integers(blocks)[0])
     sums = ids.weighted(weights / np.sqrt(ids.sums(weights))[ids.codes]) @ table
     return np.asarray((table.T @ table.multiply(weights[:, None]) - sums.T @ sums).toarray())
+
+
+def idle_columns(x: Sparse, blocks: Array) -> Array:
+    """Which columns add nothing to the blocks' effects and the columns before them."""
+    left, sizes = products_within(x, blocks, np.ones(len(blocks))), x.power(2).sum(axis=0)
+    is_idle = np.zeros(len(left), dtype=bool)
+    for k, row in enumerate(left):
+        is_idle[k] = row[k] <= COLLINEAR_IN_GRAM * sizes[k]
+        if not is_idle[k]:
+            left[k + 1 :, k + 1 :] -= np.outer(row[k + 1 :], row[k + 1 :] / row[k])
+    return is_idle
 
 
 def _columns(variable: Variable) -> Iterator[_Column]:

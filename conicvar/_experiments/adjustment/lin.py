@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._experiments.adjustment.covariates import Covariates
+from conicvar._experiments.adjustment.covariates import Covariates, idle_columns
 from conicvar._experiments.assignment import Assignment
 from conicvar._inference.joint import VarianceMoments
 from conicvar._labels.ids import Ids
@@ -97,7 +97,11 @@ class LinRegression:
         only_ones = counts.multiply(1 / self._clusters.sizes[:, None]) > 1 - HIDDEN
         with_zero = units.sizes[:, None] - (units.indicators @ only_ones.astype(float)).toarray()
         is_rare = covariates.is_dummy & (np.minimum(with_one, with_zero).min(axis=0) < 2)
-        if is_rare.any():
+        # So does any column that is idle in one arm. If it is idle in all, that changes nothing.
+        idle = np.zeros((arm.count, len(is_rare)), dtype=bool)
+        for a, rows in enumerate(arm.members()):
+            idle[a, ~is_rare] = idle_columns(x[rows][:, ~is_rare], np.zeros(len(rows), dtype=int))
+        if (is_rare := is_rare | (idle.any(axis=0) & ~idle.all(axis=0))).any():
             named = preview(np.array(covariates.columns)[is_rare])
             self.notes.append(f"{named}: too rare for a slope in each arm, so the arms share one.")
         own = sparse.hstack([np.ones((len(arm), 1)), x[:, ~is_rare]], format="csr")

@@ -5,7 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special
 
-from conicvar._experiments.adjustment.covariates import Covariates, on_collinear, products_within
+from conicvar._experiments.adjustment.covariates import (
+    Covariates,
+    idle_columns,
+    on_collinear,
+    products_within,
+)
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import group_means
 from conicvar._labels.ids import Ids
@@ -22,15 +27,8 @@ def screened(assigned: Assignment, covariates: Covariates) -> list[str]:
 
 
 def _on_idle(assigned: Assignment, covariates: Covariates) -> Iterator[str]:
-    x = covariates.values
-    left = products_within(x, assigned.blocks.codes, np.ones(x.shape[0]))
-    scales, idle = np.sqrt(x.power(2).sum(axis=0)), []
-    for name in covariates.names:
-        own = np.flatnonzero(covariates.sources == name)
-        explained = left[:, own] @ gram_root(left[np.ix_(own, own)], scales[own])
-        left -= explained @ explained.T
-        idle += [] if explained.shape[1] else [name]
-    if idle:
+    useful = covariates.sources[~idle_columns(covariates.values, assigned.blocks.codes)]
+    if idle := [name for name in covariates.names if name not in useful]:
         blocks = "the blocks and " if assigned.blocks.count > 1 else ""
         yield on_collinear(idle, f"{blocks}the covariates before it")
 

@@ -359,18 +359,23 @@ def _on_the_variance(
                 "NaN. Use the default estimator, on outcomes less a constant fixed in advance."
             )
         ]
-    if value.variance < 0:
-        return [
+    notes = []
+    if is_negative := value.variance < 0:
+        notes.append(
             warned(
                 "the estimate of the bound is negative, so the standard error is NaN. It is noisy, "
                 "above all where some pairs are rarely seen together."
             )
-        ]
+        )
     with contextlib.suppress(ConicVarError):
         rival = observed.by(HAJEK, bound).variance
-        if estimator != HAJEK and 0 <= rival < MUCH_LESS * value.variance:
-            return [
-                f"these outcomes are far from a mean of zero. With estimator={HAJEK!r} the "
-                f"standard error is {rival**0.5:.3g}."
-            ]
-    return []
+        if (
+            estimator != HAJEK
+            and rival >= 0
+            and (is_negative or rival < MUCH_LESS * value.variance)
+        ):
+            notes.append(
+                "Horvitz and Thompson's estimate suffers if the outcomes' mean is not zero. With "
+                f"estimator={HAJEK!r} the standard error is {rival**0.5:.3g}."
+            )
+    return notes

@@ -14,7 +14,7 @@ from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.units import Units, typical_variances
 from conicvar._size.bound import Generators, Member
-from conicvar._support.inputs import Array, as_count
+from conicvar._support.inputs import Array, as_row_count
 from conicvar._symmetry.symmetry import Symmetry
 
 
@@ -72,7 +72,7 @@ class IID(Generated):
     """
 
     def __init__(self, n: int) -> None:
-        super().__init__([Identity(as_count(n, "n", 1))])
+        super().__init__([Identity(as_row_count(n))])
 
 
 def generators_of(cone: Generated) -> list[Operator]:

@@ -22,7 +22,7 @@ from conicvar._operators.kernels import Kernel
 from conicvar._operators.units import Units, diagonal_of
 from conicvar._size.bound import Generators, Member
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, as_count, preview
+from conicvar._support.inputs import Array, as_count, as_row_count, preview
 from conicvar._symmetry.symmetry import Symmetry
 
 #: The search for cliques is cubic in the worst case, and is made up to this many rows.
@@ -52,7 +52,7 @@ class PSD(UnitFreeCone):
     """
 
     def __init__(self, n: int) -> None:
-        self._n = as_count(n, "n", 1)
+        self._n = as_row_count(n)
 
     @property
     def size(self) -> int:
@@ -124,7 +124,7 @@ class Diagonal(Block):
     """
 
     def __init__(self, n: int, *, max_ratio: float | None = None) -> None:
-        super().__init__(singletons(as_count(n, "n", 1)))
+        super().__init__(singletons(as_row_count(n)))
         is_number = isinstance(max_ratio, numbers.Real) and not isinstance(max_ratio, bool)
         if max_ratio is not None and not (is_number and max_ratio >= 1):
             raise ConicVarError(f"max_ratio must be a number of at least 1, not {max_ratio!r}")
@@ -179,7 +179,7 @@ class Band(MaskCone):
     """
 
     def __init__(self, n: int, *, bandwidth: int) -> None:
-        n = as_count(n, "n", 1)
+        n = as_row_count(n)
         self._width = min(as_count(bandwidth, "bandwidth"), n - 1)
         self._mask = panel.lagged(consecutive(singletons(n)), Kernel("uniform", self._width))
 

@@ -18,7 +18,7 @@ from conicvar._operators.base import Identity, Operator
 from conicvar._operators.toeplitz import Toeplitz
 from conicvar._operators.units import Scaled, Units, diagonal_of
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, Sparse, as_array, as_count
+from conicvar._support.inputs import Array, Sparse, as_array, as_count, as_row_count
 from conicvar._support.linalg import require_dense
 from conicvar._symmetry.symmetry import Symmetry
 
@@ -42,7 +42,7 @@ class Stationary(Cone):
     def __init__(
         self, n: int, *, bandwidth: int | None = None, max_correlation: Any = None, time: Any = None
     ) -> None:
-        self._n = as_count(n, "n", 1)
+        self._n = as_row_count(n)
         require_dense(self._n, "a stationary cone")
         self._periods = series_periods(time, self._n)
         n = int(self._periods.max()) + 1
@@ -107,7 +107,7 @@ class AR1(CorrelationModel):
     _parameter_name = "ρ ="
 
     def __init__(self, n: int, *, low: float = 0.0, high: float = 0.7, time: Any = None) -> None:
-        n, box = as_count(n, "n", 1), Box.of(low, high)
+        n, box = as_row_count(n), Box.of(low, high)
         if box.low.ndim:
             raise ConicVarError(f"low and high must be numbers in order, not {low!r} and {high!r}")
         if box.low < -1 or box.high > 1:
