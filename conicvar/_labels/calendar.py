@@ -28,10 +28,10 @@ _UNSEPARATED = [
     re.compile(pattern, re.I)
     for pattern in (_PART + r"(?P<year>(19|20)\d\d)", r"(?P<unit>q)(?P<part>[1-4])(?P<year>\d\d)")
 ]
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 #: A day, a month and a year in any usual order, perhaps with a time after them.
 _DAY = re.compile(
-    r"(\d{1,4}[-/. ]\w{1,9}[-/. ]|\d\d?[a-z]{3}|[a-z]{3,9}\.? \d\d?,? )\d+\b.*|\d{4}-\d\d-\d\dT.*",
-    re.I,
+    rf"(\d{{1,4}}[-/. ](\d\d?|{_MONTH})[-/. ]|\d\d?{_MONTH}|{_MONTH}\.? \d\d?,? )\d+([T ].*)?", re.I
 )
 #: A month or a quarter and a year, which a number's decimal point could also separate.
 DOTTED = re.compile(r"\d{1,2}\.\d{4}|\d{4}\.\d{1,2}")
@@ -241,7 +241,9 @@ def as_dates(values: Any, name: str) -> Any:
 
 
 def looks_like_days(values: Any) -> bool:
-    return all(_DAY.fullmatch(str(value)) for value in values.unique())
+    """Whether most of the distinct values do."""
+    distinct = values.unique()
+    return 2 * sum(bool(_DAY.fullmatch(str(value))) for value in distinct) > len(distinct)
 
 
 def _date_formats() -> Iterator[str]:

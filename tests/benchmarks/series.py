@@ -35,6 +35,14 @@ def stationary(sigma):
     return ref.stationary_program(sigma, "mse", len(sigma) - 1, 0.7 ** np.arange(1, len(sigma)))
 
 
+def crossed(*levels):
+    factors = np.unravel_index(np.random.default_rng(0).permutation(np.prod(levels)), levels)
+    w = cv.weights.multiway(*factors)
+    sigma = cv.weights.identity(w.size) + sum(map(cv.weights.cluster, factors))
+    design = cv.Design(cv.means.Unrestricted(w.size), cv.cones.Pattern(w), w)
+    return cv.solve(design, "mse", cv.priors.Gaussian(sigma=sigma, mean_cov=1.0))
+
+
 def series():
     ours(cv.cones.AR1, 12)  # Imports are not part of the time.
     for name, cone, literal, large in (
@@ -57,3 +65,7 @@ def series():
     proof, seconds = timed(lambda: cv.prove(design, "mse", ref.UNIT_PRIOR))
     detail = f"against solve; bounds {float(proof.upper / proof.lower - 1):.0e} apart"
     report("proof, two-way 50 x 120, MSE", seconds, solving, np.inf, detail, seconds < 10)
+
+    solution, seconds = timed(partial(crossed, 30, 40, 50), 3)
+    two_way = timed(partial(crossed, 200, 300), 3)[1]
+    report("30 x 40 x 50, MSE", seconds, two_way, 15, "against 200 x 300", solution.certified)

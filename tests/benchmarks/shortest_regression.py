@@ -38,6 +38,11 @@ METHODS = {
 RNG = np.random.default_rng(0)
 
 
+def start_afresh():
+    """So that a design's figures do not depend on which others are run."""
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def noise(*shape):
     return RNG.standard_normal((*shape, DRAWS))
 
@@ -147,6 +152,7 @@ def mortality():
 
 def quakes():
     frame = public("quakes.csv").assign(x=lambda d: d.depth - d.depth.mean())
+    frame["long"] = (frame.long + 180) % 360 - 180  # SCPC takes no others.
     lat, lon = np.radians(frame[["lat", "long"]].to_numpy().T)
     points = 6371 * np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
@@ -219,7 +225,7 @@ def influence(formula, frame):
 
 def rows(design, methods=METHODS):
     """By method: its worst sizes within the cone and beyond it, two lengths, and its power."""
-    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+    start_afresh()
     formula, frame, options, errors = design()
     errors["iid"] = noise(len(frame))
     errors["heteroskedastic"] = noise(len(frame)) * RNG.lognormal(0, 0.75, (len(frame), 1))
@@ -279,6 +285,7 @@ def other_models(draws=1000):
     import statsmodels.formula.api as smf
     from linearmodels.iv import IV2SLS
 
+    start_afresh()
     g = np.repeat(np.arange(30), 20)
     methods = {"ET": {}, "cr2": METHODS["cr3"] | {"method": "cr2"}} | METHODS
     methods = {name: methods[name] for name in ("ET", "cr2", "cr3", "shortest")}

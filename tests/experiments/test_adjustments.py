@@ -178,3 +178,13 @@ def test_the_control_is_named_as_the_file_spells_it(cli, tmp_path, arms):
     (data := trial()).assign(z=np.array(arms)[data.z]).to_csv(tmp_path / "t.csv", index=False)
     found, _ = from_file(cli, tmp_path / "t.csv", "--control", arms[0])
     assert found["params"]["z"] == pytest.approx(results(data, None).iloc[0, 0])
+
+
+def test_text_that_is_only_nearly_dates_is_not_taken_in_silence():
+    data = trial().assign(day=lambda d: "2023-01-" + (10 + d.district).astype(str))
+    assert_allclose(results(data, "day"), results(data, "district"))
+    bands = data.district.map(lambda k: f"{k}0 to {k}9")
+    assert_allclose(results(data.assign(bands=bands), "bands"), results(data, "C(district)"))
+    data.loc[0, "day"] = "unknown"
+    with pytest.warns(cv.ConicVarWarning, match="holds dates as text"):
+        results(data, "day")
