@@ -118,7 +118,7 @@ class Across:
         levels = [part.length for part in self.parts]
         ends = (np.unravel_index(lines, levels) for lines in (first, second))
         by_factor = zip(self.parts, *ends, strict=True)
-        return reduce(np.multiply, (part.locate(s, t)[2] for part, s, t in by_factor))
+        return np.asarray(reduce(np.multiply, (part.locate(s, t)[2] for part, s, t in by_factor)))
 
     def from_entries(self, entries: Array) -> Array:
         """`entries` has a leading axis for each factor: within one level, then between two."""

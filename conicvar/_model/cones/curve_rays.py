@@ -147,7 +147,7 @@ def fitted_members(
     if spans:
         free = sparse.vstack(spans, format="csr").T
         table -= [free @ lsmr(free, row, atol=1e-15, btol=1e-15)[0] for row in table]
-    triangle = np.linalg.qr(table.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(table.T, mode="r"))
     *nodes, target = np.split(triangle, np.cumsum([len(c._values) for c in curves]), axis=1)
     tolerance = max(MEMBER_TOLERANCE, *(c.curve.error for c in curves))
     grids = [_Zoom(c.curve) for c in curves]
