@@ -38,7 +38,7 @@ class Witness:
         mean: The μ.
         sigma: The Σ: an array up to n = 2000, and an operator beyond.
         bias: tr((A - W)Σ) + μ'Aμ, which is negative.
-        parameter: If `sigma` lies in the family of an `AR1`, `Spatial` or `Parametric` cone, its
+        parameter: If `sigma` lies in a family, such as that of `AR1` or `Parametric`, its
             parameter: a number, or a tuple of two or three.
     """
 

@@ -86,7 +86,7 @@ def regress(
         inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
             "satterthwaite", with each term's own; or "adjusted", from a working model that is
             fitted to the residuals. The last three may also scale the standard errors.
-        window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
+        window: For "cr3" with lags, the periods left out at a time; with distances, the side of a
             square, in cutoffs. By default it is chosen from the design.
 
     Returns:

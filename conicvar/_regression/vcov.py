@@ -58,7 +58,7 @@ def vcov(
         eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
         accuracy: Where ET needs an iteration, the largest share by which a variance may be too
             large.
-        window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
+        window: For "cr3" with lags, the periods left out at a time; with distances, the side of a
             square, in cutoffs. By default it is chosen from the design.
         weights_are: For a linear model with weights, "population" or "inverse_variance", as in
             `regress`.
@@ -133,7 +133,7 @@ def infer(
         inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
             "satterthwaite", with each term's own; or "adjusted", from a working model that is
             fitted to the residuals. The last three may also scale the standard errors.
-        window: For "cr3" with lags, the periods left out at a time; with `Spatial`, the side of a
+        window: For "cr3" with lags, the periods left out at a time; with distances, the side of a
             square, in cutoffs. By default it is chosen from the design.
         weights_are: For a linear model with weights, "population" or "inverse_variance", as in
             `regress`.

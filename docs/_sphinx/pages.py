@@ -25,6 +25,7 @@ def copy_folders(app, _):
     for name in BESIDE_THE_DOCS:
         shutil.rmtree(app.srcdir / name, ignore_errors=True)
         shutil.copytree(app.srcdir.parent / name, app.srcdir / name)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # Pages are run side by side.
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 
 

@@ -131,7 +131,7 @@ class Regression(Fitted):
     def window(self) -> int | None:
         """What an overlapping jackknife leaves out at a time; None for any other method.
 
-        It is a number of periods, or with `Spatial` the side of a square, in cutoffs.
+        It is a number of periods, or with distances the side of a square, in cutoffs.
         """
         return self._covariance.estimate.window
 
