@@ -30,9 +30,9 @@ def allows(*patterns):
     return pytest.mark.filterwarnings(*filters)
 
 
-def optimum(program):
+def optimum(program, steps=100_000):
     """The value of a literal program, or infinity if it is infeasible. A failure fails the test."""
-    for solver, options in (("CLARABEL", {}), ("SCS", {"eps": 1e-8})):
+    for solver, options in (("CLARABEL", {}), ("SCS", {"eps": 1e-8, "max_iters": steps})):
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             program.solve(solver, **options)

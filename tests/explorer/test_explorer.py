@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import conicvar as cv
+from conicvar._cli.main import main
 from conicvar._explorer.figures import cone_and_dual
 
 GALLERY = Path(__file__).parents[2] / "problems"
@@ -18,11 +19,20 @@ HUNG = 1_800_000
 DRAWN = "f => JSON.stringify([f._fullData.map(t => [t.x, t.y, t.z, t.visible]), f.textContent])"
 
 
-@pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
-def test_every_control_changes_its_picture(cli, tmp_path):
-    text = (GALLERY / "unaligned_prior.toml").read_text("utf-8")
-    (tmp_path / "own.toml").write_text(text.replace('title = "', 'title = "</script><i>'), "utf-8")
-    assert cli("explore", tmp_path / "page.html", "--problem", tmp_path / "own.toml")[0] == 0
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    if BROWSER is None:
+        pytest.skip("Chromium is not installed")
+    folder, text = (
+        tmp_path_factory.mktemp("explorer"),
+        (GALLERY / "unaligned_prior.toml").read_text("utf-8"),
+    )
+    (folder / "own.toml").write_text(text.replace('title = "', 'title = "</script><i>'), "utf-8")
+    assert main(["explore", str(folder / "page.html"), "--problem", str(folder / "own.toml")]) == 0
+    return (folder / "page.html").as_uri()
+
+
+def test_every_control_changes_its_picture(address):
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=BROWSER, args=FLAGS).new_page(offline=True)
         page.set_default_timeout(HUNG)
@@ -30,7 +40,7 @@ def test_every_control_changes_its_picture(cli, tmp_path):
         page.on("console", lambda message: messages.append(message.text))
         page.on("pageerror", lambda error: messages.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "page.html").as_uri())
+        page.goto(address)
         assert page.locator("h2").first.inner_text().startswith("</script><i>")
 
         def picture(view):
@@ -61,14 +71,12 @@ def test_every_control_changes_its_picture(cli, tmp_path):
     assert [url for url in requests if not url.startswith(("file:", "data:", "blob:"))] == []
 
 
-@pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
-def test_on_a_phone_each_picture_keeps_the_screen(cli, tmp_path):
-    assert cli("explore", tmp_path / "page.html")[0] == 0
+def test_on_a_phone_each_picture_keeps_the_screen(address):
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=BROWSER, args=FLAGS)
         page = browser.new_page(offline=True, viewport={"width": 375, "height": 700})
         page.set_default_timeout(HUNG)
-        page.goto((tmp_path / "page.html").as_uri())
+        page.goto(address)
         page.wait_for_function("!document.querySelector('figure:not([aria-busy=false])')")
         assert page.evaluate("document.documentElement.scrollWidth") == 375
         for figure in page.locator("figure").all():

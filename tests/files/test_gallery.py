@@ -25,13 +25,16 @@ def test_theory_holds(path, cli, tmp_path):
     copy = tmp_path / "problem.toml"
     copy.write_text(cli("example", path.stem)[1], encoding="utf-8")
     theory = cv.load_problem(copy).theory
-    status, out, _ = cli("check", copy, "--json")
+    status, out, _ = cli("check", copy, "--strict", "--json")
+    assert status == 0
     assert_matches(json.loads(out), theory, path.stem)
-    claims = theory["estimators"].values()
-    assert status == (0 if all(e["conservative"] and "coverage" not in e for e in claims) else 1)
-    assert cli("check", copy, "--strict")[0] == 0
     status, out, _ = cli("solve", copy, "--json")
     assert (status, json.loads(out)["certified"]) == (0, True)
+
+
+@pytest.mark.parametrize(("name", "status"), [("one_way", 0), ("two_way", 1), ("few_clusters", 1)])
+def test_without_strict_the_estimators_decide_the_exit_code(name, status, cli):
+    assert cli("check", PROBLEMS[0].with_name(f"{name}.toml"))[0] == status
 
 
 def test_example_lists_every_problem(cli):

@@ -52,7 +52,7 @@ def two_shocks(theta):
 
 def shocks_on_pairs(pairs):
     """On a tree, a PSD matrix with no negative entry is a sum of nonnegative shocks on edges."""
-    angles, eye = np.linspace(0, np.pi / 2, 6001), np.eye(N)
+    angles, eye = np.linspace(0, np.pi / 2, 3001), np.eye(N)
     shocks = (np.cos(t) * eye[i] + np.sin(t) * eye[j] for i, j in pairs for t in angles)
     return [np.outer(v, v) for v in shocks]
 

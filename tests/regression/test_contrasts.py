@@ -7,6 +7,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import conicvar as cv
+from conicvar._regression.diagnostics import screen
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.normal(size=(300, 4)), columns=["a", "b", "ab", "y"])
@@ -118,7 +119,8 @@ def routes(rng):
 
 @ref.allows("effective", "on average")
 @pytest.mark.parametrize("route", list(routes(RNG)), ids=lambda route: route[0])
-def test_a_cubic_in_calendar_years_gives_the_statistics_of_the_centred_one(route):
+def test_a_cubic_in_calendar_years_gives_the_statistics_of_the_centred_one(route, monkeypatch):
+    monkeypatch.setattr(screen, "CLOSE_LOOKS", 0)  # The warnings are slow, and not at issue here.
     _, (unit, time), options = route
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"unit": unit, "year": 1990 + time, "t": time - 10.0})

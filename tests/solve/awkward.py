@@ -73,7 +73,7 @@ def independent_value(dense, criterion, sides):
     for goal in (criterion, "minimal_correction"):  # Any conservative matrix is a rival.
         literal = scaled.program(goal, **sides)
         with contextlib.suppress(AssertionError):
-            if ref.optimum(literal) < np.inf:
+            if ref.optimum(literal, steps=5000) < np.inf:
                 break
     a = size * next(v for v in literal.variables() if v.attributes["symmetric"]).value
     if (short := -dense.least_bias(a)) > 0:

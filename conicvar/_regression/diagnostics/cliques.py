@@ -17,7 +17,7 @@ from conicvar._regression.dependence.linkage import Linkage
 from conicvar._support.inputs import Array, Sparse
 
 #: Every maximal clique is listed if the graph has at most so many edges, up to the second number.
-EDGE_LIMIT, CLIQUE_LIMIT = 100_000, 20_000
+EDGE_LIMIT, CLIQUE_LIMIT = 30_000, 20_000
 #: Otherwise cliques are grown from this many of the most influential rows, each with some partners.
 SEEDS, PARTNERS = 6, 4
 
@@ -90,6 +90,8 @@ class CliqueSearch:
         return np.asarray(self._between(np.array([row]), np.arange(self._n))[0])
 
     def _between(self, rows: Array, others: Array) -> Array:
+        if "_dense" in vars(self):
+            return np.asarray(self._dense[rows][:, others])
         if self._linkage.pattern is not None:
             return np.asarray(self._linkage.pattern()._entries(rows[:, None], others) != 0)
         return np.asarray((self._members[rows] @ self._members[others].T).toarray() != 0)
