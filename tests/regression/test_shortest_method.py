@@ -129,6 +129,22 @@ def test_one_treated_cluster_has_no_interval():
     assert np.isnan(errors["law"])
 
 
+def test_two_clusters_leave_a_trace_that_is_too_faint_to_verify():
+    data = located(5).query("unit < 2")
+    with pytest.warns(cv.ConicVarWarning, match="no interval can be verified for x"):
+        errors = cv.regress("y ~ x", data, unit="unit", method="shortest").std_errors
+    assert np.isnan(errors["x"])
+
+
+def test_the_dummies_of_periods_share_one_warning():
+    data = cv.PanelScenario(units=8, periods=5).panel(seed=0)
+    fit = cv.regress("y ~ x + C(year)", data, unit="firm", time="year", lags=0, method="shortest")
+    with pytest.warns(cv.ConicVarWarning, match="are not identified") as caught:
+        errors = fit.std_errors
+    assert len(caught) == 1
+    assert list(errors.dropna().index) == ["x"]
+
+
 def test_automatic_lags_are_disclosed():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 2)), columns=["x", "y"])
     fit = cv.regress("y ~ x", data.assign(t=range(80)), time="t", method="shortest")

@@ -47,21 +47,21 @@ class ShortestEstimate(Estimate):
     _notes: list[str] = field(default_factory=list)
 
     def forms(self, directions: Array) -> Iterator[Form]:
-        return (self._interval(direction).form for direction in directions)
+        return (found.form for found in self._intervals(directions))
 
     def variances(self, directions: Array) -> Array:
-        residuals, variances = self.sample.fit.working_regression("this").residuals[:, None], []
-        for number, direction in enumerate(directions, 1):
-            progress.report(f"the shortest interval, {number} of {len(directions)}")
-            found = self._interval(direction) if self._has_variance(direction) else None
-            is_known = found is not None and found.hidden_by is None
-            variances.append(found.form.between(residuals)[0, 0] if found and is_known else np.nan)
-        return np.array(variances)
+        residuals = self.sample.fit.working_regression("this").residuals[:, None]
+        variances, has_one = np.full(len(directions), np.nan), self._have_variances(directions)
+        variances[has_one] = [
+            np.nan if found.obstacle else found.form.between(residuals)[0, 0]
+            for found in self._intervals(directions[has_one])
+        ]
+        return variances
 
     def references(self, directions: Array) -> Sequence[Reference]:
-        return [
-            self._interval(d).reference if self._has_variance(d) else NORMAL for d in directions
-        ]
+        has_one = self._have_variances(directions)
+        intervals = iter(self._intervals(directions[has_one]))
+        return [next(intervals).reference if each else NORMAL for each in has_one]
 
     def later_notes(self) -> Sequence[str]:
         promise = "about" if self.sample.fit.working_regression("this").approximates else "at least"
@@ -85,23 +85,30 @@ class ShortestEstimate(Estimate):
     def _further(self) -> list[Shape]:
         return further_shapes(self.structure, self.timing)
 
-    def _has_variance(self, direction: Array) -> bool:
-        fit = self.sample.fit
-        return bool(direction.any() and not direction[[*fit.grand_means, *fit.unidentified]].any())
+    def _have_variances(self, directions: Array) -> Array:
+        void = directions[:, [*self.sample.fit.grand_means, *self.sample.fit.unidentified]]
+        return np.asarray(directions.any(axis=1) & ~void.any(axis=1))
 
-    def _interval(self, direction: Array) -> Interval:
-        if (key := (direction + 0.0).tobytes()) not in self._solved:
-            makers = self.sample.makers
-            c = makers.influence(direction[None])[:, 0]
-            cells = cells_of(self.structure, self.timing, c)
-            multipliers = self._targets(direction, c)
-            found = self._solved[key] = shortest_interval(
-                c, cells, self._shapes, self._further, multipliers, makers
-            )
-            if found.hidden_by is not None:
-                terms = preview(self.sample.fit.names[k] for k in np.flatnonzero(direction))
-                self._notes.append(warned(_on_a_hidden_shock(terms, found.hidden_by)))
-        return self._solved[key]
+    def _intervals(self, directions: Array) -> list[Interval]:
+        """Terms that have none for one reason share one warning."""
+        keys = [(direction + 0.0).tobytes() for direction in directions]
+        blocked: dict[tuple[str, bool], list[str]] = {}
+        for number, (key, direction) in enumerate(zip(keys, directions, strict=True), 1):
+            if key not in self._solved:
+                progress.report(f"the shortest interval, {number} of {len(directions)}")
+                found = self._solved[key] = self._solve(direction)
+                if found.obstacle:
+                    names = [self.sample.fit.names[k] for k in np.flatnonzero(direction)]
+                    term = names[0] if len(names) == 1 else f"the contrast of {preview(names)}"
+                    blocked.setdefault((found.obstacle, found.is_hidden), []).append(term)
+        self._notes.extend(warned(_on_an_obstacle(terms, *why)) for why, terms in blocked.items())
+        return [self._solved[key] for key in keys]
+
+    def _solve(self, direction: Array) -> Interval:
+        makers = self.sample.makers
+        c = makers.influence(direction[None])[:, 0]
+        cells, targets = cells_of(self.structure, self.timing, c), self._targets(direction, c)
+        return shortest_interval(c, cells, self._shapes, self._further, targets, makers)
 
     def _targets(self, direction: Array, c: Array) -> dict[str, Array]:
         """What a shock may multiply, in rows that are scaled by the roots of their weights."""
@@ -123,13 +130,19 @@ def _are_parallel(first: Array, second: Array) -> bool:
     return bool((first @ second) ** 2 >= (1 - ROUNDING) * (first @ first) * (second @ second))
 
 
-def _on_a_hidden_shock(terms: str, generator: str) -> str:
+def _on_an_obstacle(terms: Sequence[str], generator: str, is_hidden: bool) -> str:
     way_out = "Use finer clusters if you can defend them, or a randomisation test"
     if "period" in generator:
         way_out = "If you can rule out shocks to one period's rows, cluster by unit alone"
+    verb, them = ("is", "it") if len(terms) == 1 else ("are", "them")
+    if is_hidden:
+        return (
+            f"{preview(terms)} {verb} not identified: {generator}, moves {them} and leaves no "
+            f"trace in the residuals. So no interval can cover, and the error is NaN. {way_out}."
+        )
     return (
-        f"{terms} is not identified: {generator}, moves it and leaves no trace in the residuals. "
-        f"So no interval can cover, and it is given as NaN. {way_out}."
+        f"no interval can be verified for {preview(terms)}, so the error is NaN. Too few clusters "
+        f"or periods show how large this is: {generator}. {way_out}."
     )
 
 

@@ -40,8 +40,10 @@ class Interval:
     #: The variance estimate.
     form: Form
     reference: Reference = NORMAL
-    #: If there is no interval, the generator that moves the estimate and leaves no trace.
-    hidden_by: str | None = None
+    #: If no interval can be verified, the generator that stands in the way.
+    obstacle: str | None = None
+    #: Whether that leaves no trace in the residuals, so that no interval exists at all.
+    is_hidden: bool = False
 
 
 def shortest_interval(
@@ -74,11 +76,16 @@ def shortest_interval(
             np.trace(frame.T @ given_the_estimate(joint) @ frame) * (c @ c) > COLLINEAR_IN_GRAM
         )
 
+    unseen = None
     for shape, (target, multiplier) in product(shapes, multipliers.items()):
         if (joint := joint_of(shape, multiplier)) is not None:
-            members.append(Member(Explicit(joint), f"{shape.name}, acting on {target}"))
+            members.append(Member(Explicit(joint), name := f"{shape.name}, acting on {target}"))
             if not is_seen(joint):
-                return Interval(nothing, hidden_by=members[-1].name)
+                if _is_fitted(shape, multiplier, makers):
+                    return Interval(nothing, obstacle=name, is_hidden=True)
+                unseen = unseen or name
+    if unseen:
+        return Interval(nothing, obstacle=unseen)
     whitening = _whitening(members, frame, sizes)
     # Scores that are this much larger stand in for the lower coverage.
     leniency = NORMAL.critical_value(LEVEL) / NORMAL.critical_value(FURTHER_LEVEL)
@@ -90,9 +97,16 @@ def shortest_interval(
     program = ShortestProgram(members, np.eye(len(sizes))[0], whitening, 1 - LEVEL)
     best = min((found.feasible for found in rounds(program, GAP)), key=lambda found: found.level)
     if np.isinf(best.level):
-        return Interval(nothing, hidden_by=best.worst.places[0].member.name)
+        return Interval(nothing, obstacle=best.worst.places[0].member.name)
     weights = [seen.weights for seen in SizeBound(members, program.c, best.loadings).tried]
     return Interval(Form([scores], Gram(best.loadings[1:])), Calibrated(np.array(weights)))
+
+
+def _is_fitted(shape: Shape, multiplier: Array, makers: ResidualMakers) -> bool:
+    """Whether the regressors fit these shocks exactly."""
+    probes = np.random.default_rng(0).standard_normal((len(multiplier), 4))
+    left, whole = (np.trace(shape.form(v, multiplier)) for v in (makers.annihilate(probes), probes))
+    return bool(left <= MOVES * whole)
 
 
 def _whitening(members: Sequence[Member], frame: Array, sizes: Array) -> Array:
