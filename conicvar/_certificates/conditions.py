@@ -79,7 +79,7 @@ def conditions_of(
     if first.hold and least >= 0:
         return first
     second = _in_units(design, a, units, tolerance)
-    if second.hold is False and (faint := could_be_rounding(sizes) & (sizes > 0)).any():
+    if second.hold is False and (faint := _faint_rows(a, sizes)).any():
         note = (
             f"it falls short on the scale of rows {preview(np.flatnonzero(faint))}, which are so "
             "small in A and W that they may be rounded zeros. If so, set them to zero."
@@ -96,6 +96,12 @@ def _both(first: Finding, second: Finding, tolerance: float) -> Finding:
         return second
     is_confirmed = second.holds or second.share >= -tolerance
     return first if is_confirmed else replace(first, holds=None)
+
+
+def _faint_rows(a: Operator, sizes: Array) -> Array:
+    """Those that are not empty, but may be what rounding left of empty ones."""
+    probe = np.random.default_rng(0).uniform(1, 2, (a.size, 1))
+    return np.asarray(could_be_rounding(sizes) & ((sizes > 0) | (a._apply(probe)[:, 0] != 0)))
 
 
 def _diagonal_if_known(a: Operator) -> Array:

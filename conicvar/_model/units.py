@@ -16,7 +16,7 @@ from conicvar._model.means import means_in_units, row_variances
 from conicvar._model.noise import noise_in_units
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
-from conicvar._operators.units import Units, reciprocals, row_sizes
+from conicvar._operators.units import Units, reciprocals, row_sizes, typical_variances
 from conicvar._support.graded import is_graded
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE
@@ -48,6 +48,12 @@ def units_of_forms(design: Design, *forms: Operator) -> Units:
     if of_means is not None:  # A row in other units would be large in X as well as small here.
         sizes[could_be_rounding(sizes) & could_be_rounding(sizes * of_means)] = 0
     return Units.evening_out(reciprocals(sizes), variances_of(design.cone), of_means)
+
+
+def telling_sizes(*forms: Operator) -> Array:
+    """The rows' sizes, with each form counting alike, and zero where all may be rounded zeros."""
+    sizes = typical_variances(forms)
+    return np.asarray(sizes * ~could_be_rounding(sizes))
 
 
 def could_be_rounding(sizes: Array) -> Array:

@@ -164,3 +164,22 @@ def test_the_plot_draws_the_exact_coverage(cone):
     named = {"$t": sample_variance(8), "NW": newey_west(8, 2)}
     ax = cv.plots.coverage(of_a_mean(cone), named, ax=Figure().subplots())
     assert ax.lines[0].get_ydata()[0] == pytest.approx(1 - 2 * stats.t.sf(Z, 7))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_what_rounding_leaves_of_an_empty_row_changes_nothing(seed):
+    """Rows with a dummy of their own have no residual, but I - XX⁺ has 1e-17 there."""
+    rng, n = np.random.default_rng(seed), 9 + seed
+    x = np.column_stack([np.ones(n), np.eye(n, 2), rng.normal(size=n)])
+    c, m = np.linalg.pinv(x)[1 + 2 * (seed % 2)], np.eye(n) - x @ np.linalg.pinv(x)
+    cone = [cv.cones.IID(n), cv.cones.AR1(n, low=0, high=0.5), cv.cones.Diagonal(n)][seed % 3]
+    means = [cv.means.Span(x), cv.means.Zero(n), cv.means.Unrestricted(n)][seed // 4]
+
+    def judged(c, m):
+        design = cv.Design(means, cone, cv.weights.contrast(c))
+        return [cv.coverage(design, a) for a in (m * (c @ c) / n, m * c**2 @ m)]
+
+    clean = judged(c * (np.abs(c) > 1e-12), m * (np.abs(m) > 1e-12))
+    for found, expected in zip(judged(c, m), clean, strict=True):
+        assert (found.holds, found.notes) == (expected.holds, expected.notes)
+        assert (found.critical_value or 0) == pytest.approx(expected.critical_value or 0, rel=1e-5)

@@ -88,3 +88,10 @@ def test_rounding_in_a_row_of_zeros_is_not_taken_for_tiny_units():
     residuals = np.eye(8) - x @ np.linalg.pinv(x)
     assert cv.cones.Generated([residuals]).contains(2 * residuals.round(13))
     assert cv.cones.Generated([[[0, np.sin(np.pi)], [np.sin(np.pi), 2]]]).contains(np.diag([0, 1]))
+
+
+def test_a_shortfall_on_a_rounded_zero_is_undecided_even_if_its_diagonal_is_exact():
+    a, w = np.diag([1.0, 1.0, 0.0]), np.diag([1.0, 1.0, 0.0])
+    a[0, 2] = a[2, 0] = 1e-17
+    verdict = cv.check(cv.Design(cv.means.Unrestricted(3), cv.cones.Diagonal(3), w), 2 * a)
+    assert verdict.conservative is not False

@@ -79,7 +79,8 @@ class Adversary:
 
     def _on_cliques(self, cliques: list[Array]) -> Iterator[Case]:
         """Σ is a sum of shocks, each on the rows of one clique."""
-        columns = self._interval.columns
+        columns, is_faint = self._interval.columns, self._interval.is_faint
+        cliques = [rows[~is_faint[rows]] for rows in cliques]
         shocks, reach = zip(*(self._best_shock(rows) for rows in cliques), strict=True)
         order = [k for k in np.argsort(reach)[::-1] if reach[k] > 0][:SHOCKS]
         if not order:

@@ -16,9 +16,9 @@ from conicvar._model.cones.generated import Generated
 from conicvar._model.cones.membership import VERDICT_TOLERANCE
 from conicvar._model.design import Design, as_design
 from conicvar._model.interval import as_coverage, centre_of
-from conicvar._model.units import design_in_units, units_of_cone, units_of_forms
+from conicvar._model.units import design_in_units, telling_sizes, units_of_cone
 from conicvar._operators.base import Gram, Operator, as_operator, zero
-from conicvar._operators.units import diagonal_of
+from conicvar._operators.units import Units, diagonal_of, reciprocals
 from conicvar._size.bound import Member, SizeBound, exact_size, joint_covariance
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import Array, precision_of
@@ -91,8 +91,9 @@ def coverage(
 
     The errors are taken to be normal. A negative estimate counts as a miss.
 
-    The answer is verified on iid, generated and parametric cones and their sums, for a PSD A. On
-    other cones, and for other A, a search can show that the interval fails but not that it holds.
+    For a PSD A, the answer is verified on iid, generated and parametric cones, on variances with a
+    bounded ratio, and on sums of those. On other cones, and for other A, a search can show that the
+    interval fails but not that it holds.
 
     Args:
         design: A design whose weights have rank one, as those of `weights.contrast` have.
@@ -119,7 +120,8 @@ def coverage(
     if isinstance(z, bool) or not (isinstance(z, numbers.Real) and 0 < z < np.inf):
         raise ConicVarError(f"critical_value must be a positive number, not {critical_value!r}")
     centre_of(design.weights)
-    units = units_of_cone(design) or units_of_forms(design, a, design.weights)
+    units = units_of_cone(design)
+    units = units or Units.evening_out(reciprocals(telling_sizes(a, design.weights)))
     there, a_there = design_in_units(design, units), units.form(a)
     interval = Factored.of(there, a_there, precision_of(a))
     if not interval.is_psd and (mean := _mean_below_zero(there, a_there)) is not None:

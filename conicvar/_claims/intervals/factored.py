@@ -8,8 +8,9 @@ import numpy as np
 from conicvar._model.design import Design
 from conicvar._model.interval import centre_of
 from conicvar._model.means import vectors_of
+from conicvar._model.units import telling_sizes
 from conicvar._operators.base import Gram, Operator
-from conicvar._operators.units import Units, diagonal_of, reciprocals, row_sizes
+from conicvar._operators.units import Units, diagonal_of, reciprocals
 from conicvar._size.bound import exact_size, joint_covariance
 from conicvar._support.inputs import Array, Parameter
 from conicvar._support.linalg import PRODUCT_ERROR, ROUNDING, TOLERANCE, narrowed, require_dense
@@ -35,22 +36,26 @@ class Factored:
     c: Array
     loadings: Array
     signs: Array
+    #: The rows that are so small in both A and W that they may be rounded zeros.
+    is_faint: Array
 
     @staticmethod
     def of(design: Design, a: Operator, precision: float) -> "Factored":
-        c = centre_of(design.weights).c
+        c, sizes = centre_of(design.weights).c, telling_sizes(a, design.weights)
         match a._terms():
             case [(scale, Gram(factor=factor))] if scale > 0:
-                return Factored(c, f := np.sqrt(scale) * narrowed(factor), np.ones(f.shape[1]))
+                loadings = np.sqrt(scale) * narrowed(factor)
+                return Factored(c, loadings, np.ones(loadings.shape[1]), sizes == 0)
         require_dense(a.size, "the coverage of an interval")
-        units = Units.evening_out(reciprocals(row_sizes(a)))
+        units = Units.evening_out(reciprocals(sizes))
         values, vectors = np.linalg.eigh(units.form(a)._dense())
         values, vectors = values / (top := np.abs(values).max() or 1.0), np.sqrt(top) * vectors
         kept = (values > max(PRODUCT_ERROR, precision)) | (
             values < -max(CLEARLY_NEGATIVE, precision)
         )
         loadings = units.outcomes(vectors[:, kept]) * np.sqrt(np.abs(values[kept]))
-        return Factored(c, loadings, np.sign(values[kept]))
+        loadings[sizes == 0] = 0
+        return Factored(c, loadings, np.sign(values[kept]), sizes == 0)
 
     @property
     def is_psd(self) -> bool:
@@ -74,6 +79,8 @@ class Factored:
         joint = joint_covariance(sigma, self.c, self.loadings) if joint is None else joint
         if joint is None:
             return Case(sigma, 0.0, 0.0)
-        reach = np.abs(self.c) @ np.sqrt(np.abs(diagonal_of(sigma)))
+        # A shock that rests on the faint rows shows nothing, so it gets a large error.
+        doubts = np.where(self.is_faint, np.abs(self.c).max(), np.abs(self.c))
+        reach = doubts @ np.sqrt(np.abs(diagonal_of(sigma)))
         error = TOLERANCE + ROUNDING * reach**2 / sigma.estimate(self.c)
         return Case(sigma, exact_size(joint, self.signs, critical_value), float(error))
