@@ -13,14 +13,17 @@ a generator of the cone, and what holds for the generators holds for all their s
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+from scipy import sparse
 
-from conicvar._operators.base import Operator
+from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.units import diagonal_of
 from conicvar._size.distribution import chance_of_positive, miss_rates, squared_critical_values
+from conicvar._size.unequal_variances import UnequalVariances
 from conicvar._support import chebyshev
-from conicvar._support.inputs import Array, Parameter
+from conicvar._support.inputs import Array, Parameter, counted, preview
 from conicvar._support.linalg import EPSILON, PRODUCT_ERROR, ROUNDING, symmetrize
 
 #: Between the points that are tried, the logarithm of a bound is found to within this.
@@ -29,6 +32,8 @@ ACCURACY = 1e-6
 NUDGE = 1e-4
 #: So many generators are worked on at once.
 BATCH = 32
+#: Up to this many rows, every pattern of high and low variances is tried.
+LISTED_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,32 @@ class Continuum:
     name: str
 
 
-Generators = Sequence[Member | Continuum]
+@dataclass(frozen=True)
+class Vertices:
+    """The 2ⁿ diagonal generators in which each variance is its least, or `ratio` times that."""
+
+    least: Array
+    ratio: float
+
+    @property
+    def are_listed(self) -> bool:
+        return len(self.least) <= LISTED_ROWS
+
+    def at(self, is_high: Array) -> Member:
+        rows, name = np.flatnonzero(is_high), "equal variances"
+        if 0 < len(rows) < len(is_high):
+            name = f"high variances in {counted(len(rows), 'row')} ({preview(rows, LISTED_ROWS)})"
+        variances = self.least * np.where(is_high, self.ratio, 1)
+        return Member(Explicit(sparse.diags_array(variances, format="csr")), name)
+
+    def known(self) -> list[Member]:
+        """All of them if they are few, and otherwise the one with equal variances."""
+        if not self.are_listed:
+            return [self.at(np.zeros(len(self.least), dtype=bool))]
+        return [self.at(np.array(p)) for p in product([False, True], repeat=len(self.least))][:-1]
+
+
+Generators = Sequence[Member | Continuum | Vertices]
 
 
 def joint_covariance(sigma: Operator, c: Array, loadings: Array) -> Array | None:
@@ -108,18 +138,30 @@ class SizeBound:
     def __init__(self, generators: Generators, c: Array, loadings: Array) -> None:
         self._c, self._loadings = c, loadings
         self._continua = [each for each in generators if isinstance(each, Continuum)]
-        listed = (self._seen(each) for each in generators if isinstance(each, Member))
-        self._listed = [seen for seen in listed if seen is not None]
+        members = [each for each in generators if isinstance(each, Member)]
+        self._unlisted: list[tuple[Vertices, UnequalVariances]] = []
+        for each in generators:
+            if isinstance(each, Vertices):
+                members += each.known()
+                if not each.are_listed:
+                    roots = np.sqrt(each.least)
+                    relaxed = UnequalVariances(roots * c, roots[:, None] * loadings, each.ratio)
+                    self._unlisted.append((each, relaxed))
+        self._listed = [seen for seen in map(self._seen, members) if seen is not None]
         self._known: dict[tuple[int, bytes], Seen | None] = {}
 
     def size(self, critical_value: float) -> Worst:
         """The largest probability of a miss."""
         tiny = np.finfo(float).tiny
-        return self._worst(lambda weights: miss_rates(critical_value**2 * weights) + tiny)
+        bounds = [relaxed.size(critical_value) for _, relaxed in self._unlisted]
+        self._list_the_worst_vertices(critical_value)
+        return self._worst(lambda weights: miss_rates(critical_value**2 * weights) + tiny, bounds)
 
     def critical_value(self, size: float, accuracy: float = ACCURACY) -> Worst:
         """The least z at which the bound is `size`; infinite if there is none."""
-        worst = self._worst(lambda weights: squared_critical_values(weights, size) ** 0.5, accuracy)
+        if bounds := [relaxed.critical_value(size) for _, relaxed in self._unlisted]:
+            self._list_the_worst_vertices(max(bounds) if np.isfinite(bounds).all() else 1.0)
+        worst = self._worst(lambda w: squared_critical_values(w, size) ** 0.5, bounds, accuracy)
         # The margin lets `size`, which has an error of its own, confirm this value.
         margin = 4 * ACCURACY if self._continua else ROUNDING
         return Worst(worst.bound * (1 + margin), worst.places)
@@ -128,11 +170,20 @@ class SizeBound:
     def tried(self) -> list[Seen]:
         return [*self._listed, *(seen for seen in self._known.values() if seen is not None)]
 
-    def _worst(self, value_of: Callable[[Array], Array], accuracy: float = ACCURACY) -> Worst:
+    def _list_the_worst_vertices(self, critical_value: float) -> None:
+        for vertices, relaxed in self._unlisted:
+            members = map(vertices.at, np.unique(relaxed.patterns(critical_value), axis=0))
+            self._listed += [seen for seen in map(self._seen, members) if seen is not None]
+
+    def _worst(
+        self, value_of: Callable[[Array], Array], bounds: list[float], accuracy: float = ACCURACY
+    ) -> Worst:
+        """`bounds` are those over the vertices that are not listed."""
+
         def value(seen: Seen | None) -> float:
             return 0.0 if seen is None else float(value_of(seen.weights[None])[0])
 
-        places, bounds = list(self._listed), []
+        places, bounds = list(self._listed), list(bounds)
         for k, continuum in enumerate(self._continua):
             if self._at(k, np.full(continuum.dimension, 1 / np.pi)) is None:
                 continue  # c'Σc is analytic, so it vanishes throughout.

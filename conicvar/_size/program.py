@@ -116,5 +116,7 @@ class ShortestProgram:
         gradient = self.frame.T @ total @ self.frame - low_rank @ low_rank.T
         last = len(gradient) - 1
         values, vectors = eigh(gradient, subset_by_index=[max(last + 1 - count, 0), last])
+        if len(values) < min(count, last + 1):  # LAPACK can fail to pick from tied eigenvalues.
+            values, vectors = (each[..., -count:] for each in np.linalg.eigh(gradient))
         own = np.sum(multipliers[multipliers > 0]) / np.sum(factor**2)
         return Floor(reach / values[-1] * (1 - TOLERANCE), vectors[:, ::-1], values[::-1] / own)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2
 
-from conicvar._size.bound import Continuum, Member, given_the_estimate, joint_covariance
+from conicvar._size.bound import Continuum, Member, Vertices, given_the_estimate, joint_covariance
 from conicvar._size.distribution import COARSE
 from conicvar._size.program import Feasible, Gradients, ShortestProgram
 from conicvar._support.chebyshev import grid
@@ -90,7 +90,7 @@ def first_members(program: ShortestProgram) -> list[Member]:
         if isinstance(each, Continuum):
             members += map(each.at, grid([chebpts2(FIRST_POINTS[each.dimension])] * each.dimension))
         else:
-            members.append(each)
+            members += each.known() if isinstance(each, Vertices) else [each]
     nothing = program.frame[:, :0]
     return [m for m in members if joint_covariance(m.sigma, program.c, nothing) is not None]
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 
@@ -16,8 +17,17 @@ from conicvar._model.means import vectors_of
 from conicvar._operators.base import Gram
 from conicvar._operators.units import diagonal_of
 from conicvar._reduced.restrictions.annihilation import Annihilation
-from conicvar._size.bound import Continuum, Member, SizeBound, exact_size, given_the_estimate
+from conicvar._size.bound import (
+    Continuum,
+    Generators,
+    Member,
+    SizeBound,
+    Vertices,
+    exact_size,
+    given_the_estimate,
+)
 from conicvar._size.program import Feasible, ShortestProgram
+from conicvar._size.sandwiches import sandwiches
 from conicvar._size.search import WHOLE_SPACE, first_members, rounds
 from conicvar._solve.reporting import report_search
 from conicvar._solve.route import Attempt, Baseline, Description, Reported
@@ -32,8 +42,11 @@ from conicvar._support.linalg import ROUNDING, TOLERANCE, require_dense
 SOLVER = "L-BFGS on a factor of A"
 #: In a small problem, where digits are cheap, the search aims at this share of the default gap.
 FINER = 0.1
-#: The solve holds about this many n x n arrays at once.
-ARRAYS = 9
+#: Where the bound covers vertices that it does not list, it has slack that no search can close. The
+#: search then has so many rounds, up to so many rows.
+SLACK_ROUNDS, SLACK_ROWS = 12, 100
+#: The solve holds about this many n x n arrays at once; the second, if its factor has full rank.
+ARRAYS, FULL_RANK_ARRAYS = 9, 28
 
 
 def solve_shortest(task: Task, budget: Budget, safeguard: object) -> Solution:
@@ -71,11 +84,16 @@ def _refuse_what_it_cannot_take(task: Task, budget: Budget, safeguard: object) -
             "own, whose only side constraint is annihilate"
         )
     require_dense(n := task.design.size, "the shortest interval")
-    if (gigabytes := ARRAYS * n**2 * 8e-9) > budget.memory_limit:
+    arrays = FULL_RANK_ARRAYS if _unlisted(listed_generators(task.design.cone)[0]) else ARRAYS
+    if (gigabytes := arrays * n**2 * 8e-9) > budget.memory_limit:
         raise TooLargeError(
             f"the shortest interval on {n:,} rows needs about {gigabytes:.2g} GB, and memory_limit "
             f"is {budget.memory_limit:g}"
         )
+
+
+def _unlisted(generators: Generators) -> list[Vertices]:
+    return [each for each in generators if isinstance(each, Vertices) and not each.are_listed]
 
 
 class ShortestRoute(Reported):
@@ -91,8 +109,9 @@ class ShortestRoute(Reported):
             raise ConicVarError(
                 f"no interval can be verified on {others[0]!r}. The bound on its size is checked "
                 "at each extreme ray of the cone, and here those have rank one or cannot be "
-                "listed. Use cones.IID, Generated, AR1, Spatial or Parametric, or a sum of those: "
-                "such as Generated([1, weights.cluster(ids)]) for clusters with a common shock"
+                "listed. Use cones.IID, Generated, AR1, Spatial, Parametric, Diagonal with a "
+                "max_ratio and up to 1,000 rows, or a sum of those: such as "
+                "Generated([1, weights.cluster(ids)]) for clusters with a common shock"
             )
         for each in task.components:
             as_covariance(each.sigma, "the prior's sigma")
@@ -166,7 +185,15 @@ class ShortestRoute(Reported):
         )
         is_cheap = not (self._has_tolerance or has_box) and len(self.c) <= WHOLE_SPACE
         aim = budget.enough * (FINER if is_cheap else 1.0)
-        for number, found in enumerate(rounds(self.program, aim, lambda: budget.remaining == 0), 1):
+
+        def is_late() -> bool:
+            return budget.remaining == 0
+
+        candidates = rounds(self.program, aim, is_late)
+        if unlisted := _unlisted(self._generators):
+            searched = islice(candidates, SLACK_ROUNDS if len(self.c) <= SLACK_ROWS else 0)
+            candidates = chain(sandwiches(self.program, unlisted[0], is_late), searched)
+        for number, found in enumerate(candidates, 1):
             best.offer(Answer(float(found.feasible.level), found.feasible, self, SOLVER))
             best.offer_bounds([Bound(float(found.floor))])
             progress.report(f"the shortest interval, round {number}, gap {best.gap:.1e}")

@@ -12,7 +12,7 @@ from conicvar._model.cones.base import listed_generators
 from conicvar._model.design import Design, as_design
 from conicvar._model.interval import as_coverage
 from conicvar._operators.base import as_operator
-from conicvar._size.bound import Continuum, Member
+from conicvar._size.bound import Continuum, Member, SizeBound, Vertices
 from conicvar._support.chebyshev import grid
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, precision_of
@@ -20,6 +20,8 @@ from conicvar.plots import _style as style
 
 #: A family is drawn at so many values of its first parameter, and searched at so many of the rest.
 DRAWN, SEARCHED = 33, 5
+#: What a point is called if it stands for many generators.
+GROUPS = {Continuum: "another family", Vertices: "unequal variances"}
 
 
 def coverage(
@@ -33,7 +35,8 @@ def coverage(
     """Each interval's exact coverage along the cone, with normal errors and a zero mean.
 
     A family is drawn along its first parameter, at the worst of a few values of any others. Other
-    generators, and any further families, are drawn as points: the worst of each.
+    generators are drawn as points. So are further families and bounded variances, each at the
+    worst that is found.
 
     Args:
         design: A design with weights of rank one, and an iid, generated or parametric cone.
@@ -60,7 +63,7 @@ def coverage(
     normal = -special.ndtri((1 - as_coverage(level, "level")) / 2)
     family = next((ray for ray in rays if isinstance(ray, Continuum)), None)
     line = _slices(family) if family else []
-    points = [_all_of(ray) for ray in rays if ray is not family]
+    points = [ray for ray in rays if ray is not family]
     along = [np.ravel(members[0].parameter or 0.0)[0] for members in line]
     ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     start, step = (along[-1], np.ptp(along) / 6) if line else (-1, 1)
@@ -71,7 +74,8 @@ def coverage(
             Factored.of(design, a, precision_of(a)),
             (critical_values or {}).get(name, normal),
         )
-        least = [1 - max(interval.case(m.sigma, z).size for m in each) for each in line + points]
+        sets = line + [_members_of(ray, interval, z) for ray in points]
+        least = [1 - max(interval.case(m.sigma, z).size for m in each) for each in sets]
         label = style.literal(name)
         if line:
             ax.plot(along, least[: len(line)], color=colour, label=label)
@@ -79,7 +83,7 @@ def coverage(
             ax.plot(places, least[len(line) :], marker, color=colour, label=None if line else label)
     if points:
         ticks = [x for x in ax.get_xticks() if line and along[0] <= x <= along[-1]]
-        names = [each[0].name if len(each) == 1 else "another family" for each in points]
+        names = [ray.name if isinstance(ray, Member) else GROUPS[type(ray)] for ray in points]
         ax.set_xticks([*ticks, *places], [*(f"{x:g}" for x in ticks), *names])
     ax.axhline(level, color=style.GREY, linestyle=":")
     xlabel = family.name if family else "the generator"
@@ -94,5 +98,8 @@ def _slices(family: Continuum) -> list[list[Member]]:
     return [list(map(family.at, grid([np.array([x]), *others]))) for x in np.linspace(-1, 1, DRAWN)]
 
 
-def _all_of(ray: Member | Continuum) -> list[Member]:
+def _members_of(ray: Member | Continuum | Vertices, interval: Factored, z: float) -> list[Member]:
+    if isinstance(ray, Vertices):
+        places = SizeBound([ray], interval.c, interval.loadings).size(z).places
+        return [seen.member for seen in places[:DRAWN]]
     return [ray] if isinstance(ray, Member) else [m for each in _slices(ray) for m in each]

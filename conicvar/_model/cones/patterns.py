@@ -4,7 +4,6 @@ import copy
 import numbers
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import product
 from typing import Any, TypeGuard, cast
 
 import numpy as np
@@ -20,15 +19,15 @@ from conicvar._operators import panel
 from conicvar._operators.base import Explicit, Identity, Operator, as_operator
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.units import Units, diagonal_of
-from conicvar._size.bound import Generators, Member
+from conicvar._size.bound import Generators, Member, Vertices
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, as_count, as_row_count, preview
+from conicvar._support.inputs import Array, as_count, as_row_count
 from conicvar._symmetry.symmetry import Symmetry
 
 #: The search for cliques is cubic in the worst case, and is made up to this many rows.
 CLIQUE_SEARCH_LIMIT = 2000
-#: Bounded variances have 2ⁿ extreme rays, which are listed up to this many rows.
-VERTEX_ROWS = 12
+#: Under bounded variances, coverage is verified up to this many rows.
+COVERAGE_ROWS = 1000
 
 
 class UnitFreeCone(Cone):
@@ -116,7 +115,7 @@ class Diagonal(Block):
     Args:
         n: The number of rows.
         max_ratio: A bound r on the largest variance over the least. B is then in the dual if
-            Σ min(Bᵢᵢ, rBᵢᵢ) ≥ 0. Coverage can be verified on such a cone for up to 12 rows.
+            Σ min(Bᵢᵢ, rBᵢᵢ) ≥ 0. Coverage can be verified on such a cone for up to 1,000 rows.
 
     Raises:
         TooLargeError: With `max_ratio`, beyond 2,000 rows that no symmetry equates.
@@ -144,18 +143,11 @@ class Diagonal(Block):
         return cone
 
     def _extreme_rays(self) -> Generators | None:
-        if self._is_whole or self.size > VERTEX_ROWS:
+        if self._ratio == 1:
+            return [Member(self._unit, "equal variances")]
+        if self._is_whole or self.size > COVERAGE_ROWS:
             return None
-        variances = diagonal_of(self._unit)
-        return [
-            Member(
-                Explicit(np.diag(variances * np.where(is_high, self._ratio, 1))),
-                f"the largest variance in rows {preview(np.flatnonzero(is_high), VERTEX_ROWS)}"
-                if any(is_high)
-                else "equal variances",
-            )
-            for is_high in list(product([False, True], repeat=self.size))[:-1]
-        ]
+        return [Vertices(diagonal_of(self._unit), self._ratio)]
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         if self._is_whole or not symmetry.keeps_pattern(self._mask):
