@@ -85,7 +85,10 @@ def holds_at_every_scale(problem: Reduced, candidate: Candidate) -> bool:
     for piece in problem.pieces:
         if next(doubtful_rays(piece, a, weights, TOLERANCE), None) is not None:
             return False
-    if not problem.has_graded_weights or not (units := units_of_forms(problem.design, a, weights)):
+    if not problem.has_graded_weights:
+        return True
+    units = units_of_forms(problem.design, a, weights, residuals=problem.residual_projector)
+    if not units:
         return True
     scales = problem.symmetry.read(units.as_matrix(a.size))
     size = max(a.rescaled(scales).rough_norm(), weights.rescaled(scales).rough_norm())

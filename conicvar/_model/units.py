@@ -16,7 +16,7 @@ from conicvar._model.means import means_in_units, row_variances
 from conicvar._model.noise import noise_in_units
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
-from conicvar._operators.units import Units, reciprocals, row_sizes, typical_variances
+from conicvar._operators.units import Units, diagonal_of, reciprocals, row_sizes, typical_variances
 from conicvar._support.graded import is_graded
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE
@@ -42,9 +42,14 @@ def units_of_prior(design: Design, prior: Sequence[Component]) -> Units:
     return Units.evening_out(noise, *others)
 
 
-def units_of_forms(design: Design, *forms: Operator) -> Units:
-    """Those in which the rows of these quadratic forms are alike."""
+def units_of_forms(design: Design, *forms: Operator, residuals: Operator | None = None) -> Units:
+    """Those in which the rows of these quadratic forms are alike.
+
+    `residuals` projects on what an estimator may see, if that is not everything.
+    """
     sizes, of_means = row_sizes(*forms), row_variances(design.means)
+    if residuals is not None:  # A row with a dummy of its own has no residual.
+        sizes[could_be_rounding(sizes) & (diagonal_of(residuals) <= PRODUCT_ERROR)] = 0
     if of_means is not None:  # A row in other units would be large in X as well as small here.
         sizes[could_be_rounding(sizes) & could_be_rounding(sizes * of_means)] = 0
     return Units.evening_out(reciprocals(sizes), variances_of(design.cone), of_means)

@@ -145,6 +145,12 @@ def test_the_dummies_of_periods_share_one_warning():
     assert list(errors.dropna().index) == ["x"]
 
 
+def test_a_perfect_fit_says_why_it_has_no_errors():
+    with pytest.warns(cv.ConicVarWarning, match="zero by construction"):
+        fit = cv.regress("I(2 * x) ~ x", located(5), unit="unit", method="shortest")
+    assert fit.std_errors.isna().all()
+
+
 def test_automatic_lags_are_disclosed():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 2)), columns=["x", "y"])
     fit = cv.regress("y ~ x", data.assign(t=range(80)), time="t", method="shortest")

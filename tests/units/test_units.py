@@ -95,3 +95,15 @@ def test_a_shortfall_on_a_rounded_zero_is_undecided_even_if_its_diagonal_is_exac
     a[0, 2] = a[2, 0] = 1e-17
     verdict = cv.check(cv.Design(cv.means.Unrestricted(3), cv.cones.Diagonal(3), w), 2 * a)
     assert verdict.conservative is not False
+
+
+@pytest.mark.parametrize("rounding", [1e-17, -3e-16])
+def test_a_rounded_zero_on_a_row_with_its_own_dummy_does_not_block_a_solve(rounding):
+    x = np.column_stack([np.ones(9), np.eye(9)[0], np.random.default_rng(14).normal(size=9)])
+    c, values = np.linalg.pinv(x)[2], []
+    for c[0] in (0.0, rounding):
+        design = cv.Design(cv.means.Unrestricted(9), cv.cones.Diagonal(9), np.outer(c, c))
+        best = cv.solve(design, "mse", cv.priors.Point(sigma=1.0), annihilate=x)
+        assert best.certified
+        values.append(best.value)
+    assert values[1] == pytest.approx(values[0], rel=1e-5)

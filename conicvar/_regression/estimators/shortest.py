@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from conicvar._inference.reference import NORMAL, Reference
+from conicvar._operators.base import Identity
+from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.structures import Clusters, Structure, Timing
 from conicvar._regression.estimators.base import (
@@ -19,7 +21,7 @@ from conicvar._regression.estimators.base import (
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.sample import Sample
-from conicvar._regression.sandwich import Framed
+from conicvar._regression.sandwich import Framed, sandwich
 from conicvar._regression.shortest.cells import cells_of
 from conicvar._regression.shortest.program import Interval, shortest_interval
 from conicvar._regression.shortest.shapes import Shape, further_shapes, in_words, shapes_of
@@ -166,6 +168,10 @@ class Shortest(Estimator):
             notes.append(
                 "the constant is the mean of the absorbed effects, so its variance is NaN."
             )
+        # Where even the variance that ignores dependence vanishes, so does every other.
+        plain = np.diag(sandwich(fit, Identity(sample.size), None, False)[0].matrix).copy()
+        plain[list(fit.grand_means)] = np.inf
+        notes += remarks.on_variances(fit, plain, np.diag(sample.noise.matrix))[0]
         return ShortestEstimate(
             sample=sample,
             linkage=linkage,
