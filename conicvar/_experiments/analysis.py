@@ -1,5 +1,6 @@
 """From the assignment and any covariates to the effects, with their covariance."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,7 @@ from conicvar._experiments.adjustment.within_blocks import within_blocks
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.blocks import BlockEstimates, block_estimates
 from conicvar._experiments.estimator import BlockEstimator
-from conicvar._support.errors import warned
+from conicvar._support.errors import TooLargeError, quietly, warned
 from conicvar._support.inputs import Array, preview
 
 #: Lin's n - k degrees of freedom draw a warning if the arms' sizes give fewer than this, and under
@@ -43,24 +44,30 @@ def adjusted(
     assigned: Assignment, estimator: BlockEstimator, covariates: Covariates, adjustment: str
 ) -> Analysis:
     plain, notes = analyse(assigned, estimator, assigned.y), screened(assigned, covariates)
-    if adjustment == WITHIN_BLOCKS:
+
+    def fitted_within() -> Analysis:
         y = within_blocks(assigned, covariates, estimator.design.is_large)
         has_bias = bool(estimator.design.is_large.any())
-        found = replace(analyse(assigned, estimator, y), has_small_bias=has_bias)
+        return replace(analyse(assigned, estimator, y), has_small_bias=has_bias)
+
+    def over_unadjusted(analysis: Analysis) -> float:
+        with np.errstate(all="ignore"):
+            ratios = analysis.covariance.diagonal() / plain.covariance.diagonal()
+            return float(np.sqrt(ratios.max()))
+
+    if adjustment == WITHIN_BLOCKS:
+        found = fitted_within()
     elif assigned.blocks.count == 1:
         found = _by_lin(assigned, covariates, plain)
     else:
         y, on_slopes = across_blocks(assigned, covariates)
         found = replace(analyse(assigned, estimator, y), notes=tuple(on_slopes))
-    with np.errstate(all="ignore"):
-        ratio = np.sqrt(np.max(found.covariance.diagonal() / plain.covariance.diagonal()))
     better = f"adjustment={WITHIN_BLOCKS!r}"
-    if ratio > HARM:
+    if (ratio := over_unadjusted(found)) > HARM:
         remedy = "Look for outliers in them, or adjust for fewer."
-        if adjustment != WITHIN_BLOCKS:
-            remedy = (
-                f"The slopes are too noisy, or do not carry over; {better} guards against both."
-            )
+        with contextlib.suppress(TooLargeError), quietly():
+            if adjustment != WITHIN_BLOCKS and over_unadjusted(fitted_within()) <= HARM:
+                remedy = f"The slopes are too noisy, or do not carry over; {better} does better."
         notes.append(
             warned(
                 f"adjusting for {preview(covariates.names)} makes the standard error {ratio:.2f} "

@@ -102,6 +102,14 @@ def test_a_covariate_that_reveals_the_arm_draws_a_warning(adjustment, share):
         results(data, ["age", "intake"], blocks="block", adjustment=adjustment)
 
 
+@pytest.mark.parametrize("options", [{}, {"blocks": "block"}])
+def test_an_outlier_is_not_sent_to_an_adjustment_that_it_harms_too(options):
+    data = trial()
+    data.loc[0, "sales"] = 1e5
+    with pytest.warns(cv.ConicVarWarning, match="Look for outliers"):
+        results(data, "sales", **options)
+
+
 def test_slopes_that_do_not_carry_over_draw_a_warning_and_the_remedy_works():
     data = trial(400).sort_values("sales", ignore_index=True).assign(block=np.arange(400) // 200)
     plain = results(data, None, blocks="block").iloc[0, 1]
