@@ -26,6 +26,7 @@ def test_a_systematic_sample_gets_a_conservative_variance(method, y):
     fits = [design.estimate(np.where(s, y, np.nan), s, method=method) for s in samples]
     means = np.array([fit.params["mean"] for fit in fits])
     assert p @ means == pytest.approx(y.mean())
+    assert any("Subtract a constant" in note for note in fits[0].notes)
     assert p @ [fit.cov.iloc[0, 0] for fit in fits] >= p @ (means - y.mean()) ** 2 * (1 - 1e-9)
 
 

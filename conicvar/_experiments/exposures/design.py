@@ -378,4 +378,9 @@ def _on_the_variance(
                 "Horvitz and Thompson's estimate suffers if the outcomes' mean is not zero. With "
                 f"estimator={HAJEK!r} the standard error is {rival**0.5:.3g}."
             )
+        elif np.isnan(rival):
+            notes.append(
+                "the units that were seen come together, so this standard error is noisy, and "
+                "grows with the outcomes' mean. Subtract a constant that you fixed in advance."
+            )
     return notes
