@@ -19,6 +19,7 @@ from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
+from conicvar._operators.units import diagonal_of
 from conicvar._reduced.reduction import Reduced
 from conicvar._reduced.restrictions.support import Support
 from conicvar._reduced.space import Space
@@ -89,7 +90,7 @@ def _has_the_form(criterion: Criterion) -> bool:
     support = constraints.find(Support)
     if not criterion.is_trace or len(constraints) != 1 or support is None:
         return False
-    has_diagonal = support.mask._entries(*[np.arange(problem.symmetry.n)] * 2).all()
+    has_diagonal = diagonal_of(support.mask).all()
     return bool(has_diagonal and problem.has_full_cone and not problem.design.means.dimension)
 
 

@@ -19,9 +19,9 @@ from conicvar._model.cones.rounding import doubtful_rays
 from conicvar._model.cones.sections import clique_margin, lowest_direction
 from conicvar._model.design import Design
 from conicvar._model.means import vectors_of
-from conicvar._model.units import could_be_rounding, design_in_units, units_of_cone, units_of_forms
+from conicvar._model.units import design_in_units, units_of_cone, units_of_forms
 from conicvar._operators.base import Gram, Identity, Operator
-from conicvar._operators.units import Units, diagonal_of, row_sizes
+from conicvar._operators.units import Units, could_be_rounding, diagonal_of, row_sizes
 from conicvar._reduced.moments import restricted_to_means
 from conicvar._reduced.reduction import reduce_problem
 from conicvar._support.errors import TooLargeError
@@ -57,8 +57,12 @@ class Conditions:
 
     @property
     def hold(self) -> bool | None:
-        verdicts = self.c1.holds, self.c2.holds
-        return False if False in verdicts else None if None in verdicts else True
+        return all_hold([self.c1.holds, self.c2.holds])
+
+
+def all_hold(verdicts: list[bool | None]) -> bool | None:
+    """False if any fails, and otherwise None if any is undecided."""
+    return False if False in verdicts else None if None in verdicts else True
 
 
 def conditions_of(
@@ -186,7 +190,7 @@ def _cone_margin(cone: Cone, b: Operator, scale: float) -> Margin:
         return _lowest(b, Identity(b.size), scale)
     try:
         if isinstance(cone, IID):
-            mean = float(b._entries(*[np.arange(b.size)] * 2).mean())
+            mean = float(diagonal_of(b).mean())
             return Margin(mean, mean, Identity(b.size) / b.size)
         if is_zero_pattern(cone):
             cliques = cliques_of(cone)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._algorithms.budget import Budget
+from conicvar._certificates.conditions import all_hold
 from conicvar._claims.containment import containment, undercut
 from conicvar._claims.identification import impossibility, unbiased
 from conicvar._claims.intervals.coverage import coverage
@@ -64,7 +65,7 @@ def run(options: Namespace, output: Output) -> int:
             name: check(problem.design, a, exact=options.exact)
             for name, a in problem.estimators.items()
         }
-        conservative = _all_of([verdict.conservative for verdict in verdicts.values()])
+        conservative = all_hold([verdict.conservative for verdict in verdicts.values()])
         records = {name: _validity_record(verdict) for name, verdict in verdicts.items()}
         findings = Findings(
             [problem.title, *(_validity_text(name, verdict) for name, verdict in verdicts.items())],
@@ -73,7 +74,7 @@ def run(options: Namespace, output: Output) -> int:
         )
         steps = [_add_optimality, _add_containment, _add_impossibility]
         if interval := interval_of(problem):
-            conservative = _all_of([conservative, _add_coverage(problem, interval, findings)])
+            conservative = all_hold([conservative, _add_coverage(problem, interval, findings)])
         if problem.constraints.get("coverage"):
             steps = [_add_lengths]
         for step in () if options.validity_only else steps:
@@ -95,10 +96,6 @@ def run(options: Namespace, output: Output) -> int:
     return EXIT_CODES[conservative]
 
 
-def _all_of(verdicts: list[bool | None]) -> bool | None:
-    return False if False in verdicts else None if None in verdicts else True
-
-
 def _add_coverage(problem: Problem, interval: Mapping[str, Any], findings: Findings) -> bool | None:
     verdicts = {}
     for name, a in problem.estimators.items():
@@ -106,7 +103,7 @@ def _add_coverage(problem: Problem, interval: Mapping[str, Any], findings: Findi
         keys = "holds", "lower", "upper", "critical_value", "worst_case"
         findings.record["estimators"][name]["coverage"] = {k: getattr(found, k) for k in keys}
         findings.add(f"{name}: {found!r}")
-    return _all_of([found.holds for found in verdicts.values()])
+    return all_hold([found.holds for found in verdicts.values()])
 
 
 def _add_lengths(problem: Problem, options: Namespace, findings: Findings) -> None:

@@ -10,8 +10,7 @@ from conicvar._certificates.duality import decompositions
 from conicvar._certificates.faces import on_faces
 from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split
-from conicvar._model.units import could_be_rounding
-from conicvar._operators.units import row_sizes
+from conicvar._operators.units import could_be_rounding, row_sizes
 from conicvar._reduced.moments import lowest_on_means
 from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.space import Space

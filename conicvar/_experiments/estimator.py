@@ -26,6 +26,7 @@ from conicvar._model.means import Unrestricted
 from conicvar._model.priors import Gaussian
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.panel import Cluster
+from conicvar._operators.units import diagonal_of
 from conicvar._solve.solution import Solution
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, quietly
@@ -101,7 +102,7 @@ class BlockEstimator:
         """d."""
         left = self.design.needs
         for group in self.groups:
-            left[group.blocks] -= group.matrix._entries(*[np.arange(len(group.blocks))] * 2)
+            left[group.blocks] -= diagonal_of(group.matrix)
         return np.asarray(np.maximum(left, 0) * self.design.is_large)
 
     def covariance(self, estimates: BlockEstimates) -> Array:

@@ -1,6 +1,5 @@
 """An interval c'Y ± z‖F'Y‖ in a design: its centre, its level and its length under a prior."""
 
-import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from conicvar._operators.base import Gram, Operator
 from conicvar._operators.units import diagonal_of
 from conicvar._size.distribution import mean_length
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, precision_of
+from conicvar._support.inputs import Array, is_number, precision_of
 from conicvar._support.linalg import PRODUCT_ERROR, ROUNDING, TOLERANCE
 
 
@@ -57,7 +56,7 @@ def length_ratio(prior: Iterable[Component], c: Array, loadings: Array) -> float
 
 
 def as_coverage(level: Any, name: str, least: float = 0.0, most: float = 1 - 1e-6) -> float:
-    if isinstance(level, bool) or not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+    if not (is_number(level) and 0 < float(level) < 1):
         raise ConicVarError(f"{name} must be a probability such as 0.95, not {level!r}")
     if not least <= float(level) <= most:
         raise ConicVarError(f"{name} must be between {least:g} and {most:g}, not {level!r}")

@@ -14,7 +14,7 @@ from conicvar._model.noise import Noise, unless_gaussian
 from conicvar._operators.base import Gram, Identity, Operator, as_operator, combine, zero
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.exact import Ratio
-from conicvar._support.inputs import Array, as_array, as_columns, frozen, precision_of
+from conicvar._support.inputs import Array, as_array, as_columns, frozen, is_number, precision_of
 
 #: The most parts that a family may have. Its worst case is sought on 3 to that power faces.
 PART_LIMIT = 10
@@ -166,8 +166,7 @@ class Family(Prior):
         if len(factors) != count:
             raise ConicVarError(f"the family has {count} parts, but {len(factors)} factors")
         for given in factors:
-            is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-            if given is not None and not (is_number and given >= 1):
+            if given is not None and not (is_number(given) and given >= 1):
                 raise ConicVarError(
                     f"factor must be a number of at least 1, or None; not {given!r}"
                 )

@@ -16,10 +16,17 @@ from conicvar._model.means import means_in_units, row_variances
 from conicvar._model.noise import noise_in_units
 from conicvar._model.priors import Component
 from conicvar._operators.base import Operator
-from conicvar._operators.units import Units, diagonal_of, reciprocals, row_sizes, typical_variances
+from conicvar._operators.units import (
+    Units,
+    could_be_rounding,
+    diagonal_of,
+    reciprocals,
+    row_sizes,
+    typical_variances,
+)
 from conicvar._support.graded import is_graded
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE
+from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, over_largest
 
 
 def units_of_cone(design: Design) -> Units:
@@ -31,13 +38,15 @@ def units_of_prior(design: Design, prior: Sequence[Component]) -> Units:
     """Those in which the prior's noise is alike in all rows."""
     if not prior:
         return units_of_cone(design)
-    noise = np.sum([_relative(row_sizes(c.sigma)) for c in prior], axis=0)
+    noise = np.sum([over_largest(row_sizes(c.sigma)) for c in prior], axis=0)
     if noise.all() and not is_graded(noise):
         return Units()
     # A row that is tiny in the prior and ordinary in W has no noise, and is not in other units.
     weights = row_sizes(design.weights)
-    is_silent = (_relative(noise) <= PRODUCT_ERROR) & (_relative(noise * weights) <= PRODUCT_ERROR)
-    noise[is_silent & (_relative(weights) > TOLERANCE)] = 0
+    is_silent = (over_largest(noise) <= PRODUCT_ERROR) & (
+        over_largest(noise * weights) <= PRODUCT_ERROR
+    )
+    noise[is_silent & (over_largest(weights) > TOLERANCE)] = 0
     others = variances_of(design.cone), row_variances(design.means), reciprocals(weights)
     return Units.evening_out(noise, *others)
 
@@ -59,11 +68,6 @@ def telling_sizes(*forms: Operator) -> Array:
     """The rows' sizes, with each form counting alike, and zero where all may be rounded zeros."""
     sizes = typical_variances(forms)
     return np.asarray(sizes * ~could_be_rounding(sizes))
-
-
-def could_be_rounding(sizes: Array) -> Array:
-    """The rows of a product FF' in which F may be a rounded zero."""
-    return np.asarray(_relative(sizes) <= PRODUCT_ERROR**2)
 
 
 def design_in_units(design: Design, units: Units) -> Design:
@@ -91,7 +95,3 @@ def unit_witness(design: Design, units: Units, v: Array) -> tuple[Array, float]:
     """A shock v of a design in these units, at unit length in the user's; and its target v'Wv."""
     length = float(np.linalg.norm(units.loadings(v)))
     return units.loadings(v) / length, design.weights.estimate(v / length)
-
-
-def _relative(sizes: Array) -> Array:
-    return np.asarray(sizes / (sizes.max() or 1.0))

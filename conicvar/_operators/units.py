@@ -14,7 +14,7 @@ from conicvar._labels.ids import Ids
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
 from conicvar._support.graded import LIKE_SIZES, balancing_sizes, is_graded
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import PRODUCT_ERROR, ROUNDING
+from conicvar._support.linalg import PRODUCT_ERROR, ROUNDING, over_largest
 
 #: Up to this many rows, the size of a row takes the entries off the diagonal into account.
 BALANCING_LIMIT = 2000
@@ -117,6 +117,11 @@ def row_sizes(*matrices: Operator) -> Array:
     return np.asarray(sizes)
 
 
+def could_be_rounding(sizes: Array) -> Array:
+    """The rows of a product FF' in which F may be a rounded zero."""
+    return np.asarray(over_largest(sizes) <= PRODUCT_ERROR**2)
+
+
 def scaled(matrix: Operator, scales: Array) -> Operator:
     """DXD, in the same form as X where that form can hold it."""
     if isinstance(matrix, Combination):
@@ -163,4 +168,4 @@ class Scaled(Operator):
 
 def typical_variances(members: Sequence[Operator]) -> Array:
     """Each matrix counts alike, whatever its scale."""
-    return np.asarray(sum(sizes / (sizes.max() or 1.0) for sizes in map(row_sizes, members)))
+    return np.asarray(sum(over_largest(row_sizes(member)) for member in members))

@@ -12,7 +12,7 @@ import numpy as np
 from conicvar._operators.base import Operator
 from conicvar._operators.units import diagonal_of
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import equal_runs
+from conicvar._support.linalg import equal_runs, over_largest
 
 
 def aligned(rows: Array, operators: Sequence[Operator]) -> Array:
@@ -28,7 +28,7 @@ def aligned(rows: Array, operators: Sequence[Operator]) -> Array:
             break
         # Each other unit marks the tied row that is most closely linked to the first unit's.
         tied = rows[:, colours[rows[0]] == colours[rows[0, ties[0]]]]
-        links = sum(_relative(np.abs(x._entries(tied[:1, :1], tied))) for x in operators)
+        links = sum(over_largest(np.abs(x._entries(tied[:1, :1], tied))) for x in operators)
         chosen = np.append(0, np.argmax(np.round(links, 9), axis=1)[1:])
         marked = np.isin(np.arange(rows.size), tied[np.arange(len(tied)), chosen])
         colours = _split(colours, 1.0 * marked)
@@ -54,7 +54,3 @@ def _split(colours: Array, values: Array, least_scale: float = 0.0) -> Array:
     for rank, run in enumerate(equal_runs(values[order], max(np.abs(values).max(), least_scale))):
         ranks[order[run]] = rank
     return np.asarray(np.unique(colours * len(values) + ranks, return_inverse=True)[1])
-
-
-def _relative(values: Array) -> Array:
-    return np.asarray(values / (values.max() or 1.0))

@@ -30,6 +30,11 @@ def on_clusters(counts: Counts, sample: Sample) -> list[str]:
     return notes
 
 
+def on_grand_means(fit: Fit) -> list[str]:
+    note = "the constant is the mean of the absorbed effects, so its variance is NaN."
+    return [note] if fit.grand_means else []
+
+
 def on_variances(fit: Fit, variances: Array, noise: Array) -> tuple[list[str], tuple[int, ...]]:
     """Say which variances are no estimate of anything, and list the terms that have none."""
     notes = []

@@ -16,10 +16,9 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy import sparse
 
-from conicvar._operators.base import Explicit, Operator
-from conicvar._operators.units import diagonal_of
+from conicvar._operators.base import Operator
+from conicvar._operators.units import diagonal_matrix, diagonal_of
 from conicvar._size.distribution import chance_of_positive, miss_rates, squared_critical_values
 from conicvar._size.unequal_variances import UnequalVariances
 from conicvar._support import chebyshev
@@ -72,7 +71,7 @@ class Vertices:
         if 0 < len(rows) < len(is_high):
             name = f"high variances in {counted(len(rows), 'row')} ({preview(rows, LISTED_ROWS)})"
         variances = self.least * np.where(is_high, self.ratio, 1)
-        return Member(Explicit(sparse.diags_array(variances, format="csr")), name)
+        return Member(diagonal_matrix(variances), name)
 
     def known(self) -> list[Member]:
         """All of them if they are few, and otherwise the one with equal variances."""

@@ -44,6 +44,10 @@ class Quadrature:
 FINE, COARSE = Quadrature.of(0.125, 30.0), Quadrature.of(0.3, 9.0)
 
 
+def normal_critical_value(size: float) -> float:
+    return float(-special.ndtri(size / 2))
+
+
 def miss_rates(weights: Array) -> Array:
     """Φ."""
     return np.asarray(np.minimum(FINE.terms(weights).sum(axis=1), 1.0))
@@ -55,7 +59,7 @@ def squared_critical_values(weights: Array, size: float, rule: Quadrature = FINE
     result, known = np.full(len(weights), np.inf), totals > 0
     weights = weights[known]
     # The normal distribution's factor is never enough, by Jensen's inequality.
-    factors = special.ndtri(size / 2) ** 2 / totals[known]
+    factors = normal_critical_value(size) ** 2 / totals[known]
     for _ in range(NEWTON_STEPS):
         scaled = (factors[:, None] * weights)[:, :, None] * rule.nodes
         logs = np.log(rule.weights) - np.log1p(scaled).sum(axis=1) / 2

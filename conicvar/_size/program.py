@@ -13,10 +13,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from conicvar._size.bound import Generators, Member, SizeBound, Worst
-from conicvar._size.distribution import FINE, Quadrature, squared_critical_values
+from conicvar._size.distribution import (
+    FINE,
+    Quadrature,
+    normal_critical_value,
+    squared_critical_values,
+)
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE, symmetrize
 
@@ -77,7 +81,7 @@ class ShortestProgram:
 
     @property
     def critical_value(self) -> float:
-        return float(-special.ndtri(self.size / 2))
+        return normal_critical_value(self.size)
 
     def feasible(self, factor: Array, accuracy: float) -> Feasible:
         """The multiple of the candidate that just holds its level. Infinite if there is none."""

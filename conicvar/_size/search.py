@@ -63,7 +63,8 @@ def rounds(
         basis = (
             np.eye(dimension) if is_whole else column_space(np.hstack([_unit(factor), directions]))
         )
-        forms = np.array([_conditional(program, m, program.frame @ basis) for m in members])
+        loadings = program.frame @ basis
+        forms = np.array([_conditional(program, member, loadings) for member in members])
         with ONE_BLAS_THREAD:  # On many small matrices, threads only get in each other's way.
             inner = basis.T @ factor
             for _ in range(UPDATES):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
@@ -35,8 +34,9 @@ from conicvar._solve.search import Search
 from conicvar._solve.solution import COVERAGE_GAP, SIGN_IN_DOUBT, Solution
 from conicvar._solve.task import Task
 from conicvar._support import progress
-from conicvar._support.errors import ConicVarError, InfeasibleError, TooLargeError
+from conicvar._support.errors import ConicVarError, InfeasibleError
 from conicvar._support.inputs import Array
+from conicvar._support.limits import require_memory
 from conicvar._support.linalg import ROUNDING, TOLERANCE, require_dense
 
 SOLVER = "L-BFGS on a factor of A"
@@ -85,11 +85,7 @@ def _refuse_what_it_cannot_take(task: Task, budget: Budget, safeguard: object) -
         )
     require_dense(n := task.design.size, "the shortest interval")
     arrays = FULL_RANK_ARRAYS if _unlisted(listed_generators(task.design.cone)[0]) else ARRAYS
-    if (gigabytes := arrays * n**2 * 8e-9) > budget.memory_limit:
-        raise TooLargeError(
-            f"the shortest interval on {n:,} rows needs about {gigabytes:.2g} GB, and memory_limit "
-            f"is {budget.memory_limit:g}"
-        )
+    require_memory(arrays * n**2, f"the shortest interval on {n:,} rows")
 
 
 def _unlisted(generators: Generators) -> list[Vertices]:
@@ -116,9 +112,9 @@ class ShortestRoute(Reported):
         for each in task.components:
             as_covariance(each.sigma, "the prior's sigma")
             as_covariance(each.mean_cov, "the prior's mean_cov")
+        self.program = self._program()
 
-    @cached_property
-    def program(self) -> ShortestProgram:
+    def _program(self) -> ShortestProgram:
         assert self.task.coverage is not None
         residuals, basis = self.task.restrictions.residuals, np.eye(len(self.c))
         if residuals is not None and (fitted := vectors_of(residuals).basis).size:
@@ -176,7 +172,7 @@ class ShortestRoute(Reported):
         return ()
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
-        return [Attempt(SOLVER, 0.0, self._rounds)] if self.program else []
+        return [Attempt(SOLVER, 0.0, self._rounds)]
 
     def _rounds(self, search: SearchState, allowance: float) -> str:
         budget, best = search.budget, search.best

@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._criteria.registry import CRITERIA
 from conicvar._operators.base import Gram, Operator
 from conicvar._operators.display import described
+from conicvar._size.distribution import normal_critical_value
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array, as_columns
 from conicvar._support.linalg import ROUNDING
@@ -130,7 +130,7 @@ class Solution(Report):
         assert isinstance(self.matrix, Gram)
         columns = as_columns(y, "y", self.matrix.size)
         errors = np.linalg.norm(self.matrix.factor.T @ columns, axis=0)
-        centre, half = self.contrast @ columns, -special.ndtri((1 - self.coverage) / 2) * errors
+        centre, half = self.contrast @ columns, normal_critical_value(1 - self.coverage) * errors
         low, high = centre - half, centre + half
         return (float(low[0]), float(high[0])) if np.ndim(y) == 1 else (low, high)
 
@@ -191,7 +191,7 @@ class Solution(Report):
                 "finding",
                 f"with normal errors it covers at least {level} throughout the design, and {best}",
             ),
-            ("interval", f"c'Y ± {-special.ndtri((1 - self.coverage) / 2):.5g} √(Y'AY)"),
+            ("interval", f"c'Y ± {normal_critical_value(1 - self.coverage):.5g} √(Y'AY)"),
             ("worst coverage", f"{self.worst_coverage:.4f}, at {self.worst_case}"),
             ("length", ratio and f"{ratio:.3f} times the oracle's, under the prior"),
             ("value", f"{self.value:.5g}"),

@@ -55,8 +55,6 @@ def _interpolator(length: int) -> Callable[[Array], Array]:
 
     nodes = chebyshev.chebpts1(length)
     weights = (-1.0) ** np.arange(length) * np.sqrt(1 - nodes**2)
-    if length == 1:
-        return lambda x: np.ones((len(x), 1))
     return BarycentricInterpolator(nodes, np.eye(length), wi=weights)  # type: ignore[no-any-return]
 
 

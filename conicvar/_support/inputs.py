@@ -59,6 +59,11 @@ def as_columns(values: Any, name: str, rows: int | None = None) -> Array:
     return array[:, None] if array.ndim == 1 else array
 
 
+def is_number(value: Any) -> bool:
+    """Whether it is a real number, which True and False are not taken to be."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def as_count(value: Any, name: str, minimum: int = 0) -> int:
     """Return `value` as an integer of at least `minimum`."""
     whole = isinstance(value, numbers.Real) and float(value).is_integer()

@@ -100,6 +100,11 @@ def sparse_eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def over_largest(sizes: Array) -> Array:
+    """Sizes as shares of the largest. If all are zero, they stay so."""
+    return np.asarray(sizes / (sizes.max() or 1.0))
+
+
 def is_clear_spectrum(values: Array) -> bool:
     """Whether each eigenvalue of a PSD matrix is plainly zero or plainly not."""
     top = values.max(initial=0)

@@ -19,11 +19,10 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids
 from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
-from conicvar._operators.units import Scaled, Units, row_sizes
+from conicvar._operators.units import Scaled, Units, could_be_rounding, row_sizes
 from conicvar._support.graded import has_clear_rank, has_graded_rows
 from conicvar._support.inputs import Array, Sparse, counted
 from conicvar._support.linalg import (
-    PRODUCT_ERROR,
     ROUNDING,
     TOLERANCE,
     Packing,
@@ -124,7 +123,7 @@ class Symmetry:
             return blocks  # Entries that come from ids are all of one size.
         # Small rows must have the symmetry too, unless they could be the squares of rounded zeros.
         sizes = row_sizes(operator)
-        units = Units.evening_out(sizes * (sizes > PRODUCT_ERROR**2 * sizes.max()))
+        units = Units.evening_out(sizes * ~could_be_rounding(sizes))
         is_fixed = not units or _act_alike(
             units.covariance(operator), units.covariance(blocks), TOLERANCE
         )

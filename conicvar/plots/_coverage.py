@@ -5,7 +5,6 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from conicvar._claims.intervals.factored import Factored
 from conicvar._model.cones.base import listed_generators
@@ -13,6 +12,7 @@ from conicvar._model.design import Design, as_design
 from conicvar._model.interval import as_coverage
 from conicvar._operators.base import as_operator
 from conicvar._size.bound import Continuum, Member, SizeBound, Vertices
+from conicvar._size.distribution import normal_critical_value
 from conicvar._support.chebyshev import grid
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, precision_of
@@ -39,7 +39,7 @@ def coverage(
     worst that is found.
 
     Args:
-        design: A design with weights of rank one, and an iid, generated or parametric cone.
+        design: A design with weights of rank one, and a cone on which coverage can be verified.
         estimators: The matrices, operators or solutions, by name.
         level: The coverage that is claimed.
         critical_values: By name, those that are not the normal one.
@@ -60,7 +60,7 @@ def coverage(
         raise ConicVarError("estimators must map at least one name to a matrix")
     for name in critical_values or {}:
         as_choice(name, "a name in critical_values", estimators)
-    normal = -special.ndtri((1 - as_coverage(level, "level")) / 2)
+    normal = normal_critical_value(1 - as_coverage(level, "level"))
     family = next((ray for ray in rays if isinstance(ray, Continuum)), None)
     line = _slices(family) if family else []
     points = [ray for ray in rays if ray is not family]

@@ -4,17 +4,13 @@ import numpy as np
 import pytest
 import reference as ref
 from hypothesis import given, strategies as st
+from means import of_a_mean
 from scipy import stats
 
 import conicvar as cv
 from conicvar._size.distribution import chance_of_positive, mean_length, miss_rates
 
 Z = stats.norm.ppf(0.975)
-
-
-def of_a_mean(cone):
-    n = cone.size
-    return cv.Design(cv.means.Constant(n), cone, cv.weights.contrast(np.ones(n) / n))
 
 
 def newey_west(n, lags=4):

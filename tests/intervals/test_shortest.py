@@ -7,16 +7,12 @@ import numpy as np
 import pytest
 import reference as ref
 from hypothesis import given, settings, strategies as st
+from means import of_a_mean
 from scipy import integrate, optimize, stats
 
 import conicvar as cv
 
 Z, IID = stats.norm.ppf(0.975), cv.priors.Point(sigma=1.0)
-
-
-def of_a_mean(cone):
-    n = cone.size
-    return cv.Design(cv.means.Constant(n), cone, cv.weights.contrast(np.ones(n) / n))
 
 
 def shortest(cone, prior=IID, coverage=0.95, **options):

@@ -1,11 +1,9 @@
 """Does an interval hold its level over a cone?"""
 
-import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from conicvar._certificates.conditions import conditions_of
 from conicvar._claims.intervals.adversary import Adversary
@@ -20,8 +18,9 @@ from conicvar._model.units import design_in_units, telling_sizes, units_of_cone
 from conicvar._operators.base import Gram, Operator, as_operator, zero
 from conicvar._operators.units import Units, diagonal_of, reciprocals
 from conicvar._size.bound import Member, SizeBound, exact_size, joint_covariance
+from conicvar._size.distribution import normal_critical_value
 from conicvar._support.errors import ConicVarError, within_memory
-from conicvar._support.inputs import Array, precision_of
+from conicvar._support.inputs import Array, is_number, precision_of
 from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
 
@@ -116,13 +115,14 @@ def coverage(
         False 0.893 2.571
     """
     a, level = as_operator(a, "the estimator", as_design(design).size), as_coverage(level, "level")
-    z = -float(special.ndtri((1 - level) / 2)) if critical_value is None else critical_value
-    if isinstance(z, bool) or not (isinstance(z, numbers.Real) and 0 < z < np.inf):
+    z = normal_critical_value(1 - level) if critical_value is None else critical_value
+    if not (is_number(z) and 0 < z < np.inf):
         raise ConicVarError(f"critical_value must be a positive number, not {critical_value!r}")
     centre_of(design.weights)
     units = units_of_cone(design)
     units = units or Units.evening_out(reciprocals(telling_sizes(a, design.weights)))
     there, a_there = design_in_units(design, units), units.form(a)
+    witness: Witness | None
     interval = Factored.of(there, a_there, precision_of(a))
     if not interval.is_psd and (mean := _mean_below_zero(there, a_there)) is not None:
         mean = units.loadings(mean)

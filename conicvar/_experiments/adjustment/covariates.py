@@ -71,11 +71,12 @@ def read_covariates(
     if not columns:
         return None, notes
     kept = list(_orthogonalised(columns))
-    if lost := [name for name in (c.name for c in columns) if name not in {c.name for c in kept}]:
+    kept_names = [column.name for column in kept]
+    if lost := [column.name for column in columns if column.name not in kept_names]:
         notes.append(on_collinear(lost))
     return Covariates(
         sparse.csr_array(sparse.hstack([column.values for column in kept])),
-        [column.name for column in kept],
+        kept_names,
         np.array([column.is_dummy for column in kept]),
         np.array([column.source for column in kept]),
     ), notes

@@ -367,13 +367,11 @@ def _on_the_variance(
                 "above all where some pairs are rarely seen together."
             )
         )
+    if estimator == HAJEK:
+        return notes
     with contextlib.suppress(ConicVarError):
         rival = observed.by(HAJEK, bound).variance
-        if (
-            estimator != HAJEK
-            and rival >= 0
-            and (is_negative or rival < MUCH_LESS * value.variance)
-        ):
+        if rival >= 0 and (is_negative or rival < MUCH_LESS * value.variance):
             notes.append(
                 "Horvitz and Thompson's estimate suffers if the outcomes' mean is not zero. With "
                 f"estimator={HAJEK!r} the standard error is {rival**0.5:.3g}."

@@ -21,7 +21,14 @@ from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError, SolverError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, frozen, precision_of
 from conicvar._support.limits import require_memory
-from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, Packing, positive_part, require_dense
+from conicvar._support.linalg import (
+    PRODUCT_ERROR,
+    TOLERANCE,
+    Packing,
+    over_largest,
+    positive_part,
+    require_dense,
+)
 from conicvar._symmetry.eigenbasis import RAY_LIMIT, Eigenbasis, default_eigenbasis
 from conicvar._symmetry.layouts import candidates, reduce_alone, refuse_long_panel
 from conicvar._symmetry.symmetry import Blocks, Symmetry
@@ -242,9 +249,7 @@ class Sum(Cone):
         return [hint for cone in self.cones for hint in cone._hints()]
 
     def _variances(self) -> Array | None:
-        known = [
-            v / (v.max() or 1.0) for cone in self.cones if (v := cone._variances()) is not None
-        ]
+        known = [over_largest(v) for cone in self.cones if (v := cone._variances()) is not None]
         return np.sum(known, axis=0) if known else None
 
     def _in_units(self, units: Units) -> Cone:

@@ -1,7 +1,6 @@
 """Cones of the PSD matrices with a zero pattern. Each pattern is a 0/1 operator."""
 
 import copy
-import numbers
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeGuard, cast
@@ -21,7 +20,7 @@ from conicvar._operators.kernels import Kernel
 from conicvar._operators.units import Units, diagonal_of
 from conicvar._size.bound import Generators, Member, Vertices
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, as_count, as_row_count
+from conicvar._support.inputs import Array, as_count, as_row_count, is_number
 from conicvar._symmetry.symmetry import Symmetry
 
 #: The search for cliques is cubic in the worst case, and is made up to this many rows.
@@ -124,8 +123,7 @@ class Diagonal(Block):
 
     def __init__(self, n: int, *, max_ratio: float | None = None) -> None:
         super().__init__(singletons(as_row_count(n)))
-        is_number = isinstance(max_ratio, numbers.Real) and not isinstance(max_ratio, bool)
-        if max_ratio is not None and not (is_number and max_ratio >= 1):
+        if max_ratio is not None and not (is_number(max_ratio) and max_ratio >= 1):
             raise ConicVarError(f"max_ratio must be a number of at least 1, not {max_ratio!r}")
         self._ratio = np.inf if max_ratio is None else float(max_ratio)
         self._is_whole, self._unit = self._ratio == np.inf, cast(Operator, Identity(n))
@@ -232,7 +230,7 @@ class Pattern(MaskCone):
 
     def __init__(self, mask: Any, *, nonnegative: bool = False) -> None:
         self._mask, self._is_whole = as_mask(mask, "mask"), not nonnegative
-        if not self._mask._entries(*[np.arange(self.size)] * 2).all():
+        if not diagonal_of(self._mask).all():
             matrix = self._mask.matrix if isinstance(self._mask, Explicit) else self._mask._dense()
             self._mask = as_mask(
                 abs(sparse.csr_array(matrix)) + sparse.eye_array(self.size), "mask"

@@ -11,7 +11,7 @@ from conicvar._model.cones.parametric import CorrelationModel
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.links import DISTANCES, RADIUS, Places
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, as_choice
+from conicvar._support.inputs import Array, as_choice, is_number
 from conicvar._support.linalg import require_dense
 
 #: For each model, so many ranges apart the correlation is below rounding error.
@@ -71,8 +71,7 @@ class Spatial(CorrelationModel):
         self._smoothness = 1.5 if smoothness is None else smoothness
         if not (isinstance(self._smoothness, numbers.Real) and 0.5 <= self._smoothness <= 10):
             raise ConicVarError(f"smoothness must be a number from 0.5 to 10, not {smoothness!r}")
-        is_number = isinstance(max_range, numbers.Real) and not isinstance(max_range, bool)
-        if not (is_number and 0 < max_range < np.inf):
+        if not (is_number(max_range) and 0 < max_range < np.inf):
             raise ConicVarError(f"max_range must be a positive number, not {max_range!r}")
         require_dense(int(np.size(latitude)), "a spatial cone")
         self._places = Places.of(latitude, longitude, as_choice(distance, "distance", DISTANCES))

@@ -5,7 +5,6 @@ t tr Z / √ν - ⟨U, Z⟩ ≥ 0 on that cone for t ≥ ‖U‖, and that gives
 unless the optimum is the cone's apex, A = 0.
 """
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -21,7 +20,7 @@ from conicvar._reduced.restrictions.base import Coordinates, PosedConstraint, Re
 from conicvar._reduced.whitening import SINGULAR
 from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array
+from conicvar._support.inputs import Array, is_number
 from conicvar._support.linalg import ROUNDING, TOLERANCE
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
@@ -38,8 +37,7 @@ class MinDf(Restriction):
 
     @classmethod
     def read(cls, value: Any, design: Design, prior: Sequence[Component]) -> Self:
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_number and 0 < value < np.inf):
+        if not (is_number(value) and 0 < value < np.inf):
             raise ConicVarError(f"min_df must be a positive number, not {value!r}")
         moments = [(c.probability, x) for c in prior for x in (c.sigma, c.mean_cov, c.mean_square)]
         return cls(float(value), combine(moments) if prior else Identity(design.size))

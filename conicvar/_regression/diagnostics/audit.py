@@ -10,6 +10,7 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids, RowSets
 from conicvar._operators.leverage import SMALL_EIGENVALUE, ZERO_EIGENVALUE, Leverage
+from conicvar._operators.units import diagonal_of
 from conicvar._regression.diagnostics.cliques import CliqueSearch
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.residuals.forms import Form
@@ -118,7 +119,7 @@ class Auditor:
         of_effects = probes(effects, np.abs(c)[:, None], PROBES * rounds(len(c)))
         fitted, plug_in = np.hstack([maker.basis, of_effects]), Form.of_scores(c[:, None], w)
         strips = np.array_split(fitted, 1 + len(fitted.T) // PROBES, axis=1)
-        mean = c**2 @ w._entries(*[np.arange(len(c))] * 2)
+        mean = c**2 @ diagonal_of(w)
         mean -= sum(np.trace(plug_in.between(strip)) for strip in strips)
         return float(moments(plug_in, self._noise, c[:, None], self._makers).mean[0, 0] - mean)
 

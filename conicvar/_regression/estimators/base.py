@@ -157,6 +157,14 @@ def timing(sample: Sample, options: Options, notes: list[str]) -> Timing:
     return Timing(periods.counted(), Kernel(options.kernel, lags), sample.time)
 
 
+def for_leverage(method: str, sample: Sample, options: Options) -> Sample:
+    """The rows, with any frequencies written out, for a method that allows for leverage itself."""
+    sample.fit.working_regression(f"method {method!r}")
+    if options.small_sample != "none":
+        raise ConicVarError(f"method {method!r} has its own correction; drop small_sample")
+    return sample.repeated
+
+
 def declared_structure(sample: Sample) -> Structure:
     """Without a dependence, the clusters by unit, if there are any."""
     if sample.structure is not None:

@@ -24,6 +24,7 @@ from conicvar._regression.dependence.linkage import Link
 from conicvar._regression.estimators.base import (
     Estimate,
     Estimator,
+    for_leverage,
 )
 from conicvar._regression.estimators.leaving import (
     Leaving,
@@ -130,10 +131,7 @@ class Corrected(Estimator):
         return sample.makers.blocks(sets)
 
     def estimate(self, sample: Sample, options: Options) -> CorrectedEstimate:
-        sample.fit.working_regression(f"method {self.name!r}")
-        if options.small_sample != "none":
-            raise ConicVarError(f"method {self.name!r} has its own correction; drop small_sample")
-        sample, notes = sample.repeated, list[str]()
+        sample, notes = for_leverage(self.name, sample, options), list[str]()
         fit, (linkage, plan, lags) = sample.fit, self.plan(sample, options, notes)
         dropped = on_dropped_lags(sample, options) if "time" in self.uses else []
         is_series = sample.units is None and sample.structure is None
@@ -148,10 +146,7 @@ class Corrected(Estimator):
         covariance = Framed(
             np.sum([change.T @ change for change in changes], axis=0), fit.working_root
         )
-        if fit.grand_means:
-            notes.append(
-                "the constant is the mean of the absorbed effects, so its variance is NaN."
-            )
+        notes += remarks.on_grand_means(fit)
         hidden = _hidden(sample, parts)
         void = [*fit.grand_means, *(each.term for each in hidden)]
         variances = np.diag(covariance.matrix).copy()

@@ -16,6 +16,7 @@ from conicvar._regression.estimators.base import (
     Estimator,
     clustered,
     declared_structure,
+    for_leverage,
     timing,
 )
 from conicvar._regression.options import Options
@@ -26,7 +27,7 @@ from conicvar._regression.shortest.cells import cells_of
 from conicvar._regression.shortest.program import Interval, shortest_interval
 from conicvar._regression.shortest.shapes import Shape, further_shapes, in_words, shapes_of
 from conicvar._support import progress
-from conicvar._support.errors import ConicVarError, warned
+from conicvar._support.errors import warned
 from conicvar._support.inputs import Array, preview
 from conicvar._support.linalg import ROUNDING
 
@@ -154,20 +155,14 @@ class Shortest(Estimator):
     has_lags = takes_dependence = True
 
     def estimate(self, sample: Sample, options: Options) -> ShortestEstimate:
-        sample.fit.working_regression(f"method {self.name!r}")
-        if options.small_sample != "none":
-            raise ConicVarError(f"method {self.name!r} has its own correction; drop small_sample")
-        sample, notes = sample.repeated, list[str]()
+        sample, notes = for_leverage(self.name, sample, options), list[str]()
         when, structure = timing(sample, options, notes), declared_structure(sample)
         linkage, fit = structure.linkage(when), sample.fit
         if not linkage.links:
             linkage = clustered(sample, {})
         elif isinstance(structure, Clusters) and when.periods is not None:
             linkage = replace(linkage, clusters={**linkage.clusters, "time": when.periods})
-        if fit.grand_means:
-            notes.append(
-                "the constant is the mean of the absorbed effects, so its variance is NaN."
-            )
+        notes += remarks.on_grand_means(fit)
         # Where even the variance that ignores dependence vanishes, so does every other.
         plain = np.diag(sandwich(fit, Identity(sample.size), None, False)[0].matrix).copy()
         plain[list(fit.grand_means)] = np.inf

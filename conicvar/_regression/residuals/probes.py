@@ -11,6 +11,7 @@ from conicvar._labels.ids import Ids
 from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.sample import Sample
 from conicvar._support.inputs import Array, Sparse
+from conicvar._support.linalg import over_largest
 
 #: Up to this many rows, traces come from dense matrices and are exact.
 EXACT_ROWS = 1500
@@ -34,7 +35,7 @@ def probes(factor: Sparse, influence: Array, count: int, sets: int = 1, seed: in
     a column for each, and each set deals them differently.
     """
     importance = np.linalg.norm(factor.T @ influence, axis=1)
-    relative = np.round(importance / (importance.max() or 1.0), SORT_DECIMALS)
+    relative = np.round(over_largest(importance), SORT_DECIMALS)
     order = np.argsort(-relative, kind="stable")
     rank, shift = np.arange(len(order)), np.arange(sets)[:, None]
     places = (rank + shift * (rank // count)) % count + shift * count
