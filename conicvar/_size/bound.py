@@ -83,12 +83,20 @@ class Vertices:
 Generators = Sequence[Member | Continuum | Vertices]
 
 
+def unlisted(generators: Generators) -> list[Vertices]:
+    return [each for each in generators if isinstance(each, Vertices) and not each.are_listed]
+
+
 def joint_covariance(sigma: Operator, c: Array, loadings: Array) -> Array | None:
-    """The covariance of (c'Y, F'Y) over the variance of c'Y; None if that variance is zero."""
-    joint = symmetrize(sigma._form(np.column_stack([c, loadings]))[0])
-    if joint[0, 0] <= 4 * EPSILON * (np.abs(c) @ np.sqrt(np.abs(diagonal_of(sigma)))) ** 2:
-        return None
-    return np.asarray(joint / joint[0, 0])
+    """The covariance of (c'Y, F'Y) over the variance of c'Y; None if that variance is zero.
+
+    A variance that is within its own rounding error counts as zero.
+    """
+    columns = np.column_stack([c, loadings])
+    joint = symmetrize(sigma._form(columns)[0])
+    rounding = 4 * EPSILON * (np.sqrt(np.abs(diagonal_of(sigma))) @ np.abs(columns)) ** 2
+    varies = joint.diagonal() > rounding
+    return joint * np.outer(varies, varies) / joint[0, 0] if varies[0] else None
 
 
 def given_the_estimate(joint: Array) -> Array:
@@ -98,10 +106,11 @@ def given_the_estimate(joint: Array) -> Array:
 
 def exact_size(joint: Array, signs: Array, critical_value: float) -> float:
     """At a zero mean, for the estimate Σ signᵢ (fᵢ'Y)². A negative estimate counts as a miss."""
-    roots = np.sqrt(np.where(joint.diagonal() > 0, joint.diagonal(), 1))
-    values, vectors = np.linalg.eigh(joint / np.outer(roots, roots))
-    kept = values > PRODUCT_ERROR * values[-1]
-    factor = roots[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    # c'Y is the first normal, and keeps its variance of one however large or singular the rest is.
+    values, vectors = np.linalg.eigh(given_the_estimate(joint))
+    kept = values > PRODUCT_ERROR * np.trace(joint[1:, 1:])
+    rest = np.vstack([np.zeros(kept.sum()), vectors[:, kept] * np.sqrt(values[kept])])
+    factor = np.column_stack([joint[0], rest])
     form = (factor.T * np.append(1, -(critical_value**2) * signs)) @ factor
     values = np.linalg.eigvalsh(form)
     return chance_of_positive(values * (np.abs(values) > PRODUCT_ERROR))[0]

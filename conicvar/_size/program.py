@@ -109,7 +109,14 @@ class ShortestProgram:
                 images[:, 0],
                 images[:, 1:] - np.outer(images[:, 0], self.c @ images[:, 1:]),
             )
-            slope = Gradients.of(symmetrize(loadings.T @ image)[None], self.size)
+            # A tangent at any A bounds g. So the modes that this member hardly sees are left out,
+            # since their rounding errors would be magnified.
+            weights, vectors = np.linalg.eigh(symmetrize(loadings.T @ image))
+            is_seen = weights > TOLERANCE * weights[-1]
+            slope, image = (
+                Gradients.of(np.diag(weights[is_seen])[None], self.size),
+                image @ vectors[:, is_seen],
+            )
             total += multiplier * slope.of_whole[0] / variance * member.sigma._dense()
             modes = image @ slope.vectors[0] * np.sqrt(slope.of_modes[0])
             taken.append(

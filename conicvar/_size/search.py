@@ -28,6 +28,9 @@ UPDATES, STEPS = 3, 15
 FIRST_SHARPNESS, SHARPEST, SHARPENING = 10.0, 300.0, 1.5
 #: No multiplier falls below this, so that a constraint which comes to bind can recover.
 LEAST_MULTIPLIER = 1e-6
+#: A constraint that only just fails to bind loses its multiplier slowly, and meanwhile its gradient
+#: can spoil the lower bound. So that bound is also tried without the multipliers below this.
+FAINT_MULTIPLIER = 1e-3
 #: A column is dropped below this share of the longest, and is added at the second share.
 SHORTEST_COLUMN, NEW_COLUMN = 2e-3, 0.1
 #: Of more generators than this, only some take part in each round.
@@ -74,8 +77,12 @@ def rounds(
         factor = basis @ inner
         feasible = program.feasible(factor, SHARE_OF_GAP * tolerance)
         found = program.floor(factor, members, multipliers, 2 * factor.shape[1] + FIRST_RANK)
-        yield Round(feasible, found.level)
         value, floor = min(value, feasible.level), max(floor, found.level)
+        is_faint = (multipliers > LEAST_MULTIPLIER) & (multipliers < FAINT_MULTIPLIER)
+        if is_whole and is_faint.any() and floor < (1 - tolerance) * value:
+            binding = multipliers * (multipliers >= FAINT_MULTIPLIER)
+            floor = max(floor, program.floor(factor, members, binding, 1).level)
+        yield Round(feasible, floor)
         gaps.append(1 - floor / value)
         if gaps[-1] <= tolerance or gaps[-1] > 0.95 * gaps[-1 - PATIENCE] or is_out_of_time():
             return

@@ -18,12 +18,11 @@ from conicvar._operators.units import diagonal_of
 from conicvar._reduced.restrictions.annihilation import Annihilation
 from conicvar._size.bound import (
     Continuum,
-    Generators,
     Member,
     SizeBound,
-    Vertices,
     exact_size,
     given_the_estimate,
+    unlisted,
 )
 from conicvar._size.program import Feasible, ShortestProgram
 from conicvar._size.sandwiches import sandwiches
@@ -84,12 +83,8 @@ def _refuse_what_it_cannot_take(task: Task, budget: Budget, safeguard: object) -
             "own, whose only side constraint is annihilate"
         )
     require_dense(n := task.design.size, "the shortest interval")
-    arrays = FULL_RANK_ARRAYS if _unlisted(listed_generators(task.design.cone)[0]) else ARRAYS
+    arrays = FULL_RANK_ARRAYS if unlisted(listed_generators(task.design.cone)[0]) else ARRAYS
     require_memory(arrays * n**2, f"the shortest interval on {n:,} rows")
-
-
-def _unlisted(generators: Generators) -> list[Vertices]:
-    return [each for each in generators if isinstance(each, Vertices) and not each.are_listed]
 
 
 class ShortestRoute(Reported):
@@ -186,9 +181,9 @@ class ShortestRoute(Reported):
             return budget.remaining == 0
 
         candidates = rounds(self.program, aim, is_late)
-        if unlisted := _unlisted(self._generators):
+        if vertices := unlisted(self._generators):
             searched = islice(candidates, SLACK_ROUNDS if len(self.c) <= SLACK_ROWS else 0)
-            candidates = chain(sandwiches(self.program, unlisted[0], is_late), searched)
+            candidates = chain(sandwiches(self.program, vertices[0], is_late), searched)
         for number, found in enumerate(candidates, 1):
             best.offer(Answer(float(found.feasible.level), found.feasible, self, SOLVER))
             best.offer_bounds([Bound(float(found.floor))])

@@ -61,6 +61,16 @@ def test_the_shortest_interval_covers_and_beats_the_classical_one_and_hc2(n):
         assert np.mean((low < 0) & (high > 0)) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 40_000)
 
 
+def test_the_worst_pattern_is_sought_for_an_estimator_that_can_be_negative():
+    _, c, m, design = treated(30, 1)
+    a = m @ (ref.distance(np.arange(30)) <= 1) @ m * (c @ c) / 15
+    found = cv.coverage(design, a)
+    assert found.holds is False
+    assert found.witness.sigma[0, 0] == pytest.approx(3 * found.witness.sigma.diagonal().min())
+    equal = cv.Design(design.means, cv.cones.IID(30), design.weights)
+    assert cv.coverage(equal, a).holds
+
+
 def test_the_plot_shows_the_worst_pattern():
     _, c, m, design = treated(30, 1)
     (drawn,) = cv.plots.coverage(design, {"pooled": m * (c @ c) / 28}).lines[0].get_ydata()

@@ -48,6 +48,25 @@ def test_on_iid_errors_it_is_students_t():
     assert cv.coverage(design, sample_variance(7), critical_value=t)
 
 
+@given(st.integers(3, 6), st.integers(2, 4), st.floats(0.01, 3))
+def test_what_a_singular_member_never_moves_changes_nothing(clusters, rows, within):
+    """With only a shock to each cluster, the squares within clusters are zero, which leaves t."""
+    n, same = clusters * rows, ref.same(np.arange(clusters * rows) // rows)
+    between = (same - rows / n) / (rows**2 * clusters * (clusters - 1))
+    a, t = between + within * (np.eye(n) - same / rows), stats.t.ppf(0.975, clusters - 1)
+    found = cv.coverage(of_a_mean(cv.cones.Generated([same])), a, critical_value=t)
+    assert (found.holds, found.upper) == (True, pytest.approx(0.95, abs=1e-10))
+
+
+@given(st.integers(0, 99))
+def test_no_critical_value_covers_shocks_that_leave_no_residuals(seed):
+    x = np.random.default_rng(seed).normal(size=(12, 3))
+    c, m = np.linalg.pinv(x)[0], np.eye(12) - x @ np.linalg.pinv(x)
+    cone = cv.cones.Generated([1.0, x @ x.T])
+    found = cv.coverage(cv.Design(cv.means.Span(x), cone, cv.weights.contrast(c)), m * c**2 @ m)
+    assert (found.holds, found.upper, found.critical_value) == (False, 0, None)
+
+
 def test_newey_wests_true_size():
     design = of_a_mean(cv.cones.AR1(48, high=0.6))
     found = cv.coverage(design, newey_west(48))

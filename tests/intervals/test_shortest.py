@@ -51,6 +51,17 @@ def test_on_iid_errors_it_is_students_interval(level):
     assert best.length_ratio == pytest.approx(ratio * stats.chi(8).mean() / 8**0.5, rel=1e-3)
 
 
+@pytest.mark.parametrize("sizes", [[2, 2], [6, 3], [3, 3, 3]])
+@pytest.mark.parametrize("level", [0.95, 0.999])
+def test_a_constraint_that_nearly_binds_does_not_keep_the_gap_open(sizes, level):
+    same = ref.same(np.repeat(range(len(sizes)), sizes))
+    best = shortest(cv.cones.Generated([1.0, same, same + np.eye(len(same)) / 100]), coverage=level)
+    assert best.certified
+    if len(set(sizes)) == 1:  # Then it is the t interval on the clusters' means.
+        ratio = stats.t.ppf((1 + level) / 2, len(sizes) - 1) / stats.norm.ppf((1 + level) / 2)
+        assert best.lower_bound <= ratio**2 / len(same) <= best.value
+
+
 def test_a_general_optimiser_finds_the_same_optimum():
     rng, c = np.random.default_rng(0), np.array([1.0, -0.5, 0.3, 0.2])
     generators = [f @ f.T for f in rng.normal(size=(3, 4, 6))]

@@ -6,6 +6,7 @@ construction, and its size is then worked out afresh.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -16,7 +17,7 @@ from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone, partitions, unreduced_pieces
 from conicvar._model.cones.patterns import PSD, cliques_of, grown_clique, is_zero_pattern
 from conicvar._operators.base import Combination, Explicit, Gram
-from conicvar._size.bound import joint_covariance
+from conicvar._size.bound import Vertices, joint_covariance
 from conicvar._size.distribution import chance_of_positive
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE
@@ -27,8 +28,9 @@ from conicvar._symmetry.symmetry import Symmetry
 STEPS, SHOCKS, MIXED = 60, 80, 8
 #: Climbs start from so many of the most telling shocks, with the others at the second share.
 FIRST_SHOCKS, FAINT = (2, 3, 4, 6, 12, SHOCKS), 0.02
-#: Where the next member comes from a solver, there are so many rounds, up to so many rows.
-SOLVER_ROUNDS, SOLVER_ROWS = 5, 300
+#: Where each member is chosen by the gradient at the last, there are so many rounds. If that choice
+#: needs a solver, it is made up to so many rows.
+ROUNDS, SOLVER_ROWS = 5, 300
 #: They end once one adds less than this share to the size.
 PROGRESS = 0.01
 
@@ -44,6 +46,20 @@ class Adversary:
             if isinstance(cone, PSD) or is_zero_pattern(cone):
                 return list(self._on_cliques(list(_some_cliques(cone))))
             return self._by_dual_margins(cone) if cone.size <= SOLVER_ROWS else []
+
+    def among(self, vertices: Vertices) -> Case:
+        """Each step gives the high variance to the rows in which the size rises with it."""
+        interval, cases = self._interval, list[Case]()
+        is_high = np.zeros(len(vertices.least), dtype=bool)
+        for _ in range(ROUNDS):
+            member = vertices.at(is_high)
+            joint = joint_covariance(member.sigma, interval.c, interval.loadings)
+            cases.append(replace(interval.case(member.sigma, self._z, joint), name=member.name))
+            assert joint is not None
+            slopes = np.sum(interval.columns @ self._size_and_slope(joint)[1] * interval.columns, 1)
+            if np.array_equal(is_high, is_high := slopes > 0):
+                break
+        return max(cases, key=lambda case: case.size)
 
     def mixed(self, cases: Sequence[Case]) -> Case:
         """The worst sum of the worst few. Unlike the bound, the size can peak between them."""
@@ -135,7 +151,7 @@ class Adversary:
             piece.member(piece.make_feasible(piece.centre(), piece.centre())) for piece in pieces
         )
         cases, slope = [interval.case(centre, self._z) for centre in centres], np.diag(self._event)
-        for _ in range(SOLVER_ROUNDS):
+        for _ in range(ROUNDS):
             b = symmetry.read(Explicit(-columns @ slope @ columns.T))
             if (member := membership.dual_margin(pieces, b, b.norm()).witness) is None:
                 break

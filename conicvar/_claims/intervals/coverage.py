@@ -17,7 +17,7 @@ from conicvar._model.interval import as_coverage, centre_of
 from conicvar._model.units import design_in_units, telling_sizes, units_of_cone
 from conicvar._operators.base import Gram, Operator, as_operator, zero
 from conicvar._operators.units import Units, diagonal_of, reciprocals
-from conicvar._size.bound import Member, SizeBound, exact_size, joint_covariance
+from conicvar._size.bound import Member, SizeBound, exact_size, joint_covariance, unlisted
 from conicvar._size.distribution import normal_critical_value
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import Array, is_number, precision_of
@@ -174,6 +174,9 @@ class _Judgement:
             return
         for cone in others:
             self._cases += adversary.within(cone)
+        for vertices in unlisted(rays):
+            if self.holds is None:
+                self._cases.append(adversary.among(vertices))
         if self.holds is None and len(self._cases) > 1:
             self._cases.append(adversary.mixed(self._cases))
         if others:
