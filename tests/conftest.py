@@ -5,10 +5,20 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import importlib  # noqa: E402
+import pkgutil  # noqa: E402
 from pathlib import Path  # noqa: E402
 
 import pytest  # noqa: E402
 from hypothesis import Phase, settings  # noqa: E402
+
+import conicvar  # noqa: E402
+
+# Hypothesis also draws the constants of the modules that are loaded. With all of them loaded, its
+# examples do not depend on which tests ran before.
+for module in pkgutil.walk_packages(conicvar.__path__, "conicvar."):
+    if module.name != "conicvar.__main__":
+        importlib.import_module(module.name)
 
 # Most properties draw a seed, which is no simpler for being smaller, so failures are not shrunk.
 common = {"deadline": None, "database": None, "phases": [Phase.explicit, Phase.generate]}

@@ -74,4 +74,5 @@ def relative_gap(value: float, lower_bound: float, scale: float) -> float:
     """
     small, size = sorted([abs(value), abs(lower_bound)])
     at_zero = size <= NEAR_ZERO * scale and (small <= AT_ZERO * scale or value * lower_bound < 0)
-    return max(value - lower_bound - ROUNDING * scale, 0.0) / ((scale if at_zero else size) or 1.0)
+    excess = max(value - lower_bound - ROUNDING * scale, 0.0)
+    return float(excess / ((scale if at_zero else size) or 1.0))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._claims.validity import ARRAY_LIMIT, array_if_small
-from conicvar._model.cones.base import summands, unreduced_pieces
+from conicvar._model.cones.base import summands, unreduced_pieces, variances_of
 from conicvar._model.cones.patterns import PSD, MaskCone, is_zero_pattern, mask_of
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.design import Design, as_design
@@ -33,7 +33,14 @@ from conicvar._reduced.restrictions.unbiased import Unbiasedness
 from conicvar._reduced.space import Space
 from conicvar._support.errors import ConicVarError, InfeasibleError, SolverError
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, column_space, least_step, null_space
+from conicvar._support.linalg import (
+    PRODUCT_ERROR,
+    TOLERANCE,
+    column_space,
+    is_clear_spectrum,
+    least_step,
+    null_space,
+)
 from conicvar._support.reports import Report, Table
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 
@@ -175,7 +182,10 @@ def impossibility(design: Design) -> Impossibility:
         Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 1.
     """
     units = _like_units(as_design(design))
-    found = _impossibility(design_in_units(design, units))
+    if (found := _plain_verdict(design_in_units(design, units))) is None:
+        if variances_of(design.cone) is not None:  # The span is clearest in the cone's own units.
+            units = units_of_cone(design)
+        found = _search_span(design_in_units(design, units))
     if not units or found.v is None:
         return found
     v, sigma = units.loadings(found.v), units.inverse.covariance(as_operator(found.sigma, "Σ"))
@@ -183,7 +193,8 @@ def impossibility(design: Design) -> Impossibility:
     return _found(design, v, sigma / float(v @ v), found.distributions[0].target / float(v @ v))
 
 
-def _impossibility(design: Design) -> Impossibility:
+def _plain_verdict(design: Design) -> Impossibility | None:
+    """From a shock on a clique, or from an unbiased estimator."""
     if (v := movable_direction(design)) is not None:
         return _found(design, v, zero(design.size))
     try:
@@ -200,7 +211,7 @@ def _impossibility(design: Design) -> Impossibility:
                 return _found(design, v, zero(design.size))
     if exhaustive and len(summands(design.cone)) == 1:
         return Impossibility(False, "v'Wv = 0 for every v in M that is supported on a clique")
-    return _search_span(design)
+    return None
 
 
 def _found(design: Design, v: Array, sigma: Operator, target: float = 0.0) -> Impossibility:
@@ -233,7 +244,7 @@ def _search_span(design: Design) -> Impossibility:
     if not pieces or sum(piece.dimension for piece in pieces) * n * n / 2 > SPAN_LIMIT:
         return undecided
     symmetry = Symmetry.trivial(n)
-    means, scale = symmetry.read(design.means.projector), entry_scale(design.weights)
+    means, sizes = symmetry.read(design.means.projector), np.abs(design.weights._dense())
     stacked = sparse.vstack([piece.basis for piece in pieces]).toarray()
     span = column_space(stacked.T)
     outside = [m.plus(m.compress(means), -1).vector() for m in map(symmetry.unpack, span.T)]
@@ -243,7 +254,8 @@ def _search_span(design: Design) -> Impossibility:
     vectors = [np.linalg.eigh(matrix.blocks[0])[1] for matrix in options]
     vectors += [p.eigenbasis.vectors[0] for p in pieces if isinstance(p, AlignedRays)]
     for v in np.hstack([*vectors, np.eye(n), np.full((n, 1), n**-0.5)]).T:
-        ray = Blocks(symmetry, (np.outer(v, v),)).vector()
+        v = v * (np.abs(v) > TOLERANCE)
+        ray, scale = Blocks(symmetry, (np.outer(v, v),)).vector(), np.abs(v) @ sizes @ np.abs(v)
         in_t = np.linalg.norm(ray - shared @ (shared.T @ ray)) <= TOLERANCE
         if in_t and abs(design.weights.estimate(v)) > CLEARLY_NONZERO * scale:
             sigma = _base_point(pieces, np.linalg.lstsq(stacked.T, ray, rcond=TOLERANCE)[0])
@@ -254,7 +266,8 @@ def _search_span(design: Design) -> Impossibility:
     else:
         # In a line, or among matrices that commute, every rank-one member has been tried.
         members = [symmetry.unpack(column) for column in shared.T]
-        if all(member.commutes(generic) for member in members):
+        is_span_known = is_clear_spectrum(np.linalg.svd(stacked, compute_uv=False))
+        if is_span_known and all(member.commutes(generic) for member in members):
             return Impossibility(
                 False, "the span of the cone holds no vv' with v in M and v'Wv ≠ 0"
             )

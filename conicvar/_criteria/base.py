@@ -58,6 +58,8 @@ class Split:
 class ClosedForm:
     matrix: Blocks | None  # None stands for ET
     reason: str
+    #: A lower bound that is worked out apart from `matrix`, where rounding could spoil that.
+    floor: float | None = None
 
 
 class Criterion(ABC):

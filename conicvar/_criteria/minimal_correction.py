@@ -5,20 +5,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from conicvar._certificates.bounds import Bound, Evidence
+from conicvar._certificates.bounds import SUM_ERROR, Bound, Evidence
 from conicvar._certificates.duality import decompositions
 from conicvar._certificates.faces import on_faces
 from conicvar._criteria import theorem_3
 from conicvar._criteria.base import ClosedForm, Criterion, Objective, Split
-from conicvar._operators.units import could_be_rounding, row_sizes
+from conicvar._model.units import units_of_forms
 from conicvar._reduced.moments import lowest_on_means
 from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.space import Space
 from conicvar._reduced.spectra import Spectrum, Subspace, water_level
 from conicvar._solvers.constraints import Affine, Semidefinite
-from conicvar._support.graded import is_graded
+from conicvar._support.graded import has_graded_rows, nonzero_eigenpairs
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import range_basis, symmetrize
+from conicvar._support.linalg import ZERO_SHARE, range_basis, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: Shares of the identity that are added to the second moment, so that the dual has an interior.
@@ -38,16 +38,26 @@ class MinimalCorrection(Criterion):
         return -lowest_on_means(self.problem, self.problem.weights.plus(a, -1), default=0.0)
 
     def scale(self) -> float:
-        """Where the rows of W differ widely, the whole correction may be for the smallest."""
-        sizes = row_sizes(self.problem.design.weights)
-        sizes = sizes[~could_be_rounding(sizes)]
-        return self.problem.weights.norm() * (sizes.min() / sizes.max() if is_graded(sizes) else 1)
+        """Where the rows of W differ widely, the correction may be for its smallest eigenvalue."""
+        problem, norm = self.problem, self.problem.weights.norm()
+        design, residuals = problem.design, problem.residual_projector
+        if not problem.has_graded_weights or not norm:
+            return norm
+        if (scales := units_of_forms(design, design.weights, residuals=residuals).scales) is None:
+            return norm
+        values = np.concatenate([nonzero_eigenpairs(w)[0] for w in problem.weights.blocks])
+        return float(max(np.abs(values).min(), norm * (scales.min() / scales.max()) ** 2))
 
     def metric(self) -> Blocks:
         return self.problem.symmetry.identity()
 
     def floor(self) -> Bound:
-        return Bound(-lowest_on_means(self.problem, self.problem.weights, default=0.0))
+        """(C2) forces a correction of -μ'Wμ at every unit vector μ of M."""
+        problem, weights = self.problem, self.problem.weights
+        if not self._may_lose_small_rows:
+            return Bound(-lowest_on_means(problem, weights, default=0.0))
+        blocks = zip(weights.blocks, self._means, strict=True)
+        return Bound(max(_forced_correction(w, means) for w, means in blocks if means.size))
 
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
         # For Z ⪰ 0 on M, the correction is at least (tr(AZ) - tr(WZ)) / tr Z: a level problem.
@@ -91,7 +101,11 @@ class MinimalCorrection(Criterion):
         return True
 
     def closed_form(self) -> ClosedForm | str:
-        return theorem_3.first_optimum(self.problem, self._part_i, self._beyond_the_paper())
+        known = theorem_3.first_optimum(self.problem, self._part_i, self._beyond_the_paper())
+        if isinstance(known, str) or not self._may_lose_small_rows:
+            return known
+        can_be_negative = not (self.problem.any_mean or self.problem.has_full_cone)
+        return replace(known, floor=max(self.floor().value, -np.inf if can_be_negative else 0.0))
 
     def _part_i(self) -> ClosedForm | str:
         if not self.problem.pieces:
@@ -111,8 +125,27 @@ class MinimalCorrection(Criterion):
             )
 
     @property
+    def _may_lose_small_rows(self) -> bool:
+        """Whether the rounding in W's large rows could exceed the whole correction."""
+        has_means = self.problem.design.means.dimension > 0
+        return has_means and any(map(has_graded_rows, self.problem.weights.blocks))
+
+    @property
     def _means(self) -> list[Array]:
         return [range_basis(block) for block in self.problem.mean_projector.blocks]
+
+
+def _forced_correction(weights: Array, means: Array) -> float:
+    """-μ'Wμ at the worst μ that is found, less the rounding that W's large rows may have added."""
+    is_restricted = means.shape[1] < len(means)
+    on_means = symmetrize(means.T @ weights @ means) if is_restricted else weights
+    values, vectors = nonzero_eigenpairs(on_means)
+    if len(values) < len(on_means) and values.min(initial=0) >= 0:
+        return float(-ZERO_SHARE * np.linalg.norm(weights))
+    mean = means @ vectors[:, 0] if is_restricted else vectors[:, 0]
+    # Rounding may also have moved μ out of M, in any row.
+    rounding = SUM_ERROR * (np.abs(mean) + is_restricted) @ np.abs(weights) @ np.abs(mean)
+    return float(-mean @ weights @ mean - rounding)
 
 
 @dataclass

@@ -8,11 +8,13 @@ import numpy as np
 
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import (
+    PRODUCT_ERROR,
     ROUNDING,
     TOLERANCE,
     ZERO_SHARE,
     equal_runs,
     is_clear_spectrum,
+    is_definite,
     positive_part,
     symmetrize,
 )
@@ -20,6 +22,8 @@ from conicvar._support.linalg import (
 #: Rows are alike if their sizes are within this ratio. A tolerance relative to the largest row then
 #: loses at most three digits on the smallest.
 LIKE_SIZES = 1024.0
+#: Ordinary eigenpairs will do if they give back every entry to this share of its rows' size.
+ROW_ACCURACY = 1e-6
 
 
 def is_graded(sizes: Array) -> bool:
@@ -63,15 +67,30 @@ def graded_eigh(matrix: Array) -> tuple[Array, Array, Array]:
     return values[order], vectors[:, order], sizes[order]
 
 
+def nonzero_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues that are beyond their own rounding, ascending, and their vectors.
+
+    Jacobi's method is ten times slower than `eigh`, so it runs only if that has lost a row.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    kept = np.abs(values) > ZERO_SHARE * np.abs(values).max()
+    missed = matrix - (vectors[:, kept] * values[kept]) @ vectors[:, kept].T
+    if np.any(np.abs(missed) > ROW_ACCURACY * _entry_scales(matrix)):
+        values, vectors, sizes = graded_eigh(matrix)
+        kept = np.abs(values) > ZERO_SHARE * sizes
+    return values[kept], vectors[:, kept] * np.any(matrix, axis=1, keepdims=True)
+
+
 def graded_positive_part(matrix: Array) -> Array:
     """X⁺, such that X⁺ and X⁺ - X are PSD on the scale of every row."""
     if not has_graded_rows(matrix):
         return positive_part(matrix)
-    values, vectors, sizes = graded_eigh(matrix)
-    negative = (vectors * np.where(values < -ZERO_SHARE * sizes, -values, 0)) @ vectors.T
+    values, vectors = nonzero_eigenpairs(matrix)
+    negative = (vectors * np.maximum(-values, 0)) @ vectors.T
     result = matrix + symmetrize(negative)
-    roots = np.sqrt(balancing_sizes(np.abs(matrix) + np.abs(negative)))
-    scales = np.outer(*[np.where(roots > 0, roots, 1)] * 2)
+    scales = _entry_scales(np.abs(matrix) + np.abs(negative))
+    if is_definite(result / scales, PRODUCT_ERROR):
+        return result
     return np.asarray(result + scales * positive_part(-result / scales))
 
 
@@ -84,6 +103,12 @@ def has_clear_rank(covariance: Array) -> bool:
     kept = np.flatnonzero(roots > ROUNDING**0.5 * roots.max())
     correlations = covariance[np.ix_(kept, kept)] / np.outer(roots[kept], roots[kept])
     return is_clear_spectrum(np.linalg.eigvalsh(correlations))
+
+
+def _entry_scales(matrix: Array) -> Array:
+    """The √(sᵢsⱼ) of `balancing_sizes`. An empty row counts as the largest."""
+    roots = np.sqrt(balancing_sizes(matrix))
+    return np.outer(*[np.where(roots > 0, roots, roots.max() or 1.0)] * 2)
 
 
 def _by_jacobi(matrix: Array) -> Array:

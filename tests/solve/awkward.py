@@ -78,6 +78,8 @@ def independent_value(dense, criterion, sides):
     a = size * next(v for v in literal.variables() if v.attributes["symmetric"]).value
     if (short := -dense.least_bias(a)) > 0:
         a = a + short * np.eye(len(a))
+    if "annihilate" in sides and np.abs(a @ orth(sides["annihilate"])).max() > 1e-5 * size:
+        return np.inf, 0.0  # The solver or that repair broke AX = 0, which leaves no rival.
     if criterion == "minimal_correction":
         return np.linalg.eigvalsh(dense.v.T @ (a - dense.w) @ dense.v)[-1], 2e-5 * size
     if criterion == "level":

@@ -1,6 +1,7 @@
 """A change of units changes no verdict, and makes none false."""
 
 from collections import Counter
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ def test_few_answers_are_undecided_at_a_ratio_of_1e_8():
 
 
 @pytest.mark.parametrize("small", [1.0, 3e-6, 1e-40])
-@ref.allows("degenerate|coverage=")
+@ref.allows("degenerate")
 def test_the_optimum_on_a_curve_is_certified_in_any_units(small):
     sd, lag = np.repeat([1.0, small], 4), ref.distance(np.arange(8))
     c = np.repeat([0.0, 1.0], 4) / sd
@@ -52,7 +53,7 @@ def test_a_generator_with_a_huge_trace_hides_no_shortfall(n, verdict):
     assert cv.check(design, design.weights).conservative
 
 
-@ref.allows("gap|degenerate|coverage=")
+@ref.allows("gap", "degenerate")
 def test_the_optimum_covers_a_generator_with_a_huge_trace():
     design, _, root = clock(150)
     x = np.vander(np.arange(150) / 150, 3)
@@ -107,3 +108,64 @@ def test_a_rounded_zero_on_a_row_with_its_own_dummy_does_not_block_a_solve(round
         assert best.certified
         values.append(best.value)
     assert values[1] == pytest.approx(values[0], rel=1e-5)
+
+
+def is_psd_in_fractions(matrix):
+    for k in range(len(matrix)):
+        if matrix[k, k] <= 0:
+            return False
+        matrix[k + 1 :] -= np.outer(matrix[k + 1 :, k] / matrix[k, k], matrix[k])
+    return True
+
+
+@ref.allows("gap", "degenerate")
+@pytest.mark.parametrize("small", [1e-3, 1e-8, 1e-12])
+def test_rounding_in_large_rows_is_not_certified_as_the_minimal_correction(small):
+    """The optimum is the least t for which W + tI is PSD on the means, which fractions decide."""
+    exact, certified = np.vectorize(Fraction, otypes=[object]), []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        d = small ** rng.integers(2, size=6)
+        w = (ref.distance(np.arange(6)) <= 1) / np.outer(d, d)
+        basis, means = exact(np.eye(6)), cv.means.Unrestricted(6)
+        if seed % 2:
+            x = exact(rng.normal(size=6) / d)
+            basis = (basis - np.outer(basis[0], x / x[0]))[:, 1:]
+            means = cv.means.Complement(x.astype(float))
+        best = cv.solve(cv.Design(means, cv.cones.PSD(6), w), "minimal_correction")
+
+        def is_enough(t, basis=basis, w=w):
+            return is_psd_in_fractions(basis.T @ (exact(w) + exact(t * np.eye(6))) @ basis)
+
+        assert best.lower_bound < 1e-5 or not is_enough(best.lower_bound * (1 - 1e-4))
+        assert not best.certified or is_enough(best.value * (1 + 1e-4) + 1e-5)
+        certified.append(best.certified)
+    assert all(certified) if small == 1e-3 else any(certified)
+
+
+@pytest.mark.parametrize("distance", [1e-2, 1e-5, 1e-8])
+@pytest.mark.parametrize("annihilates", [False, True])
+@ref.allows("degenerate")
+def test_a_row_near_the_regressors_mean_is_not_taken_for_small_units(distance, annihilates):
+    """Its entry of c is tiny, but W = cc' has one scale, and no correction is needed."""
+    x = np.column_stack([np.ones(12), np.random.default_rng(0).normal(size=12)])
+    x[0, 1] = x[1:, 1].mean() + distance
+    c = np.linalg.pinv(x)[1]
+    design = cv.Design(cv.means.Span(x), cv.cones.Diagonal(12), np.outer(c, c))
+    best = cv.solve(design, "minimal_correction", annihilate=x if annihilates else None)
+    assert (best.value, best.certified) == (pytest.approx(0, abs=1e-9), True)
+
+
+def test_rows_that_differ_only_by_chance_are_truncated_without_jacobis_method(monkeypatch):
+    c = np.random.default_rng(0).normal(size=200) * np.append(1e-3, np.ones(199))
+    w = np.outer(c, c) * (ref.distance(np.arange(200)) <= 2)
+    monkeypatch.delattr("scipy.linalg.lapack.dgejsv")
+    assert np.asarray(cv.truncate(w)) == pytest.approx(ref.positive_part(w), abs=1e-12)
+
+
+@pytest.mark.parametrize(("n", "verdicts"), [(8, [True]), (30, [True, None])])
+def test_small_entries_of_w_do_not_hide_a_mean_that_passes_for_an_autoregression(n, verdicts):
+    """The span of an AR(1) holds every Toeplitz matrix, and so 11'."""
+    c = np.append(1e-3, np.ones(n - 1))
+    design = cv.Design(cv.means.Constant(n), cv.cones.AR1(n, high=0.6), np.outer(c, c))
+    assert cv.impossibility(design).holds in verdicts
