@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from conicvar._regression.covariance import Covariance
+from conicvar._regression.estimators.leaving import method_for
 from conicvar._regression.options import Options
 from conicvar._support.errors import warned
 
@@ -22,10 +23,10 @@ def unused_options(
     verb = "has" if len(names) == 1 else "have"
     note = f"{listed} {verb} no effect on these {estimator.name} errors"
     if ids and estimator.name in _WITH_CLUSTERS:
-        note += (
-            ", which take every row to be independent; "
-            f"method={_WITH_CLUSTERS[estimator.name]!r} allows for clusters"
-        )
+        sample, method = covariance.estimate.sample, _WITH_CLUSTERS[estimator.name]
+        if covariance.estimate.allows_for_leverage and ids != ["unit"]:
+            method = method_for(sample, options.given_lags)
+        note += f", which take every row to be independent; method={method!r} allows for clusters"
     return [warned(f"{note}.")]
 
 

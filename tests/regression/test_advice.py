@@ -6,6 +6,8 @@ import re
 import warnings
 
 import numpy as np
+import pandas as pd
+import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
 from dense import panel
@@ -20,6 +22,7 @@ DECLARED = {
     "lags": {"unit": "unit", "time": "time", "lags": 1},
     "series": {"time": "row"},
     "map": {"dependence": cv.dependence.Spatial("w", "x", cutoff=0.4, distance="planar")},
+    "network": {"dependence": cv.dependence.Network(np.eye(12, k=1), nodes="unit")},
     "dyads": {"dependence": cv.dependence.Dyadic("unit", "partner")},
 }
 
@@ -50,7 +53,7 @@ def test_recommended_calls_work(kind, treated, model):
         fitted = smf.poisson("y ~ x + law", data).fit(disp=0)
         return cv.infer(fitted, **DECLARED[kind] | options)
 
-    asked = [{}, {"method": "cr3"}]
+    asked = [{}, {"method": "cr3"}, {"method": "hc2"}]
     calls = [start | call for start in asked for call in recommended(fit_with, **start)]
     assert calls
     with warnings.catch_warnings():
@@ -65,3 +68,12 @@ def test_a_jackknife_that_drops_automatic_lags_says_so():
     data = data.assign(y=np.sin(data.row / 4), x=np.sin(data.row / 5))
     with pytest.warns(cv.ConicVarWarning, match=r"method='shortest', lags=\d"):
         cv.regress("y ~ x", data, time="row", method="cr3")
+
+
+def test_an_adjusted_test_of_a_model_that_leaves_no_residuals_has_no_result():
+    """The residuals are then only what the model's iteration left, which is far above rounding."""
+    data = pd.DataFrame({"unit": [0, 0, 1, 1], "time": [0, 1, 0, 1], "x": [2.0, 1, 1, 3]})
+    model = pf.fepois("y ~ x | unit + time", data.assign(y=[0, 2, 7, 1]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert cv.infer(model, time="time", lags=0, inference="adjusted").p_values.isna().all()

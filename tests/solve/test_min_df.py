@@ -34,7 +34,7 @@ def test_agrees_with_the_literal_program(seed, criterion, share, masked):
     slack = 2e-5 * max(1, abs(expected))
     assert solution.value == pytest.approx(expected, abs=slack)
     assert solution.lower_bound <= expected + slack
-    # With restricted means or entries, a linear criterion's dual may have no interior to round into.
+    # With restricted means or entries, a linear criterion's dual may have no interior.
     assert solution.certified or (criterion != "mse" and (dense.v.shape[1] < n or masked))
     product = np.asarray(solution.matrix) @ psi
     assert np.trace(product) ** 2 >= floor * np.trace(product @ product) * (1 - 1e-9) - 1e-12

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from conicvar._regression.dependence.structures import Distances, Hops
 from conicvar._regression.estimators.base import Estimate
+from conicvar._regression.estimators.leaving import method_for
+from conicvar._regression.estimators.shortest import Shortest
 from conicvar._regression.inference.satterthwaite import Satterthwaite
 from conicvar._regression.inference.student import Student
 from conicvar._regression.residuals.identification import Hidden
@@ -49,15 +50,12 @@ class Advice:
             return _ADJUSTED
         if estimate.allows_for_leverage and not self.needs_jackknife:
             return "inference='satterthwaite'"
-        # A jackknife's windows would be long, or would leave a term not identified.
-        has_windows = estimate.lags or isinstance(sample.structure, Distances | Hops)
-        lags = f", lags={estimate.lags}" if sample.is_timed else ""
-        if has_windows:
-            return f"method='shortest'{lags}"
+        if (method := method_for(sample, estimate.lags)) == Shortest.name:
+            return f"method={method!r}" + f", lags={estimate.lags}" * sample.is_timed
         if not sample.makers.is_within_limits:
             return _ADJUSTED
-        method = "hc3" if estimate.linkage.independent else "cr3"
-        return f"method='{method}' with inference='satterthwaite'"
+        method = "hc3" if estimate.linkage.independent else method
+        return f"method={method!r} with inference='satterthwaite'"
 
     def on_hidden_terms(self, *, is_adjusted: bool) -> list[str]:
         """One note for each category that should be absorbed, and for each kind of shock."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
 from conicvar._regression.dependence.linkage import Linkage
-from conicvar._regression.dependence.structures import Agents, Clusters, outermost
+from conicvar._regression.dependence.structures import Clusters, Distances, Hops, outermost
 from conicvar._regression.estimators.base import clustered, declared_structure, timing
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
@@ -17,6 +17,11 @@ class Leaving(NamedTuple):
     linkage: Linkage
     plan: LeaveOutPlan
     lags: int = 0
+
+
+def method_for(sample: Sample, lags: int) -> str:
+    """The one to recommend. A jackknife's windows would be long, or leave a term unidentified."""
+    return "shortest" if lags or isinstance(sample.structure, Distances | Hops) else "cr3"
 
 
 def each_row(sample: Sample) -> Leaving:
@@ -57,10 +62,9 @@ def on_dropped_lags(sample: Sample, options: Options) -> list[str]:
 def each_cluster(method: str, sample: Sample, options: Options, notes: list[str]) -> Leaving:
     """For a `method` that is defined for one dimension of clusters alone."""
     if options.given_lags or not isinstance(sample.structure, Clusters | None):
-        advice = "'cr3'" if isinstance(sample.structure, Agents) else "'shortest'"
         raise ConicVarError(
             f"method {method!r} is for clusters with no lags; for this dependence, use "
-            f"method={advice}"
+            f"method={method_for(sample, options.given_lags)!r}"
         )
     leaving = as_declared(sample, options, notes)
     if len(leaving.plan.fixed) > 1:

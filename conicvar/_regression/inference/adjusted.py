@@ -107,7 +107,8 @@ class Adjusted(Inference):
         c = sample.fit.influence(directions)
         on_slopes = [_on_slopes(shocks, c / np.abs(c).max()) for shocks in self._shocks]
         on_slopes = [self._like_the_rest(factor, c) for factor in on_slopes]
-        parts = [*self._levels, *self._parts(on_slopes, c)]
+        if not (parts := [*self._levels, *self._parts(on_slopes, c)]):
+            return None  # The model leaves no residuals.
         pairs = zip(parts, self._fitted(parts, c), strict=True)
         if not (fitted := [np.sqrt(scale) * part.factor for part, scale in pairs if scale > 0]):
             return None
