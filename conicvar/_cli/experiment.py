@@ -8,7 +8,7 @@ from conicvar._cli import side_by_side
 from conicvar._cli.fitted import opened, record_of, require_one_format, show
 from conicvar._cli.output import Output, alive
 from conicvar._experiments.arms import label_text
-from conicvar._experiments.baseline import columns_of, terms_in
+from conicvar._experiments.baseline import columns_of, terms_in, uses_of
 from conicvar._experiments.experiment import experiment
 from conicvar._files.data.coded import Coded
 from conicvar._files.data.columns import DataFile
@@ -54,9 +54,13 @@ def _frame(data: DataFile, options: Namespace) -> Any:
     given = [*(options.moderators or []), *(options.covariates or [])]
     terms = {name: term for text in given for name, term in terms_in(text, data.columns).items()}
     in_terms = [name for term in terms.values() if term for name in columns_of(term)]
-    frame = data.frame(list(dict.fromkeys([*outcome, *in_terms, *ids])), set(ids))
-    for name in (name for name, term in terms.items() if not term and name not in frame):
-        frame[name] = data.variable(name)
+    uses = [uses_of(name, term) for name, term in terms.items()]
+    plain = dict.fromkeys(name for names, _ in uses for name in names if name not in ids)
+    computed = {*outcome, *(name for _, names in uses for name in names)}
+    others = [name for name in dict.fromkeys([*outcome, *in_terms, *ids]) if name not in plain]
+    frame = data.frame(others, set(ids))
+    for name in plain:
+        frame[name] = data.variable(name, is_computed_with=name in computed)
     if treatment not in ids:
         frame[treatment] = _arms(data, treatment, options.control)
     return frame

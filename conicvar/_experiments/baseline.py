@@ -6,6 +6,7 @@ Each is a column, or else terms of a formula, which are evaluated as a regressio
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from conicvar._labels.calendar import as_dates
 from conicvar._labels.ids import Ids, factorize, is_missing
 from conicvar._labels.matching import Rows
 from conicvar._regression.formulas.frames import usable_rows
-from conicvar._regression.formulas.parsing import Parsed, separate_terms
+from conicvar._regression.formulas.parsing import Parsed, is_categorical, separate_terms
 from conicvar._regression.formulas.terms import as_categories
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
-from conicvar._support.inputs import Array, Sparse, as_array
+from conicvar._support.inputs import Array, Sparse, as_array, counted
 
 LEVEL_LIMIT = 200
 #: A formula needs an outcome, and this stands in for one.
@@ -43,7 +44,10 @@ def terms_in(text: str, columns: Sequence[Any]) -> dict[str, Parsed | None]:
     """Each term by its name; None for a plain column. A column's own name is never parsed."""
     if text in columns or not re.search(r"[(+*:`{]", text):
         return {text: None}
-    terms = separate_terms(_NO_OUTCOME, text, columns).items()
+    try:
+        terms = separate_terms(_NO_OUTCOME, text, columns).items()
+    except ConicVarError as error:
+        raise ConicVarError(str(error).replace(f"{_NO_OUTCOME} ~ 1 + ", "")) from None
     for caution in {caution for _, term in terms for caution in term.cautions}:
         warn(caution)
     return {name: None if [name] == columns_of(term) else term for name, term in terms}
@@ -51,6 +55,18 @@ def terms_in(text: str, columns: Sequence[Any]) -> dict[str, Parsed | None]:
 
 def columns_of(term: Parsed) -> list[str]:
     return term.direct[1:]
+
+
+def uses_of(name: str, term: Parsed | None) -> tuple[list[str], list[str]]:
+    """The columns that a term takes as they are, and those that it computes with.
+
+    A column in `C(...)` is in neither list.
+    """
+    if term is None:
+        return [name], []
+    factors = [factor.expr for factor in term.model.rhs[1].factors]
+    columns = [column for column in columns_of(term) if not is_categorical(column, name)]
+    return [c for c in columns if c in factors], [c for c in columns if c not in factors]
 
 
 def read_variables(names: Any, role: str, frame: Any, assigned: Assignment) -> Iterator[Variable]:
@@ -82,13 +98,14 @@ def read_variables(names: Any, role: str, frame: Any, assigned: Assignment) -> I
 def _from_column(name: str, role: str, column: Any, *, is_declared: bool) -> Variable:
     known, notes = ~is_missing(column), []
     values, rows = column[known], np.flatnonzero(known)
-    if values.dtype.kind in "OUT" and len(rows) and not is_declared:
-        if (dates := as_dates(values, name)) is None:
-            values = as_categories(values, name, f"write C({name})")
-        else:
-            values, notes = dates, [f"{name} is counted in days; C({name}) has a dummy for each."]
-    if values.dtype.kind in "mM":  # Only differences matter, so any origin and unit will do.
-        values = (values - values.min()) / pd.Timedelta(days=1)
+    is_text = values.dtype.kind in "OUT" and len(rows) and not is_declared
+    if not is_declared and (days := _in_days(values, name)) is not None:
+        values = days
+        notes = [f"{name} is counted in days; C({name}) has a dummy for each."] if is_text else []
+    elif is_text:
+        values = as_categories(values, name, f"write C({name})")
+    if values.dtype.kind == "m":
+        values = values / pd.Timedelta(days=1)
     if not len(rows) or (values.dtype.kind in "iufb" and not is_declared):
         numbers = as_array(values.to_numpy(dtype=float), name)
         column = sparse.csr_array((numbers, (rows, 0 * rows)), shape=(len(known), 1))
@@ -103,7 +120,15 @@ def _from_column(name: str, role: str, column: Any, *, is_declared: bool) -> Var
 
 
 def _from_term(name: str, role: str, term: Parsed, frame: Any) -> Variable:
-    position = {"position": np.arange(len(frame))}
+    position, is_filled = {"position": np.arange(len(frame))}, np.zeros(len(frame), dtype=bool)
+    for column in chain(*uses_of(name, term)):
+        if f"{column}.dt." not in name and (days := _in_days(frame[column], column)) is not None:
+            frame = frame.assign(**{column: days})
+        if len(columns_of(term)) > 1 and frame[column].dtype.kind in "iuf":
+            # If the product were left out where a factor is missing, shifting that would matter.
+            numbers = frame[column].astype(float)
+            is_filled |= numbers.isna().to_numpy()
+            frame = frame.assign(**{column: numbers.fillna(numbers.mean())})
     try:
         found = usable_rows(term, frame.assign(**{_NO_OUTCOME: 0.0}), position, None, False)
     except ConicVarError as error:
@@ -111,8 +136,27 @@ def _from_term(name: str, role: str, term: Parsed, frame: Any) -> Variable:
             f"in the {role} {name}: {error}".replace(f"{_NO_OUTCOME} ~ ", "")
         ) from None
     known = np.isin(position["position"], found.labels["position"])
-    values = sparse.eye_array(len(frame), format="csc")[:, known] @ sparse.csr_array(found.x[:, 1:])
-    return Variable(name, sparse.csr_array(values), known, found.names[1:])
+    x, labels, notes = found.x[:, 1:], found.names[1:], []
+    if is_filled.any():
+        x, labels = np.column_stack([x, is_filled[known]]), [*labels, f"{name} missing"]
+        notes.append(
+            f"in {counted(is_filled.sum(), 'row')} a part of {name} is missing. Its mean stands in "
+            f"for it, and being missing is one more {role}."
+        )
+    values = sparse.eye_array(len(frame), format="csc")[:, known] @ sparse.csr_array(x)
+    return Variable(name, sparse.csr_array(values), known, labels, notes=notes)
+
+
+def _in_days(column: Any, name: str) -> Any:
+    """Dates, or text that spells them, as days since the first. None for any other column."""
+    dates = column[known := ~is_missing(column)]
+    if dates.dtype.kind in "OUT" and len(dates):
+        dates = as_dates(dates, name)
+    if dates is None or dates.dtype.kind != "M":
+        return None
+    days = np.full(len(column), np.nan)
+    days[known] = (dates - dates.min()) / pd.Timedelta(days=1)
+    return pd.Series(days, column.index)
 
 
 def group_means(values: Sparse, groups: Ids) -> Sparse:

@@ -196,3 +196,28 @@ def test_text_that_is_only_nearly_dates_is_not_taken_in_silence():
     data.loc[0, "day"] = "unknown"
     with pytest.warns(cv.ConicVarWarning, match="holds dates as text"):
         results(data, "day")
+
+
+@pytest.mark.parametrize("term", ["enrolled*size", "region*size", "enrolled + I(enrolled**2)"])
+def test_a_column_keeps_its_type_inside_a_term(term, cli, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"arm": np.arange(200) % 2, "region": rng.integers(3, size=200)})
+    data["enrolled"] = pd.Timestamp("2023-01-01") + pd.to_timedelta(rng.integers(90, size=200), "D")
+    data[["size", "y"]] = rng.normal(size=(200, 2))
+    data.loc[:3, "enrolled"], names = pd.NaT, {0: "coast", 1: "hills", 2: "plain"}
+    spelt = data.assign(region=data.region.map(names))
+    spelt.to_csv(tmp_path / "t.csv", index=False)
+    spelt.to_excel(tmp_path / "t.xlsx", index=False)
+    data.to_stata(
+        tmp_path / "t.dta", value_labels={"region": names}, convert_dates={"enrolled": "td"}
+    )
+    expected = cv.experiment("y ~ arm", spelt, covariates=term).params["arm"]
+    for path in tmp_path.iterdir():
+        found, _ = from_file(cli, path, "--covariates", term, formula="y ~ arm")
+        assert found["params"]["arm"] == pytest.approx(expected), path.name
+
+
+@pytest.mark.parametrize("term", ["age*sales", "C(district)*age", "age*log(sales) + I(age**2)"])
+def test_shifting_a_covariate_with_holes_changes_no_interaction(term):
+    data = trial().assign(age=lambda d: d.age.mask(d.index % 9 == 0))
+    assert_allclose(results(data.assign(age=2000 - 3 * data.age), term), results(data, term), 1e-6)

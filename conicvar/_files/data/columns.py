@@ -115,15 +115,15 @@ class DataFile:
         oddities.warn_of_labels(column, self._where(found))
         return column.rename(name)
 
-    def variable(self, name: str) -> Any:
-        """Its `values`, but as categories if the file has a label for every one of them."""
+    def variable(self, name: str, *, is_computed_with: bool) -> Any:
+        """Its `values`, but as categories if each has a label, and no arithmetic needs them."""
         column, meanings = self.values(name), self.meanings_of(name)
         if column.nunique() <= 2:
             return column
-        if meanings and column.dropna().isin(list(meanings)).all():
+        if meanings and not is_computed_with and column.dropna().isin(list(meanings)).all():
             return Coded(column, meanings).spelled()
         if meanings or self._find(name) in self.nominal:
-            kind = "has labels for some of its values" if meanings else "is declared nominal"
+            kind = "has labels for its values" if meanings else "is declared nominal"
             warn(
                 f"{self._where(name)} {kind}, but was used as a number. For categories, write "
                 f"C({name})."
