@@ -1,5 +1,8 @@
 """Networks as surveys record them, and other spellings that were once misread."""
 
+import json
+import warnings
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -91,3 +94,24 @@ def test_a_half_precision_column_is_read_quietly():
         np.random.default_rng(0).normal(size=(200, 2)).astype("f2"), columns=[*"xy"]
     )
     assert cv.regress("y ~ x", data).params.equals(cv.regress("y ~ x", data.astype(float)).params)
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_a_file_may_list_friends_on_several_lines_or_as_a_list(cli, tmp_path, kind):
+    rng, path = np.random.default_rng(0), tmp_path / f"named.{kind}"
+    data = pd.DataFrame({"id": IDS, "x": rng.normal(size=30), "y": rng.normal(size=30)})
+    data.to_csv(tmp_path / "pupils.csv", index=False)
+    table = pd.DataFrame(
+        {"id": IDS, "friends": [[*each, *each, k] for k, each in enumerate(FRIENDS, 1)]}
+    )
+    if kind == "csv":
+        table.assign(friends=["\n".join(map(str, f)) for f in table.friends]).to_csv(
+            path, index=False
+        )
+    else:
+        table.to_parquet(path)
+    options = ["--formula", "y ~ x", "--node", "id", "--hops", 1, "--network", path, "--json"]
+    found = json.loads(cli("regress", tmp_path / "pupils.csv", *options)[1])["std_errors"]["x"]
+    network = cv.dependence.Network(GRAPH, hops=1, nodes="id")
+    with warnings.catch_warnings(action="ignore"):
+        assert found == pytest.approx(cv.regress("y ~ x", data, dependence=network).std_errors["x"])

@@ -134,7 +134,9 @@ def _separator(text: str) -> str:
         agreement[separator] = max(widths.values(), default=0)
     best = max(agreement.values(), default=0)
     if best < len(sample) / 2:
-        return "\t"  # One column; this leaves its commas and spaces alone.
+        # Cells may run over several lines. Otherwise there is one column, which a tab leaves whole.
+        joined = re.sub(r'"[^"]*"', lambda cell: cell[0].replace("\n", " "), text)
+        return "\t" if joined == text else _separator(joined)
     return next(separator for separator, count in agreement.items() if count >= 0.6 * best)
 
 

@@ -22,7 +22,7 @@ from conicvar._files.data.columns import DataFile
 from conicvar._files.data.matrices import read_npy
 from conicvar._files.data.sources import Source, open_source
 from conicvar._files.data.typed import READERS, read_typed
-from conicvar._files.data.typed_table import SeveralTables
+from conicvar._files.data.typed_table import SeveralTables, TypedTable
 from conicvar._labels.agents import positions_in
 from conicvar._labels.matching import Rows
 from conicvar._labels.networks.columns import Column, ends_among
@@ -68,7 +68,7 @@ class NetworkFile:
         return replace(graph, path=str(self.path))
 
     def _typed(self, source: Source) -> Graph:
-        found = read_typed(source, self.sheet)
+        found = _with_lists_as_text(read_typed(source, self.sheet))
         data = DataFile.of_typed(found, self.path, self.missing)
         if lists_edges(found.frame) or found.frame.index.nlevels > 1:
             return _edges(data, data.columns)
@@ -171,6 +171,19 @@ def nodes_in(data: DataFile, graph: Graph, column: str | None) -> Any:
         return labels(column)
     names = [n for n in data.columns if data.columns.count(n) == 1 and n not in data.unusable]
     return np.asarray(graph.nodes_of(Rows(len(data.table), names=names, column=unannounced)))
+
+
+def _with_lists_as_text(table: TypedTable) -> TypedTable:
+    """A cell that holds a list of ids becomes one that spells it, as in a text file."""
+    lists = {
+        name: table.frame[name].map(
+            lambda ids: "; ".join(map(str, ids)) or None, na_action="ignore"
+        )
+        for name in table.unusable
+        if isinstance(next(iter(table.frame[name].dropna()), None), np.ndarray)
+    }
+    frame, unusable = table.frame.assign(**lists), table.unusable - set(lists)
+    return replace(table, frame=frame, variables=None, unusable=unusable) if lists else table
 
 
 def _sparse(path: Path) -> Any:

@@ -40,7 +40,8 @@ def _arrow(source: Source, _: str | None) -> TypedTable:
     # With a null among them, long integer ids would otherwise become floats, and merge.
     exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
     frame = table.to_pandas(types_mapper=exact.get, date_as_object=False, use_threads=False)
-    return TypedTable(frame)
+    nested = (field.name for field in table.schema if pa.types.is_nested(field.type))
+    return TypedTable(frame, unusable=frozenset(nested))
 
 
 def _readstat(source: Source, _: str | None) -> TypedTable:
