@@ -30,7 +30,8 @@ def test_terms_are_the_columns_that_they_spell(options):
     data = trial()
     data.loc[:5, "sales"] = np.nan
     columns = {"a": np.log(data.sales), "b": data.age**2, "c": data.district.map("d{}".format)}
-    spelt = data.assign(**columns, d=data.age * np.log(data.sales)).rename(columns={"b": "b + 1"})
+    product = data.age * np.log(data.sales.fillna(data.sales.mean()))
+    spelt = data.assign(**columns, d=product).rename(columns={"b": "b + 1"})
     terms = ["C(district)", "age * log(sales) + I(age**2)"]
     assert_allclose(
         results(data, terms, **options), results(spelt, ["a", "b + 1", "c", "d", "age"], **options)

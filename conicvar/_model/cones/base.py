@@ -25,6 +25,7 @@ from conicvar._support.linalg import (
     PRODUCT_ERROR,
     TOLERANCE,
     Packing,
+    is_definite,
     over_largest,
     positive_part,
     require_dense,
@@ -433,7 +434,7 @@ def as_operators(matrices: Any, name: str) -> list[Operator]:
 
 def as_covariance(matrix: Operator, name: str) -> Operator:
     """Refuse a matrix that is not PSD. One that misses only by its own precision is moved in."""
-    if matrix._is_psd():
+    if matrix._is_psd() or _has_a_cholesky_factor(matrix):
         return matrix
     units = Units.evening_out(row_sizes(matrix))
     if (blocks := reduce_alone(units.covariance(matrix))) is None:
@@ -449,3 +450,9 @@ def as_covariance(matrix: Operator, name: str) -> Operator:
         if sizes[~is_kept].any():
             return as_covariance(Explicit(entries * np.outer(is_kept, is_kept)), name)
     raise ConicVarError(f"{name} is not PSD, so it is not a covariance")
+
+
+def _has_a_cholesky_factor(matrix: Operator) -> bool:
+    """For a dense matrix, which settles most at once, and in any units."""
+    is_dense = isinstance(matrix, Explicit) and isinstance(matrix.matrix, np.ndarray)
+    return is_dense and is_definite(matrix._dense())

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
-from conicvar._operators.base import Combination, Explicit, Operator
+from conicvar._operators.base import Combination, Explicit, Operator, combine
 from conicvar._operators.units import Units, diagonal_of, typical_variances
 from conicvar._support.chebyshev import grid, interpolation
 from conicvar._support.errors import ConicVarError, TooLargeError
@@ -159,7 +159,7 @@ class _Sampler:
     def _of_unit_trace(self, point: Array) -> Operator:
         require_time("evaluating a curve")
         x = self._function(self._box.parameter(point))
-        return x / (float(diagonal_of(self._units.covariance(x)).sum()) or 1.0)
+        return combine([(1 / (float(diagonal_of(self._units.covariance(x)).sum()) or 1.0), x)])
 
     def images(self, matrices: Iterable[Operator]) -> Array:
         return np.array([self._units.covariance(x)._apply(self._probes).ravel() for x in matrices])
