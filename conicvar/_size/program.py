@@ -57,6 +57,7 @@ class Feasible:
     loadings: Array
     #: tr(FF'Ψ).
     level: float
+    #: For the candidate before it was scaled, whose critical value is the `bound`.
     worst: Worst
 
 

@@ -54,7 +54,10 @@ class Round:
 def rounds(
     program: ShortestProgram, tolerance: float, is_out_of_time: Callable[[], bool] = lambda: False
 ) -> Iterator[Round]:
-    """Until the gap is within `tolerance`, or stops closing."""
+    """Until the gap is within `tolerance`, or stops closing.
+
+    Each candidate comes twice: as soon as it is verified, and again with its lower bound.
+    """
     members = first_members(program)
     members = members[:: 1 + len(members) // WORKING_SET]
     multipliers, sharpness = np.full(len(members), 1 / len(members)), FIRST_SHARPNESS
@@ -76,6 +79,9 @@ def rounds(
                 )
         factor = basis @ inner
         feasible = program.feasible(factor, SHARE_OF_GAP * tolerance)
+        yield Round(feasible, floor)
+        if is_out_of_time():
+            return
         found = program.floor(factor, members, multipliers, 2 * factor.shape[1] + FIRST_RANK)
         value, floor = min(value, feasible.level), max(floor, found.level)
         is_faint = (multipliers > LEAST_MULTIPLIER) & (multipliers < FAINT_MULTIPLIER)

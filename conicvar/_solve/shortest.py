@@ -19,7 +19,6 @@ from conicvar._reduced.restrictions.annihilation import Annihilation
 from conicvar._size.bound import (
     Continuum,
     Member,
-    SizeBound,
     exact_size,
     given_the_estimate,
     unlisted,
@@ -33,7 +32,7 @@ from conicvar._solve.search import Search
 from conicvar._solve.solution import COVERAGE_GAP, SIGN_IN_DOUBT, Solution
 from conicvar._solve.task import Task
 from conicvar._support import progress
-from conicvar._support.errors import ConicVarError, InfeasibleError
+from conicvar._support.errors import ConicVarError, InfeasibleError, SolverError
 from conicvar._support.inputs import Array
 from conicvar._support.limits import require_memory
 from conicvar._support.linalg import ROUNDING, TOLERANCE, require_dense
@@ -55,9 +54,8 @@ def solve_shortest(task: Task, budget: Budget, safeguard: object) -> Solution:
     solution = report_search(search, "a coverage constraint has no closed form")
     assert search.answer is not None
     centre, found = centre_of(task.design.weights), search.answer.point
-    seen = SizeBound([place.member for place in found.worst.places], route.c, found.loadings)
-    signs, z = np.ones(found.loadings.shape[1]), route.program.critical_value
-    sizes = [(exact_size(place.joint, signs, z), place.member.name) for place in seen.tried]
+    signs, z = np.ones(found.loadings.shape[1]), found.worst.bound
+    sizes = [(exact_size(seen.joint, signs, z), seen.member.name) for seen in found.worst.places]
     return replace(
         solution,
         coverage=task.coverage,
@@ -182,12 +180,16 @@ class ShortestRoute(Reported):
 
         candidates = rounds(self.program, aim, is_late)
         if vertices := unlisted(self._generators):
-            searched = islice(candidates, SLACK_ROUNDS if len(self.c) <= SLACK_ROWS else 0)
+            searched = islice(candidates, 2 * SLACK_ROUNDS if len(self.c) <= SLACK_ROWS else 0)
             candidates = chain(sandwiches(self.program, vertices[0], is_late), searched)
-        for number, found in enumerate(candidates, 1):
-            best.offer(Answer(float(found.feasible.level), found.feasible, self, SOLVER))
-            best.offer_bounds([Bound(float(found.floor))])
-            progress.report(f"the shortest interval, round {number}, gap {best.gap:.1e}")
+        try:
+            for found in candidates:
+                best.offer(Answer(float(found.feasible.level), found.feasible, self, SOLVER))
+                best.offer_bounds([Bound(float(found.floor))])
+                progress.report(f"the shortest interval, gap {best.gap:.1e}")
+        except SolverError:  # The time limit has cut a round short.
+            if best.answer is None:
+                raise
         return "inaccurate"
 
     def describe(self, point: Feasible) -> Description:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference as ref
+from scipy import special
 from scipy.linalg import toeplitz
 
 import conicvar as cv
@@ -83,6 +84,15 @@ def test_spatial_models_hold_every_range(model):
     _, best = solved(cone, MODELS[model](apart / 0.9), tolerance=1e-3)
     members = (MODELS[model](apart / length) for length in np.geomspace(1e-4, 2, 999))
     assert 1 - 1e-9 <= least_ratio(best, members) <= 1.01
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.0, 1.5, 2.5, 4.2])
+def test_materns_correlation_is_a_bessel_function(nu):
+    options = {"max_range": 1, "distance": "planar", "model": "matern", "smoothness": nu}
+    cone = cv.cones.Spatial([0, 0], [0, 2], **options)
+    at_most = 2 * special.kv(nu, 2) / special.gamma(nu)
+    assert cone.contains(toeplitz([1, 0.999 * at_most]))
+    assert not cone.contains(toeplitz([1, 1.001 * at_most]))
 
 
 def test_on_a_sphere_the_range_is_in_kilometres():

@@ -8,6 +8,7 @@ import pytest
 import reference as ref
 
 import conicvar as cv
+from conicvar._model.cones import parametric
 from conicvar._support import limits
 
 
@@ -79,3 +80,19 @@ def test_a_curve_with_a_symmetry_needs_no_more_memory_than_its_blocks():
     design = cv.Design(cv.means.Constant(8000), cone, clusters)
     with ref.tolerating("smooth"):
         assert cv.solve(design, "mse", cv.priors.Point(sigma=1.0), memory_limit=0.2).certified
+
+
+@ref.allows("gap")
+def test_a_search_along_a_dense_family_keeps_only_a_few_of_its_members(monkeypatch):
+    monkeypatch.setattr(parametric, "KEPT_ENTRIES", 0)
+    n, ones = 400, np.ones(400)
+    design = cv.Design(
+        cv.means.Constant(n), BUILDERS["Spatial"](n) + cv.cones.IID(n), np.outer(ones, ones)
+    )
+    options = {"annihilate": ones, "coverage": 0.95, "tolerance": 0.5, "memory_limit": 0.02}
+    tracemalloc.start()
+    try:
+        cv.solve(design, "level", cv.priors.Point(sigma=1.0), **options)
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()

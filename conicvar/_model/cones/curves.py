@@ -122,7 +122,12 @@ class Curve:
 
     @cached_property
     def _stacked(self) -> Array:
-        return np.array([node._dense().ravel() for node in self.nodes])
+        count, n = len(self.nodes), self.nodes[0].size
+        require_memory(count * n**2, f"the {count} matrices of this curve")
+        stacked = np.empty((count, n * n))
+        for row, node in zip(stacked, self.nodes, strict=True):
+            row[:] = node._dense().ravel()
+        return stacked
 
 
 def require_room(count: int, example: Operator) -> None:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,19 @@ from conicvar._model.cones.base import Cone, as_covariance
 from conicvar._model.cones.curve_rays import CurveRays
 from conicvar._model.cones.curves import Box, Curve, require_entries
 from conicvar._model.cones.pieces import Piece
-from conicvar._operators.base import Operator, as_operator
+from conicvar._operators.base import Explicit, Operator, as_operator
+from conicvar._operators.recomputed import Recomputed
 from conicvar._operators.units import Units, typical_variances
 from conicvar._size.bound import Continuum, Generators, Member
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Parameter, parameter_text
-from conicvar._support.limits import require_memory
+from conicvar._support.limits import require_memory, require_time
 from conicvar._symmetry.symmetry import Symmetry
 
-#: Any curve that is not a straight line needs about this many nodes.
-FEWEST_NODES = 16
+#: By its number of parameters: about the fewest nodes that a curve needs, unless it is straight.
+FEWEST_NODES = {1: 16, 2: 64, 3: 256}
+#: The members of a family that are kept at hand have at most this many entries in all.
+KEPT_ENTRIES = 8_000_000
 
 
 class Parametric(Cone):
@@ -62,7 +65,7 @@ class Parametric(Cone):
 
         first = called(lowest := box.parameter(-np.ones(box.dimension)))
         if isinstance(first, np.ndarray) and first.ndim:
-            require_entries(FEWEST_NODES, len(first), len(first))
+            require_entries(FEWEST_NODES[box.dimension], len(first), len(first))
         self._describe(as_operator(first, f"function({parameter_text(lowest)})").size, box)
         # The function is not kept, since what it refers to may change.
         self._given_curve = Curve.of(checked, box)
@@ -87,15 +90,23 @@ class Parametric(Cone):
         curve = self._given_curve
         return replace(curve, nodes=list(map(self._units.covariance, curve.nodes)))
 
-    def _member(self, point: Array) -> Member:
-        parameter = self._box.parameter(point)
-        name = f"{self._parameter_name} {parameter_text(parameter)}"
-        return Member(self._units.covariance(self._at(point)), name, parameter)
-
     def _extreme_rays(self) -> Generators:
+        """A search holds on to hundreds of members, so only the latest keep their entries."""
+
+        @lru_cache(max(KEPT_ENTRIES // self._n**2, 1))
+        def matrix(point: tuple[float, ...]) -> Operator:
+            if isinstance(sigma := self._at(np.array(point)), Explicit):
+                require_time("evaluating a curve")
+            return self._units.covariance(sigma)
+
+        def member(point: Array) -> Member:
+            parameter = self._box.parameter(point)
+            name = f"{self._parameter_name} {parameter_text(parameter)}"
+            return Member(Recomputed(self._n, partial(matrix, tuple(point))), name, parameter)
+
         if np.all(self._box.low == self._box.high):
-            return [self._member(np.zeros(self._box.dimension))]
-        return [Continuum(self._box.dimension, self._member, self._parameter_name.rstrip(" ="))]
+            return [member(np.zeros(self._box.dimension))]
+        return [Continuum(self._box.dimension, member, self._parameter_name.rstrip(" ="))]
 
     def _hints(self) -> Sequence[Operator]:
         return [self._units.covariance(self._given_curve.nodes[0])]
@@ -140,8 +151,8 @@ class CorrelationModel(Parametric):
 
     @cached_property
     def _given_curve(self) -> Curve:  # type: ignore[override]
-        require_entries(FEWEST_NODES, self._n, self._n)
-        require_memory(FEWEST_NODES * self._n**2 / 2, f"the matrices of {self!r}")
+        require_entries(FEWEST_NODES[1], self._n, self._n)
+        require_memory(FEWEST_NODES[1] * self._n**2 / 2, f"the matrices of {self!r}")
         return Curve.of(self._correlations, self._box)
 
     def _variances(self) -> Array:

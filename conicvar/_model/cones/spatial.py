@@ -18,6 +18,8 @@ from conicvar._support.linalg import require_dense
 VANISHING = {"exponential": 37.0, "gaussian": 6.1, "matern": 60.0, "spherical": 1.0}
 #: Along a sphere these are no covariances, so they take the distance through it.
 BY_CHORD = ("gaussian", "matern")
+#: At its usual smoothnesses, Matérn's correlation is exp(-u) times these, which is far quicker.
+POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
 
 
 class Spatial(CorrelationModel):
@@ -98,6 +100,8 @@ class Spatial(CorrelationModel):
     def _of_distance(self, u: Array) -> Array:
         if self._model == "spherical":
             return np.where(u < 1, (1 - u) ** 2 * (1 + u / 2), 0.0)
+        if self._model == "matern" and self._smoothness in POLYNOMIALS:
+            return np.asarray(np.polyval(POLYNOMIALS[self._smoothness], u) * np.exp(-u))
         if self._model == "matern":
             nu, u = self._smoothness, np.maximum(u, 1e-20)
             return np.asarray(2 ** (1 - nu) * u**nu * special.kv(nu, u) / special.gamma(nu))
