@@ -266,3 +266,19 @@ def test_the_default_square_gives_about_the_shortest_interval(width, excess):
     with ref.tolerating("effective"):
         best = min(map(expected_length, range(2, min(width, 8))))
         assert expected_length(None) < (1 + excess) * best
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.filterwarnings("ignore::conicvar.ConicVarWarning")
+def test_the_default_square_on_a_crowded_map_is_not_far_longer_than_a_small_one(seed):
+    rng = np.random.default_rng(seed)
+    place = rng.exponential(6, 400).clip(0, 20) * np.exp(2j * np.pi * rng.random(400))
+    data = {"a": place.real, "b": place.imag, "y": rng.normal(size=400)}
+    data["x"] = np.exp(-np.abs(place) / 6) + 0.1 * rng.normal(size=400)
+    near = cv.dependence.Spatial("a", "b", cutoff=3, distance="planar")
+
+    def expected_length(window):
+        found = cv.regress("y ~ x", data, dependence=near, method="cr3", window=window).audit()
+        return found.expected["x"] ** 0.5 * stats.t.ppf(0.975, found.df["x"])
+
+    assert expected_length(None) < 2 * min(map(expected_length, (2, 3, 4)))

@@ -44,10 +44,6 @@ SQUARE_SIDES = (2, 3, 4, 5, 6, 8, 12)
 #: Overlapping windows have about this many times the degrees of freedom of disjoint ones, along
 #: each axis. It is the ratio for overlapping batch means (Meketon and Schmeiser, 1984).
 OVERLAP_GAIN = 1.5
-#: A window is judged at these places in its list of shifts. It is ruled out if its interval at one
-#: of them is this many times longer than another window's worst.
-SHIFTS_JUDGED, FAR_WORSE = (0.5, 0.0, 0.19, 0.37, 0.69, 0.87), 1.5
-Choice = tuple[int, int | None]
 #: Cells are this much wider than the cutoff, so that rounding cannot put linked places two apart.
 CELL_MARGIN = 1 + 1e-6
 
@@ -84,6 +80,8 @@ class Windows:
     default: int
     #: Says what a window of some size is, for a report.
     describe: Callable[[int], str]
+    #: The sizes that the default was chosen from, if that choice was only a guess.
+    candidates: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -234,12 +232,12 @@ def squares(points: Array, cutoff: float, time: Axis | None) -> Windows:
     whole_map = max(2, *(axis.length for axis in axes))
     sides = [*(side for side in SQUARE_SIDES if side < whole_map), whole_map]
     runs = [None] if time is None else [None, time.default_run]
-    choices = {}
+    lengths = {}
     for run, side in product(runs, sides):
         with contextlib.suppress(TooLargeError):  # Leaving out all periods is always possible.
             if affordable(choice := tilings(side, run)):
-                choices[side, run] = choice
-    default, run = _shortest(choices, rows)
+                lengths[side, run] = _rough_length(choice, rows)
+    default, run = min(lengths, key=lambda key: lengths[key])
 
     def name(left_out: Array, names: Mapping[str, str]) -> str:
         return f"the square of rows {preview(left_out[:4], 3)}"
@@ -258,7 +256,7 @@ def squares(points: Array, cutoff: float, time: Axis | None) -> Windows:
         during = "" if run is None else f" by {counted(run, 'period')}"
         return f"windows of {side} x {side} cutoffs{during}"
 
-    return Windows(cover, 2, default, describe)
+    return Windows(cover, 2, default, describe, [side for side in sides if (side, run) in lengths])
 
 
 def _without_long_gaps(cells: Array) -> Array:
@@ -268,23 +266,12 @@ def _without_long_gaps(cells: Array) -> Array:
     return np.asarray(np.concatenate([[0], np.cumsum(steps)])[codes])
 
 
-def _shortest(choices: Mapping[Choice, Sequence[Tiling]], n: int) -> Choice:
-    """Judged at the middle shift, among those that no other shift makes far worse than need be.
-
-    Where the places crowd together, one shift can hold nearly all of them in a single square.
-    """
-    lengths = {key: [_rough_length(c, n, at) for at in SHIFTS_JUDGED] for key, c in choices.items()}
-    least = min(max(each) for each in lengths.values())
-    safe = [key for key, each in lengths.items() if max(each) <= FAR_WORSE * least]
-    return min(safe, key=lambda key: lengths[key][0])
-
-
-def _rough_length(tilings: Sequence[Tiling], n: int, at: float) -> float:
+def _rough_length(tilings: Sequence[Tiling], n: int) -> float:
     """About how long the 95% interval for a mean would be under iid errors, over its true error.
 
     Leaving out a share s of the rows changes a mean by s/(1 - s) times its variance, on average.
     """
-    parts = [tiling.partition(tiling.shifts[int(at * len(tiling.shifts))], n) for tiling in tilings]
+    parts = [tiling.partition(tiling.shifts[len(tiling.shifts) // 2], n) for tiling in tilings]
     shares = reduce(Ids.cross, parts).sizes / n
     if len(shares) == 1:
         return math.inf

@@ -7,6 +7,7 @@ share of the target, whatever its covariance. For other kinds of dependence CR3 
 such jackknives, over the sets of `dependence/covers.py`, which says what that covers.
 """
 
+import contextlib
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,6 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from conicvar._labels.ids import RowSets
 from conicvar._regression import remarks
@@ -33,33 +33,31 @@ from conicvar._regression.estimators.leaving import (
     each_row,
     on_dropped_lags,
 )
+from conicvar._regression.estimators.parts import (
+    OneWayPart,
+    form_of,
+    judged_terms,
+    lengths,
+    rough_lengths,
+    unidentified,
+)
 from conicvar._regression.fit import POPULATION
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.identification import Hidden
-from conicvar._regression.residuals.maker import FittedShocks, ResidualBlocks
+from conicvar._regression.residuals.maker import ResidualBlocks
 from conicvar._regression.residuals.populations import corrected_for_populations
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import Framed
 from conicvar._support import progress
-from conicvar._support.errors import ConicVarError
+from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, preview
 
 #: The two powers of M_gg.
 UNBIASED, JACKKNIFE = -0.5, -1.0
-#: An interval draws a note if it is about so many times the oracle's. So many terms are judged.
-TOO_LONG, LENGTHS_JUDGED = 2.5, 12
-
-
-@dataclass(frozen=True)
-class OneWayPart:
-    """The estimator for one family of sets, in the coordinates of orthonormal regressors."""
-
-    cover: Cover
-    sets: RowSets
-    #: Entries by regressors: d, times the root of the cover's weight.
-    corrected: Array
-    fitted: FittedShocks
+#: An interval draws a note if it is about so many times the oracle's.
+TOO_LONG = 2.5
+#: The default window then gives way to a smaller one, if its intervals are so many times as long.
+FAR_LONGER = 1.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,20 +74,11 @@ class CorrectedEstimate(Estimate):
 
     @cached_property
     def _on_length(self) -> list[str]:
-        """Under iid errors a set's square has the mean d'c, which gives a rough length cheaply."""
         if self.window is None:
             return []
-        fit, q = self.sample.fit, self.sample.makers.regressors
-        terms = np.setdiff1d(np.arange(len(fit.names)), self.void)[:LENGTHS_JUDGED]
-        mixes = fit.working_root[terms].T / np.linalg.norm(fit.working_root[terms], axis=1)
-        expected, squares = np.zeros((2, len(terms)))
-        for part in self.parts:
-            means = part.sets.ids.sums((part.corrected @ mixes) * part.sets.on_entries(q @ mixes))
-            expected += np.sqrt(part.cover.weight) * means.sum(axis=0)
-            squares += part.cover.weight * len(part.cover.families) * np.sum(means**2, axis=0)
-        df = np.maximum(expected**2 / squares, 1)
-        ratios = np.sqrt(expected) * special.stdtrit(df, 0.975) / special.ndtri(0.975)
-        if not (long := [fit.names[k] for k in terms[ratios > TOO_LONG]]):
+        terms = judged_terms(self.sample, self.void)
+        is_long = rough_lengths(self.sample, self.parts, terms) > TOO_LONG
+        if not (long := [self.sample.fit.names[k] for k in terms[is_long]]):
             return []
         lags = f", lags={self.lags}" if self.sample.is_timed else ""
         return [
@@ -100,8 +89,7 @@ class CorrectedEstimate(Estimate):
 
     def forms(self, directions: Array) -> Iterator[Form]:
         for mix in directions @ self.covariance.frame:
-            parts = [(part.sets, part.corrected @ mix[:, None]) for part in self.parts]
-            yield Form.of_squares(parts, self.sample.size)
+            yield form_of(self.parts, mix, self.sample.size)
 
     def variances(self, directions: Array) -> Array:
         """NaN where a combination is not identified. One of such terms may well be."""
@@ -140,6 +128,10 @@ class Corrected(Estimator):
         window, window_text = None, ""
         if plan.windows is not None:
             window, in_windows = self._windows(sample, plan.windows, parts, options.window, notes)
+            if options.window is None:
+                window, in_windows = self._or_smaller(
+                    sample, plan.windows, parts, window, in_windows
+                )
             parts, window_text = [*parts, *in_windows], plan.windows.describe(window)
         residuals = fit.working_regression("this").residuals
         changes = (p.sets.ids.sums(p.corrected, p.sets.on_entries(residuals)) for p in parts)
@@ -147,7 +139,7 @@ class Corrected(Estimator):
             np.sum([change.T @ change for change in changes], axis=0), fit.working_root
         )
         notes += remarks.on_grand_means(fit)
-        hidden = _hidden(sample, parts)
+        hidden = unidentified(sample, parts)
         void = [*fit.grand_means, *(each.term for each in hidden)]
         variances = np.diag(covariance.matrix).copy()
         variances[void] = np.inf  # These have a note of their own.
@@ -189,6 +181,31 @@ class Corrected(Estimator):
             parts.append(OneWayPart(cover, sets, corrected, blocks.fitted_shocks(regressors)))
         return parts
 
+    def _or_smaller(
+        self,
+        sample: Sample,
+        windows: Windows,
+        fixed: Sequence[OneWayPart],
+        size: int,
+        parts: list[OneWayPart],
+    ) -> tuple[int, list[OneWayPart]]:
+        """Where places crowd together, one square of the default size can hold nearly all."""
+        if not (smaller := [each for each in windows.candidates if each < size]):
+            return size, parts
+        lost = [each.term for each in unidentified(sample, [*fixed, *parts])]
+        terms = judged_terms(sample, [*sample.fit.grand_means, *lost])
+        if not np.any(rough_lengths(sample, [*fixed, *parts], terms) > TOO_LONG):
+            return size, parts
+        with contextlib.suppress(TooLargeError):
+            to_beat = np.log(lengths(sample, [*fixed, *parts], terms) / FAR_LONGER).sum()
+            for other in smaller if to_beat > 0 else ():
+                tried = self._parts(sample, windows.cover(other))
+                is_as_safe = len(unidentified(sample, [*fixed, *tried])) <= len(lost)
+                total = np.log(lengths(sample, [*fixed, *tried], terms)).sum()
+                if is_as_safe and total < to_beat:
+                    size, parts, to_beat = other, tried, total
+        return size, parts
+
     def _windows(
         self,
         sample: Sample,
@@ -206,11 +223,11 @@ class Corrected(Estimator):
 
         def tried(size: int) -> tuple[list[OneWayPart], int]:
             parts = self._parts(sample, windows.cover(size))
-            return parts, len(_hidden(sample, [*fixed, *parts]))
+            return parts, len(unidentified(sample, [*fixed, *parts]))
 
         size = windows.default if given is None else given
         parts, lost = tried(size)
-        if size == windows.shortest or lost == len(_hidden(sample, fixed)):
+        if size == windows.shortest or lost == len(unidentified(sample, fixed)):
             return size, parts
         best, fewest_lost = tried(low := windows.shortest)
         if fewest_lost >= lost:
@@ -272,15 +289,3 @@ class CR3(Corrected):
 
     def plan(self, sample: Sample, options: Options, notes: list[str]) -> Leaving:
         return as_declared(sample, options, notes)
-
-
-def _hidden(sample: Sample, parts: Sequence[OneWayPart]) -> list[Hidden]:
-    """The terms that are not identified once some set is left out."""
-    found: dict[int, Hidden] = {}
-    for part in parts:
-        hiding = part.fitted.hiding(sample.fit.working_root.T)
-        for term in np.flatnonzero(hiding >= 0).tolist():
-            if term not in found and term not in sample.fit.grand_means:
-                where = part.cover.describe(part.sets.rows_of(hiding[term]), sample.names)
-                found[term] = Hidden(term, part.cover.noun, where)
-    return list(found.values())
