@@ -1,6 +1,7 @@
 """However a network is stored, labels decide which rows are linked."""
 
 import json
+from itertools import zip_longest
 
 import networkx as nx
 import numpy as np
@@ -42,7 +43,8 @@ def pairs_as(names, yes, no):
 
 
 def nominations(names):
-    friends = pd.DataFrame([np.array(names, dtype=object)[row] for row in LINKS], dtype=object)
+    lists = [np.array(names, dtype=object)[row] for row in LINKS]
+    friends = pd.DataFrame(zip_longest(*lists), dtype=object).T
     return pd.concat([pd.Series(names, name="id"), friends.add_prefix("friend")], axis=1)
 
 

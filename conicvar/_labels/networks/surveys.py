@@ -6,6 +6,7 @@ is never touched.
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,8 @@ def _split(column: Column, nodes: Any) -> list[Column]:
     if not texts or not evidence(lists := max(map(reading, _SEPARATORS), key=evidence)):
         return [column]
     cells = [lists.get(label, [label]) for label in column.labels]
-    table = pd.DataFrame(cells, column.labels.index, dtype=object)
-    return [Column.of(column.name, part) for _, part in table.items()]
+    places = (pd.Series(place, column.labels.index, object) for place in zip_longest(*cells))
+    return [Column.of(column.name, place) for place in places]
 
 
 def without_padding(column: Column, nodes: Any, where: str) -> Column:
