@@ -22,7 +22,7 @@ from conicvar._size.distribution import (
     squared_critical_values,
 )
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, symmetrize
+from conicvar._support.linalg import TOLERANCE, ZERO_SHARE, symmetrize
 
 
 @dataclass(frozen=True)
@@ -125,10 +125,13 @@ class ShortestProgram:
             )
             reach += multiplier * np.exp(slope.logs[0]) / self.critical_value**2
         low_rank = self.frame.T @ np.hstack(taken)
-        gradient = self.frame.T @ total @ self.frame - low_rank @ low_rank.T
+        whole = self.frame.T @ total @ self.frame
+        gradient = whole - low_rank @ low_rank.T
         last = len(gradient) - 1
         values, vectors = eigh(gradient, subset_by_index=[max(last + 1 - count, 0), last])
         if len(values) < min(count, last + 1):  # LAPACK can fail to pick from tied eigenvalues.
             values, vectors = (each[..., -count:] for each in np.linalg.eigh(gradient))
         own = np.sum(multipliers[multipliers > 0]) / np.sum(factor**2)
-        return Floor(reach / values[-1] * (1 - TOLERANCE), vectors[:, ::-1], values[::-1] / own)
+        # With few degrees of freedom and a high level, most digits of that difference cancel.
+        largest = values[-1] + ZERO_SHARE * np.trace(whole)
+        return Floor(reach / largest * (1 - TOLERANCE), vectors[:, ::-1], values[::-1] / own)

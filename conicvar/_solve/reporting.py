@@ -32,13 +32,10 @@ def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
     else:
         value = route.criterion.value(known.matrix)
         shown = route.describe_blocks(known.matrix, "closed_form")
-    gap = 0.0 if known.floor is None else relative_gap(value, known.floor, route.scale)
-    if gap <= GAP_TOLERANCE:
-        return _solution(route, shown, value, [], lower_bound=value, gap=0.0, reason=known.reason)
-    notes = [warned(f"rounding keeps this matrix from the optimum, by a gap of {gap:.1e}.")]
-    return _solution(
-        route, shown, value, notes, lower_bound=known.floor, gap=gap, reason=known.reason
-    )
+    bound, notes = value if known.floor is None else min(value, known.floor), []
+    if (gap := relative_gap(value, bound, route.scale)) > GAP_TOLERANCE:
+        notes = [warned(f"rounding keeps this matrix from the optimum, by a gap of {gap:.1e}.")]
+    return _solution(route, shown, value, notes, lower_bound=bound, gap=gap, reason=known.reason)
 
 
 def report_search(search: Search, reason: str) -> Solution:

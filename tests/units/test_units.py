@@ -169,3 +169,14 @@ def test_small_entries_of_w_do_not_hide_a_mean_that_passes_for_an_autoregression
     c = np.append(1e-3, np.ones(n - 1))
     design = cv.Design(cv.means.Constant(n), cv.cones.AR1(n, high=0.6), np.outer(c, c))
     assert cv.impossibility(design).holds in verdicts
+
+
+@ref.allows("gap", "degenerate")
+@pytest.mark.parametrize("seed", range(12))
+def test_rounding_in_a_singular_cluster_of_large_rows_is_no_lower_bound(seed):
+    """W is PSD in exact arithmetic, since its scales are powers of two. So the optimum is zero."""
+    rng = np.random.default_rng(seed)
+    d = 2.0 ** (27 * rng.permutation([0, 0, 1, 1, 1, 1]))
+    w = ref.same(rng.integers(3, size=6)) * np.outer(d, d)
+    design = cv.Design(cv.means.Complement(d * rng.normal(size=6)), cv.cones.PSD(6), w)
+    assert cv.solve(design, "minimal_correction").lower_bound <= 0
