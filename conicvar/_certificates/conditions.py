@@ -69,8 +69,7 @@ def conditions_of(
     design: Design, a: Operator, tolerance: float = membership.VERDICT_TOLERANCE
 ) -> Conditions:
     first = _in_units(design, a, units_of_cone(design), tolerance)
-    is_et = isinstance(a, Truncation) and a.weights._same(design.weights)
-    if first.hold is False or is_et:
+    if first.hold is False or _is_et(design, a):
         return first
     try:
         if not (units := units_of_forms(design, a, design.weights)):
@@ -92,6 +91,10 @@ def conditions_of(
         return replace(second, c1=c1, c2=c2, notes=(note,))
     c1, c2 = _both(first.c1, second.c1, tolerance), _both(first.c2, second.c2, tolerance)
     return Conditions(c1, c2, min(first.scale, second.scale) if not second.hold else first.scale)
+
+
+def _is_et(design: Design, a: Operator) -> bool:
+    return isinstance(a, Truncation) and a.weights._same(design.weights)
 
 
 def _both(first: Finding, second: Finding, tolerance: float) -> Finding:
@@ -172,7 +175,7 @@ def _in_users_units(margin: Margin, units: Units) -> Margin:
 def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
     """The scale and both margins from structure and products alone, for large irregular designs."""
     scale = norm_from_below(design.weights, NORM_STEPS)
-    if isinstance(a, Truncation) and a.weights._same(design.weights):  # W⁺ ⪰ 0 and W⁺ ⪰ W
+    if _is_et(design, a):  # W⁺ ⪰ 0 and W⁺ ⪰ W
         return scale, Margin(0.0, np.inf), Margin(0.0, np.inf)
     scale, b = max(norm_from_below(a, NORM_STEPS), scale), a - design.weights
     c1 = membership.least([_cone_margin(cone, b, scale) for cone in summands(design.cone)])

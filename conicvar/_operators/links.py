@@ -78,7 +78,7 @@ class Places:
         if kernel != "uniform":
             apart = np.sqrt(sum((axis[i] - axis[j]) ** 2 for axis in points.T))
             if self.on_sphere:
-                apart = 2 * RADIUS * np.arcsin(np.minimum(apart / 2, 1))
+                apart = great_circle_distances(apart)
             weights = SPATIAL_KERNELS[kernel](np.minimum(apart / cutoff, 1))
         upper = sparse.csr_array((weights, (i, j)), shape=(len(points),) * 2)
         return upper + upper.T + sparse.eye_array(len(points), format="csr")
@@ -95,6 +95,11 @@ class Places:
         east = [-np.sin(lon), np.cos(lon), 0]
         north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
         return np.asarray(self.points @ np.transpose([east, north]))
+
+
+def great_circle_distances(chords: Array) -> Array:
+    """In km, from the straight lines between points on the unit sphere."""
+    return np.asarray(2 * RADIUS * np.arcsin(np.minimum(chords / 2, 1)))
 
 
 def by_distance(places: Places, cutoff: float, kernel: str) -> Sparse:

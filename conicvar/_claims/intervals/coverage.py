@@ -133,9 +133,9 @@ def coverage(
     witness, worst = None, found.worst
     if worst is not None:
         sigma = units.form(worst.sigma)
-        sigma = sigma / float(diagonal_of(sigma).mean())
-        bias = np.sum(interval.event(1.0) * worst.sigma.estimate(interval.columns).diagonal())
-        bias *= -float(diagonal_of(sigma).sum() / diagonal_of(units.form(worst.sigma)).sum())
+        size = float(diagonal_of(sigma).mean())
+        bias = -np.sum(interval.event(1.0) * worst.sigma.estimate(interval.columns).diagonal())
+        sigma, bias = sigma / size, bias / size
         witness = Witness(np.zeros(a.size), array_if_small(sigma), float(bias), worst.parameter)
     upper = 1.0 if worst is None else 1 - worst.size
     return Coverage(

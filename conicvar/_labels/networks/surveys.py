@@ -36,7 +36,7 @@ def with_lists_split(ends: Sequence[Column], nodes: Any) -> list[Column]:
 
 
 def _split(column: Column, nodes: Any) -> list[Column]:
-    strangers = column.distinct[positions_in(nodes, column.distinct) < 0]
+    strangers = _strangers(column, nodes)
     texts = [x for x in strangers if isinstance(x, str) and not _NOBODY.fullmatch(x)]
 
     def reading(separator: str) -> dict[str, list[str]]:
@@ -58,7 +58,7 @@ def _split(column: Column, nodes: Any) -> list[Column]:
 
 def without_padding(column: Column, nodes: Any, where: str) -> Column:
     """A negative number counts as padding only if no node of the data has such a label."""
-    strangers = column.distinct[positions_in(nodes, column.distinct) < 0]
+    strangers = _strangers(column, nodes)
     padding = [label for label in strangers if _NOBODY.fullmatch(str(label).strip())]
     if padding and any(re.match(r"-\d", str(node)) for node in nodes):
         padding = [label for label in padding if not re.match(r"-\d", str(label))]
@@ -85,6 +85,11 @@ def warn_of_strangers(step: Sparse, used: Array, labels: Mapping[int, Any], wher
             f"{where}: of {counted(len(labels), 'id')}, {len(strangers)} match no row ({named}). "
             "They only pass links on. If they are misspelt, or lists of ids, links are lost."
         )
+
+
+def _strangers(column: Column, nodes: Any) -> Any:
+    """Its labels that are none of the data's nodes."""
+    return column.distinct[positions_in(nodes, column.distinct) < 0]
 
 
 def _spelled(label: Any) -> str:

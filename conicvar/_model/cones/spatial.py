@@ -1,6 +1,7 @@
 """Cones of correlations that fall with the distance between places."""
 
 import numbers
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import special
 from conicvar._model.cones.curves import Box
 from conicvar._model.cones.parametric import CorrelationModel
 from conicvar._operators.base import Explicit, Operator
-from conicvar._operators.links import DISTANCES, RADIUS, Places
+from conicvar._operators.links import DISTANCES, RADIUS, Places, great_circle_distances
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice, is_number
 from conicvar._support.linalg import require_dense
@@ -86,14 +87,21 @@ class Spatial(CorrelationModel):
     def __repr__(self) -> str:
         return f"Spatial(n={self.size}, max_range={self._box.high:g}, model={self._model!r})"
 
-    def _correlations(self, parameter: float) -> Operator:
-        from scipy.spatial.distance import pdist, squareform
+    @cached_property
+    def _distances(self) -> Array:
+        """Between each pair of places, in the order of `pdist`."""
+        from scipy.spatial.distance import pdist
 
-        apart, codes = pdist(self._places.points), self._places.ids.codes
-        if self._places.on_sphere:
-            arcs = apart if self._model in BY_CHORD else 2 * np.arcsin(np.minimum(apart / 2, 1))
-            apart = RADIUS * arcs
-        matrix = squareform(self._of_distance(np.minimum(apart / parameter, 100.0)))
+        apart = np.asarray(pdist(self._places.points))
+        if not self._places.on_sphere:
+            return apart
+        return RADIUS * apart if self._model in BY_CHORD else great_circle_distances(apart)
+
+    def _correlations(self, parameter: float) -> Operator:
+        from scipy.spatial.distance import squareform
+
+        codes = self._places.ids.codes
+        matrix = squareform(self._of_distance(np.minimum(self._distances / parameter, 100.0)))
         np.fill_diagonal(matrix, 1.0)
         return Explicit(matrix[np.ix_(codes, codes)])
 

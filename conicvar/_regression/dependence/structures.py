@@ -163,6 +163,11 @@ class Hops(Structure):
     hops: int
     notes: tuple[str, ...] = ()
 
+    @property
+    def node_ids(self) -> Ids:
+        """The rows, grouped by their node."""
+        return Ids(rank_integers(self.nodes)[0])
+
     def weights(self, timing: Timing) -> Operator:
         places, near = links.by_hops(self.step, self.hops, self.nodes)
         weights = linked.Neighbours(places, near, timing.periods, timing.kernel)
@@ -170,7 +175,7 @@ class Hops(Structure):
 
     def linkage(self, timing: Timing) -> Linkage:
         circles = partial(links.circles, self.step, self.hops, self.nodes)
-        return _among_neighbours(self, Ids(rank_integers(self.nodes)[0]), "node", circles, timing)
+        return _among_neighbours(self, self.node_ids, "node", circles, timing)
 
     def leave_out_plan(self, timing: Timing) -> LeaveOutPlan:
         raise ConicVarError(

@@ -172,6 +172,13 @@ def declared_structure(sample: Sample) -> Structure:
     return Clusters([] if sample.units is None else clustered(sample, {"unit": sample.units}).links)
 
 
+def counting_periods(linkage: Linkage, structure: Structure, when: Timing) -> Linkage:
+    """Beside clusters, any periods count as one more dimension of them."""
+    if not isinstance(structure, Clusters) or when.periods is None:
+        return linkage
+    return replace(linkage, clusters={**linkage.clusters, "time": when.periods})
+
+
 def clustered(sample: Sample, clusters: Mapping[str, Ids]) -> Linkage:
     """For clusters by "unit", by "time", or by neither."""
     if not clusters:

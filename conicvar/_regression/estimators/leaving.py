@@ -6,7 +6,12 @@ from typing import NamedTuple
 from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
 from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.dependence.structures import Clusters, Distances, Hops, outermost
-from conicvar._regression.estimators.base import clustered, declared_structure, timing
+from conicvar._regression.estimators.base import (
+    clustered,
+    counting_periods,
+    declared_structure,
+    timing,
+)
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError
@@ -38,8 +43,8 @@ def as_declared(sample: Sample, options: Options, notes: list[str]) -> Leaving:
     plan, linkage = structure.leave_out_plan(when), structure.linkage(when)
     if isinstance(structure, Clusters) and plan.windows is None:
         linkage = outermost(linkage)
-    elif isinstance(structure, Clusters) and when.periods is not None:
-        linkage = replace(linkage, clusters={**linkage.clusters, "time": when.periods})
+    else:
+        linkage = counting_periods(linkage, structure, when)
     return Leaving(linkage, plan, when.kernel.lags)
 
 

@@ -1,7 +1,7 @@
 """The shortest interval that holds its level under the shocks that the dependence declares."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,12 @@ from conicvar._inference.reference import NORMAL, Reference
 from conicvar._operators.base import Identity
 from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
-from conicvar._regression.dependence.structures import Clusters, Structure, Timing
+from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._regression.estimators.base import (
     Estimate,
     Estimator,
     clustered,
+    counting_periods,
     declared_structure,
     for_leverage,
     timing,
@@ -158,10 +159,10 @@ class Shortest(Estimator):
         sample, notes = for_leverage(self.name, sample, options), list[str]()
         when, structure = timing(sample, options, notes), declared_structure(sample)
         linkage, fit = structure.linkage(when), sample.fit
-        if not linkage.links:
+        if linkage.links:
+            linkage = counting_periods(linkage, structure, when)
+        else:
             linkage = clustered(sample, {})
-        elif isinstance(structure, Clusters) and when.periods is not None:
-            linkage = replace(linkage, clusters={**linkage.clusters, "time": when.periods})
         notes += remarks.on_grand_means(fit)
         # Where even the variance that ignores dependence vanishes, so does every other.
         plain = np.diag(sandwich(fit, Identity(sample.size), None, False)[0].matrix).copy()

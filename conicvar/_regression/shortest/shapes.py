@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from conicvar._labels.ids import Ids, rank_integers
+from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
 from conicvar._operators import linked
 from conicvar._operators.base import Operator
@@ -168,8 +168,7 @@ def _spherical(
 def _in_a_network(structure: Hops, timing: Timing, links: Sequence[Link]) -> Iterator[Shape]:
     """With an odd number of hops, only the wider balls hold every set of linked nodes."""
     yield from _shocks(links)
-    nodes = Ids(rank_integers(structure.nodes)[0])
-    yield from _lasting(nodes, timing, "node")
+    yield from _lasting(structure.node_ids, timing, "node")
     balls = circles(structure.step, structure.hops + structure.hops % 2, structure.nodes)
     if (time := timing.periods) is None:
         wider = [balls] if structure.hops % 2 else []
