@@ -111,6 +111,17 @@ def test_three_treated_rows_of_twelve(name, size):
     assert (found.holds, 1 - found.upper) == (False, pytest.approx(size, abs=2e-4))
 
 
+@pytest.mark.parametrize(("n", "treated"), [(12, 3), (16, 4), (100, 4)])
+def test_the_search_finds_the_treated_rows_in_any_order(n, treated):
+    """With noise in those rows alone, HC3's statistic is a multiple of Student's t."""
+    for seed in range(2):
+        x = np.random.default_rng(seed).permutation(np.arange(n) < treated)
+        problem = cv.regression_design(np.c_[np.ones(n), x], coefficient=1)
+        found = cv.coverage(problem.design, problem.estimators["hc3"], critical_value=2.5)
+        size = 2 * stats.t.sf(2.5 * (treated / (treated - 1)) ** 0.5, treated - 1)
+        assert (found.holds, 1 - found.upper) == (False, pytest.approx(size, abs=1e-5))
+
+
 @given(st.integers(2, 14), st.sampled_from([0.92, 0.95, 0.99]), st.integers(0, 99))
 def test_no_false_alarm_where_a_theorem_says_that_it_holds(n, level, seed):
     """By Bakirov and Székely (2005), and in any units of the rows."""

@@ -17,6 +17,7 @@ from conicvar._model.cones import membership
 from conicvar._model.cones.base import Cone, partitions, unreduced_pieces
 from conicvar._model.cones.patterns import PSD, cliques_of, grown_clique, is_zero_pattern
 from conicvar._operators.base import Combination, Explicit, Gram
+from conicvar._operators.units import reciprocals
 from conicvar._size.bound import Vertices, joint_covariance
 from conicvar._size.distribution import chance_of_positive
 from conicvar._support.inputs import Array
@@ -28,17 +29,24 @@ from conicvar._symmetry.symmetry import Symmetry
 STEPS, SHOCKS, MIXED = 60, 80, 8
 #: Climbs start from so many of the most telling shocks, with the others at the second share.
 FIRST_SHOCKS, FAINT = (2, 3, 4, 6, 12, SHOCKS), 0.02
+#: Further climbs are on so many shocks: those that the estimator can least tell from others.
+ALIKE_SHOCKS = 12
 #: Where each member is chosen by the gradient at the last, there are so many rounds. If that choice
 #: needs a solver, it is made up to so many rows.
 ROUNDS, SOLVER_ROWS = 5, 300
 #: They end once one adds less than this share to the size.
 PROGRESS = 0.01
 
+#: The rows of a clique, and a shock's values on them.
+Shock = tuple[Array, Array]
+
 
 class Adversary:
     def __init__(self, interval: Factored, critical_value: float) -> None:
         self._interval, self._z = interval, critical_value
         self._event = interval.event(critical_value)
+        lengths = np.linalg.norm(interval.columns, axis=1)
+        self._row_scales = np.where(lengths > 0, lengths, 1.0)
 
     def within(self, cone: Cone) -> list[Case]:
         """For a cone that cannot list its generators."""
@@ -95,20 +103,37 @@ class Adversary:
 
     def _on_cliques(self, cliques: list[Array]) -> Iterator[Case]:
         """Σ is a sum of shocks, each on the rows of one clique."""
-        columns, is_faint = self._interval.columns, self._interval.is_faint
-        cliques = [rows[~is_faint[rows]] for rows in cliques]
+        cliques = [rows[~self._interval.is_faint[rows]] for rows in cliques]
         shocks, reach = zip(*(self._best_shock(rows) for rows in cliques), strict=True)
-        order = [k for k in np.argsort(reach)[::-1] if reach[k] > 0][:SHOCKS]
-        if not order:
+        telling = [(cliques[k], shocks[k]) for k in np.argsort(reach)[::-1] if reach[k] > 0]
+        if not telling:
             return
-        factor, allowed = np.zeros((2, len(columns), len(order)))
-        for column, k in enumerate(order):
-            factor[cliques[k], column], allowed[cliques[k], column] = shocks[k], 1
-        yield (alone := self._interval.case(Gram(factor[:, :1]), self._z))
+        yield (alone := self._interval.case(Gram(self._written_out(telling[:1])[0]), self._z))
         if alone.size > 0.5:
             return
-        free, scales = np.nonzero(allowed), np.linalg.norm(columns, axis=1)
-        scales = np.where(scales > 0, scales, 1.0)[:, None]
+        yield from self._climbs(telling[:SHOCKS])
+        # A correction for leverage can make each of a few shocks look harmless, though together
+        # they leave the estimate hardly any degrees of freedom.
+        most_alike = np.argsort(-self._likeness(telling))[:ALIKE_SHOCKS]
+        yield from self._climbs([telling[k] for k in most_alike])
+
+    def _likeness(self, shocks: Sequence[Shock]) -> Array:
+        """For each, the sum of the squared cosines between what A sees of it and of the others."""
+        seen = np.array([values @ self._interval.loadings[rows] for rows, values in shocks])
+        seen *= reciprocals(np.linalg.norm(seen, axis=1))[:, None]
+        return np.asarray(np.sum(seen @ (seen.T @ seen) * seen, axis=1))
+
+    def _written_out(self, shocks: Sequence[Shock]) -> tuple[Array, Array]:
+        """A column for each, and a mask of its clique."""
+        factor, allowed = np.zeros((2, len(self._row_scales), len(shocks)))
+        for column, (rows, values) in enumerate(shocks):
+            factor[rows, column], allowed[rows, column] = values, 1
+        return factor, allowed
+
+    def _climbs(self, shocks: Sequence[Shock]) -> Iterator[Case]:
+        """Each starts from the first few of the shocks, and may change all within their cliques."""
+        columns, (factor, allowed) = self._interval.columns, self._written_out(shocks)
+        free, scales = np.nonzero(allowed), self._row_scales[:, None]
 
         def placed(entries: Array) -> Array:
             g = np.zeros(factor.shape)
@@ -123,8 +148,8 @@ class Adversary:
             return chance, gradient[free]
 
         rng = np.random.default_rng(0)
-        for count in sorted({min(count, len(order)) for count in FIRST_SHOCKS}):
-            shares = np.where(np.arange(len(order)) < count, 1, FAINT)
+        for count in sorted({min(count, len(shocks)) for count in FIRST_SHOCKS}):
+            shares = np.where(np.arange(len(shocks)) < count, 1, FAINT)
             start = (factor * scales * shares * rng.uniform(0.9, 1.1, factor.shape))[free]
             yield self._interval.case(Gram(placed(_climbed(size, start))), self._z)
 
@@ -133,8 +158,7 @@ class Adversary:
         c, loadings = self._interval.c[rows], self._interval.loadings[rows]
         if not c.any():
             return c, 0.0
-        scales = np.linalg.norm(self._interval.columns[rows], axis=1)
-        scales = np.where(scales > 0, scales, 1.0)
+        scales = self._row_scales[rows]
         c, loadings = c / scales, loadings / scales[:, None]
         seen = (loadings * self._interval.signs) @ loadings.T
         values, vectors = np.linalg.eigh(np.outer(c, c) - self._z**2 * seen)
