@@ -73,6 +73,36 @@ def squared_critical_values(weights: Array, size: float, rule: Quadrature = FINE
     return result
 
 
+@dataclass(frozen=True)
+class Gradients:
+    """How the squared critical value x falls as A = FF' grows. Each field has a row for each C.
+
+    With F'CF = V diag(λ) V' and U = CFV, the gradient of -log x in A is
+    `of_whole` C - U diag(`of_modes`) U'.
+    """
+
+    #: log x.
+    logs: Array
+    of_whole: Array
+    of_modes: Array
+    #: λ and V.
+    weights: Array
+    vectors: Array
+
+    @staticmethod
+    def of(forms: Array, size: float, rule: Quadrature = FINE) -> "Gradients":
+        """From a stack of the F'CF, none of which may be zero."""
+        weights, vectors = np.linalg.eigh(forms)
+        weights = np.maximum(weights, 0)
+        factors = squared_critical_values(weights, size, rule)
+        nodes = factors[:, None] * rule.nodes
+        terms = rule.terms(factors[:, None] * weights) * nodes
+        shrinking = 1 / (1 + weights[:, :, None] * nodes[:, None, :])
+        totals = np.einsum("kj,krj,kr->k", terms, shrinking, weights)
+        of_modes = np.einsum("kj,krj->kr", terms * nodes, shrinking) / totals[:, None]
+        return Gradients(np.log(factors), terms.sum(axis=1) / totals, of_modes, weights, vectors)
+
+
 def chance_of_positive(values: Array, copies: Array | None = None) -> tuple[float, Array]:
     """P(Σ ωᵢξᵢ² > 0) for weights ω of any sign, each with so many `copies`; and its gradient.
 

@@ -16,38 +16,11 @@ import numpy as np
 
 from conicvar._size.bound import Generators, Member, SizeBound, Worst
 from conicvar._size.distribution import (
-    FINE,
-    Quadrature,
+    Gradients,
     normal_critical_value,
-    squared_critical_values,
 )
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE, ZERO_SHARE, symmetrize
-
-
-@dataclass(frozen=True)
-class Gradients:
-    """With F'CF = V diag(λ) V', the gradient of log g in A is `of_whole` C - U diag(`of_modes`) U',
-    where U = CFV. Each field has a row for each generator."""
-
-    #: log x.
-    logs: Array
-    of_whole: Array
-    of_modes: Array
-    vectors: Array
-
-    @staticmethod
-    def of(forms: Array, size: float, rule: Quadrature = FINE) -> "Gradients":
-        """From a stack of the F'CF, none of which may be zero."""
-        weights, vectors = np.linalg.eigh(forms)
-        weights = np.maximum(weights, 0)
-        factors = squared_critical_values(weights, size, rule)
-        nodes = factors[:, None] * rule.nodes
-        terms = rule.terms(factors[:, None] * weights) * nodes
-        shrinking = 1 / (1 + weights[:, :, None] * nodes[:, None, :])
-        totals = np.einsum("kj,krj,kr->k", terms, shrinking, weights)
-        of_modes = np.einsum("kj,krj->kr", terms * nodes, shrinking) / totals[:, None]
-        return Gradients(np.log(factors), terms.sum(axis=1) / totals, of_modes, vectors)
 
 
 @dataclass(frozen=True)

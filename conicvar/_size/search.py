@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts2
 
 from conicvar._size.bound import Continuum, Member, Vertices, given_the_estimate, joint_covariance
-from conicvar._size.distribution import COARSE
-from conicvar._size.program import Feasible, Gradients, ShortestProgram
+from conicvar._size.distribution import COARSE, Gradients
+from conicvar._size.program import Feasible, ShortestProgram
 from conicvar._support.chebyshev import grid
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import ROUNDING, column_space

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from threading import Event
 
 
 @dataclass
@@ -14,9 +15,18 @@ class Watcher:
 
 
 WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+#: In a worker thread, this is set once its result is no longer wanted.
+ABANDONED: ContextVar[Event | None] = ContextVar("abandoned", default=None)
+
+
+def checkpoint() -> None:
+    """Ctrl-C reaches only the main thread, so a worker asks here whether to go on."""
+    if (abandoned := ABANDONED.get()) is not None and abandoned.is_set():
+        raise KeyboardInterrupt
 
 
 def report(status: str) -> None:
+    checkpoint()
     if (watcher := WATCHER.get()) is not None:
         watcher.show(status)
 

@@ -3,8 +3,15 @@
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from typing import TypeVar
+
+from conicvar._support import progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def allowed_threads() -> int:
@@ -46,6 +53,31 @@ def own_threads(most: int) -> Iterator[ThreadPoolExecutor]:
     """A pool that takes the place of the BLAS threads, which would compete with it."""
     with ThreadPoolExecutor(min(allowed_threads(), most)) as pool, ONE_BLAS_THREAD:
         yield pool
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
+    """Each item's result. An error or Ctrl-C stops the others at their next `progress.checkpoint`.
+
+    Each has one BLAS thread, so no result depends on how many threads there are.
+    """
+    abandoned = threading.Event()
+
+    def watched(item: Item) -> Result:
+        progress.WATCHER.set(None)
+        progress.ABANDONED.set(abandoned)
+        progress.checkpoint()
+        return work(item)
+
+    results = []
+    with own_threads(max(len(items), 1)) as pool:
+        try:
+            futures = [pool.submit(copy_context().run, watched, item) for item in items]
+            for number, future in enumerate(futures, 1):
+                progress.report(f"{label}, {number} of {len(items)}")
+                results.append(future.result())
+        finally:
+            abandoned.set()
+    return results
 
 
 @contextlib.contextmanager
