@@ -4,6 +4,9 @@ Each takes columns by name, or their values. The usual `time`, `lags`, `kernel` 
 options add a time dimension to any but `Dyadic`.
 """
 
-from conicvar._regression.dependence.declarations import Dyadic, Multiway, Network, Spatial
+from conicvar._regression.dependence.dyadic import Dyadic
+from conicvar._regression.dependence.multiway import Multiway
+from conicvar._regression.dependence.network import Network
+from conicvar._regression.dependence.spatial import Spatial
 
 __all__ = ["Dyadic", "Multiway", "Network", "Spatial"]

@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     explore.add_argument("--problem", type=Path, metavar="FILE", help="also draw this 2 x 2 design")
     example = command("example", "list the example problems, or print one", reports=False)
     example.add_argument("name", nargs="?", metavar="NAME")
-    _add_regress(command("regress", "fit a regression with ET or other standard errors"))
+    _add_regress(command("regress", "fit a regression, with tests that hold their level"))
     _add_experiment(
         command("experiment", "estimate the effect in a randomised experiment", plots=False)
     )
@@ -153,8 +153,8 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--frequency-weights", metavar="COLUMN", help="counts of identical rows")
     parser.add_argument(
         "--method",
-        default="et",
-        help="et (default), shortest, cr3, cr2, hc3, optimal, cgm, chs, ...",
+        default="auto",
+        help="auto (default), et, shortest, cr3, cr2, hc3, optimal, cgm, chs, ...",
     )
     parser.add_argument("--lags", type=_lags, default="auto", help="a number, or auto (default)")
     parser.add_argument(
@@ -172,7 +172,7 @@ def _add_regress(parser: argparse.ArgumentParser) -> None:
         "--panel", nargs=2, metavar=("UNIT", "TIME"), help="ids for lag, lead and diff alone"
     )
     parser.add_argument(
-        "--inference", default="normal", help="normal, t, satterthwaite or adjusted"
+        "--inference", default="auto", help="auto (default), normal, t, satterthwaite or adjusted"
     )
     parser.add_argument("--accuracy", type=float, help="of an iterative ET (default: 1e-4)")
     _add_tables(parser)

@@ -107,15 +107,15 @@ def _dependence(data: DataFile, options: Namespace) -> Any:
     if options.coordinates:
         if options.cutoff is None:
             raise ConicVarError("--coordinates needs a --cutoff")
-        # With no periods there are no lags, so --kernel can only mean the spatial one.
-        kernel = options.spatial_kernel or (options.time is None and options.kernel) or "uniform"
+        if options.kernel and options.time is None:
+            raise ConicVarError("--kernel weights the lags; for distances give --spatial-kernel")
         distance = "planar" if options.planar else "great_circle"
         first, second = map(data.values, options.coordinates)
         return dependence.Spatial(
             first,
             second,
             cutoff=options.cutoff,
-            kernel=kernel,
+            kernel=options.spatial_kernel or "uniform",
             distance=distance,
             combine=options.combine or "product",
         )
@@ -157,8 +157,6 @@ def _fitted(formula: str, data: DataFile, options: Namespace) -> Regression:
         "frequency_weights": data.values,
     }
     given = {key: value for key in _PASSED_ON if (value := getattr(options, key)) is not None}
-    if options.coordinates and options.time is None:
-        given.pop("kernel", None)
     for role, read in readers.items():
         given[role] = None if (name := getattr(options, role)) is None else read(name)
     if options.panel:

@@ -78,7 +78,7 @@ class Estimates(Report, ABC):
         columns = [self.params, self.std_errors, self.z_values.rename(self._symbol), self.p_values]
         if self._symbol == NORMAL.symbol:
             return pd.concat([*columns, self.conf_int(level=level)], axis=1)
-        return _StudentFrame(pd.concat([*columns, self.df, self.conf_int(level=level)], axis=1))
+        return pd.concat([*columns, self.df, self.conf_int(level=level)], axis=1)
 
     def to_latex(self) -> str:
         """A LaTeX tabular of the results.
@@ -105,20 +105,6 @@ class Estimates(Report, ABC):
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self.params.index, name=name, copy=True)
-
-
-class _StudentFrame(pd.DataFrame):  # type: ignore[misc]
-    """Its column "t" also answers to "z", the name that released programs know it by."""
-
-    def __getitem__(self, key: Any) -> Any:
-        asks_for_z = key == "z" if isinstance(key, str) else isinstance(key, list) and "z" in key
-        if asks_for_z and "z" not in self.columns:
-            return self.rename(columns={"t": "z"})[key]
-        return super().__getitem__(key)
-
-    @property
-    def z(self) -> pd.Series:
-        return self["z"]
 
 
 class Fitted(Estimates):

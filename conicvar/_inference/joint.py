@@ -6,7 +6,7 @@ degrees of freedom, then (η - q + 1)/(ηq) times the statistic is about F(q, η
 test of Pustejovsky and Tipton (2018), which clubSandwich calls HTZ.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -88,15 +88,3 @@ class Hypothesis:
 
 def most_cautious(tests: list[JointTest]) -> JointTest:
     return max(tests, key=lambda test: np.nan_to_num(test.p_value, nan=np.inf))
-
-
-def rejection_rate(test: JointTest, wishart_df: float, level: float) -> float:
-    """How often a plain test at this `level` rejects a true hypothesis, by Hotelling's T²."""
-    q = test.count
-    if not (df := wishart_df - q + 1) > 0:
-        return 1.0
-    if np.isinf(test.df):
-        critical = special.chdtri(q, level) / q
-    else:
-        critical = special.fdtri(q, test.df, 1 - level)
-    return replace(test, statistic=critical * df / wishart_df, df=df).p_value

@@ -7,9 +7,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from conicvar._size.distribution import miss_rates, squared_critical_values
+from conicvar._size.boost import boosting, conditional_weights, slowed
+from conicvar._size.distribution import miss_rates
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
+
+#: No critical value is sought beyond this.
+FARTHEST = 1e12
 
 
 class Reference(ABC):
@@ -51,16 +55,32 @@ class StudentT(Reference):
 class Calibrated(Reference):
     """The worst case over a cone, by the bound of `_size`. It is valid at every level."""
 
-    #: For each generator, the weights of the squares in the variance estimate, given the estimate.
-    weights: Array
+    #: For each generator, the covariance of c'Y and F'Y. The interval is c'Y ± ‖F'Y‖ at the `level`
+    #: that it was made for, which is the normal critical value times the standard error.
+    joints: Array
+    boost: Array
+    level: float
 
     def p_value(self, statistic: float) -> float:
-        if not np.isfinite(statistic):
+        multiple = abs(statistic) / NORMAL.critical_value(self.level)
+        if not 0 < multiple < np.inf:
             return NORMAL.p_value(statistic)
-        return float(miss_rates(statistic**2 * self.weights).max())
+        boost = slowed(self.boost, max(multiple, 1))
+        weights = conditional_weights(self.joints, boosting(boost, multiple))
+        return float(miss_rates(weights).max(initial=0))
 
     def critical_value(self, level: float) -> float:
-        return float(squared_critical_values(self.weights, 1 - as_level(level)).max() ** 0.5)
+        from scipy.optimize import brentq
+
+        own = NORMAL.critical_value(self.level)
+        if as_level(level) == self.level:
+            return own
+        factor, far = (2.0, 2 * own) if level > self.level else (0.5, own / 2)
+        while (self.p_value(far) > 1 - level) == (level > self.level):
+            far *= factor
+            if far > FARTHEST:
+                return np.inf
+        return float(brentq(lambda z: self.p_value(z) - (1 - level), far / factor, far, rtol=1e-10))
 
 
 NORMAL = StandardNormal()

@@ -13,12 +13,14 @@ import numpy as np
 
 from conicvar._labels.ids import Ids
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import symmetrize
+from conicvar._support.linalg import PRODUCT_ERROR, symmetrize
 
 #: A mode is influential if its eigenvalue is below this. The leverages sum to k, so few can be.
 SMALL_EIGENVALUE = 0.01
 #: Eigenvalues of H_gg below this count as zero, since 1 - h is no more accurate than that.
 ZERO_EIGENVALUE = 1e-10
+#: Below this total leverage, the power of a cluster's block is a series that soon converges.
+LOW_LEVERAGE = 0.05
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,17 @@ class Stack:
     rows: Array  # clusters x size
     modes: Array  # clusters x size x r: orthogonal columns, whose squares sum to the leverage
     eigenvalues: Array  # clusters x r; exactly zero where X fits the mode
+
+    @staticmethod
+    def of(rows: Array, q: Array, floor: float = ZERO_EIGENVALUE) -> "Stack":
+        """`q` is the basis on these rows. A mode with an eigenvalue below `floor` is fitted."""
+        if q.shape[1] <= q.shape[2]:
+            leverage, vectors = np.linalg.eigh(q @ q.swapaxes(1, 2))
+            modes = vectors * np.sqrt(np.maximum(leverage, 0))[:, None, :]
+        else:
+            leverage, vectors = np.linalg.eigh(q.swapaxes(1, 2) @ q)
+            modes = q @ vectors
+        return Stack(rows, modes, np.where(leverage < 1 - floor, 1 - leverage, 0.0))
 
     def change(self, exponent: float, floor: float = 0.0) -> Array:
         """The f for which the power of each block is I + modes · diag(f) · modes'.
@@ -70,16 +83,7 @@ class Leverage:
     @staticmethod
     def of(basis: Array, clusters: Ids, floor: float = ZERO_EIGENVALUE) -> "Leverage":
         """A mode with an eigenvalue below `floor` counts as fitted."""
-        stacks = []
-        for rows in clusters.by_size():
-            q = basis[rows]
-            if rows.shape[1] <= basis.shape[1]:
-                leverage, vectors = np.linalg.eigh(q @ q.swapaxes(1, 2))
-                modes = vectors * np.sqrt(np.maximum(leverage, 0))[:, None, :]
-            else:
-                leverage, vectors = np.linalg.eigh(q.swapaxes(1, 2) @ q)
-                modes = q @ vectors
-            stacks.append(Stack(rows, modes, np.where(leverage < 1 - floor, 1 - leverage, 0.0)))
+        stacks = [Stack.of(rows, basis[rows], floor) for rows in clusters.by_size()]
         return Leverage(basis, clusters, stacks)
 
     @staticmethod
@@ -140,3 +144,37 @@ class Leverage:
                 vectors = np.zeros((len(self.basis), np.count_nonzero(stack.eigenvalues[g] == 0)))
                 vectors[stack.rows[g]] = stack.modes[g][:, stack.eigenvalues[g] == 0]
                 yield vectors
+
+
+def block_powers(
+    basis: Array, clusters: Ids, y: Array, exponent: float
+) -> tuple[Array, Array, Array]:
+    """What `Leverage.power` and `fitted_loadings` give, with modes only where leverage is high."""
+    powers, stacks = np.empty(y.shape), []
+    for rows in clusters.by_size():
+        q = basis[rows]
+        traces = np.einsum("gij,gij->g", q, q)
+        is_low = traces < LOW_LEVERAGE
+        if not is_low.all():
+            stacks.append(Stack.of(rows[~is_low], q[~is_low]))
+            rows, q, traces = rows[is_low], q[is_low], traces[is_low]
+        if len(rows):
+            powers[rows] = _binomial_series(q, y[rows], exponent, traces.max())
+    high = Leverage(basis, clusters, stacks)
+    direct = high.power(y, exponent)
+    for stack in stacks:
+        powers[stack.rows] = direct[stack.rows]
+    return powers, *high.fitted_loadings(y)
+
+
+def _binomial_series(q: Array, y: Array, exponent: float, leverage: float) -> Array:
+    """(I - qq')^exponent y, for each cluster. Each term is at most `leverage` times the last."""
+    if q.shape[1] == 1:
+        return np.asarray(y * (1 - q @ q.swapaxes(1, 2)) ** exponent)
+    total, term, order = y.copy(), y, 0
+    negligible = PRODUCT_ERROR**2 * np.einsum("gij,gij->j", y, y)
+    while np.any(leverage**2 * np.einsum("gij,gij->j", term, term) > negligible):
+        term = q @ (q.swapaxes(1, 2) @ term * ((order - exponent) / (order + 1)))
+        total += term
+        order += 1
+    return total

@@ -57,7 +57,7 @@ class Counts:
         kept = np.bincount(self._rows, minlength=len(self._fit.scores)).astype(float)
         return kept if self._fit.frequencies is None else kept * self._fit.frequencies
 
-    def adjusted(self, operator: Operator, small_sample: str | bool) -> Operator:
+    def adjusted(self, operator: Operator, small_sample: str) -> Operator:
         if small_sample == "none":
             return operator
         if small_sample == "residual":

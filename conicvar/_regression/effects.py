@@ -1,6 +1,7 @@
 """Fixed effects: removing them, and counting the parameters and rows that they use up."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,11 +27,23 @@ def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Arr
     columns = columns - (largest.sums(columns, weights) / totals[:, None])[largest.codes]
     if not others:
         return np.asarray(columns)
-    # Alternating projections crawl when few rows link the effects. This is LSMR, preconditioned by
-    # approximate Cholesky factors of each pair's graph.
+    return np.array(_solved(columns, [largest, *others], weights).demeaned)
+
+
+def coefficients(columns: Array, effects: Sequence[Ids], weights: Array | None) -> list[Array]:
+    """For each of two effects or more, its levels by the columns: the fit that `demean` removes."""
+    ends = np.cumsum([ids.count for ids in effects])
+    return np.split(np.asarray(_solved(columns, effects, weights).x), ends[:-1])
+
+
+def _solved(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Any:
+    """By LSMR, preconditioned by approximate Cholesky factors of each pair of effects' graph.
+
+    Alternating projections would crawl when few rows link the effects.
+    """
     import within
 
-    codes = np.array([ids.codes for ids in (largest, *others)], dtype=np.uint32).T
+    codes = np.array([ids.codes for ids in effects], dtype=np.uint32).T
     options = within.LsmrOptions(tol=TOLERANCE, maxiter=ITERATION_LIMIT)
     with rayon_threads():
         result = within.solve_batch(codes, columns, weights=weights, options=options)
@@ -39,7 +52,7 @@ def demean(columns: Array, effects: Sequence[Ids], weights: Array | None) -> Arr
             f"the fixed effects could not be absorbed in {ITERATION_LIMIT} iterations; they are "
             "very weakly connected, or the weights are extreme"
         )
-    return np.array(result.demeaned)
+    return result
 
 
 def singleton_rows(effects: Sequence[Ids], frequencies: Array | None = None) -> Array:

@@ -61,12 +61,21 @@ class WorkingRegression:
         """The variances that independent errors may have in these rows; None stands for equal ones.
 
         Weights may be inverse variances, and then the scaled rows have equal variances. But they
-        are often populations, and then it is the original rows that do. Tests assume the first.
+        are often populations, and then it is the original rows that do.
         """
         if self.roots is None or not np.ptp(self.roots) or self.weights_are == INVERSE_VARIANCE:
             return [None]
         of_populations = self.roots**2 / np.mean(self.roots**2)
         return [of_populations] if self.weights_are == POPULATION else [None, of_populations]
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    """What a first stage is fitted from. Rows are scaled, and any absorbed effects are removed."""
+
+    regressors: Array
+    #: With the exogenous regressors among them.
+    instruments: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,8 +100,13 @@ class Fit:
     frequencies: Array | None = None
     #: The size of a residual that is only rounding error.
     rounding: float = 0.0
-    #: The terms that collinearity leaves unidentified.
+    #: The terms that collinearity leaves unidentified, or that are `separated`.
     unidentified: tuple[int, ...] = ()
+    #: The terms of a GLM that predict some outcomes perfectly, and so have no finite estimate.
+    separated: tuple[int, ...] = ()
+    instruments: Instruments | None = None
+    #: The outcome as it was given, if it is known on these rows.
+    outcomes: Array | None = None
     outcome: str = ""
     r_squared: float | None = None
 
@@ -121,16 +135,32 @@ class Fit:
         return self.working
 
     @property
+    def linear(self) -> WorkingRegression:
+        """The working regression, for code that has already made sure of one."""
+        return self.working_regression("allowing for leverage")
+
+    @property
     def working_root(self) -> Array:
         """The F that makes the working regressors orthonormal."""
-        own = self.working_regression("this").root
+        own = self.linear.root
         root = self.root if own is None else own
         assert root is not None
         return root
 
+    @property
+    def frame(self) -> Array:
+        """The G for which a sum s of the orthonormal regressors' scores moves the estimates by Gs.
+
+        It is the `working_root`, unless the bread is not that of the working regression.
+        """
+        if self.linear.root is None:
+            return self.working_root
+        assert self.root is not None
+        return np.asarray(self.root @ np.linalg.lstsq(self.linear.root, self.root)[0].T)
+
     def influence(self, directions: Array) -> Array:
         """For each row l of `directions`, a column c with l'β = c'Y."""
-        x, root = self.working_regression("an estimate's influence").x, self.working_root
+        x, root = self.linear.x, self.working_root
         return np.asarray(x @ (root @ (directions @ root).T))
 
     def with_weights_as(self, reading: str | None) -> "Fit":
@@ -171,7 +201,9 @@ class Fit:
             linear = replace(linear, x=x, residuals=residuals, roots=roots * share).on_rows(rows)
         effects = {name: ids.take(rows) for name, ids in self.effects.items()}
         scores = (self.scores / counts[:, None])[rows]
-        return replace(self, scores=scores, working=linear, effects=effects, frequencies=None)
+        return replace(
+            self, scores=scores, working=linear, effects=effects, frequencies=None, outcomes=None
+        )
 
 
 def rounding_of(outcome: Array) -> float:
@@ -181,3 +213,13 @@ def rounding_of(outcome: Array) -> float:
     return float(
         LEVEL_ROUNDING * np.sqrt(square) + ABSORBING_ERROR * np.sqrt(max(square - mean**2, 0.0))
     )
+
+
+def least_squares(x: Array, y: Array, roots: Array | None = None) -> Fit:
+    """For rows that are scaled by the `roots` of their weights already."""
+    q, r = np.linalg.qr(x)
+    root = np.linalg.inv(r)
+    params = root @ (q.T @ y)
+    linear = WorkingRegression(x, y - x @ params, roots)
+    scores = x * linear.residuals[:, None]
+    return Fit(scores=scores, bread=root @ root.T, root=root, params=params, working=linear)

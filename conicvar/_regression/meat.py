@@ -1,10 +1,12 @@
 """The variance of a sum of scores, for any model at all."""
 
+from dataclasses import replace
 from typing import Any
 
 from conicvar._labels.matching import Rows
 from conicvar._regression.covariance import Covariance, checked
 from conicvar._regression.dependence.declarations import keys_of
+from conicvar._regression.estimators.et import ET
 from conicvar._regression.fit import Fit
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
@@ -23,7 +25,7 @@ def meat(
     lags: int | str = "auto",
     kernel: str = "bartlett",
     spacing: str = "observed",
-    small_sample: str | bool = "none",
+    small_sample: str = "none",
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
 ) -> Array:
@@ -44,8 +46,8 @@ def meat(
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
         spacing: "observed" counts lags in observed periods, "real" in the labels' own distance.
-        small_sample: "none"; "residual" for n/(n-k); "per_term" (or True) for G/(G-1) · (n-1)/(n-k)
-            with each term's own G; or "min_clusters" for the least G throughout.
+        small_sample: "none"; "residual" for n/(n-k); "per_term" for G/(G-1) · (n-1)/(n-k) with
+            each term's own G; or "min_clusters" for the least G throughout.
         eigenvalue_correction: Set the negative eigenvalues of the k x k result to zero.
         accuracy: Where ET needs an iteration, the most by which a variance may be too large.
 
@@ -68,6 +70,7 @@ def meat(
     options = checked(
         Options(method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy)
     )
+    options = replace(options, method=ET.name) if options.is_automatic else options
     columns = as_columns(scores, "scores")
     keys = keys_of(dependence, Rows(len(columns)), unit, time, shifts=False)
     # If the scores have no index, ids that have one must at least agree with each other.

@@ -1,5 +1,6 @@
 """Least squares with weights and absorbed effects."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,9 @@ from conicvar._labels.matching import Rows
 from conicvar._regression.covariance import checked
 from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.effects import demean
-from conicvar._regression.fit import Fit, WorkingRegression, rounding_of
+from conicvar._regression.fit import Fit, least_squares, rounding_of
 from conicvar._regression.formulas.frames import Arrays, as_frame, usable_rows
-from conicvar._regression.formulas.parsing import parse
+from conicvar._regression.formulas.parsing import Parsed, parse
 from conicvar._regression.options import Options
 from conicvar._regression.results.regression import Regression, regression_of
 from conicvar._regression.sample import Sample
@@ -37,21 +38,23 @@ def regress(
     weights_are: str | None = None,
     frequency_weights: Any = None,
     drop_singletons: bool = False,
-    method: Any = "et",
+    method: Any = "auto",
     lags: int | str = "auto",
     kernel: str = "bartlett",
     spacing: str = "observed",
-    small_sample: str | bool = "none",
+    small_sample: str = "none",
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
-    inference: str = "normal",
+    inference: str = "auto",
     window: int | None = None,
 ) -> Regression:
-    """Fit a linear model, with standard errors that allow for dependence and unequal means.
+    """Fit a linear model, with standard errors and tests that hold their level.
 
-    The covariance is (X'X)⁻¹ S'AS (X'X)⁻¹, where the scores S are the regressors times the
-    residuals. By default A = W⁺: the usual weights for the declared dependence, with their negative
-    eigenvalues set to zero. Rows with a missing value are dropped and counted.
+    The declared dependence chooses the method. For independent rows, clusters and dyads it is the
+    jackknife, with Satterthwaite's degrees of freedom. For lags, maps and networks it is the
+    shortest interval that is verified to cover, and never below the paper's eigenvalue truncation
+    (ET). A term with no valid interval gets NaN and the reason. Rows with a missing value are
+    dropped and counted.
 
     Args:
         formula: A formulaic formula such as "y ~ log(x) + lag(z) | firm + industry^year", with any
@@ -65,15 +68,14 @@ def regress(
         weights: A column of analytic weights, or the weights themselves.
         weights_are: "population" if the rows have equal variances despite their weights, which
             gives clubSandwich's default CR2 and degrees of freedom; or "inverse_variance". By
-            default tests take the second reading, and the audit and "shortest" allow for both.
+            default the errors and tests allow for both.
         frequency_weights: As `weights`, for the number of observations that each row stands for.
         drop_singletons: Leave out the rows that are alone in a level of an absorbed effect.
-        method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
-            leverage; "optimal", the trimmed jackknife; "shortest", whose intervals are verified to
-            cover under the declared shocks; or another method of `meat`. An operator must match the
-            rows that remain. "cr3" is proved conservative for sums of shocks that each lie within
-            one cluster, `lags` + 1 periods, one agent's rows, or a region one cutoff wide.
-        lags: A whole number, or "auto" for Andrews' rule. For "cr3", "auto" means no lags.
+        method: "auto", as above. Or "et", the sandwich (X'X)⁻¹ S'W⁺S (X'X)⁻¹ for the scores S;
+            "hc2", "hc3", "cr2" or "cr3", which allow for leverage; "optimal", the trimmed
+            jackknife; "shortest"; or another method of `meat`. An operator must match the rows that
+            remain.
+        lags: A whole number, or "auto" for Andrews' rule.
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
         spacing: "observed" counts lags in observed periods, and "real" in the labels' own distance.
@@ -83,9 +85,10 @@ def regress(
         eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
         accuracy: Where ET needs an iteration, the largest share by which a variance may be too
             large.
-        inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
-            "satterthwaite", with each term's own; or "adjusted", from a working model that is
-            fitted to the residuals. The last three may also scale the standard errors.
+        inference: "auto" is "satterthwaite" for the methods that allow for leverage, and "normal"
+            for the paper's. "t" has one degree of freedom less than the fewest clusters, and
+            "adjusted" fits a working model to the residuals. Any but "normal" may also scale the
+            standard errors.
         window: For "cr3" with lags, the periods left out at a time; with distances, the side of a
             square, in cutoffs. By default it is chosen from the design.
 
@@ -135,8 +138,17 @@ def regress(
         dropped=rows.dropped,
         collinear=collinear,
         remarks=notes,
+        lagged_outcomes=_lags_of_the_outcome(parsed, fit),
         used_elsewhere=("unit", "time") if shifts_use_ids else (),
     )
+
+
+def _lags_of_the_outcome(parsed: Parsed, fit: Fit) -> list[str]:
+    """The terms with a lag or a difference of a column that the outcome reads."""
+    words = set(re.findall(r"\w+", fit.outcome))
+    columns = words & {*parsed.direct, *parsed.shifted}
+    calls = [call for call in parsed.shifts.values() if columns & set(re.findall(r"\w+", call))]
+    return [name for name in fit.names if any(call in name for call in calls)]
 
 
 def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
@@ -176,19 +188,10 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
         frequencies=counts,
         rounding=rounding,
         outcome=rows.outcome,
+        outcomes=rows.y,
         r_squared=float(1 - np.sum(fit.working.residuals**2) / total) if varies else None,
     )
     return fit, collinear
-
-
-def least_squares(x: Array, y: Array, roots: Array | None = None) -> Fit:
-    """For rows that are scaled by the `roots` of their weights already."""
-    q, r = np.linalg.qr(x)
-    root = np.linalg.inv(r)
-    params = root @ (q.T @ y)
-    linear = WorkingRegression(x, y - x @ params, roots)
-    scores = x * linear.residuals[:, None]
-    return Fit(scores=scores, bread=root @ root.T, root=root, params=params, working=linear)
 
 
 def _independent(x: Array, lengths: Array, order: Array) -> list[int]:

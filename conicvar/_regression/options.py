@@ -9,6 +9,7 @@ from conicvar._support.inputs import as_choice, as_count
 from conicvar._truncation.quadrature import ACCURACY
 from conicvar._truncation.truncation import as_accuracy
 
+AUTO = "auto"
 SMALL_SAMPLE = ("none", "residual", "per_term", "min_clusters")
 
 
@@ -19,27 +20,29 @@ class Options:
     `covariance.checked` verifies the names of the method and the inference.
     """
 
-    method: Any = "et"
+    method: Any = AUTO
     lags: int | str = "auto"
     kernel: str = "bartlett"
     spacing: str = "observed"
-    small_sample: str | bool = "none"
+    small_sample: str = "none"
     eigenvalue_correction: bool = False
     accuracy: float = ACCURACY
-    inference: str = "normal"
+    inference: str = AUTO
     window: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.lags, str) and self.lags == "auto"):
             object.__setattr__(self, "lags", as_count(self.lags, "lags (or 'auto')"))
-        if isinstance(self.small_sample, bool):
-            object.__setattr__(self, "small_sample", "per_term" if self.small_sample else "none")
         if self.window is not None:
             object.__setattr__(self, "window", as_count(self.window, "window", 1))
         Kernel(self.kernel, 0)
         as_choice(self.spacing, "spacing", SPACINGS)
         as_choice(self.small_sample, "small_sample", SMALL_SAMPLE)
         as_accuracy(self.accuracy)
+
+    @property
+    def is_automatic(self) -> bool:
+        return isinstance(self.method, str) and self.method == AUTO
 
     @property
     def given_lags(self) -> int:

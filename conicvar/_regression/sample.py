@@ -1,6 +1,7 @@
 """A fit together with the labels of its rows."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -34,6 +35,7 @@ class Sample:
         fit: Fit, keys: Mapping[str, Any], labels: Mapping[str, Any], dependence: Any
     ) -> "Sample":
         """`keys` are the ids as the user gave them, and `labels` those of the fit's rows."""
+        labels = deepcopy(dict(labels))  # Some are read only later, and may be the user's own.
         names = {role: name_of(keys[role], role) for role in ("unit", "time")}
         names = {} if names["unit"] == names["time"] else names
         linked = {role: labels[role] for role in keys if role not in ("unit", "time")}

@@ -3,12 +3,9 @@
 from collections.abc import Collection, Iterator
 
 from conicvar._regression.covariance import Covariance
-from conicvar._regression.estimators.leaving import method_for
 from conicvar._regression.options import Options
 from conicvar._support.errors import warned
-
-#: For a method that takes every row to be independent, the one that allows for clusters.
-_WITH_CLUSTERS = {"ehw": "et", "hc0": "et", "hc2": "cr2", "hc3": "cr3"}
+from conicvar._support.inputs import listed
 
 
 def unused_options(
@@ -19,14 +16,10 @@ def unused_options(
     ids = [role for role in _unused_ids(covariance) if role not in used_elsewhere]
     if not (names := [*ids, *_unused_settings(covariance, options)]):
         return []
-    listed = names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
     verb = "has" if len(names) == 1 else "have"
-    note = f"{listed} {verb} no effect on these {estimator.name} errors"
-    if ids and estimator.name in _WITH_CLUSTERS:
-        sample, method = covariance.estimate.sample, _WITH_CLUSTERS[estimator.name]
-        if covariance.estimate.allows_for_leverage and ids != ["unit"]:
-            method = method_for(sample, options.given_lags)
-        note += f", which take every row to be independent; method={method!r} allows for clusters"
+    note = f"{listed(names)} {verb} no effect on these {estimator.name} errors"
+    if ids and not estimator.uses:
+        note += ", which take every row to be independent" if estimator.takes_dependence else ""
     return [warned(f"{note}.")]
 
 
@@ -53,7 +46,8 @@ def _unused_settings(covariance: Covariance, options: Options) -> Iterator[str]:
         "kernel": has_lags and "kernel" in estimator.reads,
         "spacing": has_lags,
         "window": estimate.window is not None,
-        "inference": not estimate.is_calibrated,
+        "inference": not estimate.is_calibrated or options.inference == covariance.inference.name,
+        "small_sample": not estimate.allows_for_leverage,
         "eigenvalue_correction": "eigenvalue_correction" in estimator.reads,
         "accuracy": "accuracy" in estimator.reads,
     }

@@ -1,21 +1,22 @@
 """Covariances and tests for models that were fitted by other packages."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from conicvar._regression.covariance import Covariance, checked
+from conicvar._labels.ids import as_ids
+from conicvar._regression.covariance import checked
 from conicvar._regression.dependence.declarations import keys_of
-from conicvar._regression.diagnostics.advice import Advice
-from conicvar._regression.models.reading import Reading
+from conicvar._regression.estimators.registry import as_estimator
+from conicvar._regression.models.reading import Declared, Reading
 from conicvar._regression.models.registry import read_model
 from conicvar._regression.options import Options
-from conicvar._regression.results.regression import Regression, regression_of
+from conicvar._regression.results.regression import Regression, announced_covariance, regression_of
 from conicvar._regression.sample import Sample
 from conicvar._regression.unused import unused_options
-from conicvar._support.errors import warn
 from conicvar._truncation.quadrature import ACCURACY
 
 
@@ -25,29 +26,31 @@ def vcov(
     unit: Any = None,
     time: Any = None,
     dependence: Any = None,
-    method: Any = "et",
+    method: Any = "auto",
     lags: int | str = "auto",
     kernel: str = "bartlett",
     spacing: str = "observed",
-    small_sample: str | bool = "none",
+    small_sample: str = "none",
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
+    inference: str = "auto",
     window: int | None = None,
     weights_are: str | None = None,
 ) -> pd.DataFrame:
     """The covariance of a fitted model's coefficients, as a labelled k x k DataFrame.
 
-    It is the sandwich B S'AS B, with the model's own bread B and scores S, and A as in `meat`.
+    It is the `cov` of `infer`, with NaN for a term that has no valid standard error. Software that
+    takes it knows nothing of the degrees of freedom, so with few clusters use `infer` for tests.
 
     Args:
         model: A fitted statsmodels, linearmodels or pyfixest result.
         unit: A column of the model's data, or a label for each row that it was given or that it
-            kept. A linearmodels panel supplies its own ids if none are given.
+            kept. If none is given, the model's own clusters and lags are used; failing those, a
+            linearmodels panel supplies its own ids.
         time: Likewise for the periods.
         dependence: A declaration from `conicvar.dependence`, in place of `unit`.
-        method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
-            leverage; "optimal", the trimmed jackknife; "shortest"; or another method of `meat`.
-            `regress` says what each guarantees. For a GLM or instruments they are approximations.
+        method: "auto", or any method of `regress`. For a GLM or instruments, those that allow for
+            leverage are approximations. With no working regression, "auto" is ET.
         lags: A whole number, or "auto" for Andrews' rule.
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
@@ -58,6 +61,7 @@ def vcov(
         eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
         accuracy: Where ET needs an iteration, the largest share by which a variance may be too
             large.
+        inference: As in `infer`. Here only its factor on the variances counts.
         window: For "cr3" with lags, the periods left out at a time; with distances, the side of a
             square, in cutoffs. By default it is chosen from the design.
         weights_are: For a linear model with weights, "population" or "inverse_variance", as in
@@ -78,13 +82,11 @@ def vcov(
         0.067
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
-    options = checked(Options(*settings, window=window))
-    sample = _sample(model, unit, time, dependence, weights_are)[0]
-    covariance, names = Covariance.of(sample, options).announced(), list(sample.fit.names)
+    options = checked(Options(*settings, inference, window))
+    sample, _, options = _sample(model, unit, time, dependence, weights_are, options)
+    covariance, names = announced_covariance(sample, options), list(sample.fit.names)
     estimate = covariance.estimate
-    unused_options(covariance, options, _not_given(unit, time))
-    for note in Advice(estimate, estimate.hidden).on_hidden_terms(is_adjusted=False):
-        warn(note)
+    unused_options(covariance, options, _not_given(unit, time, dependence))
     frame = pd.DataFrame(covariance.matrix(), index=names, columns=names)
     frame.attrs = {"lags": estimate.lags, "approximation_error": estimate.error}
     if estimate.window is not None:
@@ -98,14 +100,14 @@ def infer(
     unit: Any = None,
     time: Any = None,
     dependence: Any = None,
-    method: Any = "et",
+    method: Any = "auto",
     lags: int | str = "auto",
     kernel: str = "bartlett",
     spacing: str = "observed",
-    small_sample: str | bool = "none",
+    small_sample: str = "none",
     eigenvalue_correction: bool = False,
     accuracy: float = ACCURACY,
-    inference: str = "normal",
+    inference: str = "auto",
     window: int | None = None,
     weights_are: str | None = None,
 ) -> Regression:
@@ -114,12 +116,12 @@ def infer(
     Args:
         model: A fitted statsmodels, linearmodels or pyfixest result.
         unit: A column of the model's data, or a label for each row that it was given or that it
-            kept. A linearmodels panel supplies its own ids if none are given.
+            kept. If none is given, the model's own clusters and lags are used; failing those, a
+            linearmodels panel supplies its own ids.
         time: Likewise for the periods.
         dependence: A declaration from `conicvar.dependence`, in place of `unit`.
-        method: "et" for eigenvalue truncation; "hc2", "hc3", "cr2" or "cr3", which allow for
-            leverage; "optimal", the trimmed jackknife; "shortest"; or another method of `meat`.
-            `regress` says what each guarantees. For a GLM or instruments they are approximations.
+        method: "auto", or any method of `regress`. For a GLM or instruments, those that allow for
+            leverage are approximations. With no working regression, "auto" is ET.
         lags: A whole number, or "auto" for Andrews' rule.
         kernel: The weight by lag: "bartlett", "uniform", "parzen", "tukey_hanning" or
             "quadratic_spectral".
@@ -130,9 +132,10 @@ def infer(
         eigenvalue_correction: Set the negative eigenvalues of the k x k meat to zero.
         accuracy: Where ET needs an iteration, the largest share by which a variance may be too
             large.
-        inference: "normal"; "t", with one degree of freedom less than the fewest clusters;
-            "satterthwaite", with each term's own; or "adjusted", from a working model that is
-            fitted to the residuals. The last three may also scale the standard errors.
+        inference: "auto" is "satterthwaite" for the methods that allow for leverage, and "normal"
+            for the paper's. "t" has one degree of freedom less than the fewest clusters, and
+            "adjusted" fits a working model to the residuals. Any but "normal" may also scale the
+            standard errors.
         window: For "cr3" with lags, the periods left out at a time; with distances, the side of a
             square, in cutoffs. By default it is chosen from the design.
         weights_are: For a linear model with weights, "population" or "inverse_variance", as in
@@ -154,11 +157,13 @@ def infer(
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, inference, window))
-    sample, reading = _sample(model, unit, time, dependence, weights_are)
+    sample, reading, options = _sample(model, unit, time, dependence, weights_are, options)
     with np.errstate(all="ignore"):  # A constant outcome has no R².
         share = reading.r_squared()
     r_squared = None if share is None or not np.isfinite(share) else float(share)
-    fit = replace(sample.fit, r_squared=r_squared)
+    # Errors are worked out when they are asked for, and by then the model's arrays may have
+    # changed.
+    fit = replace(deepcopy(sample.fit), r_squared=r_squared)
     terms = " + ".join(str(name) for name in fit.names if name != "Intercept") or "1"
     effects = f" | {' + '.join(fit.effects)}" if fit.effects else ""
     return regression_of(
@@ -166,24 +171,45 @@ def infer(
         options,
         f"{fit.outcome} ~ {terms}{effects}",
         dropped=(reading.rows.given or reading.rows.count) - len(fit.scores),
-        used_elsewhere=_not_given(unit, time),
+        used_elsewhere=_not_given(unit, time, dependence),
     )
 
 
-def _not_given(unit: Any, time: Any) -> list[str]:
-    """A panel model may supply these ids itself, and then they are not the user's options."""
-    return [role for role, ids in (("unit", unit), ("time", time)) if ids is None]
+def _not_given(unit: Any, time: Any, dependence: Any) -> list[str]:
+    """A model may supply these itself, and then they are not the user's options."""
+    given = {"unit": unit, "time": time, "dependence": dependence}
+    return [role for role, ids in given.items() if ids is None]
 
 
 def _sample(
-    model: Any, unit: Any, time: Any, dependence: Any, weights_are: str | None
-) -> tuple[Sample, Reading]:
+    model: Any, unit: Any, time: Any, dependence: Any, weights_are: str | None, options: Options
+) -> tuple[Sample, Reading, Options]:
     reading, fit = read_model(model)
-    if unit is None and time is None and dependence is None:
-        unit, time = reading.panel
+    if unit is None and dependence is None:
+        own = _own_dependence(reading, options, has_time=time is not None)
+        unit, dependence = own.unit, own.dependence
+        if time is None and own.time is not None:
+            time = own.time
+            takes_lags = options.is_automatic or as_estimator(options.method).has_lags
+            if options.lags == "auto" and takes_lags:
+                options = replace(options, lags=own.lags)
     rows = reading.rows
     keys = keys_of(dependence, rows, unit, time, shifts=False)
     labels = {
         role: rows.labels(key, role)[reading.used] for role, key in keys.items() if key is not None
     }
-    return Sample.of(fit.with_weights_as(weights_are), keys, labels, dependence), reading
+    return Sample.of(fit.with_weights_as(weights_are), keys, labels, dependence), reading, options
+
+
+def _own_dependence(reading: Reading, options: Options, has_time: bool) -> Declared:
+    """The clusters and lags that the model was fitted with, or else a panel's ids."""
+    own, (entity, period) = reading.declared(has_time), reading.panel
+    if entity is None or has_time:
+        return own
+    whole_panel = Declared([entity], period, own.lags)
+    if not own.clusters and own.time is None:
+        return whole_panel
+    # The paper's methods need both ids, which allow for all that the model's own errors did.
+    sides = [as_ids(entity, "unit"), as_ids(period, "time")]
+    are_covered = all(any(map(as_ids(c, "clusters").within, sides)) for c in own.clusters)
+    return whole_panel if are_covered and not options.is_automatic else own

@@ -99,6 +99,7 @@ def simulate(
         Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Table 1.
     """
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
     named = {"custom": scenarios} if isinstance(scenarios, Scenario) else scenarios or TABLE_1
     if not isinstance(named, Mapping) or not all(isinstance(s, Scenario) for s in named.values()):
@@ -116,7 +117,9 @@ def simulate(
         delayed(_replicate)(replace(s), names, seed, b) for s in named.values() for b in batches
     )
     finished = []
-    for batch in Parallel(n_jobs=workers, return_as="generator")(tasks):
+    # Not every backend can hand over results as they come.
+    streams = get_active_backend()[0].supports_return_generator
+    for batch in Parallel(n_jobs=workers, return_as="generator" if streams else "list")(tasks):
         finished.append(batch)
         if progress is not None:
             progress(len(batch))

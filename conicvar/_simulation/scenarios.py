@@ -13,8 +13,7 @@ from conicvar._operators.base import Identity
 from conicvar._operators.panel import cluster
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.estimators.weighted import WeightedEstimate
-from conicvar._regression.fit import Fit
-from conicvar._regression.ols import least_squares
+from conicvar._regression.fit import Fit, least_squares
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, TooLargeError

@@ -6,8 +6,8 @@ The interval c'Y ± ‖F'Y‖ misses when Y'(cc' - FF')Y > 0. For any vector b, 
 
 give the same form: c̃c̃' - F̃F̃' = cc' - FF'. That is a Lorentz *boost*. If F annihilates the means,
 the bound of `bound.py` for (c̃, F̃) therefore holds for the interval too. It is exact when c̃'Y and
-F̃'Y are independent. Every b is valid, so no search for one need be trusted. But to cover the sums of
-some covariances, one b must serve them all.
+F̃'Y are independent. Every b is valid, so no search for one need be trusted. But to cover the sums
+of some covariances, one b must serve them all.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conicvar._support.inputs import Array
+from conicvar._support.linalg import EPSILON, PRODUCT_ERROR
 
 
 def boosting(boost: Array, critical_value: float = 1.0) -> Array:
@@ -29,9 +30,26 @@ def boosting(boost: Array, critical_value: float = 1.0) -> Array:
 
 
 def slowed(boost: Array, factor: float) -> Array:
-    """The boost that keeps the direction of c̃ when F is multiplied by a `factor` of at least one."""
+    """The boost that keeps the direction of c̃ when F grows by a `factor` of at least one."""
     velocity = boost / np.sqrt(1 + boost @ boost) / factor
     return np.asarray(velocity / np.sqrt(1 - velocity @ velocity))
+
+
+def conditional_weights(joints: Array, columns: Array) -> Array:
+    """The λ of the bound Φ(λ), for an estimate and its loadings, which are the `columns`.
+
+    There is a row for each covariance in `joints`, less those under which the estimate is constant.
+    """
+    products = columns.T @ joints @ columns
+    spreads = np.sqrt(np.abs(np.einsum("kii->ki", joints))) @ np.abs(columns)
+    rounding = 4 * EPSILON * spreads**2
+    moves = products[:, 0, 0] > rounding[:, 0]
+    products, rounding = products[moves], rounding[moves]
+    variances, across = products[:, 0, :1], products[:, 0, 1:]
+    explained = across[:, :, None] * (across / variances)[:, None, :]
+    values = np.linalg.eigvalsh(products[:, 1:, 1:] - explained)
+    doubt = rounding[:, 1:].sum(axis=1) + PRODUCT_ERROR * np.einsum("kii->k", products[:, 1:, 1:])
+    return np.asarray(np.maximum(values - doubt[:, None], 0) / variances)
 
 
 @dataclass(frozen=True)

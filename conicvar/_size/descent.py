@@ -30,7 +30,7 @@ MEMORY = 10
 #: Its first step has length one. The unknowns are magnified, so that this is a modest change.
 MAGNIFICATION = 10.0
 
-#: From a stack of the conditional covariances N and a size: each log x, and minus its gradient in N.
+#: From the conditional covariances N and a size: each log x, and minus its gradient in N.
 Rule = Callable[[Array, float], tuple[Array, Array]]
 
 
@@ -125,7 +125,7 @@ class Descent:
 
 
 class _Seen:
-    """Under each generator: the covariance N of K'Y given (c + h)'Y, over the latter's variance."""
+    """By generator: the covariance N of K'Y given (c + h)'Y, over the latter's variance."""
 
     def __init__(self, joints: Array, candidate: Recentred) -> None:
         columns = candidate.columns.astype(joints.dtype)
@@ -139,7 +139,7 @@ class _Seen:
         np.einsum("kii->ki", self.forms)[:] += RIDGE
 
     def gradients(self, slopes: Array, shares: Array) -> tuple[Array, Array]:
-        """Of Σ share · log x, in K and in h. Each of the `slopes` has the product one with its N."""
+        """Of Σ share · log x, in K and in h. Each slope has the product one with its N."""
         weights = (2 * shares / self._variances).astype(self._images.dtype)
         slopes = slopes.astype(weights.dtype, copy=False) * weights[:, None, None]
         on_estimate, on_loadings = self._images[:, 1:, 0], self._images[:, 1:, 1:]

@@ -100,6 +100,12 @@ def preview(items: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(texts[:limit]) + (", ..." if len(texts) > limit else "")
 
 
+def listed(items: Iterable[Any], conjunction: str = "and") -> str:
+    """Such as "a, b and c"."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
 def counted(number: int, noun: str) -> str:
     """Such as "1 lag" or "2 lags"."""
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"

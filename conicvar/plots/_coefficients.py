@@ -22,6 +22,7 @@ def coefficients(
     """Each term's estimate and interval, side by side for several fits.
 
     Where the terms are the levels of one variable, as in an event study, the axis shows the levels.
+    Numbers are drawn to scale, which leaves a gap at the reference period.
 
     Args:
         fits: A result of `regress`, `infer` or `experiment`, or several by name.
@@ -45,19 +46,22 @@ def coefficients(
     if terms is not None:
         asked = [terms] if isinstance(terms, str) else terms
         shown = [as_choice(term, "term", known) for term in asked]
+    variable, labels = _levels(shown)
+    ticks = _to_scale(labels) if variable else np.arange(len(shown))
+    step = np.diff(ticks).min() if len(ticks) > 1 else 1.0
     ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     for k, ((name, fit), (colour, marker)) in enumerate(zip(named.items(), looks, strict=False)):
         if not (own := [term for term in shown if term in fit.params.index]):
             continue
-        offset = SPREAD * ((k + 0.5) / len(named) - 0.5)
-        places, estimates = [shown.index(term) + offset for term in own], fit.params[own].to_numpy()
+        offset = step * SPREAD * ((k + 0.5) / len(named) - 0.5)
+        places = [ticks[shown.index(term)] + offset for term in own]
+        estimates = fit.params[own].to_numpy()
         arms = np.abs(_ends(fit, own, level).T - estimates)
         look = {"fmt": marker, "color": colour, "label": style.literal(name)}
         ax.errorbar(places, estimates, arms, capsize=3, **look)
-    variable, labels = _levels(shown)
     is_crowded = sum(map(len, labels)) > 60
     ax.set_xticks(
-        range(len(shown)),
+        ticks,
         map(style.literal, labels),
         rotation=45 * is_crowded,
         ha="right" if is_crowded else "center",
@@ -99,3 +103,12 @@ def _levels(terms: list[Any]) -> tuple[str, list[str]]:
         return "", list(map(str, terms))
     variable = re.sub(r"^[Ci]\(([^,()]+).*\)$", r"\1", parts[0][0])
     return variable + parts[0][2], [re.sub(r"\.0$", "", level) for _, level, _ in parts]
+
+
+def _to_scale(levels: list[str]) -> Any:
+    """The levels themselves if they are numbers in order, and otherwise even steps."""
+    if all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels):
+        numbers = np.array(levels, dtype=float)
+        if np.all(np.diff(numbers) > 0):
+            return numbers
+    return np.arange(len(levels))

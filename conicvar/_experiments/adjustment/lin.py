@@ -18,7 +18,7 @@ from conicvar._experiments.assignment import Assignment
 from conicvar._inference.joint import VarianceMoments
 from conicvar._labels.ids import Ids
 from conicvar._operators.leverage import Leverage
-from conicvar._regression.residuals.maker import HIDDEN
+from conicvar._regression.residuals.blocks import HIDDEN
 from conicvar._regression.residuals.moments import moments_of_scores
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, counted, preview

@@ -17,7 +17,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import product
 from typing import Any
 
@@ -80,8 +80,15 @@ class Windows:
     default: int
     #: Says what a window of some size is, for a report.
     describe: Callable[[int], str]
-    #: The sizes that the default was chosen from, if that choice was only a guess.
-    candidates: Sequence[int] = ()
+
+    def checked(self, size: int | None) -> int:
+        """The size that a user gave, or else the default."""
+        if size is not None and size < self.shortest:
+            raise ConicVarError(
+                f"window must be at least {self.shortest}, so that linked rows fit within it; "
+                f"not {size}"
+            )
+        return self.default if size is None else size
 
 
 @dataclass(frozen=True)
@@ -191,10 +198,6 @@ def runs_of_periods(time: Periods, lags: int, labels: Any) -> Windows:
             "use fewer lags"
         )
 
-    def name(rows: Array, names: Mapping[str, str]) -> str:
-        first, last = rows[time.codes[rows].argmin()], rows[time.codes[rows].argmax()]
-        return f"{names.get('time', 'time')} {label_at(labels, first)} to {label_at(labels, last)}"
-
     def cover(size: int) -> Cover:
         if size >= axis.length:
             raise ConicVarError(
@@ -203,9 +206,20 @@ def runs_of_periods(time: Periods, lags: int, labels: Any) -> Windows:
             )
         tiling = Tiling.of([axis], size, most_shifts(n))
         families = [RowSets(tiling.partition(shifts, n)) for shifts in tiling.shifts]
-        return Cover(families, 1 / tiling.uncut, "window", "run of periods", name)
+        return Cover(
+            families, 1 / tiling.uncut, "window", "run of periods", partial(_name_run, time, labels)
+        )
 
     return Windows(cover, axis.reach + 1, axis.default_run, "windows of {} periods".format)
+
+
+def _name_run(time: Periods, labels: Any, rows: Array, names: Mapping[str, str]) -> str:
+    first, last = rows[time.codes[rows].argmin()], rows[time.codes[rows].argmax()]
+    return f"{names.get('time', 'time')} {label_at(labels, first)} to {label_at(labels, last)}"
+
+
+def _name_square(rows: Array, names: Mapping[str, str]) -> str:
+    return f"the square of rows {preview(rows[:4], 3)}"
 
 
 def squares(points: Array, cutoff: float, time: Axis | None) -> Windows:
@@ -239,9 +253,6 @@ def squares(points: Array, cutoff: float, time: Axis | None) -> Windows:
                 lengths[side, run] = _rough_length(choice, rows)
     default, run = min(lengths, key=lambda key: lengths[key])
 
-    def name(left_out: Array, names: Mapping[str, str]) -> str:
-        return f"the square of rows {preview(left_out[:4], 3)}"
-
     def cover(side: int) -> Cover:
         choice = tilings(side, run)
         if not any(tiling.axes for tiling in choice):
@@ -250,13 +261,13 @@ def squares(points: Array, cutoff: float, time: Axis | None) -> Windows:
                 "nothing left to fit; use a shorter " + ("window" if side > 2 else "cutoff")
             )
         families = [RowSets(ids) for ids in _partitions(choice, rows)]
-        return Cover(families, _weight(choice), "window", "square", name)
+        return Cover(families, _weight(choice), "window", "square", _name_square)
 
     def describe(side: int) -> str:
         during = "" if run is None else f" by {counted(run, 'period')}"
         return f"windows of {side} x {side} cutoffs{during}"
 
-    return Windows(cover, 2, default, describe, [side for side in sides if (side, run) in lengths])
+    return Windows(cover, 2, default, describe)
 
 
 def _without_long_gaps(cells: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,11 @@ class Linkage:
     #: Whether the method links no two rows.
     independent: bool = False
     #: Gives a matrix that is not zero where two rows are linked, if some share no set of `links`.
-    pattern: Callable[[], Operator] | None = None
+    make_pattern: Callable[[], Operator] | None = None
+
+    @cached_property
+    def pattern(self) -> Operator | None:
+        return None if self.make_pattern is None else self.make_pattern()
 
 
 def label_at(labels: Any, row: int) -> Any:
@@ -90,11 +94,11 @@ def lag_links(time: Periods, kernel: Kernel, within: Ids | None = None) -> list[
     """Shocks that last as long as the lags, shared by all rows or `within` groups, if any."""
     if not kernel.lags:
         return []
+    return [Link("time", "run of periods", partial(_runs, time, kernel, within), is_lagged=True)]
 
-    def members() -> Sparse:
-        return windows(time, kernel) if within is None else crossed(within, windows(time, kernel))
 
-    return [Link("time", "run of periods", members, is_lagged=True)]
+def _runs(time: Periods, kernel: Kernel, within: Ids | None) -> Sparse:
+    return windows(time, kernel) if within is None else crossed(within, windows(time, kernel))
 
 
 def windows(time: Periods, kernel: Kernel) -> Sparse:

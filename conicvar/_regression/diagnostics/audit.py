@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._labels.ids import Ids, RowSets
+from conicvar._labels.ids import Ids
 from conicvar._operators.leverage import SMALL_EIGENVALUE, ZERO_EIGENVALUE, Leverage
 from conicvar._operators.units import diagonal_of
 from conicvar._regression.diagnostics.cliques import CliqueSearch
 from conicvar._regression.estimators.base import Estimate
+from conicvar._regression.residuals.blocks import leverage_of
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import hidden_terms
 from conicvar._regression.residuals.moments import moments, moments_of_squares
@@ -37,7 +38,9 @@ def audit(estimate: Estimate, factors: Array) -> pd.DataFrame:
     sample, names = estimate.sample, list(estimate.sample.fit.names)
     c, rows = sample.makers.influence(eye := np.eye(len(names))), []
     hidden = estimate.hidden
-    if not estimate.allows_for_leverage:  # Such estimators have looked already.
+    if (
+        estimate.is_calibrated or not estimate.allows_for_leverage
+    ):  # A jackknife has looked already.
         hidden = tuple(hidden_terms(sample, estimate.independent_sets, np.arange(len(names))))
     hidden_by = {each.term: each.where for each in hidden}
     for k in sample.fit.grand_means:
@@ -72,7 +75,7 @@ class Auditor:
 
         With weights, each is the lower of its values under the two readings of them.
         """
-        readings = self._estimate.sample.fit.working_regression("this").noise_readings
+        readings = self._estimate.sample.fit.linear.noise_readings
         ratios, freedoms = zip(*(self._under(noise, form, c) for noise in readings), strict=True)
         return min(ratios), float(np.fmin.reduce(freedoms))
 
@@ -113,11 +116,12 @@ class Auditor:
             return 0.0
         try:
             maker = self._makers.whole()
+            basis = maker.formed_basis
         except TooLargeError:
             return 0.0
         effects = sparse.csr_array(maker.on_absorbed(sparse.eye_array(len(c))).T)
         of_effects = probes(effects, np.abs(c)[:, None], PROBES * rounds(len(c)))
-        fitted, plug_in = np.hstack([maker.basis, of_effects]), Form.of_scores(c[:, None], w)
+        fitted, plug_in = np.hstack([basis, of_effects]), Form.of_scores(c[:, None], w)
         strips = np.array_split(fitted, 1 + len(fitted.T) // PROBES, axis=1)
         mean = c**2 @ diagonal_of(w)
         mean -= sum(np.trace(plug_in.between(strip)) for strip in strips)
@@ -129,16 +133,16 @@ class Auditor:
         if clusters.count == len(c):
             return self._independent(d, c)
         if clusters not in self._leverages:  # It is the same for every term.
-            blocks = self._makers.blocks(RowSets(clusters), nested_only=True)
-            self._leverages[clusters] = blocks.leverage
+            self._leverages[clusters] = leverage_of(self._makers, clusters)
         return Coverage(self._leverages[clusters], c, d).least()
 
     def _independent(self, d: Array, c: Array) -> float:
         """The least A_ii / c_i², where A_ii = Σ_j d_j² M_ij²."""
         whole, squares = self._makers.whole(), d**2
-        z = whole.basis
+        z = whole.formed_basis
         leverage, total = np.sum(z**2, axis=1), np.sum(z @ (z.T * squares @ z) * z, axis=1)
-        if (ids := whole.absorbed) is not None and (e := whole.entries) is not None:
+        if whole.absorbed is not None:
+            ids, e = Ids(whole.absorbed.indices), whole.absorbed.data
             leverage += e**2
             total += e**2 * ids.sums(squares * e**2)[ids.codes]
             total += 2 * e * np.sum(ids.sums(z, squares * e)[ids.codes] * z, axis=1)

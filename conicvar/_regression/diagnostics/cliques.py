@@ -93,5 +93,5 @@ class CliqueSearch:
         if "_dense" in vars(self):
             return np.asarray(self._dense[rows][:, others])
         if self._linkage.pattern is not None:
-            return np.asarray(self._linkage.pattern()._entries(rows[:, None], others) != 0)
+            return np.asarray(self._linkage.pattern._entries(rows[:, None], others) != 0)
         return np.asarray((self._members[rows] @ self._members[others].T).toarray() != 0)

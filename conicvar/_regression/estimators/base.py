@@ -15,7 +15,8 @@ from conicvar._operators.kernels import Kernel
 from conicvar._regression.bandwidth import automatic_lags
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.linkage import Link, Linkage, own_rows
-from conicvar._regression.dependence.structures import Clusters, Structure, Timing
+from conicvar._regression.dependence.multiway import Clusters
+from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.identification import Hidden
@@ -32,7 +33,7 @@ class Estimate(ABC):
     #: Whether it corrects each residual for its leverage, and so needs no further factor.
     allows_for_leverage: ClassVar[bool] = False
 
-    #: Whether each variance comes with `references` of its own, and with no covariances.
+    #: Whether each variance comes with `references` of its own.
     is_calibrated: ClassVar[bool] = False
 
     #: Whether in its working regression it covers every shock that lies within one of its sets.
@@ -45,9 +46,10 @@ class Estimate(ABC):
     lags: int = 0
     #: The estimated relative error of an approximate truncation; zero if it is exact.
     error: float = 0.0
+    #: Why some terms have no variance, and other doubts. Each is issued as a warning.
     notes: tuple[str, ...] = ()
-    #: Those of the `notes` that are about the clusters, and not about the method.
-    on_clusters: tuple[str, ...] = ()
+    #: What a report should say without a warning.
+    remarks: tuple[str, ...] = ()
     #: The terms that have no variance to report.
     void: tuple[int, ...] = ()
     #: Terms that were found to be not identified on the way.
@@ -91,18 +93,23 @@ class Estimate(ABC):
         return None
 
     @property
-    def truncated(self) -> Operator | None:
-        """The weights after truncation, to a low accuracy; None if there was none."""
-        return None
-
-    @property
     def joint(self) -> "Estimate":
         """The estimate whose one matrix keeps the method's promise in every direction."""
         return self
 
-    def later_notes(self) -> Sequence[str]:
-        """What has come to light about the variances that were asked for."""
-        return ()
+    def matrix(self, variances: Array) -> Array:
+        """A covariance of all the terms that has these `variances`, any of which may be NaN."""
+        plain = self.covariance.matrix
+        scales = np.sqrt(variances / np.where(np.isnan(variances), 1, np.diag(plain)))
+        return np.asarray(plain * np.outer(scales, scales))
+
+    def promise(self) -> list[str]:
+        """What a report should say that the method assumes, or guarantees."""
+        return []
+
+    def doubts(self, directions: Array) -> list[str]:
+        """What working out the variances of these combinations brings to light."""
+        return []
 
 
 class Estimator(ABC):
@@ -121,32 +128,30 @@ class Estimator(ABC):
         """Whether the ids for "unit" or "time" make a difference to it."""
         return role in self.uses
 
-    def remarks(self, sample: Sample) -> list[str]:
-        """What a report should say of the method. Unlike an estimate's notes, it is no warning."""
-        return []
-
     @abstractmethod
     def estimate(self, sample: Sample, options: Options) -> Estimate: ...
 
 
-def timing(sample: Sample, options: Options, notes: list[str]) -> Timing:
-    """The periods and the kernel, with any automatic lags worked out. It may add to `notes`."""
+def timing(sample: Sample, options: Options, within: Ids | None = None) -> Timing:
+    """The periods and the kernel, with any automatic lags worked out.
+
+    Those look for persistence `within` some groups too: by default a structure's own sites.
+    """
     if not sample.is_timed:
         if options.given_lags:
             raise ConicVarError(f"{options.lags} lags were asked for, but there are no time ids")
         return Timing(None, Kernel(options.kernel, 0))
     if options.lags == 0:
-        return Timing(
-            as_periods(sample.time, ordered=False), Kernel(options.kernel, 0), sample.time
-        )
-    periods, lags = sample.periods, options.lags
+        periods = as_periods(sample.time, ordered=False)
+        return Timing(periods, Kernel(options.kernel, 0), sample.time)
+    periods, lags, notes = sample.periods, options.lags, list[str]()
     if isinstance(lags, str):
-        lags, caveats = automatic_lags(sample.fit.scores, periods)
-        notes += caveats
+        sites = within if sample.structure is None else sample.structure.sites
+        lags, notes = automatic_lags(sample.fit.scores, periods, sites)
         if options.spacing == "real" and lags:  # The rule counts periods, not distance.
             lags = int(np.ceil(lags * np.median(np.diff(periods.positions))))
     if options.spacing == "real":
-        return Timing(periods, Kernel(options.kernel, lags), sample.time)
+        return Timing(periods, Kernel(options.kernel, lags), sample.time, tuple(notes))
     if lags and not periods.evenly_spaced:
         notes.append(
             "the periods are unevenly spaced, and lags count observed periods; "
@@ -154,7 +159,7 @@ def timing(sample: Sample, options: Options, notes: list[str]) -> Timing:
         )
     if lags >= periods.count > 1:
         notes.append(f"{lags} lags reach across all {periods.count} periods.")
-    return Timing(periods.counted(), Kernel(options.kernel, lags), sample.time)
+    return Timing(periods.counted(), Kernel(options.kernel, lags), sample.time, tuple(notes))
 
 
 def for_leverage(method: str, sample: Sample, options: Options) -> Sample:

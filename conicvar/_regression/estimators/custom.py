@@ -9,11 +9,14 @@ from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.estimators.weighted import Declared, RowIds, Weighted
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
+from conicvar._support.errors import ConicVarError
 
 #: Up to this many rows the trace of the weights is exact. Beyond, it comes from so many probes.
 EXACT_TRACE_ROWS, TRACE_PROBES = 500, 8
-#: Weights draw a warning if more than this share of their trace is on the constant vector.
+#: Weights are refused if more than this share of their trace is on the constant vector.
 LARGE_SHARE = 0.25
+#: Scores sum to zero if their sum's square is below this share of the sum of their squares.
+CENTRED = 1e-8
 
 
 class Custom(Weighted):
@@ -25,14 +28,16 @@ class Custom(Weighted):
     def weights(self, layout: RowIds) -> Operator:
         return as_operator(self._matrix, "method", layout.n)
 
-    def declare(self, sample: Sample, options: Options, notes: list[str]) -> Declared:
+    def declare(self, sample: Sample, options: Options) -> Declared:
         """Nothing is known of the dependence that it was made for."""
-        weights = self.weights(self.layout(sample, options, notes))
-        notes += _on_the_constant(weights)
+        weights = self.weights(self.layout(sample, options))
+        scores = sample.fit.scores
+        if np.any(scores.sum(axis=0) ** 2 <= CENTRED * np.sum(scores**2, axis=0)):
+            _require_little_on_the_constant(weights)
         return Declared(weights, Linkage())
 
 
-def _on_the_constant(operator: Operator) -> list[str]:
+def _require_little_on_the_constant(operator: Operator) -> None:
     """Scores sum to zero, so whatever weight A puts on the constant vector is lost on them."""
     n = operator.size
     ones = np.full((n, 1), n**-0.5)
@@ -43,10 +48,9 @@ def _on_the_constant(operator: Operator) -> list[str]:
         probes = np.random.default_rng(0).standard_normal((n, TRACE_PROBES))
         probes -= probes.mean(axis=0)
         trace = on_constant + float(np.trace(operator._form(probes)[0])) / TRACE_PROBES
-    if trace <= 0 or on_constant <= LARGE_SHARE * trace:
-        return []
-    return [
-        f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of the "
-        "scores, which is zero in a regression, so it may understate the variance; solve with "
-        "annihilate set to a vector of ones."
-    ]
+    if trace > 0 and on_constant > LARGE_SHARE * trace:
+        raise ConicVarError(
+            f"this estimator puts {min(on_constant / trace, 1):.0%} of its weight on the sum of "
+            "the scores. That sum is zero here, as in any regression, so it would understate the "
+            "variance. Solve with annihilate set to a vector of ones"
+        )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from conicvar._operators.base import Operator
 from conicvar._operators.panel import Lagged, lagged
 from conicvar._regression.dependence.linkage import Link, Linkage, lag_links
+from conicvar._regression.estimators.base import timing
 from conicvar._regression.estimators.weighted import RowIds, Weighted
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
@@ -28,13 +29,14 @@ class NeweyWest(Weighted):
             )
         return lagged(time, layout.kernel, layout.unit)
 
-    def layout(self, sample: Sample, options: Options, notes: list[str]) -> RowIds:
+    def layout(self, sample: Sample, options: Options) -> RowIds:
         if sample.time is None and sample.unit is not None:
             raise ConicVarError("newey_west within units needs time ids")
         if sample.fit.frequencies is not None and sample.unit is None:
             raise ConicVarError("newey_west needs one row in each period, so no frequency weights")
         timed = sample if sample.time is not None else replace(sample, time=sample.periods)
-        return replace(super().layout(timed, options, notes), unit=sample.units)
+        when = timing(timed, options, within=sample.units)
+        return RowIds(sample.size, sample.units, when.periods, when.kernel, when.remarks)
 
     def linkage(self, sample: Sample, layout: RowIds) -> Linkage:
         time = layout.panel.time

@@ -36,6 +36,7 @@ class RowIds:
     unit: Ids | None
     time: Periods | None
     kernel: Kernel
+    remarks: tuple[str, ...] = ()
 
     @cached_property
     def panel(self) -> PanelWeights:
@@ -53,6 +54,7 @@ class Declared:
     weights: Operator
     linkage: Linkage
     lags: int = 0
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,13 +70,15 @@ class WeightedEstimate(Estimate):
     def exact_form(self, direction: Array) -> Form:
         return Form.of_scores(self.sample.fit.influence(direction[None]), self.operator)
 
+    def promise(self) -> list[str]:
+        return [
+            "these errors assume many independent clusters or periods, none of which carries much "
+            "of a term."
+        ]
+
     @property
     def plug_in(self) -> Operator:
         return self._with_truncations(lambda truncation: truncation.weights)
-
-    @property
-    def truncated(self) -> Operator | None:
-        return self._for_probes if isinstance(self.weights, Truncation) else None
 
     @cached_property
     def _for_probes(self) -> Operator:
@@ -100,8 +104,7 @@ class Weighted(Estimator):
         return weights
 
     def estimate(self, sample: Sample, options: Options) -> Estimate:
-        notes: list[str] = []
-        declared = self.declare(sample, options, notes)
+        declared = self.declare(sample, options)
         fit = sample.fit
         linkage = declared.linkage
         weights = self.finished(declared.weights, options)
@@ -119,7 +122,6 @@ class Weighted(Estimator):
         doubts, void = remarks.on_variances(
             fit, np.diag(covariance.matrix), np.diag(sample.noise.matrix)
         )
-        on_clusters = tuple(remarks.on_clusters(counts, sample))
         return WeightedEstimate(
             sample=sample,
             linkage=linkage,
@@ -127,24 +129,25 @@ class Weighted(Estimator):
             counts=counts,
             lags=declared.lags,
             error=error,
-            notes=(*notes, *on_clusters, *doubts),
-            on_clusters=on_clusters,
+            notes=(*remarks.on_clusters(counts, sample), *doubts),
+            remarks=declared.remarks,
             void=void,
             weights=weights,
             operator=operator,
         )
 
-    def declare(self, sample: Sample, options: Options, notes: list[str]) -> Declared:
+    def declare(self, sample: Sample, options: Options) -> Declared:
         if (structure := sample.structure) is None or not self.uses:
-            layout = self.layout(sample, options, notes)
-            return Declared(self.weights(layout), self.linkage(sample, layout), layout.kernel.lags)
-        when = timing(sample, options, notes)
+            layout = self.layout(sample, options)
+            linkage = self.linkage(sample, layout)
+            return Declared(self.weights(layout), linkage, layout.kernel.lags, layout.remarks)
+        when = timing(sample, options)
         linkage = structure.linkage(when)
         if when.periods is not None and (clusters := dict(linkage.clusters)):
             # Beside declared clusters, the periods are one more dimension to count.
             clusters.setdefault(sample.names.get("time", "time"), when.periods)
             linkage = replace(linkage, clusters=clusters)
-        return Declared(structure.weights(when), linkage, when.kernel.lags)
+        return Declared(structure.weights(when), linkage, when.kernel.lags, when.remarks)
 
     def linkage(self, sample: Sample, layout: RowIds) -> Linkage:
         clusters = {role: ids for role in self.uses if (ids := getattr(layout, role)) is not None}
@@ -153,9 +156,9 @@ class Weighted(Estimator):
             return linkage
         return replace(linkage, links=[*linkage.links, *lag_links(layout.time, layout.kernel)])
 
-    def layout(self, sample: Sample, options: Options, notes: list[str]) -> RowIds:
+    def layout(self, sample: Sample, options: Options) -> RowIds:
         unit = sample.units if "unit" in self.uses else None
         if "time" not in self.uses:
             return RowIds(sample.size, unit, None, Kernel(options.kernel, 0))
-        when = timing(sample, options if self.has_lags else replace(options, lags=0), notes)
-        return RowIds(sample.size, unit, when.periods, when.kernel)
+        when = timing(sample, options if self.has_lags else replace(options, lags=0))
+        return RowIds(sample.size, unit, when.periods, when.kernel, when.remarks)

@@ -57,7 +57,7 @@ class _Part:
 
 class Adjusted(Inference):
     name = "adjusted"
-    needs_rows = corrects_bias = corrects_joint_tests = True
+    needs_rows = corrects_joint_tests = True
 
     def __init__(self, estimate: Estimate, has_factor: bool = False) -> None:
         super().__init__(estimate)
@@ -69,8 +69,8 @@ class Adjusted(Inference):
         return True
 
     @property
-    def has_one_factor(self) -> bool:
-        return False
+    def depends_on_the_outcome(self) -> bool:
+        return True
 
     @property
     def notes(self) -> Sequence[str]:

@@ -15,8 +15,6 @@ class Inference(ABC):
     is_fixed: ClassVar[bool] = False
     #: Whether it needs each row by itself, and so the frequency weights written out.
     needs_rows: ClassVar[bool] = False
-    #: Whether it scales each variance up by as much as the estimate falls short.
-    corrects_bias: ClassVar[bool] = False
     #: Whether its joint tests allow for the noise in the covariance matrix that they invert.
     corrects_joint_tests: ClassVar[bool] = False
 
@@ -28,15 +26,19 @@ class Inference(ABC):
     def along(self, directions: Array) -> tuple[Array, Array]:
         """For each row l, the factor on the variance of l'β, and its degrees of freedom."""
 
+    def factors(self, directions: Array) -> Array:
+        """The first of those alone, which may take less work."""
+        return self.along(directions)[0]
+
+    @property
+    def depends_on_the_outcome(self) -> bool:
+        """Whether the factors do, so that they differ between combinations of the terms."""
+        return False
+
     @property
     def allows_for_leverage(self) -> bool:
         """Whether its tests allow for a term that rests on few clusters."""
         return False
-
-    @property
-    def has_one_factor(self) -> bool:
-        """Whether every combination gets the same factor, so that one matrix serves them all."""
-        return True
 
     @property
     def notes(self) -> Sequence[str]:

@@ -15,10 +15,18 @@ from conicvar._regression.residuals.moments import moments, moments_of_squares
 from conicvar._regression.residuals.probes import own_noise
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
+from conicvar._support.threads import side_by_side
+
+#: From so many rows, the terms are worth working on side by side.
+PARALLEL_ROWS = 100_000
 
 
 class Satterthwaite(Inference):
-    """Bell and McCaffrey's if the estimator allows for leverage; else from the clusters' sizes."""
+    """Bell and McCaffrey's if the estimator allows for leverage; else from the clusters' sizes.
+
+    Weights that have two readings get the fewer degrees of freedom, and a variance that is short
+    under either reading is scaled up.
+    """
 
     name = "satterthwaite"
     corrects_joint_tests = True
@@ -38,8 +46,13 @@ class Satterthwaite(Inference):
         return self.estimate.allows_for_leverage
 
     @property
-    def has_one_factor(self) -> bool:
-        return self._by_sizes is None or self._by_sizes.periods is None
+    def depends_on_the_outcome(self) -> bool:
+        return self._by_sizes is not None and self._by_sizes.periods is not None
+
+    def factors(self, directions: Array) -> Array:
+        if self._by_counts is None and not self._may_fall_short:
+            return np.ones(len(directions))
+        return super().factors(directions)
 
     def along(self, directions: Array) -> tuple[Array, Array]:
         estimate = self.estimate
@@ -49,11 +62,14 @@ class Satterthwaite(Inference):
             return factors, np.asarray(freedoms)
         if self._by_counts is not None:
             return self._by_counts.along(directions)
-        known, freedoms = estimate.variances(directions) > 0, np.full(len(directions), np.nan)
-        forms = estimate.forms(directions[known])
-        makers, noise = estimate.sample.makers, self._noise
-        freedoms[known] = [moments_of_squares(form, makers, noise).df for form in forms]
-        return np.ones(len(directions)), freedoms
+        results = np.tile([1.0, np.nan], (len(directions), 1))
+        known = np.flatnonzero(estimate.variances(directions) > 0)
+        if estimate.sample.size < PARALLEL_ROWS:
+            found = list(map(self._from_moments, directions[known]))
+        else:
+            found = side_by_side(self._from_moments, list(directions[known]), "degrees of freedom")
+        results[known] = np.reshape(found, (-1, 2))
+        return results[:, 0], results[:, 1]
 
     def joint(self, restrictions: Hypothesis) -> JointTest:
         """Sizes say nothing of leverage, so for least squares iid errors are tried beside them."""
@@ -66,22 +82,39 @@ class Satterthwaite(Inference):
             tests.append(restrictions.scaled(same, factors).hotelling_test(df))
         fit = self.estimate.sample.fit
         if fit.has_leverage and fit.root is not None and fit.frequencies is None:
-            tests.append(self._under_iid_errors(restrictions))
+            readings = fit.linear.noise_readings
+            readings = readings if self._by_counts is None else readings[:1]
+            tests += [self._under(noise, restrictions) for noise in readings]
         return most_cautious(tests)
 
     @property
-    def _noise(self) -> Array | None:
-        return self.estimate.sample.fit.working_regression("this").noise_readings[0]
+    def _may_fall_short(self) -> bool:
+        """HC2 and CR2 are unbiased under one reading of the weights only."""
+        if self._by_counts is not None or self.estimate.is_conservative:
+            return False
+        return len(self.estimate.sample.fit.linear.noise_readings) > 1
 
-    def _under_iid_errors(self, restrictions: Hypothesis) -> JointTest:
+    def _from_moments(self, direction: Array) -> tuple[float, float]:
+        sample, form = self.estimate.sample, self.estimate.form(direction)
+        factor, freedom = 1.0, np.inf
+        for noise in sample.fit.linear.noise_readings:
+            found = moments_of_squares(form, sample.makers, noise)
+            freedom = np.minimum(freedom, found.df)
+            if self._may_fall_short and noise is not None:
+                truth = noise @ sample.makers.influence(direction[None])[:, 0] ** 2
+                factor = max(factor, truth / found.mean[0, 0])
+        return factor, freedom
+
+    def _under(self, variances: Array | None, restrictions: Hypothesis) -> JointTest:
+        """Hotelling's test, for independent errors with these variances."""
         estimate = self.estimate
         sample, form = estimate.sample, estimate.joint_form(restrictions.directions)
         c = sample.fit.influence(restrictions.directions)
-        roots = np.ones(len(c)) if self._noise is None else np.sqrt(self._noise)
+        roots = np.ones(len(c)) if variances is None else np.sqrt(variances)
         truth = (c.T * roots**2) @ c
         if form.families:
             with contextlib.suppress(TooLargeError):
-                exact = moments_of_squares(form, sample.makers, self._noise)
+                exact = moments_of_squares(form, sample.makers, variances)
                 return restrictions.test_under(exact, truth)
         noise = sparse.diags_array(roots) @ own_noise(sample, estimate.linkage)
         return restrictions.test_under(moments(form, noise, c, sample.makers), truth)

@@ -30,6 +30,13 @@ class Student(Inference):
             raise ConicVarError("this kind of inference has no degrees of freedom here")
         self._factor = 1.0 if has_factor or estimate.allows_for_leverage else size / self._df
 
+    @staticmethod
+    def is_defined(estimate: Estimate) -> bool:
+        counts = estimate.counts
+        if counts.by_name:
+            return counts.fewest_clusters > 1
+        return estimate.linkage.independent and counts.observations > counts.parameters
+
     def along(self, directions: Array) -> tuple[Array, Array]:
         return np.full(len(directions), self._factor), np.full(len(directions), float(self._df))
 

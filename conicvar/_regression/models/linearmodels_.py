@@ -8,8 +8,8 @@ import numpy as np
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
 from conicvar._regression.effects import column_rank, parameter_count
-from conicvar._regression.fit import WorkingRegression
-from conicvar._regression.models.reading import Reading
+from conicvar._regression.fit import Instruments, WorkingRegression
+from conicvar._regression.models.reading import Declared, Reading, as_clusters
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
@@ -47,7 +47,11 @@ def _panel(result: Any) -> Reading:
         estimator._x,
         estimator._y,
         estimator.name,
-        weights=model.weights.values2d if len(model.weights.values2d) == len(index) else None,
+        weights=_panel_weights(model, index),
+        declared=lambda _: _declared_in_a_panel(estimator, levels),
+        outcomes=model.dependent.values2d[:, 0]
+        if len(model.weights.values2d) == len(index)
+        else None,
         rows=Rows(len(index), positions, len(given), labelled, False, list(levels), levels.get),
         outcome=model.dependent.values2d,
         outcome_name=str(model.dependent.vars[0]),
@@ -59,12 +63,47 @@ def _panel(result: Any) -> Reading:
     )
 
 
+def _panel_weights(model: Any, index: Any) -> Array:
+    weights = model.weights.dataframe.iloc[:, 0]
+    if len(weights) == len(index):
+        return np.asarray(weights)
+    # A first difference has the sum of its two rows' variances.
+    variances = (1 / weights).unstack().sort_index(axis=1)
+    return np.asarray(1 / (variances + variances.shift(axis=1)).stack().reindex(index))
+
+
+def _declared_in_a_panel(estimator: Any, levels: Any) -> Declared:
+    entity, period = levels.iloc[:, 0], levels.iloc[:, 1]
+    if estimator.name == "Clustered":
+        clusters = as_clusters(estimator._clusters)
+        return Declared([ids for ids in clusters if len(np.unique(ids)) < len(ids)])
+    if estimator.name == "Driscoll-Kraay":
+        return Declared(time=period, lags=_lags(estimator._bandwidth))
+    return Declared([entity] if estimator.name.startswith("Autocorrelation") else [])
+
+
+def _declared_in_a_cross_section(result: Any, rows: int) -> Declared:
+    given = result.cov_config
+    if given.get("clusters") is not None:
+        return Declared(as_clusters(given["clusters"]))
+    if "bandwidth" in given:
+        return Declared(time=np.arange(rows), lags=_lags(given["bandwidth"]))
+    return Declared()
+
+
+def _lags(bandwidth: float | None) -> int | str:
+    return "auto" if bandwidth is None else int(np.ceil(bandwidth))
+
+
 def _two_stage(result: Any) -> Reading:
     model = result.model
     fitted = model._wx
     if model.endog.shape[1]:
         fitted = model._wz @ np.linalg.lstsq(model._wz, model._wx, rcond=None)[0]
     facts = _cross_section(result, model.notnull)
+    if model.endog.shape[1]:
+        given = np.hstack([model.exog.ndarray, model.endog.ndarray])
+        facts |= {"instruments": Instruments(model._wx, model._wz), "given": given}
     return _linear(result, fitted, model._wx, model._wy, result.cov_type, **facts)
 
 
@@ -94,6 +133,8 @@ def _cross_section(result: Any, kept: Array) -> dict[str, Any]:
         "rows": Rows(int(kept.sum()), np.flatnonzero(kept), len(kept), **known),
         "weights": result.model.weights.ndarray,
         "outcome": dependent.ndarray,
+        "outcomes": dependent.ndarray[:, 0],
+        "declared": lambda _: _declared_in_a_cross_section(result, int(kept.sum())),
         "outcome_name": str(dependent.cols[0]),
         "r_squared": lambda: result.rsquared,
     }

@@ -1,16 +1,16 @@
 """pyfixest: least squares with or without instruments, Poisson and the other GLMs."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import INVERSE_VARIANCE, WorkingRegression
+from conicvar._regression.fit import INVERSE_VARIANCE, Instruments, WorkingRegression
 from conicvar._regression.models.anchors import locate
-from conicvar._regression.models.reading import Reading
+from conicvar._regression.models.reading import Declared, Mismatch, Reading
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
@@ -39,6 +39,10 @@ def read(result: Any) -> Reading | None:
         )
     if not hasattr(result, "_scores"):
         raise ConicVarError("this pyfixest model has no scores; fit it again without lean=True")
+    if not getattr(result, "convergence", True):
+        raise ConicVarError(
+            "this pyfixest model did not converge; fit it again with more iterations"
+        )
     scores, information = result._scores, result._hessian
     if result._is_iv:  # The scores are in instrument space.
         scores = scores @ (result._tXZ @ result._tZZinv).T
@@ -61,20 +65,65 @@ def read(result: Any) -> Reading | None:
         frequencies=_frequencies(result) if counted else None,
         effects={} if effects is None else _named(result, np.asarray(effects)),
         r_squared=lambda: getattr(result, "_r2", None),
+        declared=lambda _: _declared(result),
+        instruments=Instruments(result._X, result._Z) if working and result._is_iv else None,
+        outcomes=np.ravel(result._Y_untransformed),
+        is_glm=kind not in _LINEAR,
     )
+
+
+def _declared(result: Any) -> Declared:
+    if result._vcov_type not in ("CRV", "HAC"):
+        return Declared()
+    if not hasattr(result, "_data"):
+        raise ConicVarError(
+            "this model has clusters or lags of its own, but has not kept its data. Give them as "
+            "`unit` or `time`, or fit it again with store_data=True"
+        )
+    if result._vcov_type == "CRV":
+        return Declared(list(result._clustervar))
+    if result._vcov_type_detail == "NW" and result._panel_id is not None:
+        return Declared([result._panel_id])  # Lags within units lie within their clusters.
+    return Declared(time=result._time_id, lags="auto" if result._lag is None else result._lag)
+
+
+def _as_given(result: Any) -> Array | None:
+    """The regressors before the effects were removed. pyfixest does not keep them."""
+    from pyfixest.estimation.formula.model_matrix import create_model_matrix
+
+    if not hasattr(result, "_data"):
+        return None
+    frame, names = result._data.iloc[_rows_in_order(result)], list(result._coefnames)
+    if not set(names) <= set(frame.select_dtypes(["number", "bool"])):
+        frame = create_model_matrix(
+            formula=result.FixestFormula,
+            data=frame.reset_index(drop=True),
+            drop_singletons=False,
+            drop_intercept=result._drop_intercept,
+            context=result._context,
+        ).independent
+    if len(frame) != len(result._X) or not set(names) <= set(frame):
+        raise Mismatch("its regressors cannot be rebuilt from its data")
+    return np.asarray(frame[names], dtype=float)
+
+
+def _rows_in_order(result: Any) -> Array:
+    """Where the model's rows are in its frame, which the user may have sorted since."""
+    frame, count = result._data, len(result._scores)
+    if result._copy_data or result._depvar not in frame:
+        return np.arange(count)
+    fitted = pd.DataFrame(np.asarray(result._Y_untransformed))
+    return locate(frame[[result._depvar]], fitted, [np.arange(count)])
 
 
 def _working_regression(result: Any, kind: str) -> WorkingRegression:
     x, is_glm = np.asarray(result._X), kind not in _LINEAR
     roots = np.sqrt(np.ravel(result._weights)) if result._has_weights or is_glm else None
-    frame, names, given = getattr(result, "_data", None), list(result._coefnames), None
-    is_intact = frame is not None and result._copy_data and len(frame) == len(x)
-    if (
-        frame is not None
-        and is_intact
-        and set(names) <= set(frame.select_dtypes(["number", "bool"]))
-    ):
-        given = frame[names].to_numpy(dtype=float)
+    given = None
+    if getattr(result, "_fe", None) is not None:
+        given = _as_given(result)
+    elif result._is_iv:
+        given = x if roots is None else x / roots[:, None]
     working = WorkingRegression(x, np.ravel(result._u_hat), roots, given=given)
     if result._is_iv:
         fitted = np.asarray(result._Z) @ (result._tXZ @ result._tZZinv).T
@@ -123,11 +172,5 @@ def _rows(result: Any) -> Rows:
     if frame is None:
         return Rows(count, *known, lost_index=True)
 
-    @cache
-    def order() -> Array:
-        if result._copy_data or result._depvar not in frame:
-            return np.arange(count)
-        fitted = pd.DataFrame(np.asarray(result._Y_untransformed))
-        return locate(frame[[result._depvar]], fitted, [np.arange(count)])
-
+    order = cache(partial(_rows_in_order, result))
     return Rows(count, *known, None, True, list(frame), lambda name: frame[name].iloc[order()])

@@ -4,15 +4,18 @@ Adapters read private attributes, which a new release of their package may chang
 must sum to zero, and where the model holds a covariance that we can rebuild, it must come out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
-from conicvar._regression.fit import Fit, WorkingRegression, rounding_of
+from conicvar._regression.dependence.multiway import Multiway
+from conicvar._regression.fit import Fit, Instruments, WorkingRegression, rounding_of
+from conicvar._regression.residuals.maker import needing
 from conicvar._support.inputs import Array, as_columns
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 
@@ -28,10 +31,40 @@ COLLINEAR = 1e-11
 SAME_SCORES = 1e-6
 #: A term is not identified if it has this much of a direction in which the information is zero.
 UNIDENTIFIED = 1e-6
+#: An outcome is predicted perfectly if its squared Pearson residual is below this.
+PERFECT = 1e-3
 
 
 class Mismatch(Exception):
     """What was read does not behave as a fitted model's parts do."""
+
+
+@dataclass(frozen=True)
+class Declared:
+    """The dependence that a model's own covariance allows for. Ids have a label for each row."""
+
+    clusters: Sequence[Any] = ()
+    time: Any = None
+    lags: int | str = "auto"
+
+    @property
+    def unit(self) -> Any:
+        return self.clusters[0] if len(self.clusters) == 1 else None
+
+    @property
+    def dependence(self) -> Multiway | None:
+        return Multiway(*self.clusters) if len(self.clusters) > 1 else None
+
+
+def as_clusters(groups: Any) -> list[Any]:
+    """One column of ids or several, in any container."""
+    if isinstance(groups, tuple) or (
+        isinstance(groups, list) and np.ndim(groups[0]) > 0 and len(groups) == 2
+    ):
+        return [np.asarray(ids) for ids in groups]
+    if isinstance(groups, pd.DataFrame):
+        return [ids.to_numpy() for _, ids in groups.items()]
+    return list(np.reshape(np.asarray(groups), (len(groups), -1)).T)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +93,12 @@ class Reading:
     r_squared: Callable[[], float | None] = lambda: None
     #: The unit and time ids, if the model was declared on a panel.
     panel: tuple[Any, Any] = (None, None)
+    #: Called only if the user gives no clusters, since it may refuse. It is told if they gave time.
+    declared: Callable[[bool], Declared]
+    instruments: Instruments | None = None
+    #: The outcome as it was given, if it is known on these rows.
+    outcomes: Array | None = None
+    is_glm: bool = False
 
     @property
     def used(self) -> Array | slice:
@@ -72,14 +111,10 @@ class Reading:
         if scores.shape != (self.rows.count, len(self.params)):
             raise Mismatch(f"its scores have shape {scores.shape}")
         (bread, root, unidentified), rounding = self._bread(), rounding_of(self.outcome)
-        ehw = bread @ (scores.T @ scores) @ bread
-        noise = rounding**2 * len(scores) * np.diag(bread)
-        step = bread @ (np.ones(len(scores)) @ scores)
-        if np.any(step**2 > STEP_LIMIT**2 * np.abs(np.diag(ehw)) + np.abs(noise)):
-            raise Mismatch("its scores do not sum to zero, as they would if the fit had converged")
-        if self.own is not None and not unidentified and np.all(np.diag(ehw) > noise):
-            _require_proportional({"bread": bread, "ehw": ehw}[self.own[0]], self.own[1])
-        return Fit(
+        instruments = self.instruments and Instruments(
+            self.instruments.regressors[used], self.instruments.instruments[used]
+        )
+        fit = Fit(
             scores=scores[used],
             bread=bread,
             root=root,
@@ -92,8 +127,24 @@ class Reading:
             frequencies=None if self.frequencies is None else self.frequencies[used],
             rounding=rounding,
             unidentified=unidentified,
+            instruments=instruments,
             outcome=self.outcome_name,
+            outcomes=None if self.outcomes is None else self.outcomes[used],
         )
+        separated = _separated(fit) if self.is_glm else ()
+        ehw = bread @ (scores.T @ scores) @ bread
+        noise = rounding**2 * len(scores) * np.diag(bread)
+        step = bread @ (np.ones(len(scores)) @ scores)
+        is_far = step**2 > STEP_LIMIT**2 * np.abs(np.diag(ehw)) + np.abs(noise)
+        if np.delete(is_far, separated).any():
+            raise Mismatch("its scores do not sum to zero, as they would if the fit had converged")
+        if (
+            self.own is not None
+            and not (unidentified or separated)
+            and np.all(np.diag(ehw) > noise)
+        ):
+            _require_proportional({"bread": bread, "ehw": ehw}[self.own[0]], self.own[1])
+        return replace(fit, separated=separated, unidentified=tuple({*unidentified, *separated}))
 
     def _working(self, scores: Array, root: Array | None) -> WorkingRegression | None:
         if (linear := self.working) is None or root is None:
@@ -137,6 +188,17 @@ class Reading:
         open_terms = np.flatnonzero(np.linalg.norm(flat, axis=1) > UNIDENTIFIED)
         root = half / np.sqrt(values[regular]) if np.all(values[regular] > 0) else None
         return half / values[regular] @ half.T, root, tuple(open_terms.tolist())
+
+
+def _separated(fit: Fit) -> tuple[int, ...]:
+    """The terms of a GLM that rest only on rows whose outcome is predicted perfectly."""
+    if fit.working is None or (y := fit.outcomes) is None:
+        return ()
+    is_binary, squares = np.isin(y, (0, 1)).all(), fit.working.residuals**2
+    is_perfect = (is_binary | (y == 0)) & (squares < PERFECT * max(squares.mean(), is_binary))
+    if not is_perfect.any():
+        return ()
+    return tuple(np.flatnonzero(needing(fit, np.flatnonzero(is_perfect)) > UNIDENTIFIED).tolist())
 
 
 def _require_proportional(ours: Array, theirs: Array) -> None:

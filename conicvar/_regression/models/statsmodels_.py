@@ -1,6 +1,6 @@
 """statsmodels: least squares, GLMs and the common discrete models."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from conicvar._labels.ids import from_polars
 from conicvar._labels.matching import Rows
 from conicvar._regression.fit import INVERSE_VARIANCE, WorkingRegression
 from conicvar._regression.models.anchors import locate
-from conicvar._regression.models.reading import Reading
+from conicvar._regression.models.reading import Declared, Reading, as_clusters
 from conicvar._support.errors import ConicVarError, warn
 from conicvar._support.inputs import Array
 
@@ -57,8 +57,26 @@ def read(result: Any) -> Reading | None:
         outcome_name=str(model.endog_names),
         own=None if kind == "GLM" or constraints is not None else _own(result),
         constraints=None if constraints is None else np.atleast_2d(constraints.coefs),
+        declared=partial(_declared, result),
+        outcomes=np.asarray(model.endog) if np.ndim(model.endog) == 1 else None,
+        is_glm=kind not in ("OLS", "WLS"),
         **parts,
     )
+
+
+def _declared(result: Any, has_time: bool) -> Declared:
+    kind, given = result.cov_type.lower(), getattr(result, "cov_kwds", {})
+    if kind == "cluster":
+        return Declared(as_clusters(given["groups"]))
+    lags = "auto" if given.get("maxlags") is None else int(given["maxlags"])
+    if kind == "hac":
+        return Declared(time=np.arange(len(result.model.endog)), lags=lags)
+    if kind.startswith(("hac-", "nw-")) and not has_time:  # The result does not keep its ids.
+        raise ConicVarError(
+            f"this model's own errors are {kind}, and it does not say by which ids. Give `time`, "
+            "`lags` and any `unit`, so that its dependence is not dropped"
+        )
+    return Declared()
 
 
 def _working_regression(model: Any, kind: str, params: Array) -> WorkingRegression:

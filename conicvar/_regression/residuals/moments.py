@@ -24,6 +24,7 @@ from conicvar._regression.residuals.maker import ResidualMaker, ResidualMakers
 from conicvar._regression.residuals.probes import EXACT_ROWS, PROBES, probes, rounds
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import ROUNDING, symmetrize
+from conicvar._support.tall import STRIP, Tall
 
 #: A score is projected explicitly if the subtraction would lose more than this factor in accuracy.
 #: The leverages sum to the number of regressors, so few can, and at most so many are.
@@ -161,10 +162,10 @@ class _SparseLessLowRank:
             else:
                 thin.append((left, right))
         total = _inner(matrix, matrix.T)
-        total -= 2 * sum(_inner(right, matrix @ left) for left, right in thin)
+        total -= 2 * sum(_inner(right, _mixed(matrix, left)) for left, right in thin)
         for i, j, times in _pairs(len(thin)):
-            first = thin[i][1].T @ thin[j][0]
-            second = first if i == j else thin[j][1].T @ thin[i][0]
+            first = _products(thin[i][1], thin[j][0])
+            second = first if i == j else _products(thin[j][1], thin[i][0])
             total += times * _inner(first, second.T)
         return total
 
@@ -207,26 +208,28 @@ class _Factoriser:
     def scores(self, loadings: Sparse) -> "_Scores":
         on_basis, on_absorbed = self._on_regressors(loadings)
         squares = loadings.power(2).sum(axis=1)
-        left = squares - np.sum(on_basis**2, axis=1) - on_absorbed.power(2).sum(axis=1)
+        left = squares - _row_squares(on_basis) - on_absorbed.power(2).sum(axis=1)
         if len(heavy := np.flatnonzero(squares > CANCELLATION * max(left.max(), 0))):
             heavy = heavy[np.argsort(-squares[heavy])[:MOST_PROJECTED]]
             loadings = self._projected(sparse.csr_array(loadings), heavy)
             on_basis, on_absorbed = self._on_regressors(loadings)
         if (noise := self._noise) is None:
             return _Scores(loadings, loadings, [on_basis, on_absorbed], [on_basis, on_absorbed])
-        maker, variances = self._maker, sparse.diags_array(noise)
-        noisy, noisy_basis = loadings @ variances, noise[:, None] * maker.basis
+        maker, variances = self._maker, sparse.diags_array(noise, format="csc")
+        noisy = loadings @ variances
         p_basis, p_absorbed = self._on_regressors(noisy)
         noisy_effects = maker.on_absorbed(variances)  # E'Σ
         # The cross term E'ΣZ goes wholly with Z, which keeps the part for E sparse.
-        p_basis = p_basis - on_basis @ (maker.basis.T @ noisy_basis) / 2
-        p_basis -= on_absorbed @ (noisy_effects @ maker.basis)
+        p_basis += on_basis.times(-maker.basis.form(variances) / 2)
+        p_basis += Tall([(on_absorbed, -maker.basis.mixed_by(noisy_effects).dense())])
+        p_basis = _formed_if_few(p_basis)
         p_absorbed = p_absorbed - on_absorbed @ maker.on_absorbed(noisy_effects.T) / 2
         u, p = [on_basis, on_absorbed], [p_basis, p_absorbed]
         return _Scores(loadings, noisy, [*u, *p], [*p, *u])
 
-    def _on_regressors(self, loadings: Sparse) -> tuple[Array, Sparse]:
-        return loadings @ self._maker.basis, sparse.csr_array(self._maker.on_absorbed(loadings.T).T)
+    def _on_regressors(self, loadings: Sparse) -> tuple[Tall, Sparse]:
+        on_absorbed = sparse.csr_array(self._maker.on_absorbed(loadings.T).T)
+        return _formed_if_few(self._maker.basis.mixed_by(loadings)), on_absorbed
 
     def _projected(self, loadings: Sparse, scores: Array) -> Sparse:
         """With M applied to some scores beforehand, which leaves K as it is."""
@@ -255,12 +258,33 @@ def _cost(left: Sparse, right: Sparse, axis: int) -> float:
     return float(counts[0] @ counts[1])
 
 
+def _formed_if_few(factor: Tall) -> Tall:
+    """Beyond that size, a factor with a row for each score is as bad as one for each row."""
+    is_few = factor.shape[0] * factor.shape[1] <= STRIP and len(factor.terms) > 1
+    return Tall.of(factor.dense()) if is_few else factor
+
+
+def _row_squares(factor: Tall) -> Array:
+    return np.asarray(sum(np.einsum("ij,ij->i", y, y) for _, y in factor.strips()))
+
+
+def _mixed(matrix: Sparse, factor: Any) -> Any:
+    return factor.mixed_by(matrix) if isinstance(factor, Tall) else matrix @ factor
+
+
+def _products(first: Any, second: Any) -> Any:
+    """first' · second."""
+    if isinstance(first, Tall):
+        return first.inner(second)
+    return second.inner(first).T if isinstance(second, Tall) else first.T @ second
+
+
 def _inner(first: Any, second: Any) -> float:
-    """The sum of the products of the entries, of sparse or dense matrices."""
+    """The sum of the products of the entries, of matrices in any form."""
+    if isinstance(first, Tall):
+        return float(np.trace(first.inner(second)))
     if sparse.issparse(first):
         return float(first.multiply(second).sum())
-    return (
-        _inner(second, first)
-        if sparse.issparse(second)
-        else float(np.einsum("ij,ij->", first, second))
-    )
+    if sparse.issparse(second):
+        return _inner(second, first)
+    return float(np.einsum("ij,ij->", first, second))

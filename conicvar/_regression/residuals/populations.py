@@ -22,7 +22,7 @@ def corrected_for_populations(
 ) -> Array:
     """For each orthonormal regressor c, the d of Σ (d_g'û_g)², in the scaled rows."""
     nested = [ids for ids in essential(effects) if ids.within(clusters)]
-    z, c = makers.for_sets([RowSets(clusters)], nested_only=True).basis, makers.regressors
+    z, c = makers.for_sets([RowSets(clusters)], nested_only=True).formed_basis, makers.regressors
     roots = roots / np.sqrt(np.mean(roots**2))
     weighted = (z.T * roots**2) @ z
     if clusters.count == len(c):

@@ -47,7 +47,7 @@ def probes(factor: Sparse, influence: Array, count: int, sets: int = 1, seed: in
 
 def own_noise(sample: Sample, linkage: Linkage) -> Sparse:
     """The identity, with its columns in an order that does not depend on the order of the rows."""
-    x = sample.fit.working_regression("this").x
+    x = sample.fit.linear.x
     sizes = np.abs(x).max(axis=0).clip(np.finfo(float).tiny)
     mixed = x @ (np.random.default_rng(0).random(x.shape[1]) / sizes)
     sets = [

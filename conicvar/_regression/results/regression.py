@@ -15,14 +15,13 @@ from conicvar._inference.reference import Reference
 from conicvar._inference.results import Contrast, WaldTest, contrast_of
 from conicvar._operators.base import Operator
 from conicvar._regression.covariance import Covariance
-from conicvar._regression.diagnostics.advice import Advice
 from conicvar._regression.diagnostics.audit import audit
-from conicvar._regression.diagnostics.screen import Screening, screen
 from conicvar._regression.estimators.registry import ESTIMATORS
+from conicvar._regression.first_stage import on_weak_instruments
 from conicvar._regression.inference.normal import Normal
-from conicvar._regression.inference.satterthwaite import Satterthwaite
 from conicvar._regression.inference.student import Student
 from conicvar._regression.options import Options
+from conicvar._regression.remarks import on_lagged_outcomes
 from conicvar._regression.results.wald import wald_test
 from conicvar._regression.sample import Sample
 from conicvar._regression.unused import unused_options
@@ -33,10 +32,6 @@ from conicvar._support.reports import Table
 #: The columns of the paper's Table 2, with both variants of CHS.
 COMPARED = ("ehw", "cluster_unit", "cluster_time", "cgm", "chs", "chs_xtregtwo", "c2nw", "et")
 WITH_DEPENDENCE = ("ehw", "plug_in", "et")
-#: Fewer degrees of freedom than this draw a note under normal inference.
-FEW_DF = 30
-#: With lags and more periods than this, working those out would slow a report.
-QUICK_PERIODS = 500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,8 +56,8 @@ class Regression(Fitted):
     _options: Options
     _covariance: Covariance
     _remarks: tuple[str, ...]
-
-    _screening: Screening
+    #: What voids the method's promise.
+    _breaches: tuple[str, ...]
 
     @property
     def params(self) -> pd.Series:
@@ -74,9 +69,9 @@ class Regression(Fitted):
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates, as a DataFrame.
 
-        It warns where one matrix cannot give the variance of every combination of the terms: under
-        the method "optimal", and where `inference` gives each combination its own factor. Under
-        "shortest" there are no covariances, and all but the diagonal is NaN.
+        Its diagonal is the squared standard errors. Under "shortest" it is at least ET's in every
+        direction, but only `contrast` and `wald_test` carry the guarantee to combinations. It warns
+        under "optimal", and where `inference` fits a factor to each combination.
         """
         names = list(self._sample.fit.names)
         return pd.DataFrame(self._covariance.matrix(), index=names, columns=names)
@@ -143,48 +138,32 @@ class Regression(Fitted):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the result should know."""
-        estimate, notes = self._covariance.estimate, list(self._remarks)
+        covariance, notes = self._covariance, list(self._remarks)
+        estimate, working = covariance.estimate, self._sample.fit.working
         if self._sample.structure is not None:
             notes += self._sample.structure.notes
         if alone := estimate.counts.singletons:
             notes.append(
                 f"{alone} singleton rows count as neither rows nor clusters in any adjustment."
             )
-        notes += self._covariance.estimator.remarks(self._sample)
-        working, uses_leverage = self._sample.fit.working, estimate.allows_for_leverage
-        if (
-            working
-            and working.approximates
-            and (uses_leverage or self._covariance.inference.allows_for_leverage)
-        ):
+        uses_leverage = estimate.allows_for_leverage or covariance.inference.allows_for_leverage
+        if working and working.approximates and uses_leverage:
             notes.append(
                 f"leverage comes from the working regression of {working.approximates}, so the "
                 "correction is an approximation."
             )
-        notes += [*estimate.notes, *self._screening.notes, *estimate.later_notes()]
-        return (*notes, *self._covariance.inference.notes, *self._few_df)
-
-    @cached_property
-    def _few_df(self) -> list[str]:
-        estimate = self._covariance.estimate.joint
-        if not self._has_normal_inference or not estimate.counts.by_name or estimate.is_calibrated:
-            return []
-        df = estimate.counts.fewest_clusters - 1
-        if not self.lags or self._sample.periods.count <= QUICK_PERIODS:
-            with contextlib.suppress(ConicVarError):
-                df = np.fmin.reduce(Satterthwaite(estimate).along(np.eye(len(self.params)))[1])
-        note = (
-            f"with as few as {df:.0f} degrees of freedom, normal tests reject too often; "
-            f"{self._screening.advice.remedy} allows for that."
-        )
-        return [note] if df < FEW_DF else []
+        notes += [*estimate.remarks, *covariance.notes]
+        if not np.isnan(covariance.by_term[0]).all():
+            notes += [*(self._breaches or estimate.promise()), *covariance.inference.notes]
+        return (*notes, *covariance.doubts(np.eye(len(self.params))))
 
     @cached_property
     def _on_repeated_rows(self) -> Covariance:
         """The same covariance, with any frequency weights written out as rows."""
         if self._covariance.estimate.sample.fit.frequencies is None:
             return self._covariance
-        return Covariance.of(self._sample.repeated, self._options)
+        repeated = Covariance.of(self._sample.repeated, self._options)
+        return replace(repeated, withheld=self._covariance.withheld)
 
     def audit(self) -> pd.DataFrame:
         """How far each term's variance estimate can be trusted.
@@ -206,14 +185,14 @@ class Regression(Fitted):
         """
         self._sample.fit.working_regression("the audit")
         covariance = self._on_repeated_rows
-        factors = covariance.by_term[0] / covariance.estimate.variances(np.eye(len(self.params)))
-        return audit(covariance.estimate, factors)
+        return audit(covariance.estimate, covariance.inference.factors(np.eye(len(self.params))))
 
     def estimator(self, term: str) -> Operator:
         """The matrix A for which the term's squared standard error is Y'AY, for anyone to check.
 
         Y is the outcome on the rows that were kept, in their order and before any weighting. Lags
-        that were automatic are held at their value in this fit.
+        that were automatic are held at their value in this fit. Under "shortest" this is the A that
+        was verified, and the variance that is reported is the larger of Y'AY and ET's.
 
         Args:
             term: A term's name, or one combination as in `contrast`.
@@ -252,14 +231,18 @@ class Regression(Fitted):
         matrix, values, labels = read_hypotheses(combinations, 0.0, self._sample.fit.names)
         estimates = pd.Series(matrix @ self._sample.fit.params - values, labels, name="estimate")
         causes = "it is not identified, or its variance is negative or zero by construction"
-        return contrast_of(estimates, *self._covariance.along(matrix), self._errors(), causes)
+        found = self._covariance.along(matrix)
+        known = [*self._covariance.withheld, *self._covariance.doubts(matrix)]
+        return contrast_of(estimates, *found, self._errors(), " ".join(known)[:-1] or causes)
 
     def wald_test(self, restrictions: Any, *, values: Any = 0.0) -> WaldTest:
         """Test the linear restrictions Rβ = r jointly.
 
         The statistic is Q = (Rb - r)'(RVR')⁻¹(Rb - r), for q restrictions. Under "satterthwaite"
         and "adjusted", V is taken to have η degrees of freedom, and Q(η - q + 1)/(ηq) is compared
-        with F(q, η - q + 1). That is Hotelling's correction.
+        with F(q, η - q + 1). That is Hotelling's correction. Under "shortest", q nearly
+        uncorrelated combinations are each tested at the level over q (Bonferroni), which keeps the
+        guarantee; the statistic is then their largest squared z.
 
         Args:
             restrictions: Text such as "a = b = c, d = 0", a list of such, or the matrix R.
@@ -282,7 +265,7 @@ class Regression(Fitted):
             # Frequencies that cannot be written out leave the test to the clusters' sizes.
             with contextlib.suppress(ConicVarError):
                 covariance = self._on_repeated_rows
-        return wald_test(covariance, matrix, values, self._screening.advice.remedy)
+        return wald_test(covariance, matrix, values)
 
     def compare(self, methods: Iterable[str] | None = None) -> pd.DataFrame:
         """Standard errors by several methods, as in the paper's Table 2.
@@ -309,6 +292,9 @@ class Regression(Fitted):
             options = replace(self._options, method=name, inference=inference)
             if methods is None and any(getattr(sample, i) is None for i in ESTIMATORS[name].needs):
                 continue
+            if name == self.method and own.estimate.allows_for_leverage:
+                columns[name] = self.std_errors.to_numpy()
+                continue
             known = name == self.method and inference == self.inference
             try:
                 result = own if known else Covariance.of(sample, options)
@@ -317,9 +303,8 @@ class Regression(Fitted):
                     raise
                 warn(f"{name} is left out: {error}")
                 continue
-            advice = Advice(result.estimate, result.estimate.hidden)
-            for note in (*result.estimate.notes, *advice.on_hidden_terms(is_adjusted=False)):
-                if note not in (*self.notes, *result.estimate.on_clusters):
+            for note in result.estimate.notes:
+                if note not in own.notes:
                     warn(f"{name}: {note}")
             columns[name] = roots(result.by_term[0])
         return pd.DataFrame(columns, index=list(self._sample.fit.names))
@@ -392,14 +377,23 @@ def regression_of(
     collinear: tuple[str, ...] = (),
     remarks: Iterable[str] = (),
     used_elsewhere: Collection[str] = (),
+    lagged_outcomes: Sequence[str] = (),
 ) -> Regression:
-    """Estimate the covariance, run the checks, and issue their warnings."""
-    covariance = Covariance.of(sample, options).announced()
+    covariance = announced_covariance(sample, options)
     remarks = (*remarks, *unused_options(covariance, options, used_elsewhere))
-    screening = screen(covariance.estimate, covariance.inference)
-    for note in screening.notes:
-        warn(note)
-    return Regression(formula, dropped, collinear, sample, options, covariance, remarks, screening)
+    breaches = tuple(on_lagged_outcomes(sample, lagged_outcomes))
+    if covariance.estimate.allows_for_leverage and not options.is_automatic:
+        breaches += tuple(on_weak_instruments(sample, options, covariance.estimate.lags))
+    return Regression(formula, dropped, collinear, sample, options, covariance, remarks, breaches)
+
+
+def announced_covariance(sample: Sample, options: Options) -> Covariance:
+    """The covariance, with its warnings issued. By default, weak instruments withhold it."""
+    covariance = Covariance.of(sample, options)
+    if options.is_automatic:
+        weak = on_weak_instruments(sample, options, covariance.estimate.lags)
+        covariance = replace(covariance, withheld=tuple(weak))
+    return covariance.announced()
 
 
 def latex_table(fit: Regression, compare: bool) -> Table:

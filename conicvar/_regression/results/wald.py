@@ -1,27 +1,26 @@
-"""A regression's Wald test, and the doubts about it."""
-
-from collections.abc import Iterator
+"""A regression's Wald test, for each kind of estimate."""
 
 import numpy as np
 
-from conicvar._inference.joint import Hypothesis, JointTest, rejection_rate
+from conicvar._inference.joint import Hypothesis
 from conicvar._inference.results import SINGULAR, WaldTest, on_too_many, reported
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.estimators.base import Estimate
+from conicvar._regression.estimators.shortest import ShortestEstimate
 from conicvar._regression.fit import Fit
 from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array
 
 #: A restriction is redundant if less than this share of it is new.
 REDUNDANT = 1e-13
-#: A plain test draws a warning if, at this level, it would reject a true hypothesis that often.
-NOMINAL_LEVEL, FAR_TOO_LIBERAL = 0.05, 0.1
 
 
-def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str) -> WaldTest:
-    """The test of `matrix` β = `values`. `remedy` is the fit's advice, for any warning."""
-    if covariance.estimate.is_calibrated:
-        return _calibrated(covariance, matrix, values)
+def wald_test(covariance: Covariance, matrix: Array, values: Array) -> WaldTest:
+    """The test of `matrix` β = `values`."""
+    if covariance.withheld:
+        raise ConicVarError(f"there is no test, since {covariance.withheld[0][:-1]}")
+    if isinstance(covariance.estimate, ShortestEstimate):
+        return _by_bonferroni(covariance, covariance.estimate, matrix, values)
     notes = []
     if len(matrix) > 1 and covariance.estimate.joint is not covariance.estimate:
         covariance = covariance.joint
@@ -36,23 +35,37 @@ def wald_test(covariance: Covariance, matrix: Array, values: Array, remedy: str)
         test = restrictions.plain_test(float(factor), float(df))
     else:
         test = inference.joint(restrictions)
-        notes += map(warned, _doubts(covariance, restrictions, test, remedy))
+        if inference.corrects_joint_tests:
+            notes += map(warned, on_too_many(test, "clusters"))
     return reported(test, notes)
 
 
-def _calibrated(covariance: Covariance, matrix: Array, values: Array) -> WaldTest:
-    if len(matrix) > 1:
-        raise ConicVarError(
-            f"method {covariance.estimator.name!r} has no covariances, and so no joint test. Test "
-            "the restrictions' average, or each at the level over their number (Bonferroni); or "
-            "fit with method='cr3' and inference='satterthwaite'"
-        )
-    (variance,), (reference,) = covariance.along(matrix)
-    if not variance > 0:
+def _by_bonferroni(
+    covariance: Covariance, estimate: ShortestEstimate, matrix: Array, values: Array
+) -> WaldTest:
+    fit, count = estimate.sample.fit, len(matrix)
+    if matrix[:, estimate.void].any():
         raise _not_definite()
-    square = float((matrix @ covariance.estimate.sample.fit.params - values)[0] ** 2 / variance)
+    matrix, gaps = _apart(matrix, matrix @ fit.params - values, fit)
     note = "the p-value is the worst over the declared shocks, and does not come from χ²."
-    return WaldTest(square, 1, reference.p_value(square**0.5), None, (note,))
+    if count == 1:
+        variances, references = covariance.along(matrix)
+    else:
+        mixing, variances, references = estimate.jointly(matrix)
+        gaps = mixing @ gaps
+        note += f" It is {count} times the least of those of {count} combinations (Bonferroni)."
+    # A combination with no interval rejects nothing, so the others still give a valid test.
+    known = np.flatnonzero(variances > 0).tolist()
+    if not known:
+        raise _not_definite()
+    squares = gaps[known] ** 2 / variances[known]
+    least = min(references[k].p_value(z) for k, z in zip(known, np.sqrt(squares), strict=True))
+    notes = [note]
+    if len(known) < count:
+        notes.append(
+            warned(f"{count - len(known)} of the combinations have no interval, and went untested.")
+        )
+    return WaldTest(float(squares.max()), count, min(count * least, 1.0), None, tuple(notes))
 
 
 def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Hypothesis:
@@ -73,45 +86,6 @@ def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Hypothesi
             )
         raise _not_definite()
     return Hypothesis(directions, gap, covariance)
-
-
-def _doubts(
-    covariance: Covariance, restrictions: Hypothesis, test: JointTest, remedy: str
-) -> Iterator[str]:
-    q = restrictions.count
-    if covariance.inference.corrects_joint_tests:
-        yield from on_too_many(test, "clusters")
-        return
-    df = _effective_sets(covariance.estimate, restrictions.directions) - 1
-    if np.isfinite(df) and (rate := rejection_rate(test, df, NOMINAL_LEVEL)) > FAR_TOO_LIBERAL:
-        how_often = "most" if rate > 0.5 else f"{rate:.0%}"
-        yield (
-            f"with {q} restrictions on about {df + 1:.0f} effective clusters, a "
-            f"{NOMINAL_LEVEL:.0%} test can reject a true hypothesis {how_often} of the time; "
-            f"{remedy} allows for that."
-        )
-
-
-def _effective_sets(estimate: Estimate, directions: Array) -> float:
-    """The fewest independent sets of rows that the restrictions rest on, in any dimension.
-
-    With Γ_g for set g's share of their covariance under iid errors, it is the degrees of freedom
-    of a sum of independent squares: q(q + 1) / Σ (tr(Γ_g)² + ‖Γ_g‖²). `directions` must be
-    orthonormal under the bread. Without regressors, the clusters are just counted.
-    """
-    fit, counts, q = estimate.sample.fit, estimate.counts, len(directions)
-    fewest = float(counts.fewest_clusters)
-    if not fit.has_leverage or fit.root is None:
-        return fewest
-    if fit.frequencies is not None and estimate.linkage.independent:
-        return fewest
-    c = fit.influence(directions)
-    lagged = [link for link in estimate.linkage.links if link.is_lagged and estimate.window is None]
-    for link in (*estimate.independent_sets, *lagged):
-        traces = link.sums(np.sum(c**2, axis=1, keepdims=True), divided=True)
-        norms = sum(np.sum(link.sums(c * column[:, None], divided=True) ** 2) for column in c.T)
-        fewest = min(fewest, q * (q + 1) / float(np.sum(traces**2) + norms))
-    return fewest
 
 
 def _apart(matrix: Array, gap: Array, fit: Fit) -> tuple[Array, Array]:

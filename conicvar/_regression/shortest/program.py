@@ -5,40 +5,42 @@ small matrix, the covariance of (c'Y, Z diag(c) MY). So the search is small, and
 it verifies is the one for the rows.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
 from conicvar._inference.reference import NORMAL, Calibrated, Reference
-from conicvar._operators.base import Explicit, Gram
-from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.maker import ResidualMakers
-from conicvar._regression.shortest.shapes import STRIP, Shape
-from conicvar._size.bound import Member, SizeBound, given_the_estimate
-from conicvar._size.program import ShortestProgram
-from conicvar._size.search import rounds
-from conicvar._support import progress
-from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import COLLINEAR_IN_GRAM, gram_root, symmetrize
+from conicvar._labels.ids import Ids, singletons
+from conicvar._regression.dependence.shocks import Shocks
+from conicvar._regression.dependence.structures import Structure, Timing
+from conicvar._regression.sample import Sample
+from conicvar._regression.shortest.covariances import Covariances
+from conicvar._size.bound import given_the_estimate
+from conicvar._size.quick import shortened
+from conicvar._support.inputs import Array
+from conicvar._support.linalg import COLLINEAR_IN_GRAM, ROUNDING, gram_root, symmetrize
+from conicvar._support.tall import Tall, one_in_each_row
 
-#: The standard error is scaled so that the normal interval at this level is the shortest.
-LEVEL = 0.95
-#: As a precaution, shocks to the level that reach further need only about this coverage.
-FURTHER_LEVEL = 0.93
-#: The search stops once the mean squared length is within this share of the least.
-GAP = 2e-3
-#: A generator moves the estimate, or its scores, if it gives them this share of their most
-#: variance. That is far above the error of absorbing effects.
-MOVES = 1e-14
+#: Shocks that are only a precaution may have this many times the size: 7% in place of 5%.
+PRECAUTION = 1.4
+#: There are at most so many cells. With very many levels of effects there are fewer, so that levels
+#: times cells stay within the second number.
+CELLS, ENTRIES = 96, 10_000_000
+#: A variance below this share of c'c is what absorbing the effects leaves of a zero.
+STILL = 1e-16
+#: The interval is this much longer than the bound needs, which covers rounding in the covariances.
+MARGIN = 1 + 5e-4
 
 
 @dataclass(frozen=True)
 class Interval:
-    #: The variance estimate.
-    form: Form
+    """c'Y ± z‖K'Z diag(c) û‖, where z is the normal critical value."""
+
+    #: K, and the square of that norm in these residuals.
+    loadings: Array = field(default_factory=lambda: np.empty((0, 0)))
+    variance: float = np.nan
     reference: Reference = NORMAL
     #: If no interval can be verified, the generator that stands in the way.
     obstacle: str | None = None
@@ -46,77 +48,167 @@ class Interval:
     is_hidden: bool = False
 
 
-def shortest_interval(
-    c: Array,
-    cells: Sparse,
-    shapes: Sequence[Shape],
-    further: Sequence[Shape],
-    multipliers: Mapping[str, Array],
-    makers: ResidualMakers,
-) -> Interval:
-    """`multipliers` says, by name, what each shape may act on. The first is the level."""
-    scores = sparse.csr_array(cells @ sparse.diags_array(c))
-    columns = np.empty((len(c), 1 + scores.shape[0]))
-    columns[:, 0], step = c, max(STRIP // len(c), 1)
-    for start in range(0, scores.shape[0], step):
-        strip = scores[start : start + step].toarray().T
-        columns[:, 1 + start : 1 + start + step] = makers.annihilate(strip)
-    sizes = np.sqrt(np.append(c @ c, scores.power(2).sum(axis=1)))
-    frame = gram_root((columns.T @ columns)[1:, 1:], sizes[1:])
-    nothing, members = Form([scores], Gram(np.zeros((len(frame), 1)))), []
+@dataclass(frozen=True)
+class _Generator:
+    name: str
+    #: The covariance of the estimate and its cells' scores. The first variance is one, or zero.
+    joint: Array
+    is_precaution: bool
+    kind: Covariances
+    multiplier: Array
 
-    def joint_of(shape: Shape, multiplier: Array) -> Array | None:
-        progress.report(f"the shortest interval: {shape.name}")
-        joint = symmetrize(shape.form(columns, multiplier))
-        most = shape.form(np.abs(c)[:, None], np.abs(multiplier))[0, 0]
-        return joint / joint[0, 0] if joint[0, 0] > MOVES * most else None
+    @property
+    def moves_the_estimate(self) -> bool:
+        return bool(self.joint[0, 0] > 0)
 
-    def is_seen(joint: Array) -> bool:
-        return bool(
-            np.trace(frame.T @ given_the_estimate(joint) @ frame) * (c @ c) > COLLINEAR_IN_GRAM
+
+class Program:
+    """What the intervals of one fit share."""
+
+    def __init__(self, sample: Sample, structure: Structure, timing: Timing) -> None:
+        self._structure = structure
+        self._timing = timing
+        self._fit = sample.fit
+        self._makers = sample.makers
+        self._working = sample.fit.working_regression("the shortest interval")
+        shared = [
+            Covariances(shocks) for shocks in structure.shocks(timing) if len(shocks.courses) > 0
+        ]
+        noise = Covariances(Shocks("noise", singletons(sample.size)))
+        self.kinds = [noise, *(kind for kind in shared if not kind.is_noise)]
+        effects = list(sample.fit.effects.values())
+        #: The kinds whose shocks to the level are all absorbed by an effect.
+        self._absorbed = [k for k in self.kinds if any(ids.within(k.spots) for ids in effects)]
+        self._cell_count = int(np.clip(ENTRIES // (1 + sum(e.count for e in effects)), 24, CELLS))
+        # Made now, so that threads do not each make it.
+        if self._makers.can_write_out_effects:
+            self._makers.whole()
+
+    def scores(self, c: Array) -> Tall:
+        """diag(c) Z'."""
+        partitions = self._structure.cells(self._timing, c, self._cell_count)
+        count = 1 + max(int(codes.max()) for codes in partitions)
+        return reduce(Tall.__add__, (Tall.of(one_in_each_row(z, c, count)) for z in partitions))
+
+    def solve(self, c: Array, slopes: Mapping[str, Array], level: float) -> Interval:
+        """For shocks to the level, to the estimate's own slope, and to the `slopes` by name."""
+        scores = self.scores(c)
+        columns = Tall.of(c[:, None]).beside(self._makers.residuals(scores)).compact()
+        sizes = np.sqrt(scores.form().diagonal())
+        frame = gram_root(columns.form()[1:, 1:], sizes)
+        generators, unseen = [], None
+        for each in self._generators(columns, c, slopes):
+            seen = np.trace(frame.T @ given_the_estimate(each.joint) @ frame) * (c @ c)
+            if seen > COLLINEAR_IN_GRAM or not each.moves_the_estimate:
+                generators.append(each)
+            elif not each.is_precaution:
+                if self._is_fitted(each):
+                    return Interval(obstacle=each.name, is_hidden=True)
+                unseen = unseen or each.name
+        if unseen:
+            return Interval(obstacle=unseen)
+
+        whitening, start = _whitening(generators, frame, sizes)
+        joints = np.array([_whitened(each, whitening, level) for each in generators])
+        if (found := shortened(joints, start, 1 - level)) is None:
+            return Interval(obstacle="some sum of the declared shocks")
+        inner, boost = found.interval()
+        both = _beside_the_estimate(inner)
+        reference = Calibrated(both.T @ joints @ both, boost, level)
+        loadings = whitening @ inner * MARGIN / NORMAL.critical_value(level)
+        variance = np.sum((loadings.T @ scores.inner(self._working.residuals[:, None])) ** 2)
+        return Interval(loadings, float(variance), reference)
+
+    def longest_shocks(self, c: Array, slopes: Mapping[str, Array]) -> Array:
+        """The covariance of the estimates in the columns of `c`, under a mixture of the shocks
+        that reach furthest."""
+        total = np.zeros((c.shape[1],) * 2)
+        for kind in self.kinds:
+            courses = kind.shocks.courses
+            longest = np.argmax([-1 if each.is_precaution else each.lags for each in courses])
+            for multiplier in self._multipliers(kind, slopes).values():
+                covariance = kind.of(Tall.of(c), multiplier)[longest]
+                if np.trace(covariance) > STILL * np.sum(c**2):
+                    total += covariance / np.trace(covariance)
+        return total
+
+    def _generators(
+        self, columns: Tall, c: Array, slopes: Mapping[str, Array]
+    ) -> Iterator[_Generator]:
+        slopes = {"the slope, net of the other terms": c, **slopes}
+        rounding = STILL * (c @ c)
+        for kind in self.kinds:
+            courses = kind.shocks.courses
+            for target, multiplier in self._multipliers(kind, slopes).items():
+                is_level = target not in slopes
+                if not is_level and all(course.is_precaution for course in courses):
+                    continue
+                for course, joint in zip(courses, kind.of(columns, multiplier), strict=True):
+                    if np.trace(joint) <= rounding or (course.is_precaution and not is_level):
+                        continue
+                    if joint[0, 0] <= max(rounding, STILL * np.trace(joint)):
+                        joint[0] = joint[:, 0] = 0
+                    name = f"{kind.shocks.describe(course)}, acting on {target}"
+                    joint = symmetrize(joint) / (joint[0, 0] or np.trace(joint))
+                    yield _Generator(name, joint, course.is_precaution, kind, multiplier)
+
+    def _multipliers(self, kind: Covariances, slopes: Mapping[str, Array]) -> dict[str, Array]:
+        """What a shock may multiply, in rows that are scaled by the roots of their weights."""
+        ones = np.ones(len(self._working.x))
+        roots = ones if self._working.roots is None else self._working.roots
+        found: dict[str, Array] = {}
+        for name, column in {"the level": roots, "the weighted level": ones, **slopes}.items():
+            if kind in self._absorbed:
+                # The fit removes the part along the level, and rounding in it could be large.
+                column = _centred(column, kind.spots, roots)
+            if column.any() and not any(_are_parallel(column, known) for known in found.values()):
+                found[name] = column / np.abs(column).max()
+        return found
+
+    def _is_fitted(self, generator: _Generator) -> bool:
+        """Whether the regressors fit these shocks exactly."""
+        probes = np.random.default_rng(0).standard_normal((len(generator.multiplier), 4))
+        left, whole = (
+            np.einsum("kii->", generator.kind.of(Tall.of(v), generator.multiplier))
+            for v in (self._makers.annihilate(probes), probes)
         )
-
-    unseen = None
-    for shape, (target, multiplier) in product(shapes, multipliers.items()):
-        if (joint := joint_of(shape, multiplier)) is not None:
-            members.append(Member(Explicit(joint), name := f"{shape.name}, acting on {target}"))
-            if not is_seen(joint):
-                if _is_fitted(shape, multiplier, makers):
-                    return Interval(nothing, obstacle=name, is_hidden=True)
-                unseen = unseen or name
-    if unseen:
-        return Interval(nothing, obstacle=unseen)
-    whitening = _whitening(members, frame, sizes)
-    # Scores that are this much larger stand in for the lower coverage.
-    leniency = NORMAL.critical_value(LEVEL) / NORMAL.critical_value(FURTHER_LEVEL)
-    scales = np.append(1, np.full(len(frame), leniency))
-    level = next(iter(multipliers.values()))
-    for shape in further:
-        if (joint := joint_of(shape, level)) is not None and is_seen(joint):
-            members.append(Member(Explicit(joint * np.outer(scales, scales)), shape.name))
-    program = ShortestProgram(members, np.eye(len(sizes))[0], whitening, 1 - LEVEL)
-    best = min((found.feasible for found in rounds(program, GAP)), key=lambda found: found.level)
-    if np.isinf(best.level):
-        return Interval(nothing, obstacle=best.worst.places[0].member.name)
-    weights = [seen.weights for seen in SizeBound(members, program.c, best.loadings).tried]
-    return Interval(Form([scores], Gram(best.loadings[1:])), Calibrated(np.array(weights)))
+        return bool(left <= COLLINEAR_IN_GRAM * whole)
 
 
-def _is_fitted(shape: Shape, multiplier: Array, makers: ResidualMakers) -> bool:
-    """Whether the regressors fit these shocks exactly."""
-    probes = np.random.default_rng(0).standard_normal((len(multiplier), 4))
-    left, whole = (np.trace(shape.form(v, multiplier)) for v in (makers.annihilate(probes), probes))
-    return bool(left <= MOVES * whole)
+def _centred(column: Array, groups: Ids, roots: Array) -> Array:
+    means = groups.sums(column * roots) / groups.sums(roots**2)
+    left = column - roots * means[groups.codes]
+    return np.asarray(left * (np.abs(left).max() > ROUNDING * np.abs(column).max()))
 
 
-def _whitening(members: Sequence[Member], frame: Array, sizes: Array) -> Array:
-    """Coordinates in which the prior, an equal mixture of the generators, is the identity.
+def _are_parallel(first: Array, second: Array) -> bool:
+    return bool((first @ second) ** 2 >= (1 - ROUNDING) * (first @ first) * (second @ second))
+
+
+def _whitening(generators: Sequence[_Generator], frame: Array, sizes: Array) -> tuple[Array, Array]:
+    """Coordinates in which the prior, an equal mixture of the generators, is a projector; and that.
 
     They are turned back towards the cells, so that they do not depend on how `eigh` breaks ties.
     """
-    prior = np.mean([member.sigma._dense()[1:, 1:] for member in members], axis=0)
+    mixed = [each for each in generators if each.moves_the_estimate and not each.is_precaution]
+    prior = np.mean([each.joint[1:, 1:] for each in mixed], axis=0)
     values, vectors = np.linalg.eigh(frame.T @ prior @ frame)
     kept = values > COLLINEAR_IN_GRAM * values[-1]
     white = frame @ (vectors[:, kept] / np.sqrt(values[kept]))
-    left, _, right = np.linalg.svd(sizes[1:, None] * white, full_matrices=False)
-    return np.vstack([np.zeros(len(frame)), white @ (left @ right).T])
+    left, _, right = np.linalg.svd(sizes[:, None] * white, full_matrices=False)
+    return white @ (left @ right).T, left @ left.T
+
+
+def _whitened(generator: _Generator, whitening: Array, level: float) -> Array:
+    if generator.is_precaution:  # Scores that are this much larger stand in for the lower coverage.
+        lower = 1 - min(PRECAUTION * (1 - level), 0.5)
+        whitening = whitening * NORMAL.critical_value(level) / NORMAL.critical_value(lower)
+    both = _beside_the_estimate(whitening)
+    joint = both.T @ generator.joint @ both
+    return np.asarray(joint / (joint[0, 0] or np.trace(joint) or 1.0))
+
+
+def _beside_the_estimate(loadings: Array) -> Array:
+    both = np.pad(loadings, ((1, 0), (1, 0)))
+    both[0, 0] = 1
+    return both

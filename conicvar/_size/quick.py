@@ -1,0 +1,76 @@
+"""A short interval under a list of small covariances, for a fixed and modest amount of work.
+
+The search runs on rounded copies of the covariances, in single precision, and on those alone that
+come near to binding. Its result is then scaled by the full bound under every one of them, so a
+shortcut costs only length. The rounding also makes the search take the same path when the rows of
+the data come in another order.
+"""
+
+import numpy as np
+
+from conicvar._size.boost import Recentred, conditional_weights
+from conicvar._size.descent import LEAST_MULTIPLIER, Descent, Rule, by_eigenvalues, by_traces
+from conicvar._size.distribution import squared_critical_values
+from conicvar._support.inputs import Array
+
+#: The search sees the covariances in multiples of this.
+GRAIN = 2.0**-18
+#: Each stage's rule, the sharpness of its soft maximum, and its steps of L-BFGS.
+STAGES: list[tuple[Rule, float, int]] = [
+    (by_traces, 8.0, 12),
+    (by_traces, 16.0, 12),
+    (by_eigenvalues, 16.0, 10),
+    (by_eigenvalues, 32.0, 10),
+]
+#: A stage takes at most so many generators: those that need most, or have needed most.
+WORKING_SET = 24
+#: After each stage, a column is dropped below this share of the longest.
+SHORTEST_COLUMN = 0.03
+
+
+def shortened(joints: Array, start: Array, size: float) -> Recentred | None:
+    """An interval whose size is verified to be at most `size`, or None if none was found.
+
+    `joints` has, for each generator, the covariance of the estimate and of some coordinates that
+    annihilate the means. The prior is the identity on the range of the projector `start`.
+    """
+    coarse = _rounded(joints).astype(np.float32)
+    first = Recentred(_rounded(start), np.zeros(len(start)))
+    candidates = [_searched(coarse, first, size, may_boost=True)]
+    # Shocks that leave the estimate alone matter only once it is boosted, and may forbid that.
+    if not (moves := joints[:, 0, 0] > 0).all():
+        candidates.append(_searched(coarse[moves], first, size, may_boost=False))
+    verified = (_verified(joints, each, size) for each in candidates)
+    found = min(filter(None, verified), key=_level, default=None)
+    return found or _verified(joints, first, size)
+
+
+def _searched(joints: Array, candidate: Recentred, size: float, may_boost: bool) -> Recentred:
+    multipliers = np.full(len(joints), 1 / len(joints))
+    for rule, sharpness, steps in STAGES:
+        needs = Descent(joints, size, rule).needs(candidate)
+        urgency = np.log(multipliers) / sharpness + 2 * needs
+        chosen = np.sort(np.argsort(-urgency, kind="stable")[:WORKING_SET])
+        # One that was left out, and is now violated, must not start without a voice.
+        shares = np.maximum(multipliers[chosen], 0.1 / len(chosen))
+        descent = Descent(joints[chosen], size, rule, may_boost)
+        candidate, shares = descent.improved(candidate, shares, sharpness, steps)
+        candidate = candidate.trimmed(SHORTEST_COLUMN)
+        multipliers[:] = LEAST_MULTIPLIER
+        multipliers[chosen] = shares
+    return candidate
+
+
+def _verified(joints: Array, candidate: Recentred, size: float) -> Recentred | None:
+    """The multiple of the candidate that just holds its level."""
+    weights = conditional_weights(joints, candidate.columns)
+    needed = squared_critical_values(weights, size).max(initial=0)
+    return candidate.times(float(np.sqrt(needed))) if 0 < needed < np.inf else None
+
+
+def _level(candidate: Recentred) -> float:
+    return float(np.sum(candidate.interval()[0] ** 2))
+
+
+def _rounded(values: Array) -> Array:
+    return np.asarray(np.round(values / GRAIN) * GRAIN + 0.0)
