@@ -28,7 +28,7 @@ RIDGE = 1e-12
 #: L-BFGS remembers so many steps.
 MEMORY = 10
 #: Its first step has length one. The unknowns are magnified, so that this is a modest change.
-MAGNIFICATION = 10.0
+MAGNIFICATION = 3.0
 
 #: From the conditional covariances N and a size: each log x, and minus its gradient in N.
 Rule = Callable[[Array, float], tuple[Array, Array]]

@@ -17,15 +17,17 @@ from conicvar._support.inputs import Array
 GRAIN = 2.0**-18
 #: Each stage's rule, the sharpness of its soft maximum, and its steps of L-BFGS.
 STAGES: list[tuple[Rule, float, int]] = [
+    (by_traces, 3.0, 10),
     (by_traces, 8.0, 12),
-    (by_traces, 16.0, 12),
     (by_eigenvalues, 16.0, 10),
     (by_eigenvalues, 32.0, 10),
 ]
 #: A stage takes at most so many generators: those that need most, or have needed most.
-WORKING_SET = 24
-#: After each stage, a column is dropped below this share of the longest.
-SHORTEST_COLUMN = 0.03
+WORKING_SET = 32
+#: The last stage is repeated, at most so many times, while it could gain this share of the level.
+EXTRA_STAGES, SETTLED = 3, 0.03
+#: After each stage, columns below this share of the longest go, if that costs at most the second.
+SHORT_COLUMN, TRIMMING_COST = 0.15, 0.1
 
 
 def shortened(joints: Array, start: Array, size: float) -> Recentred | None:
@@ -47,18 +49,32 @@ def shortened(joints: Array, start: Array, size: float) -> Recentred | None:
 
 def _searched(joints: Array, candidate: Recentred, size: float, may_boost: bool) -> Recentred:
     multipliers = np.full(len(joints), 1 / len(joints))
-    for rule, sharpness, steps in STAGES:
-        needs = Descent(joints, size, rule).needs(candidate)
+    needs = Descent(joints, size, by_traces).needs(candidate)
+    for number, (rule, sharpness, steps) in enumerate([*STAGES, *[STAGES[-1]] * EXTRA_STAGES], 1):
         urgency = np.log(multipliers) / sharpness + 2 * needs
         chosen = np.sort(np.argsort(-urgency, kind="stable")[:WORKING_SET])
         # One that was left out, and is now violated, must not start without a voice.
         shares = np.maximum(multipliers[chosen], 0.1 / len(chosen))
         descent = Descent(joints[chosen], size, rule, may_boost)
         candidate, shares = descent.improved(candidate, shares, sharpness, steps)
-        candidate = candidate.trimmed(SHORTEST_COLUMN)
         multipliers[:] = LEAST_MULTIPLIER
         multipliers[chosen] = shares
+        candidate, needs = _trimmed(Descent(joints, size, rule), candidate)
+        # The multipliers' mean of the needs is about the best that another stage could reach.
+        if number >= len(STAGES) and needs.max() <= multipliers @ needs + SETTLED:
+            break
     return candidate
+
+
+def _trimmed(descent: Descent, candidate: Recentred) -> tuple[Recentred, Array]:
+    """Without its short columns, unless some generator relies on them; and the needs of that."""
+    needs = descent.needs(candidate)
+    trimmed = candidate.trimmed(SHORT_COLUMN)
+    its_needs = descent.needs(trimmed)
+    saved = np.log(np.sum(candidate.factor**2) / np.sum(trimmed.factor**2))
+    if its_needs.max() - saved <= needs.max() + TRIMMING_COST:
+        return trimmed, its_needs
+    return candidate.trimmed(SHORT_COLUMN**2), needs
 
 
 def _verified(joints: Array, candidate: Recentred, size: float) -> Recentred | None:

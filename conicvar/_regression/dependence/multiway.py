@@ -16,8 +16,8 @@ from conicvar._regression.dependence.shocks import (
     ONE_PERIOD,
     Shocks,
     lasting,
+    precautions,
     shocks_to,
-    twice_as_long,
 )
 from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._support.errors import ConicVarError
@@ -99,8 +99,9 @@ class Clusters(Structure):
         if (time := timing.periods) is not None:
             lags = timing.kernel.lags
             alone = [ONE_PERIOD] if time.count < len(time) else []
-            courses = [*alone, *lasting(lags), *twice_as_long(lags)]
-            yield Shocks("shocks to all rows", one_group(len(time)), time=time, courses=courses)
+            name, everyone = "shocks to all rows", one_group(len(time))
+            yield Shocks(name, everyone, time=time, courses=[*alone, *lasting(lags)])
+            yield from precautions(name, everyone, time, lags)
 
     def cells(self, timing: Timing, c: Array, count: int) -> list[Array]:
         dimensions = sorted(self._with_periods(timing), key=lambda ids: ids.count)

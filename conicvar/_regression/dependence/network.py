@@ -23,9 +23,9 @@ from conicvar._regression.dependence.shocks import (
     Shocks,
     flat,
     lasting,
+    precautions,
     shocks_to,
     smooth_courses,
-    twice_as_long,
 )
 from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._support.errors import ConicVarError
@@ -109,9 +109,9 @@ class Hops(Structure):
 
         yield shocks_to("node", self.sites if time is None else self.sites.cross(time))
         yield Shocks("a shock to each neighbourhood", self.sites, around(self.hops), time)
-        if lags:
-            courses = [*lasting(lags), *twice_as_long(lags)]
-            yield Shocks("shocks to one node", self.sites, time=time, courses=courses)
+        if time is not None:
+            yield Shocks("shocks to one node", self.sites, time=time, courses=lasting(lags))
+            yield from precautions("shocks to one node", self.sites, time, lags)
         is_odd = self.hops % 2
         courses = [ONE_PERIOD] if is_odd else []
         courses += [flat(lags), *smooth_courses(lags)] if lags else []

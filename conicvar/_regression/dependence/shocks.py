@@ -5,17 +5,23 @@ a correlation by the lag. It may act on the level of the outcome or on a slope, 
 entry by entry by vv', for the regressor v.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from conicvar._labels.ids import Ids
+from conicvar._labels.ids import Ids, rank_integers
 from conicvar._labels.periods import Periods
 from conicvar._support.inputs import Array, Sparse
 
 #: Every number of lags up to this one has a flat course. Beyond it, each has this factor more.
 EVERY_LAG, LAG_FACTOR = 24, 1.2
+#: People declare too short a reach. So as a precaution, under shocks to the level that reach so
+#: many times as far, a test may have only so many times its nominal size.
+LEEWAYS = {2: 1.4, 8: 2.4}
+#: Such a shock's course has at most so many steps, each of as many periods as that needs.
+PRECAUTION_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +31,6 @@ class Course:
     name: str
     #: By lag, from zero to the last that is correlated.
     correlations: Array
-    #: Whether it lies beyond what was declared, and needs only most of the coverage.
-    is_precaution: bool = False
     is_flat: bool = True
 
     @property
@@ -56,6 +60,12 @@ class Shocks:
     across: Sequence[Sparse] = ()
     time: Periods | None = None
     courses: Sequence[Course] = field(default=(ONE_PERIOD,))
+    #: How many times the nominal size a test may have under them.
+    leeway: float = 1.0
+
+    @property
+    def is_precaution(self) -> bool:
+        return self.leeway > 1
 
     def describe(self, course: Course) -> str:
         return self.name if self.time is None else f"{self.name} {course.name}"
@@ -93,5 +103,10 @@ def lasting(lags: int) -> list[Course]:
     return [*map(flat, ladder), *smooth_courses(lags)]
 
 
-def twice_as_long(lags: int) -> list[Course]:
-    return [replace(flat(2 * lags), is_precaution=True)] if lags else []
+def precautions(name: str, sites: Ids, time: Periods, lags: int) -> Iterator[Shocks]:
+    """Flat shocks that last longer than was declared."""
+    for times, leeway in LEEWAYS.items() if lags else ():
+        step = math.ceil(times * lags / PRECAUTION_STEPS)
+        codes, positions = rank_integers((time.positions - time.positions[0]) // step)
+        steps = Periods(codes[time.codes], positions.astype(float))
+        yield Shocks(name, sites, (), steps, [flat(round(times * lags / step))], leeway)

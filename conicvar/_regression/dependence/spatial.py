@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from conicvar._regression.dependence.declarations import Dependence, name_of
 from conicvar._regression.dependence.linkage import Link, Linkage
 from conicvar._regression.dependence.neighbours import among_neighbours, unless_all_are_linked
 from conicvar._regression.dependence.shocks import (
+    LEEWAYS,
     ONE_PERIOD,
     Shocks,
     lasting,
+    precautions,
     shocks_to,
-    twice_as_long,
 )
 from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._support.errors import TooLargeError
@@ -141,9 +142,9 @@ class Distances(Structure):
         ids, time, lags = self.places.ids, timing.periods, timing.kernel.lags
         kind = linked.as_combination(self.combine, has_time=time is not None)
         yield shocks_to("place", ids if time is None else ids.cross(time))
-        if lags:
-            courses = [*lasting(lags), *twice_as_long(lags)]
-            yield Shocks("shocks to one place", ids, time=time, courses=courses)
+        if time is not None:
+            yield Shocks("shocks to one place", ids, time=time, courses=lasting(lags))
+            yield from precautions("shocks to one place", ids, time, lags)
         courses = [ONE_PERIOD, *(lasting(lags) if kind is linked.Neighbours else [])]
         near = self.places.within(self.cutoff, "bartlett")
         for name, (correlation, reach) in FIELDS.items():
@@ -152,8 +153,8 @@ class Distances(Structure):
                 yield Shocks(name, ids, (kernel,), time, courses)
         with contextlib.suppress(TooLargeError):  # A precaution is no reason to refuse.
             kernel = _field(self.places.within(2 * self.cutoff, "bartlett"), _spherical, 1.0)
-            further = replace(ONE_PERIOD, is_precaution=True)
-            yield Shocks("shocks that reach twice the cutoff", ids, (kernel,), time, [further])
+            name = "shocks that reach twice the cutoff"
+            yield Shocks(name, ids, (kernel,), time, leeway=LEEWAYS[2])
 
     def cells(self, timing: Timing, c: Array, count: int) -> list[Array]:
         spots, time = self.places.ids, timing.periods

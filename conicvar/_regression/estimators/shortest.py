@@ -97,11 +97,13 @@ class ShortestEstimate(Estimate):
 
     def promise(self) -> list[str]:
         is_exact = self.sample.fit.is_least_squares
-        kinds = [_in_words(kind.shocks) for kind in self.program.kinds]
+        kinds = [
+            _in_words(kind.shocks) for kind in self.program.kinds if not kind.shocks.is_precaution
+        ]
         notes = [
             "with normal errors and strictly exogenous regressors, each interval covers "
             f"{'at least' if is_exact else 'about'} its level under any sum of these, each acting "
-            f"on the level or on the term's slope: {'; '.join(filter(None, kinds))}. Shocks of one "
+            f"on the level or on the term's slope: {'; '.join(kinds)}. Shocks of one "
             "kind have one variance throughout. No error is below ET's, which allows for any "
             "heteroskedasticity in large samples."
         ]
@@ -165,9 +167,9 @@ class ShortestEstimate(Estimate):
 
 
 def _in_words(shocks: Shocks) -> str:
-    declared = [course for course in shocks.courses if not course.is_precaution]
-    if not declared or shocks.time is None:
-        return shocks.name if declared else ""
+    if shocks.time is None:
+        return shocks.name
+    declared = shocks.courses
     if not (lags := max(course.lags for course in declared)):
         return shocks.describe(declared[0])
     lengths = {course.lags for course in declared if course.is_flat}

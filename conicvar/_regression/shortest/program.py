@@ -23,11 +23,11 @@ from conicvar._support.inputs import Array
 from conicvar._support.linalg import COLLINEAR_IN_GRAM, ROUNDING, gram_root, symmetrize
 from conicvar._support.tall import Tall, one_in_each_row
 
-#: Shocks that are only a precaution may have this many times the size: 7% in place of 5%.
-PRECAUTION = 1.4
 #: There are at most so many cells. With very many levels of effects there are fewer, so that levels
 #: times cells stay within the second number.
-CELLS, ENTRIES = 96, 10_000_000
+CELLS, ENTRIES = 64, 10_000_000
+#: This share of the prior is plain noise, and the rest is an equal mixture of the generators.
+NOISE_SHARE = 0.5
 #: A variance below this share of c'c is what absorbing the effects leaves of a zero.
 STILL = 1e-16
 #: The interval is this much longer than the bound needs, which covers rounding in the covariances.
@@ -53,7 +53,6 @@ class _Generator:
     name: str
     #: The covariance of the estimate and its cells' scores. The first variance is one, or zero.
     joint: Array
-    is_precaution: bool
     kind: Covariances
     multiplier: Array
 
@@ -101,7 +100,7 @@ class Program:
             seen = np.trace(frame.T @ given_the_estimate(each.joint) @ frame) * (c @ c)
             if seen > COLLINEAR_IN_GRAM or not each.moves_the_estimate:
                 generators.append(each)
-            elif not each.is_precaution:
+            elif not each.kind.shocks.is_precaution:
                 if self._is_fitted(each):
                     return Interval(obstacle=each.name, is_hidden=True)
                 unseen = unseen or each.name
@@ -123,9 +122,8 @@ class Program:
         """The covariance of the estimates in the columns of `c`, under a mixture of the shocks
         that reach furthest."""
         total = np.zeros((c.shape[1],) * 2)
-        for kind in self.kinds:
-            courses = kind.shocks.courses
-            longest = np.argmax([-1 if each.is_precaution else each.lags for each in courses])
+        for kind in (each for each in self.kinds if not each.shocks.is_precaution):
+            longest = np.argmax([course.lags for course in kind.shocks.courses])
             for multiplier in self._multipliers(kind, slopes).values():
                 covariance = kind.of(Tall.of(c), multiplier)[longest]
                 if np.trace(covariance) > STILL * np.sum(c**2):
@@ -139,18 +137,16 @@ class Program:
         rounding = STILL * (c @ c)
         for kind in self.kinds:
             courses = kind.shocks.courses
-            for target, multiplier in self._multipliers(kind, slopes).items():
-                is_level = target not in slopes
-                if not is_level and all(course.is_precaution for course in courses):
-                    continue
+            multipliers = self._multipliers(kind, {} if kind.shocks.is_precaution else slopes)
+            for target, multiplier in multipliers.items():
                 for course, joint in zip(courses, kind.of(columns, multiplier), strict=True):
-                    if np.trace(joint) <= rounding or (course.is_precaution and not is_level):
+                    if np.trace(joint) <= rounding:
                         continue
                     if joint[0, 0] <= max(rounding, STILL * np.trace(joint)):
                         joint[0] = joint[:, 0] = 0
                     name = f"{kind.shocks.describe(course)}, acting on {target}"
                     joint = symmetrize(joint) / (joint[0, 0] or np.trace(joint))
-                    yield _Generator(name, joint, course.is_precaution, kind, multiplier)
+                    yield _Generator(name, joint, kind, multiplier)
 
     def _multipliers(self, kind: Covariances, slopes: Mapping[str, Array]) -> dict[str, Array]:
         """What a shock may multiply, in rows that are scaled by the roots of their weights."""
@@ -186,12 +182,17 @@ def _are_parallel(first: Array, second: Array) -> bool:
 
 
 def _whitening(generators: Sequence[_Generator], frame: Array, sizes: Array) -> tuple[Array, Array]:
-    """Coordinates in which the prior, an equal mixture of the generators, is a projector; and that.
+    """Coordinates in which the prior is a projector; and that.
 
     They are turned back towards the cells, so that they do not depend on how `eigh` breaks ties.
     """
-    mixed = [each for each in generators if each.moves_the_estimate and not each.is_precaution]
+    mixed = [
+        each
+        for each in generators
+        if each.moves_the_estimate and not each.kind.shocks.is_precaution
+    ]
     prior = np.mean([each.joint[1:, 1:] for each in mixed], axis=0)
+    prior = (1 - NOISE_SHARE) * prior + NOISE_SHARE * mixed[0].joint[1:, 1:]
     values, vectors = np.linalg.eigh(frame.T @ prior @ frame)
     kept = values > COLLINEAR_IN_GRAM * values[-1]
     white = frame @ (vectors[:, kept] / np.sqrt(values[kept]))
@@ -200,8 +201,10 @@ def _whitening(generators: Sequence[_Generator], frame: Array, sizes: Array) -> 
 
 
 def _whitened(generator: _Generator, whitening: Array, level: float) -> Array:
-    if generator.is_precaution:  # Scores that are this much larger stand in for the lower coverage.
-        lower = 1 - min(PRECAUTION * (1 - level), 0.5)
+    if (
+        generator.kind.shocks.is_precaution
+    ):  # Scores that are this much larger stand in for the lower coverage.
+        lower = 1 - min(generator.kind.shocks.leeway * (1 - level), 0.5)
         whitening = whitening * NORMAL.critical_value(level) / NORMAL.critical_value(lower)
     both = _beside_the_estimate(whitening)
     joint = both.T @ generator.joint @ both
