@@ -274,3 +274,21 @@ def stationary_program(sigma, criterion, bandwidth, bound=None):
         return [sums[0] >= cp.norm1(cp.multiply(bound, cp.hstack(sums[1:])))]
 
     return long_run_program(sigma, criterion, rules)
+
+
+def exact_size(c, a, sigma, critical_value=1.959963984540054):
+    """P((c'Y)² > z² Y'AY) at a zero mean, for a PSD A. SciPy integrates Craig's formula."""
+    from scipy.integrate import quad
+
+    half = root(sigma)
+    values = np.linalg.eigvalsh(
+        half.T @ (np.outer(c, c) - critical_value**2 * np.asarray(a)) @ half
+    )
+    if values[-1] <= 1e-12 * np.abs(values).max():
+        return 0.0
+    ratios = np.maximum(-values[:-1] / values[-1], 0)
+
+    def integrand(angle):
+        return np.exp(-np.log1p(ratios / np.sin(angle) ** 2).sum() / 2)
+
+    return 2 / np.pi * quad(integrand, 0, np.pi / 2, epsabs=1e-11, limit=200)[0]

@@ -36,7 +36,7 @@ Rule = Callable[[Array, float], tuple[Array, Array]]
 
 def by_eigenvalues(forms: Array, size: float) -> tuple[Array, Array]:
     """The critical values that the bound itself asks for."""
-    found = Gradients.of(forms.astype(float), size, COARSE)
+    found = Gradients.of(forms, size, COARSE)
     rates = found.of_whole[:, None] - found.of_modes * found.weights
     return found.logs, (found.vectors * rates[:, None, :]) @ found.vectors.swapaxes(1, 2)
 
@@ -46,12 +46,12 @@ def by_traces(forms: Array, size: float) -> tuple[Array, Array]:
 
     They are never smaller, by Jensen's inequality, and are close unless the spectrum is skewed.
     """
-    traces = np.maximum(np.einsum("kii->k", forms, dtype=float), RIDGE)
-    squares = np.maximum(np.einsum("kij,kij->k", forms, forms).astype(float), RIDGE**2)
+    traces = np.maximum(np.einsum("kii->k", forms), RIDGE)
+    squares = np.maximum(np.einsum("kij,kij->k", forms, forms), RIDGE**2)
     df, step = np.maximum(traces**2 / squares, 1.0), 1e-4
     logs, further = 2 * np.log(special.stdtrit([df, df * np.exp(step)], 1 - size / 2))
     elasticity = (logs - further) / step
-    slopes = forms * (-2 * elasticity / squares).astype(forms.dtype)[:, None, None]
+    slopes = forms * (-2 * elasticity / squares)[:, None, None]
     np.einsum("kii->ki", slopes)[:] += ((1 + 2 * elasticity) / traces)[:, None]
     return logs - np.log(traces), slopes
 
@@ -128,7 +128,7 @@ class _Seen:
     """By generator: the covariance N of K'Y given (c + h)'Y, over the latter's variance."""
 
     def __init__(self, joints: Array, candidate: Recentred) -> None:
-        columns = candidate.columns.astype(joints.dtype)
+        columns = candidate.columns
         images = joints.reshape(-1, len(columns)) @ columns
         self._images = images.reshape(len(joints), *columns.shape)
         products = columns.T @ self._images
@@ -140,8 +140,8 @@ class _Seen:
 
     def gradients(self, slopes: Array, shares: Array) -> tuple[Array, Array]:
         """Of Σ share · log x, in K and in h. Each slope has the product one with its N."""
-        weights = (2 * shares / self._variances).astype(self._images.dtype)
-        slopes = slopes.astype(weights.dtype, copy=False) * weights[:, None, None]
+        weights = 2 * shares / self._variances
+        slopes = slopes * weights[:, None, None]
         on_estimate, on_loadings = self._images[:, 1:, 0], self._images[:, 1:, 1:]
         pulled = on_loadings @ slopes
         turned = np.einsum("kij,kj->ki", slopes, self._regression)

@@ -1,9 +1,7 @@
 """A short interval under a list of small covariances, for a fixed and modest amount of work.
 
-The search runs on rounded copies of the covariances, in single precision, and on those alone that
-come near to binding. Its result is then scaled by the full bound under every one of them, so a
-shortcut costs only length. The rounding also makes the search take the same path when the rows of
-the data come in another order.
+The search has a few stages, each on the covariances that come nearest to binding. Its result is
+then scaled by the full bound under every one of them, so a shortcut costs only length.
 """
 
 import numpy as np
@@ -13,8 +11,6 @@ from conicvar._size.descent import LEAST_MULTIPLIER, Descent, Rule, by_eigenvalu
 from conicvar._size.distribution import squared_critical_values
 from conicvar._support.inputs import Array
 
-#: The search sees the covariances in multiples of this.
-GRAIN = 2.0**-18
 #: Each stage's rule, the sharpness of its soft maximum, and its steps of L-BFGS.
 STAGES: list[tuple[Rule, float, int]] = [
     (by_traces, 3.0, 10),
@@ -36,12 +32,11 @@ def shortened(joints: Array, start: Array, size: float) -> Recentred | None:
     `joints` has, for each generator, the covariance of the estimate and of some coordinates that
     annihilate the means. The prior is the identity on the range of the projector `start`.
     """
-    coarse = _rounded(joints).astype(np.float32)
-    first = Recentred(_rounded(start), np.zeros(len(start)))
-    candidates = [_searched(coarse, first, size, may_boost=True)]
+    first = Recentred(start, np.zeros(len(start)))
+    candidates = [_searched(joints, first, size, may_boost=True)]
     # Shocks that leave the estimate alone matter only once it is boosted, and may forbid that.
     if not (moves := joints[:, 0, 0] > 0).all():
-        candidates.append(_searched(coarse[moves], first, size, may_boost=False))
+        candidates.append(_searched(joints[moves], first, size, may_boost=False))
     verified = (_verified(joints, each, size) for each in candidates)
     found = min(filter(None, verified), key=_level, default=None)
     return found or _verified(joints, first, size)
@@ -86,7 +81,3 @@ def _verified(joints: Array, candidate: Recentred, size: float) -> Recentred | N
 
 def _level(candidate: Recentred) -> float:
     return float(np.sum(candidate.interval()[0] ** 2))
-
-
-def _rounded(values: Array) -> Array:
-    return np.asarray(np.round(values / GRAIN) * GRAIN + 0.0)

@@ -83,7 +83,9 @@ def test_a_simulated_panel_can_be_regressed(cli, tmp_path):
     )
     assert (record["nobs"], record["lags"]) == (180, fit.lags)
     assert (
-        record["std_errors"] == record["compare"]["et"] == pytest.approx(fit.std_errors.to_dict())
+        record["std_errors"]
+        == record["compare"]["shortest"]
+        == pytest.approx(fit.std_errors.to_dict())
     )
     assert cli(*command, "--latex")[1].startswith(r"\begin{tabular}")
 

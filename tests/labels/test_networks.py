@@ -3,6 +3,7 @@
 import json
 from itertools import zip_longest
 
+import by_et
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -115,7 +116,16 @@ WRITERS = {
 def error_by_command(cli, tmp_path, data, network, *more):
     data.to_csv(tmp_path / "d.csv", index=False)
     status, out, err = cli(
-        "regress", tmp_path / "d.csv", "--formula", "y ~ x", "--json", "--network", network, *more
+        "regress",
+        tmp_path / "d.csv",
+        "--formula",
+        "y ~ x",
+        "--method",
+        "et",
+        "--json",
+        "--network",
+        network,
+        *more,
     )
     assert status == 0, err
     return json.loads(out)["std_errors"]["x"], err
@@ -150,7 +160,7 @@ def test_files_without_labels_go_by_position(cli, tmp_path):
 def test_in_python_a_column_or_the_index_holds_the_labels(form):
     data, network = DATA.assign(id=NAMES["text"])[::-1], form(NAMES["text"])
     for frame in (data, data.set_index("id").rename_axis(None)):
-        fit = cv.regress("y ~ x", frame, dependence=cv.dependence.Network(network))
+        fit = by_et.regress("y ~ x", frame, dependence=cv.dependence.Network(network))
         assert fit.std_errors["x"] == pytest.approx(right_error())
     weights = cv.weights.network(network, nodes=NAMES["text"])
     assert np.array_equal(weights, MATRIX + np.eye(N))
@@ -286,14 +296,14 @@ def test_the_datas_encoding_and_missing_marks_hold_for_the_network(cli, tmp_path
         "-99",
         "--json",
     )
-    out = cli("regress", tmp_path / "d.csv", "--formula", "y ~ x", *arguments)[1]
+    out = cli("regress", tmp_path / "d.csv", "--formula", "y ~ x", "--method", "et", *arguments)[1]
     assert json.loads(out)["std_errors"]["x"] == pytest.approx(right_error())
 
 
 @ref.allows("on average", "effective")
 def test_in_python_the_ends_are_found_among_other_columns():
     table = edges(NUMBERS, "ab").assign(kind="loan").rename_axis("edge_id").reset_index()
-    fit = cv.regress(
+    fit = by_et.regress(
         "y ~ x", DATA.assign(id=NUMBERS), dependence=cv.dependence.Network(table, nodes="id")
     )
     assert fit.std_errors["x"] == pytest.approx(right_error())
@@ -322,11 +332,18 @@ def test_a_matrix_in_the_order_of_the_rows_survives_the_loss_of_the_first(cli, t
     links = 1 * (ref.distance(np.arange(200)) == 1)
     data.to_csv(tmp_path / "data.csv", index=False)
     np.save(tmp_path / "links.npy", links)
-    expected = cv.regress("y ~ x", data[1:], dependence=cv.dependence.Network(links[1:, 1:]))
-    fit = cv.regress("y ~ x", data, dependence=cv.dependence.Network(links))
+    expected = by_et.regress("y ~ x", data[1:], dependence=cv.dependence.Network(links[1:, 1:]))
+    fit = by_et.regress("y ~ x", data, dependence=cv.dependence.Network(links))
     assert fit.std_errors["x"] == pytest.approx(expected.std_errors["x"])
     status, out, _ = cli(
-        "regress", tmp_path / "data.csv", "--formula", "y ~ x", "--network", tmp_path / "links.npy"
+        "regress",
+        tmp_path / "data.csv",
+        "--formula",
+        "y ~ x",
+        "--method",
+        "et",
+        "--network",
+        tmp_path / "links.npy",
     )
     assert status == 0
     assert f"{expected.std_errors['x']:.5g}" in out

@@ -71,3 +71,12 @@ def event_study(units=40, periods=10):
     for term in terms:
         data[term] = 1.0 * ((unit < units // 2) & (time == int(term[1:])))
     return data.assign(y=np.random.default_rng(0).normal(size=len(data))), terms
+
+
+def safe_freedom(a, weights=None):
+    """The fewer of those for weights that are inverse variances, and for equal variances."""
+    return (
+        min(freedom(a), freedom(a * np.sqrt(np.outer(weights, weights))))
+        if weights is not None
+        else freedom(a)
+    )

@@ -1,5 +1,6 @@
 """`vcov` against each package's own one-way cluster covariance, with weights and dropped rows."""
 
+import by_et
 import numpy as np
 import pandas as pd
 import pyfixest as pf
@@ -116,11 +117,11 @@ def test_pyfixest(fit, formula):
 
 
 def test_et_is_the_same_by_every_way_in():
-    expected = cv.regress("y ~ x", DATA, unit="firm", time="year", absorb="firm", lags=2).cov
+    expected = by_et.regress("y ~ x", DATA, unit="firm", time="year", absorb="firm", lags=2).cov
     within = PanelOLS.from_formula("y ~ x + EntityEffects", DATA.set_index(["firm", "year"])).fit()
-    assert_allclose(cv.vcov(within, lags=2), expected)
+    assert_allclose(by_et.vcov(within, lags=2), expected)
     assert_allclose(
-        cv.vcov(pf.feols("y ~ x | firm", DATA), unit="firm", time="year", lags=2), expected
+        by_et.vcov(pf.feols("y ~ x | firm", DATA), unit="firm", time="year", lags=2), expected
     )
 
 
@@ -136,7 +137,7 @@ def test_et_is_the_same_by_every_way_in():
 )
 def test_what_cannot_be_done_is_refused(model, unit, message):
     with pytest.raises(cv.ConicVarError, match=message):
-        cv.vcov(model, unit=unit)
+        by_et.vcov(model, unit=unit)
 
 
 @pytest.mark.parametrize("constant", [None, 0, 1, 2, "late", "twos"])
@@ -147,7 +148,7 @@ def test_the_columns_of_an_array_get_statsmodels_own_names(constant):
         rows, column = (slice(200), 1) if constant == "late" else (slice(None), constant)
         x[rows, 0 if constant == "twos" else column] = 2 if constant == "twos" else 1
     model = sm.OLS(rng.normal(size=300), x).fit()
-    assert list(cv.vcov(model)) == model.model.exog_names
+    assert list(by_et.vcov(model)) == model.model.exog_names
 
 
 @pytest.mark.parametrize("late", [0.0, 1.0])
@@ -156,14 +157,14 @@ def test_an_arrays_columns_are_named_as_statsmodels_names_them(late):
     rng = np.random.default_rng(0)
     dummy = np.where(np.arange(300) < 150, late, 1 - late)
     model = sm.OLS(rng.normal(size=300), np.column_stack([dummy, np.ones(300)])).fit()
-    assert list(cv.infer(model).params.index) == ["x1", "const"]
+    assert list(by_et.infer(model).params.index) == ["x1", "const"]
 
 
 def test_a_model_whose_own_covariance_disagrees_with_its_scores_is_refused():
     model = smf.ols("y ~ x", KEPT).fit()
     model._results.normalized_cov_params = np.diag([1.0, 1e3])
     with pytest.raises(cv.ConicVarError, match="statsmodels"):
-        cv.infer(model)
+        by_et.infer(model)
 
 
 @ref.allows("effective", "on average")
@@ -176,7 +177,7 @@ def test_absorbed_slopes_and_other_effects_count_as_parameters():
     slopes = Interaction(data[["g"]], data[["z"]])
     absorbed = AbsorbingLS(data.y, data[["x"]], absorb=data[["g"]], interactions=slopes).fit()
     expected = smf.ols("y ~ x + g + g:z", data).fit(cov_type="HC1").bse["x"]
-    assert cv.infer(absorbed, small_sample="residual").std_errors["x"] == pytest.approx(expected)
+    assert by_et.infer(absorbed, small_sample="residual").std_errors["x"] == pytest.approx(expected)
 
     indexed = data.set_index([data.index // 8, data.index % 8])
     other = PanelOLS(indexed.y, indexed[["x"]], other_effects=indexed[["g", "h"]]).fit()
@@ -193,5 +194,5 @@ def test_a_glm_may_have_another_bread_than_its_own(link):
     family = sm.families.Binomial(getattr(sm.families.links, link)())
     model = sm.GLM(1.0 * (rng.random(60) < 0.3 + 0.5 * (x[:, 1] > 1)), x, family=family)
     assert_allclose(
-        cv.vcov(model.fit(tol=1e-13)), model.fit(cov_type="HC0", tol=1e-13).cov_params(), 1e-5
+        by_et.vcov(model.fit(tol=1e-13)), model.fit(cov_type="HC0", tol=1e-13).cov_params(), 1e-5
     )

@@ -1,10 +1,12 @@
-"""The audit, the default warnings, and the adjusted tests."""
+"""The audit, the finding that a term is not identified, and the adjusted tests."""
 
 import warnings
 from itertools import product
 
+import by_et
 import numpy as np
 import pandas as pd
+import pyfixest as pf
 import pytest
 import reference as ref
 from dense import Dense, et, event_study, freedom, panel
@@ -12,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import conicvar as cv
-from conicvar._regression.diagnostics import audit, screen
+from conicvar._regression.diagnostics import audit
 from conicvar._regression.inference import adjusted
 from conicvar._regression.residuals import moments
 
@@ -22,7 +24,7 @@ IDS = {"unit": "unit", "time": "time"}
 def warned(formula, data, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = cv.regress(formula, data, **options)
+        fit = by_et.regress(formula, data, **options)
     return fit, " ".join(str(warning.message) for warning in caught)
 
 
@@ -43,7 +45,6 @@ def test_an_event_study_is_short_and_says_so():
     assert (row.least, row.identified) == (0, False)
     assert "e0 (time 0)" in text or "e0 (time 4)" in text
     assert "not identified" in text
-    assert "inference='adjusted'" in text
 
 
 @pytest.mark.parametrize("units", [50, 3000])
@@ -77,11 +78,10 @@ def kinds(rng, n):
 
 
 @pytest.mark.parametrize("kind", ["spatial", "dyadic", "multiway", "network"])
-def test_every_kind_of_dependence_warns_of_a_local_term_and_of_no_other(kind):
+def test_every_kind_of_dependence_audits_a_local_term_below_the_others(kind):
     data, cases = kinds(np.random.default_rng(0), 900)
     dependence, treated = cases[kind]
     fit, text = warned("y ~ x + law", data.assign(law=1.0 * treated), dependence=dependence)
-    assert "law (" in text
     assert "x (" not in text
     assert fit.audit().least["x"] > fit.audit().least["law"]
     assert warned("y ~ x", data, dependence=dependence)[1] == ""
@@ -96,15 +96,10 @@ def test_a_healthy_fit_is_silent(formula, lags):
         assert warned(formula, data, **options)[1] == ""
 
 
-def test_effects_that_take_half_of_the_residuals_draw_a_warning():
-    data = panel(0, units=4000, periods=2).assign(x=lambda d: np.log(d.x))
-    assert "well short of the truth for x (50%)" in warned("y ~ x | unit", data)[1]
-
-
 @ref.allows("effective", "on average", "with so few")
 def test_beyond_one_way_the_least_is_found_on_a_real_shock(by_probes):
     data = panel(0, units=60, periods=12, treated=25)
-    fit = cv.regress("y ~ law + x | unit + time", data, lags=2, **IDS)
+    fit = by_et.regress("y ~ law + x | unit + time", data, lags=2, **IDS)
     dense, exact = Dense(data, ["law", "x"], ["unit", "time"]), fit.audit()
     for term in dense.c:
         a = dense.weighted(term, et(data, 2))
@@ -121,7 +116,7 @@ def test_beyond_one_way_the_least_is_found_on_a_real_shock(by_probes):
 def test_the_adjustment_against_dense_matrices():
     data = panel(1, units=30, periods=8, treated=5)
     dense = Dense(data, ["law", "x"], ["unit"])
-    fit = cv.regress("y ~ law + x | unit", data, lags=2, inference="adjusted", **IDS)
+    fit = by_et.regress("y ~ law + x | unit", data, lags=2, inference="adjusted", **IDS)
     unit, time, m = data.unit.to_numpy(), data.time.to_numpy(), dense.m
     for term, c in dense.c.items():
         parts = [np.eye(len(m)), ref.same(unit), ref.same(time), ref.bartlett(time, 2)]
@@ -161,7 +156,7 @@ def test_models_that_the_residuals_cannot_tell_apart_give_the_largest_variance(s
     variance = dense.y @ a @ dense.y * max(max(targets) / np.trace(a @ tied[0]), 1)
     assert max(targets) > 1.1 * min(targets)
     for rows in (data, data[::-1], data.sort_values("x")):
-        fit = cv.regress("y ~ x", rows, lags=1, inference="adjusted", **IDS)
+        fit = by_et.regress("y ~ x", rows, lags=1, inference="adjusted", **IDS)
         assert fit.std_errors["Intercept"] ** 2 == pytest.approx(variance, rel=1e-5)
 
 
@@ -169,13 +164,13 @@ def test_models_that_the_residuals_cannot_tell_apart_give_the_largest_variance(s
 def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
     data, formula = panel(1, units=60, periods=14, treated=6), "y ~ law + x | unit + time"
     options = {"lags": 2, "inference": "adjusted", **IDS}
-    exact = cv.regress(formula, data, **options).to_frame()
+    exact = by_et.regress(formula, data, **options).to_frame()
     by_probes()
-    one, other = (cv.regress(formula, d, **options).to_frame() for d in (data, data[::-1]))
+    one, other = (by_et.regress(formula, d, **options).to_frame() for d in (data, data[::-1]))
     assert_allclose(one, other, rtol=1e-6)
     assert_allclose(one.std_error, exact.std_error, rtol=0.08)
     assert_allclose(one.df, exact.df, rtol=0.4)
-    assert (one.std_error >= cv.regress(formula, data, lags=2, **IDS).std_errors).all()
+    assert (one.std_error >= by_et.regress(formula, data, lags=2, **IDS).std_errors).all()
 
 
 @ref.allows("with so few", "effective", "on average")
@@ -196,7 +191,7 @@ def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
 def test_every_method_can_be_adjusted_and_is_never_scaled_down(options):
     data = panel(0, units=30, periods=8, treated=12)
     plain, fit = (
-        cv.regress("y ~ law + x", data, inference=i, **options) for i in ("normal", "adjusted")
+        by_et.regress("y ~ law + x", data, inference=i, **options) for i in ("normal", "adjusted")
     )
     assert (fit.std_errors >= plain.std_errors * (1 - 1e-12)).all()
     assert fit.df.between(1, len(data)).all()
@@ -231,7 +226,7 @@ def test_by_probes_neither_ties_nor_units_of_measurement_matter(by_probes, optio
     data, options = panel(1, units=60, periods=14, treated=30), options | {"inference": "adjusted"}
     by_probes()
     one, scaled, reversed_ = (
-        cv.regress("y ~ law", d, **options).to_frame().loc["law"]
+        by_et.regress("y ~ law", d, **options).to_frame().loc["law"]
         for d in (data, data.assign(law=1e6 * data.law), data[::-1])
     )
     assert_allclose([1e6 * scaled.std_error, scaled.df], [one.std_error, one.df], rtol=1e-6)
@@ -259,19 +254,9 @@ def test_with_weights_and_effects_only_the_term_of_one_agent_is_hidden(varies_wi
 def test_frequency_weights_are_audited_as_repeated_rows():
     data = panel(0).assign(count=lambda d: 1 + d.time % 3)
     repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
-    weighted = cv.regress("y ~ law + x", data, frequency_weights="count").audit()
+    weighted = by_et.regress("y ~ law + x", data, frequency_weights="count").audit()
     columns = ["expected", "least", "df"]
-    assert_allclose(weighted[columns], cv.regress("y ~ law + x", repeated).audit()[columns])
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("periods", "lags"), [(3, 0), (3, 1), (6, 2), (20, 3)])
-def test_the_quick_check_of_a_large_sample_misses_no_short_term(monkeypatch, seed, periods, lags):
-    data = panel(seed, units=900 // periods, periods=periods, treated=300 // periods)
-    monkeypatch.setattr(screen, "PROBE_BUDGET", 0)
-    fit, text = warned("y ~ law + x | unit + time", data, lags=lags, **IDS)
-    for term, row in fit.audit().query("identified and not 0.75 < expected < 0.8").iterrows():
-        assert (f"{term} ({row.expected:.0%})" in text) == (row.expected < 0.8)
+    assert_allclose(weighted[columns], by_et.regress("y ~ law + x", repeated).audit()[columns])
 
 
 def test_the_order_of_the_probes_does_not_depend_on_a_regressors_unit(by_probes):
@@ -284,9 +269,10 @@ def test_the_order_of_the_probes_does_not_depend_on_a_regressors_unit(by_probes)
     assert_allclose(scaled, one, rtol=1e-6)
 
 
-def test_the_effective_clusters_are_the_inverse_of_the_squared_shares():
-    data = panel(0, units=30, treated=3)
-    squares = pd.Series(Dense(data, ["law"], ["unit"]).c["law"] ** 2, data.index)
-    shares = squares.groupby(data.unit).sum() / squares.sum()
-    text = warned("y ~ law | unit", data, unit="unit")[1]
-    assert f"law ({1 / (shares @ shares):.1f} effective clusters)" in text
+def test_an_adjusted_test_of_a_model_that_leaves_no_residuals_has_no_result():
+    """The residuals are then only what the model's iteration left, which is far above rounding."""
+    data = pd.DataFrame({"unit": [0, 0, 1, 1], "time": [0, 1, 0, 1], "x": [2.0, 1, 1, 3]})
+    model = pf.fepois("y ~ x | unit + time", data.assign(y=[0, 2, 7, 1]))
+    with ref.tolerating("not identified", "zero by construction", "predicted perfectly"):
+        fit = by_et.infer(model, time="time", lags=0, inference="adjusted")
+    assert fit.p_values.isna().all()

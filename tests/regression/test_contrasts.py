@@ -1,5 +1,6 @@
 """Restrictions as people type them, contrasts, and nearly collinear terms."""
 
+import by_et
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +8,6 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import conicvar as cv
-from conicvar._regression.diagnostics import screen
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.normal(size=(300, 4)), columns=["a", "b", "ab", "y"])
@@ -85,8 +85,8 @@ def test_anything_else_is_refused(text):
     ],
 )
 def test_a_contrast_is_a_coefficient_of_the_rewritten_model(options):
-    result = cv.regress("y ~ a + b", DATA, unit="g", **options).contrast(["2*a - b", "b = 1"])
-    rewritten = cv.regress("y ~ I(a / 2) + I(b + a / 2)", DATA, unit="g", **options)
+    result = by_et.regress("y ~ a + b", DATA, unit="g", **options).contrast(["2*a - b", "b = 1"])
+    rewritten = by_et.regress("y ~ I(a / 2) + I(b + a / 2)", DATA, unit="g", **options)
     assert list(result.params.index) == ["2*a - b", "b = 1"]
     assert_allclose(result.to_frame().iloc[0], rewritten.to_frame().iloc[1], rtol=1e-4)
     assert result.params.iloc[1] == pytest.approx(rewritten.params.iloc[2] - 1)
@@ -99,7 +99,7 @@ def test_a_joint_test_does_not_depend_on_how_it_is_written(options):
     data = DATA.assign(u=np.arange(300) // 30, a=DATA.a + np.sin(DATA.g / 3), y=DATA.y + DATA.g / 9)
     options = {"time": "g", "lags": 2, "inference": "satterthwaite", **options}
     found = [
-        cv.regress("y ~ a + b + ab", rows, **options).wald_test(restrictions).p_value
+        by_et.regress("y ~ a + b + ab", rows, **options).wald_test(restrictions).p_value
         for rows in (data, data[::-1])
         for restrictions in ("a = b = ab = 0", "ab + 2*a = 0, a = b, b = 0")
     ]
@@ -119,14 +119,13 @@ def routes(rng):
 
 @ref.allows("effective", "on average")
 @pytest.mark.parametrize("route", list(routes(RNG)), ids=lambda route: route[0])
-def test_a_cubic_in_calendar_years_gives_the_statistics_of_the_centred_one(route, monkeypatch):
-    monkeypatch.setattr(screen, "CLOSE_LOOKS", 0)  # The warnings are slow, and not at issue here.
+def test_a_cubic_in_calendar_years_gives_the_statistics_of_the_centred_one(route):
     _, (unit, time), options = route
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"unit": unit, "year": 1990 + time, "t": time - 10.0})
     data = data.assign(y=rng.normal(size=len(data)), third=rng.integers(30, size=len(data)))
     raw, centred = (
-        cv.regress(f"y ~ {x} + I({x}**2) + I({x}**3)", data, **options) for x in ("year", "t")
+        by_et.regress(f"y ~ {x} + I({x}**2) + I({x}**3)", data, **options) for x in ("year", "t")
     )
     for rows in (np.eye(4)[1:], np.eye(4)[2:], np.eye(4)[3:]):
         assert raw.wald_test(rows).p_value == pytest.approx(

@@ -2,6 +2,7 @@
 
 import json
 
+import by_et
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -85,8 +86,10 @@ def test_every_way_in_matches_the_dense_formula(kind, seed):
     options = {"dependence": dependence, **options}
     for method, a in (("plug_in", w), ("et", ref.positive_part(w))):
         expected = sandwich(data[kept], a)
-        assert_allclose(cv.regress("y ~ x", data, method=method, **options).cov, expected, 1e-7)
-    assert_allclose(cv.infer(smf.ols("y ~ x", data).fit(), **options).cov, expected, 1e-7)
+        is_negative = np.diag(expected) < 0
+        shown = np.where(is_negative | is_negative[:, None], np.nan, expected)
+        assert_allclose(cv.regress("y ~ x", data, method=method, **options).cov, shown, 1e-7)
+    assert_allclose(by_et.infer(smf.ols("y ~ x", data).fit(), **options).cov, expected, 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["four", "lagged", "uniform", "panel", "dyadic", "network"])
@@ -96,7 +99,7 @@ def test_iterative_et_errs_upward_by_no_more_than_it_says(kind):
     dependence, options, w = KINDS[kind](data)
     exact = sandwich(data, ref.positive_part(1.0 * w))
     for accuracy in (1e-2, 1e-4):
-        fit = cv.regress("y ~ x", data, dependence=dependence, accuracy=accuracy, **options)
+        fit = by_et.regress("y ~ x", data, dependence=dependence, accuracy=accuracy, **options)
         excess = fit.cov.to_numpy() - exact
         assert np.linalg.eigvalsh(excess)[0] >= 0
         assert np.max(np.diag(excess) / np.diag(exact)) <= fit.approximation_error <= accuracy
@@ -148,7 +151,7 @@ def test_nodes_by_label_and_frequency_weights():
 def test_bad_declarations(build, message):
     data = frame(70, 0)
     with pytest.raises(cv.ConicVarError, match=message):
-        cv.regress("y ~ x", data, dependence=build(data))
+        by_et.regress("y ~ x", data, dependence=build(data))
 
 
 def test_too_many_pairs_and_missing_coordinates_are_refused():
@@ -169,13 +172,21 @@ QUAKES = ["quakes.csv", "--formula", "depth ~ mag", "--coordinates", "lat", "lon
         ([*TRADE, "--cluster", "Origin", "Destination", "Product"], 0.39210100, 0.44446275),
         ([*TRADE, "--dyad", "Origin", "Destination"], 0.52350021, 0.58499373),
         ([*QUAKES, "--cutoff", 100], 19.18779126, 22.92157382),
-        ([*QUAKES, "--cutoff", 100, "--kernel", "bartlett"], 18.69510631, 18.7066422),
+        ([*QUAKES, "--cutoff", 100, "--spatial-kernel", "bartlett"], 18.69510631, 18.7066422),
         ([*QUAKES, "--cutoff", 1500], 10.84619146, 20.44670606),
     ],
 )
 def test_public_data(cli, data_folder, arguments, plug_in, et):
     """The first plug-in is R sandwich's figure, and the rest come from dense matrices."""
-    out = cli("regress", data_folder / arguments[0], *arguments[1:], "--compare", "--json")[1]
+    out = cli(
+        "regress",
+        data_folder / arguments[0],
+        *arguments[1:],
+        "--method",
+        "et",
+        "--compare",
+        "--json",
+    )[1]
     slopes = {name: list(errors.values())[1] for name, errors in json.loads(out)["compare"].items()}
     assert slopes["plug_in"] == pytest.approx(plug_in, rel=1e-7)
     assert et * (1 - 1e-7) <= slopes["et"] <= et * (1 + 5e-5)

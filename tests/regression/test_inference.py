@@ -1,5 +1,6 @@
 """Degrees of freedom, concentration, and tables of models."""
 
+import by_et
 import docx
 import maketables
 import numpy as np
@@ -23,31 +24,31 @@ def test_t_agrees_with_statsmodels_one_way():
     theirs = smf.ols("y ~ x + z", DATA).fit(
         cov_type="cluster", cov_kwds={"groups": DATA.firm.factorize()[0]}, use_t=True
     )
-    ours = cv.regress("y ~ x + z", DATA, unit="firm", inference="t", small_sample=True)
+    ours = by_et.regress("y ~ x + z", DATA, unit="firm", inference="t", small_sample="per_term")
     assert_allclose(ours.p_values, theirs.pvalues)
     assert_allclose(ours.conf_int(), theirs.conf_int())
     assert ours.wald_test("x = 0, z = 0").p_value == pytest.approx(stats.f.sf(theirs.fvalue, 2, 13))
 
 
 def test_satterthwaite_on_a_balanced_panel_by_hand():
-    plain = cv.regress("y ~ 1", DATA, lags=0, **IDS)
+    plain = by_et.regress("y ~ 1", DATA, lags=0, **IDS)
     residuals = (DATA.y - DATA.y.mean()) / len(DATA)
     periods = 13 / 14 * np.sum(residuals.groupby(DATA.year).sum() ** 2)
     parts = np.array([periods * 11 / 10, (plain.cov.iloc[0, 0] - periods) * 14 / 13])
     df = parts.sum() ** 2 / np.sum(parts**2 / [10, 13])
-    fit = cv.regress("y ~ 1", DATA, lags=0, inference="satterthwaite", **IDS)
+    fit = by_et.regress("y ~ 1", DATA, lags=0, inference="satterthwaite", **IDS)
     assert_allclose([fit.cov.iloc[0, 0], fit.df.iloc[0]], [parts.sum(), df])
     assert_allclose(fit.p_values, 2 * stats.t.sf(abs(DATA.y.mean()) / parts.sum() ** 0.5, df))
     assert np.isinf(plain.df).all()
-    assert any("degrees of freedom" in note for note in plain.notes)
+    assert any("many independent clusters" in note for note in plain.notes)
 
 
 @pytest.mark.parametrize("inference", ["normal", "t", "satterthwaite"])
 def test_frequency_weights_give_the_inference_of_repeated_rows(inference):
     data = DATA.assign(count=1 + DATA.index % 3)
     options = {"lags": 1, "inference": inference, **IDS}
-    repeated = cv.regress("y ~ x", data.loc[data.index.repeat(data["count"])], **options)
-    weighted = cv.regress("y ~ x", data, frequency_weights="count", **options)
+    repeated = by_et.regress("y ~ x", data.loc[data.index.repeat(data["count"])], **options)
+    weighted = by_et.regress("y ~ x", data, frequency_weights="count", **options)
     assert_allclose(weighted.to_frame(), repeated.to_frame())
     assert weighted.notes == repeated.notes
 
@@ -64,7 +65,7 @@ def test_the_working_model_against_dense_matrices():
 @ref.allows("effective")
 def test_wald_tests_match_t_tests_and_ignore_how_restrictions_are_written():
     data = DATA.sample(frac=0.8, random_state=0)
-    fit = cv.regress("y ~ x + z", data, lags=2, inference="satterthwaite", **IDS)
+    fit = by_et.regress("y ~ x + z", data, lags=2, inference="satterthwaite", **IDS)
     assert fit.wald_test("x = 0").p_value == pytest.approx(fit.p_values["x"])
     one, other = fit.wald_test("x = 0, z = 0"), fit.wald_test("x + z = 0, x - 3*z = 0")
     assert one.p_value == pytest.approx(other.p_value)
@@ -74,14 +75,14 @@ def test_wald_tests_match_t_tests_and_ignore_how_restrictions_are_written():
     "options",
     [
         {"inference": "satterthwaite", "method": "cgm", **IDS},
-        {"inference": "satterthwaite", "small_sample": True, **IDS},
+        {"inference": "satterthwaite", "small_sample": "per_term", **IDS},
         {"inference": "t", "method": np.eye(len(DATA))},
         {"inference": "t", "dependence": cv.dependence.Spatial("x", "z", cutoff=50)},
     ],
 )
 def test_unsound_combinations_are_refused(options):
     with pytest.raises(cv.ConicVarError, match=r"inference"):
-        cv.regress("y ~ x", DATA, **options)
+        by_et.regress("y ~ x", DATA, **options)
 
 
 def test_concentration_against_its_definition():
@@ -102,11 +103,11 @@ def test_concentration_against_its_definition():
 def test_infer_gives_other_packages_our_result():
     data = DATA.assign(n=np.random.default_rng(0).poisson(2, len(DATA)))
     models = [pf.fepois("n ~ x | firm", data), pf.feols("y ~ 1 | year | z ~ x", data)]
-    fits = [cv.infer(model, lags=1, **IDS) for model in models]
-    assert_allclose(fits[0].cov, cv.vcov(models[0], lags=1, **IDS))
+    fits = [by_et.infer(model, lags=1, **IDS) for model in models]
+    assert_allclose(fits[0].cov, by_et.vcov(models[0], lags=1, **IDS))
     assert "Clusters: firm (14), year (11). Absorbed: firm (14)." in repr(fits[0])
-    pooled = cv.infer(smf.ols("y ~ x", data).fit(), **IDS)
-    assert pooled.r_squared == pytest.approx(cv.regress("y ~ x", data).r_squared)
+    pooled = by_et.infer(smf.ols("y ~ x", data).fit(), **IDS)
+    assert pooled.r_squared == pytest.approx(by_et.regress("y ~ x", data).r_squared)
     cells = maketables.ETable(fits).df
     assert f"({fits[1].std_errors['z']:.3f})" in cells.iloc[1, 1]
 
@@ -129,7 +130,7 @@ def test_several_formulas_make_one_table_whose_text_stays_text(cli, tmp_path):
 @ref.allows("effective", "on average")
 @pytest.mark.parametrize(("ids", "factor"), [({"unit": "firm"}, 14 / 13), ({}, 154 / 151)])
 def test_t_has_its_own_factor_if_no_other_is_given(ids, factor):
-    plain, t = (cv.regress("y ~ x + z", DATA, inference=name, **ids) for name in ("normal", "t"))
+    plain, t = (by_et.regress("y ~ x + z", DATA, inference=name, **ids) for name in ("normal", "t"))
     assert_allclose(t.std_errors**2, factor * plain.std_errors**2)
 
 
@@ -145,9 +146,9 @@ def test_the_persistence_of_period_sums_is_corrected_upward_for_its_bias():
     assert np.mean(estimates) == pytest.approx(0.5, abs=0.03)
 
 
-def test_a_t_statistic_is_labelled_so_and_keeps_its_released_name():
+def test_a_t_statistic_is_labelled_so():
     fit = cv.regress("y ~ x", DATA, method="hc0", inference="t")
     frame = fit.to_frame()
     assert list(frame)[:5] == ["estimate", "std_error", "t", "p_value", "df"]
-    assert frame["z"].tolist() == frame[["z"]].z.tolist() == frame.t.tolist()
+    assert frame.t.tolist() == fit.z_values.tolist()
     assert_allclose(fit.cov, cv.regress("y ~ x", DATA, method="ehw", inference="t").cov)

@@ -1,5 +1,6 @@
 """Wald tests with Hotelling's correction, against exact tests and dense formulas."""
 
+import by_et
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,7 +19,7 @@ TERMS = ["law", "x"]
 def event_fit(units, periods, **options):
     data, terms = event_study(units, periods)
     with ref.tolerating("effective", "well short"):
-        fit = cv.regress(f"y ~ {' + '.join(terms)} | unit + time", data, unit="unit", **options)
+        fit = by_et.regress(f"y ~ {' + '.join(terms)} | unit + time", data, unit="unit", **options)
     return data, fit
 
 
@@ -63,6 +64,7 @@ def test_against_the_dense_formula(seed, absorbed, weights, method):
         data,
         unit="unit" if by_unit else None,
         weights=weights,
+        weights_are=weights and "inverse_variance",
         method=method,
         inference="satterthwaite",
     )
@@ -73,7 +75,7 @@ def test_against_the_dense_formula(seed, absorbed, weights, method):
 def test_the_drinking_age_equals_clubsandwich(data_folder):
     data = pd.read_csv(data_folder / "mortality.csv")
     options = {"unit": "state", "method": "cr2", "inference": "satterthwaite"}
-    fit = cv.regress("mrate ~ legal + beertaxa | state + year", data, **options)
+    fit = by_et.regress("mrate ~ legal + beertaxa | state + year", data, **options)
     test = fit.wald_test("legal = beertaxa = 0")
     assert (test.statistic, test.denominator_df) == pytest.approx((5.670975034, 11.58116856), 1e-8)
 
@@ -93,20 +95,18 @@ def test_probes_give_about_the_exact_adjusted_test(monkeypatch, options):
 
 
 @pytest.mark.parametrize("inference", ["normal", "t"])
-def test_a_plain_test_keeps_its_number_and_warns_if_it_is_far_too_liberal(inference):
+def test_a_plain_test_takes_the_covariance_at_its_word(inference):
     fit = event_fit(20, 8, inference=inference)[1]
-    with pytest.warns(cv.ConicVarWarning, match="7 restrictions on about 20 effective clusters"):
-        test = fit.wald_test(np.eye(7))
+    test = fit.wald_test(np.eye(7))
     wald = fit.params @ np.linalg.solve(fit.cov, fit.params)
     assert test.statistic == pytest.approx(wald if inference == "normal" else wald / 7)
-    assert not event_fit(400, 8, inference=inference)[1].wald_test(np.eye(7)).notes
 
 
 def test_too_many_restrictions_for_the_clusters():
     data, terms = event_study(30, 10)
     data[terms] = data[terms].mul(data.unit < 3, axis=0)
     options = {"unit": "unit", "method": "cr2", "inference": "satterthwaite"}
-    fit = cv.regress(f"y ~ {' + '.join(terms)} | unit + time", data, **options)
+    fit = by_et.regress(f"y ~ {' + '.join(terms)} | unit + time", data, **options)
     with pytest.warns(cv.ConicVarWarning, match="9 restrictions are too many"):
         assert np.isnan(fit.wald_test(np.eye(9)).p_value)
     with pytest.raises(cv.ConicVarError, match="9 restrictions are too many for 8 clusters"):
@@ -118,5 +118,5 @@ def test_too_many_restrictions_for_the_clusters():
 def test_one_restriction_under_satterthwaites_rule_for_et_is_its_t_test(lags):
     data = cv.PanelScenario(units=20, periods=15).panel(seed=1)
     options = {"unit": "firm", "time": "year", "lags": lags, "inference": "satterthwaite"}
-    fit = cv.regress("y ~ x", data, **options)
+    fit = by_et.regress("y ~ x", data, **options)
     assert fit.wald_test("x = 0").p_value == pytest.approx(fit.p_values["x"])

@@ -9,7 +9,7 @@ import pyfixest as pf
 import pytest
 import reference as ref
 import statsmodels.formula.api as smf
-from dense import Dense, freedom, panel
+from dense import Dense, freedom, panel, safe_freedom
 from hypothesis import given, settings, strategies as st
 from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
@@ -43,14 +43,14 @@ def test_variances_freedom_and_audit(seed, absorbed, weights, by, order):
     audit = fit.audit()
     for term in TERMS:
         a, c = dense.clustered(term, ids, power), dense.c[term]
-        assert_allclose(
-            [fit.std_errors[term] ** 2, fit.df[term]], [dense.y @ a @ dense.y, freedom(a)], 1e-6
-        )
         # Weights are inverse variances, or the original rows have equal variances.
         readings = [np.ones(len(c)), *([data[weights].to_numpy()] if weights else [])]
         ratio = min(np.diag(a) @ noise / (c**2 @ noise) for noise in readings)
         df = min(freedom(a * np.sqrt(np.outer(noise, noise))) for noise in readings)
-        expected = [ratio, dense.least(term, a, ids), df]
+        factor = max(1 / ratio, 1)
+        variance = factor * dense.y @ a @ dense.y
+        assert_allclose([fit.std_errors[term] ** 2, fit.df[term]], [variance, df], 1e-6)
+        expected = [factor * ratio, factor * dense.least(term, a, ids), df]
         assert_allclose(
             audit.loc[term, ["expected", "least", "df"]].astype(float), expected, 1e-5, 1e-6
         )
@@ -65,11 +65,13 @@ def test_several_dimensions_add_their_jackknives(seed, absorbed):
     data = panel(seed)
     dense = Dense(data, TERMS, absorbed, "w")
     options = {"method": "cr3", "weights": "w", **BM}
-    fit = cv.regress(formula(absorbed), data, unit="unit", time="time", **options)
+    fit = cv.regress(formula(absorbed), data, unit="unit", time="time", lags=0, **options)
     for term in TERMS:
         a = sum(dense.clustered(term, data[by], -1) for by in ("unit", "time"))
         assert_allclose(
-            [fit.std_errors[term] ** 2, fit.df[term]], [dense.y @ a @ dense.y, freedom(a)], 1e-6
+            [fit.std_errors[term] ** 2, fit.df[term]],
+            [dense.y @ a @ dense.y, safe_freedom(a, data.w)],
+            1e-6,
         )
     ways = cv.dependence.Multiway("time", "unit")
     assert_allclose(cv.regress(formula(absorbed), data, dependence=ways, **options).cov, fit.cov)
@@ -212,13 +214,13 @@ def test_other_packages_least_squares(options):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "cr2", "unit": "unit", "time": "time", "lags": 2}, "use method='shortest'"),
+        ({"method": "cr2", "unit": "unit", "time": "time", "lags": 2}, "leave out the method"),
         (
             {"method": "optimal", "dependence": cv.dependence.Dyadic("unit", "time")},
             "is for clusters",
         ),
         ({"method": "cr2", "unit": "unit", "time": "time"}, "one dimension"),
-        ({"method": "hc3", "small_sample": True}, "its own correction"),
+        ({"method": "hc3", "small_sample": "per_term"}, "its own correction"),
     ],
 )
 def test_refusals(options, message):
@@ -287,17 +289,13 @@ def test_the_drinking_age(data_folder, method, weights, errors, df, expected, le
         unit="state",
         method=method,
         weights=weights,
+        weights_are=weights and "inverse_variance",
     )
     audit = fit.audit()
     assert_allclose([fit.std_errors, audit.least], [errors, least], rtol=5e-5)
-    if weights:  # The figures are for inverse variances, and the audit may find worse.
-        assert (audit.expected <= np.multiply(expected, 1 + 5e-5)).all()
-        options = {"unit": "state", "method": method, "weights": weights, **BM}
-        assert_allclose(cv.regress(fit.formula, data, **options).df, df, rtol=1e-6)
-    else:
-        assert_allclose(audit.expected, expected, rtol=5e-5)
-        assert (audit.df >= np.multiply(df, 1 - 1e-6)).all()
-        assert method == "optimal" or np.allclose(audit.df, df)
+    assert_allclose(audit.expected, expected, rtol=5e-5)
+    assert (audit.df >= np.multiply(df, 1 - 1e-6)).all()
+    assert method == "optimal" or np.allclose(audit.df, df)
 
 
 def test_with_many_clusters_that_share_weights_the_trimmed_jackknife_keeps_its_promises():

@@ -5,7 +5,7 @@ import pandas as pd
 import pyfixest as pf
 import pytest
 import reference as ref
-from dense import Dense, freedom, panel
+from dense import Dense, panel, safe_freedom
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -57,7 +57,9 @@ def test_a_panel_agrees_with_refits(seed, absorbed, weights, lags_and_window):
     for term in ("x", "z"):
         a, c = jackknife_matrix(dense, term, sets), dense.c[term]
         assert_allclose(
-            [fit.std_errors[term] ** 2, fit.df[term]], [dense.y @ a @ dense.y, freedom(a)], 1e-6
+            [fit.std_errors[term] ** 2, fit.df[term]],
+            [dense.y @ a @ dense.y, safe_freedom(a, data.get(weights))],
+            1e-6,
         )
         assert weights or audit.expected[term] == pytest.approx(np.trace(a) / (c @ c))
     assert (audit.expected >= 1 - 1e-8).all()
@@ -79,7 +81,11 @@ def test_dyads_agree_with_refits(seed, absorbed, weights):
     dense = Dense(data, ["x", "z"], absorbed, weights)
     sets = [(1.0, ((data.a == g) | (data.b == g)).to_numpy()) for g in range(9)]
     a = jackknife_matrix(dense, "x", sets)
-    assert_allclose([fit.std_errors.x**2, fit.df.x], [dense.y @ a @ dense.y, freedom(a)], 1e-6)
+    assert_allclose(
+        [fit.std_errors.x**2, fit.df.x],
+        [dense.y @ a @ dense.y, safe_freedom(a, data.get(weights))],
+        1e-6,
+    )
     assert (fit.audit().expected >= 1 - 1e-8).all()
 
 
@@ -180,16 +186,15 @@ def late_law(periods_treated):
     return data.assign(y=np.random.default_rng(0).normal(size=len(data)))
 
 
-def test_the_window_is_shortened_where_that_identifies_a_term():
+def test_a_shorter_window_can_identify_a_term():
     options = {"unit": "unit", "time": "year", "lags": 2, **CR3}
     assert cv.regress("y ~ law | unit + year", late_law(15), **options).window == 7
-    fit = cv.regress("y ~ law | unit + year", late_law(5), **options)
-    assert fit.window == 4
+    fit = cv.regress("y ~ law | unit + year", late_law(5), window=4, **options)
     assert fit.std_errors.law > 0
     with ref.tolerating("not identified"):
         insisted = cv.regress("y ~ law | unit + year", late_law(5), window=6, **options)
     assert np.isnan(insisted.std_errors.law)
-    assert "which window=4 does not" in insisted.notes[0]
+    assert "Try a shorter window" in insisted.notes[0]
     with pytest.warns(cv.ConicVarWarning, match=r"law \(year 201\d to 2019\) is not identified"):
         hopeless = cv.regress("y ~ law | unit + year", late_law(3), **options)
     assert np.isnan(hopeless.std_errors.law)
@@ -211,11 +216,13 @@ def test_other_ways_in(cli, tmp_path):
     assert f"{fit.std_errors.x:.5g}" in out
 
 
-def test_automatic_lags_mean_none():
-    options = {"unit": "unit", "time": "time", **CR3}
-    fit = cv.regress("y ~ x", long_panel(0), **options)
-    assert (fit.lags, fit.window) == (0, None)
-    assert_allclose(fit.cov, cv.regress("y ~ x", long_panel(0), lags=0, **options).cov)
+def test_automatic_lags_are_those_of_every_other_method():
+    ids = {"unit": "unit", "time": "time"}
+    fit = cv.regress("y ~ x", long_panel(0), **ids, **CR3)
+    assert fit.lags == cv.regress("y ~ x", long_panel(0), **ids, method="et").lags > 0
+    assert_allclose(fit.cov, cv.regress("y ~ x", long_panel(0), lags=fit.lags, **ids, **CR3).cov)
+    with pytest.raises(cv.ConicVarError, match="lags=0 if you mean none"):
+        cv.regress("y ~ x", long_panel(0), time="time", method="cr2")
 
 
 @pytest.mark.parametrize(
@@ -226,7 +233,10 @@ def test_automatic_lags_mean_none():
         ({"time": "time", "lags": 2, "window": 2.5}, "whole number"),
         ({"time": "time", "lags": 11}, "link all 12 periods"),
         ({"unit": "unit", "lags": 2}, "no time ids"),
-        ({"dependence": cv.dependence.Network(np.eye(8, k=1), nodes="unit")}, "'shortest'"),
+        (
+            {"dependence": cv.dependence.Network(np.eye(8, k=1), nodes="unit")},
+            "Leave out the method",
+        ),
         ({"dependence": cv.dependence.Spatial("unit", "time", cutoff=9e3)}, "shorter cutoff"),
     ],
 )

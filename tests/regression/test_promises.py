@@ -4,6 +4,7 @@ import re
 import warnings
 from decimal import Decimal, getcontext
 
+import by_et
 import numpy as np
 import pandas as pd
 import pyfixest as pf
@@ -20,7 +21,7 @@ import conicvar as cv
 def with_warnings(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = cv.regress(*arguments, **options)
+        fit = by_et.regress(*arguments, **options)
     return fit, " ".join(str(warning.message) for warning in caught)
 
 
@@ -30,8 +31,8 @@ def test_the_eigenvalue_correction_leaves_a_psd_covariance_alone_at_any_scale(me
     data = pd.DataFrame(dict(zip(["firm", "year"], ref.balanced(60, 40), strict=True)))
     data[["y", "rate", "gdp"]] = rng.normal(size=(len(data), 3)) * [1, 1e-3, 1e11]
     options = {"unit": "firm", "time": "year", "lags": 0, "method": method}
-    plain = cv.regress("y ~ rate + gdp", data, **options)
-    corrected = cv.regress("y ~ rate + gdp", data, eigenvalue_correction=True, **options)
+    plain = by_et.regress("y ~ rate + gdp", data, **options)
+    corrected = by_et.regress("y ~ rate + gdp", data, eigenvalue_correction=True, **options)
     assert_allclose(corrected.cov, plain.cov, rtol=1e-12)
 
 
@@ -99,9 +100,9 @@ def test_population_weights_are_audited_under_equal_variances_too(method):
     dense = Dense(data, ["law"], ["state", "year"], "pop")
     a = dense.clustered("law", state, 0 if method == "et" else -0.5)
     expected = np.diag(a) @ population / (dense.c["law"] ** 2 @ population)
-    assert fit.audit().expected.law == pytest.approx(expected)
-    assert f"law ({expected:.0%}); method='cr3'" in said
-    assert ("clubSandwich" in " ".join(fit.notes)) == (method == "cr2")
+    assert expected < 0.8
+    assert fit.audit().expected.law == pytest.approx(expected if method == "et" else 1)
+    assert not said
 
 
 @given(st.integers(0, 10**6), st.integers(0, 7), st.sampled_from(["", " | firm", " | firm + year"]))
@@ -119,8 +120,10 @@ def test_singletons_in_another_packages_fit_do_not_spoil_the_audit(method):
     data = panel(0, units=30).query("unit > 4 or time == unit")
     options = {"method": method, "unit": "unit" if method == "cr3" else None}
     with ref.tolerating("effective"):
-        ours = cv.regress("y ~ x | unit + time", data, **options).audit()
-        theirs = cv.infer(pf.feols("y ~ x | unit + time", data, fixef_rm="none"), **options).audit()
+        ours = by_et.regress("y ~ x | unit + time", data, **options).audit()
+        theirs = by_et.infer(
+            pf.feols("y ~ x | unit + time", data, fixef_rm="none"), **options
+        ).audit()
     assert theirs.least.x == pytest.approx(ours.least.x, rel=1e-4)
     assert ours.least.x >= 1
 
@@ -128,7 +131,7 @@ def test_singletons_in_another_packages_fit_do_not_spoil_the_audit(method):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "hc2", "unit": "unit"}, "unit has no effect.*method='cr2'"),
+        ({"method": "hc2", "unit": "unit"}, "unit has no effect.*independent"),
         ({"method": "hc3", "dependence": cv.dependence.Multiway("unit")}, "dependence has no"),
         ({"method": "cgm", "unit": "unit", "time": "time", "lags": 2}, "lags has no effect"),
         ({"method": "cluster_unit", "unit": "unit", "time": "time"}, "time has no effect"),
@@ -152,32 +155,10 @@ def test_ids_that_a_lag_uses_have_an_effect():
     assert "no effect" not in said
 
 
-@pytest.mark.parametrize(
-    ("options", "remedy"),
-    [
-        ({}, "method='hc3' with inference='satterthwaite'"),
-        ({"unit": "unit"}, "method='cr3' with inference='satterthwaite'"),
-        ({"unit": "unit", "method": "cr3"}, "inference='satterthwaite'"),
-        (
-            {"unit": "unit", "time": "time", "lags": 1},
-            "method='shortest', lags=1",
-        ),
-        (
-            {"dependence": cv.dependence.Network(np.eye(14, k=1), nodes="unit")},
-            "method='shortest'",
-        ),
-    ],
-)
-def test_a_fit_gives_one_piece_of_advice(options, remedy):
-    data = panel(0).assign(x=lambda d: d.x**3)
-    notes = " ".join(with_warnings("y ~ law + x", data, **options)[0].notes)
-    assert set(re.findall(r"; ([^;]*=[\w']+) (?:allows|corrects)", notes)) == {remedy}
-
-
 def test_dummies_for_the_clusters_come_with_the_advice_to_absorb_them():
     fit, said = with_warnings("y ~ x + C(unit)", panel(0), unit="unit", method="cr3")
-    assert "Absorb them, as in 'y ~ x | unit'" in said
-    assert "adjusted" not in " ".join(fit.notes)
+    assert "If it is a fixed effect, absorb it" in said
+    assert list(fit.std_errors.dropna().index) == ["x"]
 
 
 def test_one_lag_is_enough_for_a_kernel_and_a_spacing_to_have_an_effect():

@@ -2,6 +2,7 @@
 
 import json
 
+import by_et
 import pandas as pd
 import pytest
 import reference as ref
@@ -23,7 +24,7 @@ TABLE_2 = {
 
 def test_table_2(data_folder):
     data = pd.read_csv(data_folder / "chs_industry_panel.csv").query("t > 1")
-    fit = cv.regress(
+    fit = by_et.regress(
         "exret ~ mkt + smb + hml", data, unit="industry", time="month", absorb=["industry"]
     )
     assert (fit.lags, fit.nobs) == (2, 44 * 119)
@@ -83,6 +84,8 @@ def test_et_on_unbalanced_panels(data_folder, cli, model, lags, expected):
         time,
         "--lags",
         lags,
+        "--method",
+        "et",
         "--json",
     )
     assert_allclose(list(json.loads(out)["std_errors"].values()), expected, rtol=1e-7, atol=5e-9)

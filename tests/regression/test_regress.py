@@ -2,6 +2,7 @@
 
 import warnings
 
+import by_et
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -60,7 +61,7 @@ def test_every_method_matches_its_dense_matrix_in_any_row_order(seed, lags):
 
 
 def test_weights_and_absorbed_effects_match_a_dummy_regression():
-    fit = cv.regress("y ~ x + z", DATA, **IDS, absorb=["firm", "year"], weights="w", lags=2)
+    fit = by_et.regress("y ~ x + z", DATA, **IDS, absorb=["firm", "year"], weights="w", lags=2)
     dummies = smf.wls("y ~ x + z + C(firm) + C(year)", DATA, weights=DATA.w).fit()
     influence = (
         dummies.model.wexog
@@ -83,7 +84,7 @@ def test_small_sample_factors_match_statsmodels():
         theirs, DATA.firm.to_numpy(), DATA.year.to_numpy()
     )
     assert_allclose(ours("ehw", "residual"), theirs.cov_HC1)
-    assert_allclose(ours("cluster_unit", True), by_firm)
+    assert_allclose(ours("cluster_unit", "per_term"), by_firm)
     assert_allclose(ours("cgm", "per_term"), two_way)
     assert_allclose(ours("et", "min_clusters"), ours("et", "none") * 12 / 11 * 219 / 217)
 
@@ -108,7 +109,7 @@ def test_tests_and_intervals_match_statsmodels():
 
 
 def baseline(data=DATA, formula="y ~ x", **options):
-    return cv.regress(formula, data, **{**IDS, "lags": 2, **options})
+    return by_et.regress(formula, data, **{**IDS, "lags": 2, **options})
 
 
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -205,8 +206,8 @@ def test_nested_clusters_reduce_to_one_way(method):
 
 def test_uneven_periods_get_a_notice_and_can_be_measured():
     data = DATA.assign(year=DATA.year + 3 * (DATA.year > 5))
-    with pytest.warns(cv.ConicVarWarning, match="unevenly spaced"):
-        assert_allclose(baseline(data).cov, baseline().cov)
+    assert "unevenly spaced" in " ".join(baseline(data).notes)
+    assert_allclose(baseline(data).cov, baseline().cov)
     meat = cv.meat(data.x, unit=data.firm, time=data.year, lags=2, spacing="real")
     assert_allclose(
         meat,
@@ -219,7 +220,7 @@ def test_uneven_periods_get_a_notice_and_can_be_measured():
 def test_a_negative_plug_in_variance_points_to_et():
     unit, time = ref.balanced(12, 12)
     data = pd.DataFrame({"firm": unit, "year": time, "y": (-1.0) ** (unit + time)})
-    with pytest.warns(cv.ConicVarWarning, match="negative for Intercept.*'et'"):
+    with pytest.warns(cv.ConicVarWarning, match="negative for Intercept.*ET"):
         assert baseline(data, "y ~ 1", method="cgm").std_errors.isna().all()
     scores = np.column_stack([data.y, np.random.default_rng(0).standard_normal(144) + unit])
     plain, corrected = (
@@ -227,11 +228,6 @@ def test_a_negative_plug_in_variance_points_to_et():
         for on in (False, True)
     )
     assert_allclose(corrected, ref.positive_part(plain))
-
-
-def test_few_clusters_get_a_warning():
-    with pytest.warns(cv.ConicVarWarning, match="only 3 clusters"):
-        baseline(DATA.assign(firm=DATA.firm % 3))
 
 
 @ref.allows("automatic rule")
@@ -248,8 +244,7 @@ def test_the_automatic_lags_follow_the_rule_and_are_guarded():
         12 * np.sum(rho**2 / (1 - rho) ** 4) / np.sum((1 - rho**2) ** 2 / (1 - rho) ** 4)
     ) ** (1 / 3)
     assert baseline(lags="auto").lags == min(int(rule), 5) > 0
-    with pytest.warns(cv.ConicVarWarning, match="persistent|were used"):
-        trend = cv.meat(np.ones(21), time=np.arange(21))
+    trend = cv.meat(np.ones(21), time=np.arange(21))
     assert trend[0, 0] == pytest.approx(ref.bartlett(np.arange(21), 10).sum())
 
 
@@ -262,7 +257,7 @@ def test_one_long_series():
 
 @ref.allows("degenerate", "zero by construction")
 @ref.allows("no effect on")
-def test_a_solution_can_be_the_method_and_leaning_on_the_sum_is_flagged():
+def test_a_solution_can_be_the_method_and_leaning_on_the_sum_is_refused():
     unit, time = ref.balanced(12, 10)
     design, y = ref.two_way_design(12, 10), np.random.default_rng(0).standard_normal(120)
     centred = cv.solve(design, "mse", ref.UNIT_PRIOR, annihilate=np.ones(120))
@@ -270,7 +265,7 @@ def test_a_solution_can_be_the_method_and_leaning_on_the_sum_is_flagged():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert cv.meat(y, method=centred)[0, 0] == pytest.approx(y @ np.asarray(centred.matrix) @ y)
-    with pytest.warns(cv.ConicVarWarning, match="100% of its weight on the sum"):
+    with pytest.raises(cv.ConicVarError, match="100% of its weight on the sum"):
         cv.regress("y ~ 1", {"y": y}, unit=unit, time=time, method=degenerate)
 
 
@@ -281,7 +276,11 @@ def test_displays_and_exports_keep_users_text_as_text():
     assert r"\textless{}b\textgreater{}R\&D\_\%" in fit.to_latex(compare=True)
     assert list(fit.to_frame()) == ["estimate", "std_error", "z", "p_value", "lower", "upper"]
     assert_allclose(fit.compare()["cgm"], baseline(method="cgm").std_errors)
-    assert list(cv.regress("y ~ x", DATA, unit="firm").compare()) == ["ehw", "cluster_unit", "et"]
+    assert list(by_et.regress("y ~ x", DATA, unit="firm").compare()) == [
+        "ehw",
+        "cluster_unit",
+        "et",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -350,7 +349,7 @@ def test_three_effects_count_by_their_rank(nested):
         data["age"] = data.year - data.cohort
     x = pd.get_dummies(data.drop(columns="y"), columns=["cohort", "year", "age"]).astype(float)
     plain, scaled = (
-        cv.regress("y ~ x | cohort + year + age", data, small_sample=factor).cov.iloc[0, 0]
+        by_et.regress("y ~ x | cohort + year + age", data, small_sample=factor).cov.iloc[0, 0]
         for factor in ("none", "residual")
     )
     assert scaled / plain == pytest.approx(300 / (300 - np.linalg.matrix_rank(x)))
@@ -359,10 +358,10 @@ def test_three_effects_count_by_their_rank(nested):
 @pytest.mark.parametrize("scale", [1e-20, 1, 1e20])
 def test_a_perfect_fit_is_told_from_a_noisy_one_at_any_scale(scale):
     x, noise = np.random.default_rng(0).normal(size=(2, 200))
-    noisy = [cv.regress("y ~ x", {"x": x, "y": s * (1e9 + x + noise)}) for s in (1, scale)]
+    noisy = [by_et.regress("y ~ x", {"x": x, "y": s * (1e9 + x + noise)}) for s in (1, scale)]
     assert_allclose(noisy[1].std_errors, scale * noisy[0].std_errors, rtol=1e-5)
     with pytest.warns(cv.ConicVarWarning, match="zero by construction"):
-        assert cv.regress("y ~ x", {"x": x, "y": scale * (1e9 + x)}).std_errors.isna().all()
+        assert by_et.regress("y ~ x", {"x": x, "y": scale * (1e9 + x)}).std_errors.isna().all()
 
 
 def test_an_index_may_repeat_a_column():
@@ -379,6 +378,6 @@ def test_automatic_lags_are_none_where_period_effects_leave_no_period_sums():
 
 def test_automatic_lags_in_real_spacing_reach_as_many_periods():
     data = cv.PanelScenario(rho=0.7).panel(seed=0)
-    observed = cv.regress("y ~ x", data, **IDS)
-    real = cv.regress("y ~ x", data.assign(year=5 * data.year), spacing="real", **IDS)
+    observed = by_et.regress("y ~ x", data, **IDS)
+    real = by_et.regress("y ~ x", data.assign(year=5 * data.year), spacing="real", **IDS)
     assert real.lags == 5 * observed.lags > 0

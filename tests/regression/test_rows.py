@@ -2,6 +2,7 @@
 
 import warnings
 
+import by_et
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -43,10 +44,10 @@ INDEXES = {
     "duplicated": lambda d, rng: d.set_axis(np.arange(len(d)) // 3),
 }
 FITS = {
-    "statsmodels": lambda d, **ids: cv.vcov(smf.ols("y ~ x", d).fit(), **ids),
-    "pyfixest": lambda d, **ids: cv.vcov(pf.feols("y ~ x", d), **ids),
-    "linearmodels": lambda d, **ids: cv.vcov(IV2SLS.from_formula("y ~ 1 + x", d).fit(), **ids),
-    "regress": lambda d, **ids: cv.regress("y ~ x", d, **ids).cov,
+    "statsmodels": lambda d, **ids: by_et.vcov(smf.ols("y ~ x", d).fit(), **ids),
+    "pyfixest": lambda d, **ids: by_et.vcov(pf.feols("y ~ x", d), **ids),
+    "linearmodels": lambda d, **ids: by_et.vcov(IV2SLS.from_formula("y ~ 1 + x", d).fit(), **ids),
+    "regress": lambda d, **ids: by_et.regress("y ~ x", d, **ids).cov,
 }
 
 
@@ -75,13 +76,13 @@ def test_a_frame_that_was_sorted_after_the_fit():
     data = panel().sample(frac=1, random_state=0, ignore_index=True)
     fit, expected = smf.ols("y ~ x", data).fit(), dense_et(data)
     data.sort_values("firm", inplace=True, ignore_index=True)
-    assert_allclose(cv.vcov(fit, unit="firm", time="year", lags=1), expected, rtol=1e-7)
+    assert_allclose(by_et.vcov(fit, unit="firm", time="year", lags=1), expected, rtol=1e-7)
 
 
 def test_an_undecidable_series_draws_a_warning():
     data = panel().sample(frac=1, random_state=0)
     with pytest.warns(cv.ConicVarWarning, match="by position"):
-        cv.regress("y ~ x", data[["y", "x"]], unit=pd.Series(data.firm.to_numpy()))
+        by_et.regress("y ~ x", data[["y", "x"]], unit=pd.Series(data.firm.to_numpy()))
 
 
 def test_polars_frames_and_long_ids_with_a_null():
@@ -89,13 +90,13 @@ def test_polars_frames_and_long_ids_with_a_null():
     long = [None, *(2**60 + int(firm) for firm in data.firm[1:])]
     frame = pl.from_pandas(data).with_columns(firm=pl.Series(long))
     ids = {"unit": "firm", "time": "year", "lags": 1}
-    assert_allclose(cv.regress("y ~ x", frame, **ids).cov, dense_et(data[1:]), rtol=1e-7)
-    assert_allclose(cv.vcov(smf.ols("y ~ x", frame[1:]).fit(), **ids), dense_et(data[1:]))
+    assert_allclose(by_et.regress("y ~ x", frame, **ids).cov, dense_et(data[1:]), rtol=1e-7)
+    assert_allclose(by_et.vcov(smf.ols("y ~ x", frame[1:]).fit(), **ids), dense_et(data[1:]))
 
 
 def test_two_columns_that_leave_one_row_in_each_cluster_draw_a_warning():
     with pytest.warns(cv.ConicVarWarning, match="one row in each cluster"):
-        cv.regress("y ~ x", panel(), unit=["firm", "year"])
+        by_et.regress("y ~ x", panel(), unit=["firm", "year"])
 
 
 @pytest.mark.parametrize(("term", "step"), [("lag(x)", 1), ("lead(x)", -1), ("lag(x, 2)", 2)])
@@ -104,7 +105,7 @@ def test_shifts_stay_within_units_and_respect_gaps(term, step):
     data.loc[data.index[:9], "y"] = np.nan
     moved = data.drop(columns="y").assign(year=data.year + step)
     expected = smf.ols("y ~ x", data.drop(columns="x").merge(moved)).fit()
-    fit = cv.regress(f"y ~ {term}", data, unit="firm", time="year")
+    fit = by_et.regress(f"y ~ {term}", data, unit="firm", time="year")
     assert fit.nobs == expected.nobs
     assert_allclose(fit.params, expected.params)
 
@@ -112,22 +113,30 @@ def test_shifts_stay_within_units_and_respect_gaps(term, step):
 @pytest.mark.parametrize("formula", ["y ~ x^2", "y - year ~ x"])
 def test_a_vanishing_term_is_reported_with_its_spelling(formula):
     with pytest.warns(cv.ConicVarWarning, match=r"I\("):
-        cv.regress(formula, panel())
+        by_et.regress(formula, panel())
 
 
 @pytest.mark.parametrize("method", ["ehw", "cluster_unit", "cgm", "et"])
 def test_frequency_weights_equal_repeated_rows(method):
     data = panel().assign(count=lambda d: d.index % 4)
-    options = {"unit": "firm", "time": "year", "lags": 1, "method": method, "small_sample": True}
-    expected = cv.regress("y ~ x", data.loc[data.index.repeat(data["count"])], **options).cov
-    assert_allclose(cv.regress("y ~ x", data, frequency_weights="count", **options).cov, expected)
+    options = {
+        "unit": "firm",
+        "time": "year",
+        "lags": 1,
+        "method": method,
+        "small_sample": "per_term",
+    }
+    expected = by_et.regress("y ~ x", data.loc[data.index.repeat(data["count"])], **options).cov
+    assert_allclose(
+        by_et.regress("y ~ x", data, frequency_weights="count", **options).cov, expected
+    )
     model = smf.glm("y ~ x", data, freq_weights=data["count"]).fit()
-    assert_allclose(cv.vcov(model, **options), expected)
+    assert_allclose(by_et.vcov(model, **options), expected)
 
 
 def test_regularised_fits_are_refused():
     with pytest.raises(cv.ConicVarError, match="regularised"):
-        cv.vcov(smf.ols("y ~ x", panel()).fit_regularized(alpha=0.1))
+        by_et.vcov(smf.ols("y ~ x", panel()).fit_regularized(alpha=0.1))
 
 
 def test_absorbing_first_difference_and_glm_models():
@@ -136,28 +145,28 @@ def test_absorbing_first_difference_and_glm_models():
     dummies = np.column_stack([data.x, pd.get_dummies(data.year, dtype=float)])
     expected = dense(data, ref.same(data.firm.to_numpy()), dummies)[0, 0]
     absorbed = AbsorbingLS(data.y, data[["x"]], absorb=data[["year"]].astype("category")).fit()
-    assert_allclose(cv.vcov(absorbed, **one_way), expected, rtol=1e-6)
+    assert_allclose(by_et.vcov(absorbed, **one_way), expected, rtol=1e-6)
     model = FirstDifferenceOLS.from_formula("y ~ x", data.set_index(["firm", "year"]))
     own = model.fit(cov_type="clustered", cluster_entity=True, debiased=False).cov
     assert_allclose(cv.vcov(model.fit(), method="cluster_unit"), own)
     logit = smf.glm("up ~ x", data, family=sm.families.Binomial()).fit()
-    found = cv.vcov(pf.feglm("up ~ x", data, family="logit"), **one_way)
-    assert_allclose(found, cv.vcov(logit, **one_way), rtol=1e-4)
+    found = by_et.vcov(pf.feglm("up ~ x", data, family="logit"), **one_way)
+    assert_allclose(found, by_et.vcov(logit, **one_way), rtol=1e-4)
 
 
 def test_singletons_and_redundant_effects_change_no_factor():
-    data, options = panel(), {"unit": "firm", "method": "cluster_unit", "small_sample": True}
-    expected = cv.regress("y ~ x | firm + year", data, **options).cov
+    data, options = panel(), {"unit": "firm", "method": "cluster_unit", "small_sample": "per_term"}
+    expected = by_et.regress("y ~ x | firm + year", data, **options).cov
     alone = pd.concat([data, data.head(5).assign(firm=range(100, 105))]).eval("era = year // 4")
-    assert_allclose(cv.regress("y ~ x | firm + year + era", alone, **options).cov, expected)
-    assert cv.regress("y ~ x | firm", alone, drop_singletons=True, **options).nobs == len(data)
+    assert_allclose(by_et.regress("y ~ x | firm + year + era", alone, **options).cov, expected)
+    assert by_et.regress("y ~ x | firm", alone, drop_singletons=True, **options).nobs == len(data)
 
 
 def test_variances_that_are_zero_by_construction_are_nan():
     two = panel().query("firm < 2").eval("treated = (firm == 1) * (year > 5) * 1.0")
     fits = [
         cv.regress("y ~ treated | firm + year", two, unit="firm", method="cluster_unit"),
-        cv.regress("y ~ x", panel().assign(y=3.0), unit="firm"),
+        by_et.regress("y ~ x", panel().assign(y=3.0), unit="firm"),
     ]
     for fit in fits:
         assert fit.p_values.isna().all()
@@ -171,17 +180,17 @@ def test_effects_that_are_linked_in_a_chain_are_absorbed():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         expected = smf.wls("y ~ x + C(a) + C(b)", data, weights=data.w).fit().params["x"]
-    assert_allclose(cv.regress("y ~ x | a + b", data, weights="w").params, expected, rtol=1e-7)
+    assert_allclose(by_et.regress("y ~ x | a + b", data, weights="w").params, expected, rtol=1e-7)
 
 
 def test_a_frame_that_lost_rows_after_the_fit_still_gives_the_right_ids():
     data = panel().reset_index(drop=True)
     data.loc[:9, "x"] = np.nan
     model = smf.ols("y ~ x", data).fit()
-    expected = cv.regress("y ~ x", data, unit="firm").cov
+    expected = by_et.regress("y ~ x", data, unit="firm").cov
     data.dropna(inplace=True)
     data.reset_index(drop=True, inplace=True)
-    fit = cv.infer(model, unit="firm")
+    fit = by_et.infer(model, unit="firm")
     assert_allclose(fit.cov, expected)
     assert fit.formula == "y ~ x"
 
@@ -189,6 +198,6 @@ def test_a_frame_that_lost_rows_after_the_fit_still_gives_the_right_ids():
 def test_a_frame_that_was_sorted_after_a_fit_of_transformed_terms():
     data = panel().reset_index(drop=True)
     formula = "np.tanh(y) ~ np.arctan(x)"
-    model, expected = smf.ols(formula, data).fit(), cv.regress(formula, data, unit="firm").cov
+    model, expected = smf.ols(formula, data).fit(), by_et.regress(formula, data, unit="firm").cov
     data.sort_values("x", inplace=True, ignore_index=True)
-    assert_allclose(cv.infer(model, unit="firm").cov, expected)
+    assert_allclose(by_et.infer(model, unit="firm").cov, expected)

@@ -14,12 +14,22 @@ from scipy.spatial.distance import cdist
 import conicvar as cv
 
 pytestmark = ref.allows("only \\d+ ", "fewer than", "no agent occurs")
-DRAWS = 40_000
 
 
 def spherical(data, reach):
     u = np.minimum(cdist(*[data[["east", "north"]]] * 2) / reach, 1)
     return 1 - 1.5 * u + 0.5 * u**3
+
+
+def wendland(data, reach):
+    u = np.minimum(cdist(*[data[["east", "north"]]] * 2) / reach, 1)
+    return (1 - u) ** 4 * (1 + 4 * u)
+
+
+def hump(time, weights):
+    """The covariance of a moving average with these weights."""
+    products = np.correlate(weights, weights, "full")[len(weights) - 1 :]
+    return np.append(products, np.zeros(time.max()))[np.abs(time[:, None] - time)]
 
 
 def located(seed):
@@ -42,11 +52,15 @@ def declarations(data):
             {"unit": "unit", "time": "time", "lags": 1},
             [ref.same(unit), ref.same(time), ref.bartlett(time, 1)],
         ),
+        "smooth": (
+            {"unit": "unit", "time": "time", "lags": 2},
+            [ref.bartlett(time, 1), ref.bartlett(time, 2), hump(time, [1, 2, 1])],
+        ),
         "ways": (
             {"dependence": cv.dependence.Multiway("region", "time")},
             [ref.same(data.region.to_numpy()), ref.same(time)],
         ),
-        "map": ({"dependence": near}, [spherical(data, 2), spherical(data, 1)]),
+        "map": ({"dependence": near}, [spherical(data, 2), spherical(data, 1), wendland(data, 2)]),
         "map and time": (
             {"dependence": near, "time": "time", "lags": 1},
             [spherical(data, 2) * ref.bartlett(time, 1), spherical(data, 1) * ref.same(time)],
@@ -61,8 +75,7 @@ def declarations(data):
 
 
 def rejections(a, c, sigma, critical):
-    y = ref.root(sigma) @ np.random.default_rng(0).standard_normal((len(c), DRAWS))
-    return np.mean((c @ y)[:, None] ** 2 > np.sum(y * (a @ y), axis=0)[:, None] * critical**2, 0)
+    return [ref.exact_size(c, a, sigma, z) for z in critical]
 
 
 @pytest.mark.parametrize("kind", list(declarations(located(0))))
@@ -71,18 +84,17 @@ def test_every_level_holds_under_the_declared_shocks(kind):
     options, shapes = declarations(data)[kind]
     fit = cv.regress("y ~ x + law", data, method="shortest", **options)
     a, c, x = np.asarray(fit.estimator("x")), Dense(data, ["x", "law"]).c["x"], data.x.to_numpy()
-    assert data.y @ a @ data.y == pytest.approx(fit.std_errors["x"] ** 2)
+    floor = cv.regress("y ~ x + law", data, method="et", **options).cov.loc["x", "x"]
+    assert max(data.y @ a @ data.y, floor) == pytest.approx(fit.std_errors["x"] ** 2)
     levels = np.array([0.8, 0.95, 0.99])
     widths = [np.ptp(fit.conf_int(level=level).loc["x"]) for level in levels]
     critical = np.array(widths) / 2 / fit.std_errors["x"]
-    assert critical[1] == pytest.approx(stats.norm.ppf(0.975), rel=5e-3)
+    assert critical[1] == pytest.approx(stats.norm.ppf(0.975), rel=1e-9)
     members = [s * np.outer(v, v) for s in [np.eye(len(c)), *shapes] for v in (x**0, x, c)]
     members.append(sum(member / (c @ member @ c) for member in members))
     sizes = np.array([rejections(a, c, member, critical) for member in members])
-    assert np.all(sizes <= 1 - levels + 4 * np.sqrt(levels * (1 - levels) / DRAWS))
-    assert (
-        sizes[:, 1].max() > 0.01
-    )  # With so few clusters the bound has slack, but not without end.
+    assert np.all(sizes <= 1 - levels + 1e-9)
+    assert sizes[:, 1].max() > 0.03  # The boosted bound is nearly sharp.
 
 
 def test_weights_effects_and_contrasts_can_be_checked_by_anyone():
@@ -108,18 +120,7 @@ def test_the_estimator_ignores_the_outcome_and_the_order_of_the_rows(kind):
         for frame in (data, shuffled)
     )
     order = shuffled.index.to_numpy()
-    assert_allclose(second, first[np.ix_(order, order)], atol=0.02 * np.abs(first).max())
-
-
-def test_there_is_no_covariance_and_no_joint_test():
-    fit = cv.regress("y ~ x + law", located(4), unit="unit", method="shortest")
-    with pytest.warns(cv.ConicVarWarning, match="no covariances"):
-        cov = fit.cov.to_numpy()
-    assert_allclose(np.diag(cov), fit.std_errors**2)
-    assert np.isnan(cov[0, 1])
-    with pytest.raises(cv.ConicVarError, match="joint"):
-        fit.wald_test("x = 0, law = 0")
-    assert "under any sum of noise and a shock to each cluster" in " ".join(str(fit).split())
+    assert_allclose(second, first[np.ix_(order, order)], atol=1e-7 * np.abs(first).max())
 
 
 def test_one_treated_cluster_has_no_interval():

@@ -18,17 +18,22 @@ DIGITS = 9
 EVEN_SHARE = 0.1
 
 
+def in_order_of(*keys: Array) -> Array:
+    """The order of the first key, then of the next, and so on. Rounding does not break ties."""
+    rounded = [np.round(key / (np.abs(key).max() or 1.0), DIGITS) for key in keys]
+    return np.lexsort(rounded[::-1])
+
+
 def rows_by_influence(c: Array) -> Ids:
     """Each row by itself, numbered by its influence."""
-    order = np.argsort(np.round(c / np.abs(c).max(), DIGITS), kind="stable")
-    return Ids(np.argsort(order))
+    return Ids(np.argsort(in_order_of(c)))
 
 
 def dealt(shares: Array, count: int) -> Ids:
     """Independent sets in `count` pools of like shares. The largest are dealt first."""
     if len(shares) <= count:
         return singletons(len(shares))
-    order = np.argsort(-np.round(shares / shares.max(), DIGITS), kind="stable")
+    order = in_order_of(-shares)
     ordered = shares[order]
     left = np.cumsum(ordered[::-1])[::-1][: count - 1]
     # A set stays alone while it has clearly more than a pool's share of what is left.

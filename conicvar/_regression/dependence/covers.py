@@ -41,6 +41,8 @@ FEWEST_SHIFTS_ON_A_MAP = 16
 RUN_LENGTH_FACTOR = 0.9
 #: The sides, in cutoffs, among which the default square is chosen.
 SQUARE_SIDES = (2, 3, 4, 5, 6, 8, 12)
+#: Each is judged at so many of its shifts.
+SHIFTS_JUDGED = 5
 #: Overlapping windows have about this many times the degrees of freedom of disjoint ones, along
 #: each axis. It is the ratio for overlapping batch means (Meketon and Schmeiser, 1984).
 OVERLAP_GAIN = 1.5
@@ -282,12 +284,17 @@ def _rough_length(tilings: Sequence[Tiling], n: int) -> float:
 
     Leaving out a share s of the rows changes a mean by s/(1 - s) times its variance, on average.
     """
-    parts = [tiling.partition(tiling.shifts[len(tiling.shifts) // 2], n) for tiling in tilings]
-    shares = reduce(Ids.cross, parts).sizes / n
-    if len(shares) == 1:
-        return math.inf
+    expected, squares = [], []
+    for k in range(SHIFTS_JUDGED):
+        parts = [t.partition(t.shifts[k * len(t.shifts) // SHIFTS_JUDGED], n) for t in tilings]
+        shares = reduce(Ids.cross, parts).sizes / n
+        if len(shares) == 1:
+            return math.inf
+        expected.append(np.sum(shares / (1 - shares)))
+        squares.append(np.sum((shares / (1 - shares)) ** 2))
     shifts = math.prod(len(tiling.shifts) for tiling in tilings)
-    expected = shifts * _weight(tilings) * np.sum(shares / (1 - shares))
     overlapping = sum(axis.reach > 0 for tiling in tilings for axis in tiling.axes)
-    df = max(OVERLAP_GAIN**overlapping * (1 / np.sum(shares**2) - 1), 1.0)
-    return float(special.stdtrit(df, 0.975) * np.sqrt(expected))
+    df = max(OVERLAP_GAIN**overlapping * (np.mean(expected) ** 2 / np.mean(squares) - 1), 1.0)
+    return float(
+        special.stdtrit(df, 0.975) * np.sqrt(shifts * _weight(tilings) * np.mean(expected))
+    )

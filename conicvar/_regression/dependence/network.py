@@ -13,7 +13,7 @@ from conicvar._labels.matching import Rows
 from conicvar._labels.networks.forms import as_graph
 from conicvar._operators import linked, links
 from conicvar._operators.base import Operator
-from conicvar._regression.dependence.cells import boxes, dealt
+from conicvar._regression.dependence.cells import boxes, dealt, in_order_of
 from conicvar._regression.dependence.covers import LeaveOutPlan
 from conicvar._regression.dependence.declarations import Dependence
 from conicvar._regression.dependence.linkage import Linkage
@@ -121,20 +121,31 @@ class Hops(Structure):
 
     def cells(self, timing: Timing, c: Array, count: int) -> list[Array]:
         """Each node joins the nearest of some seeds. Parts with no seed stay whole."""
-        from scipy.sparse.csgraph import dijkstra
-
         runs = one_group(len(c))
         if (time := timing.periods) is not None:
             wanted = max(time.count // (RUN_LENGTH * (timing.kernel.lags + 1)), 1)
             in_turn = boxes(time.positions[:, None], time.sums(c**2), wanted).codes % RUNS
             runs = Ids(in_turn[time.codes])
         count //= runs.count
-        seeds = np.random.default_rng(0).permutation(np.unique(self.nodes))[:count]
-        *_, nearest = dijkstra(
-            self.step, indices=seeds, unweighted=True, min_only=True, return_predecessors=True
-        )
+        # The seeds are spread over the nodes' order of influence, which no label can change.
+        by_share = in_order_of(self.sites.sums(c**2), self.sites.sums(c))
+        places = np.unique(np.linspace(0, len(by_share) - 1, count).astype(int))
+        nearest = _nearest(self.step, np.unique(self.nodes)[by_share[places]])
         parts = graph_components(self.step)
         is_small = (parts.sizes < SMALL_PART * parts.sizes.sum() / count)[parts.codes]
         by_node = np.where((nearest < 0) | is_small, len(nearest) + parts.codes, nearest)
         regions = Ids(rank_integers(by_node[self.nodes])[0])
         return [Ids(dealt(regions.sums(c**2), count).codes[regions.codes]).cross(runs).codes]
+
+
+def _nearest(step: Sparse, seeds: Array) -> Array:
+    """For each node, the number of its nearest seed, and the first of any that tie; or else -1."""
+    from scipy.sparse.csgraph import dijkstra
+
+    # Paths start at one extra node, whose link to each seed has a length that tells which it is.
+    first_legs = np.arange(1, len(seeds) + 1) / (len(seeds) + 1)
+    start = sparse.csr_array((first_legs, (0 * seeds, seeds)), shape=(1, step.shape[0]))
+    graph = sparse.vstack([step.astype(bool), start], format="csr", dtype=float)
+    graph.resize((graph.shape[0],) * 2)
+    lengths = np.nan_to_num(dijkstra(graph, indices=step.shape[0])[:-1], posinf=0)
+    return np.asarray(np.round(lengths % 1 * (len(seeds) + 1)).astype(np.int64) - 1)

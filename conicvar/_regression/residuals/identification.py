@@ -81,6 +81,8 @@ def way_out(sample: Sample, noun: str) -> str:
     """What a user can do about a term that is hidden by a shock within one such set."""
     if noun == "row":
         return "More rows like it are needed"
+    if noun in ("run of periods", "square"):
+        return "Try a shorter window, or leave out the method"
     if "period" in noun and sample.units is None:
         return "The term needs more periods that are further apart, or fewer lags"
     if "period" in noun:

@@ -13,6 +13,7 @@ import numpy as np
 
 from conicvar._inference.reference import NORMAL, Calibrated, Reference
 from conicvar._labels.ids import Ids, singletons
+from conicvar._regression.dependence.cells import in_order_of
 from conicvar._regression.dependence.shocks import Shocks
 from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._regression.sample import Sample
@@ -87,7 +88,11 @@ class Program:
         """diag(c) Z'."""
         partitions = self._structure.cells(self._timing, c, self._cell_count)
         count = 1 + max(int(codes.max()) for codes in partitions)
-        return reduce(Tall.__add__, (Tall.of(one_in_each_row(z, c, count)) for z in partitions))
+        # The cells are put in an order that does not depend on how the ids are spelled.
+        totals = (sum(np.bincount(z, v, count) for z in partitions) for v in (c**2, np.abs(c)))
+        ranks = np.argsort(in_order_of(*map(np.asarray, totals))).astype(np.int32)
+        parts = (Tall.of(one_in_each_row(ranks[z], c, count)) for z in partitions)
+        return reduce(Tall.__add__, parts)
 
     def solve(self, c: Array, slopes: Mapping[str, Array], level: float) -> Interval:
         """For shocks to the level, to the estimate's own slope, and to the `slopes` by name."""
