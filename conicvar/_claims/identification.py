@@ -182,6 +182,9 @@ def impossibility(design: Design) -> Impossibility:
         Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*, Theorem 1.
     """
     units = _like_units(as_design(design))
+    # A witness that is large in the user's own units says most, if there is one.
+    if units and not units_of_cone(design) and (v := movable_direction(design)) is not None:
+        return _found(design, v, zero(design.size))
     if (found := _plain_verdict(design_in_units(design, units))) is None:
         if variances_of(design.cone) is not None:  # The span is clearest in the cone's own units.
             units = units_of_cone(design)

@@ -12,7 +12,7 @@ from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Gram, Operator, as_operator, zero
 from conicvar._proofs.proof import Proof, counterexample_of, facts_of
 from conicvar._proofs.validity import prove_validity
-from conicvar._support.errors import ConicVarError, warned, within_memory
+from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import Array, Parameter, parameter_text, precision_of
 from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
@@ -144,7 +144,9 @@ def check(
             witness is below -1e-12 · s. Otherwise it is undecided. Rows of unequal size are first
             rescaled to be alike, and each generator of the cone is also judged by its own target.
         exact: Prove the verdict in rational arithmetic instead, with no tolerance. The limits, and
-            the reading of floats, are those of `prove`.
+            the reading of floats, are those of `prove`. It takes zero patterns and generated cones,
+            and refuses `AR1`, `Stationary` and `max_ratio`. A matrix of floats that fails only by
+            their rounding is undecided.
 
     Returns:
         The verdict, with both margins, and a witness if the estimator falls short.
@@ -166,8 +168,10 @@ def check(
     """
     n = as_design(design).size
     if exact:
-        proof = prove_validity(design, a, as_operator(a, "the estimator", n))
-        return _proved(check(design, a, tolerance=tolerance), proof)
+        matrix = as_operator(a, "the estimator", n)
+        proof = prove_validity(design, a, matrix)
+        is_exact = isinstance(a, Proof) or getattr(matrix, "fractions", None) is not None
+        return _proved(check(design, a, tolerance=tolerance), proof, is_exact)
     a = as_operator(a, "the estimator", n)
     if not ROUNDING <= tolerance < 1:
         raise ConicVarError(f"tolerance must be between 1e-12 and 1, not {tolerance!r}")
@@ -187,15 +191,28 @@ def check(
         witness = Witness(np.zeros(n), array_if_small(c1.witness), c1.upper, c1.parameter)
     notes = [*found.notes, *(caveats(design.cone) if found.hold else [])]
     shortfall = max((-c.share for c in (found.c1, found.c2) if c.holds is False), default=np.inf)
+    if witness is not None and second.holds is not False:
+        assert c1.witness is not None
+        # Under some members the whole target is tiny beside the matrix.
+        target = _target(design.weights, c1.witness) if shortfall < NEAR_MISS else 0.0
+        shortfall = max(shortfall, -witness.bias / abs(target)) if target else shortfall
     if shortfall < NEAR_MISS:
         notes.append(
-            f"it falls short by only {shortfall:.1e} of the matrix's size. If its coefficients "
+            f"it falls short by only {shortfall:.1e} of its size. If its coefficients "
             "were rounded, give more digits, or type them as fractions."
         )
     return Validity(found.hold, first, second, witness, tolerance * found.scale, notes=tuple(notes))
 
 
-def _proved(numerical: Validity, proof: Proof | None) -> Validity:
+def _target(weights: Operator, sigma: Operator) -> float:
+    """tr(WΣ); or zero, if that is only rounding or the matrices are too large to form."""
+    if weights.size > ARRAY_LIMIT:
+        return 0.0
+    terms = weights._dense() * sigma._dense()
+    return float(terms.sum()) if abs(terms.sum()) > ROUNDING * np.abs(terms).sum() else 0.0
+
+
+def _proved(numerical: Validity, proof: Proof | None, is_exact: bool) -> Validity:
     if proof is None:
         return replace(numerical, conservative=None, witness=None)
     if proof.kind == "conservative":
@@ -205,17 +222,16 @@ def _proved(numerical: Validity, proof: Proof | None) -> Validity:
             for c in (numerical.c1, numerical.c2)
         )
         return Validity(True, c1, c2, None, 0.0, proof)
+    if numerical.conservative and not is_exact:
+        note = (
+            "with each float read as the simplest fraction that rounds to it, this matrix fails, "
+            "but only by rounding error. So its floats do not settle it. Give the entries as "
+            "fractions, or use `prove` for a matrix that is exactly valid."
+        )
+        c1, c2 = (replace(each, holds=None) for each in (numerical.c1, numerical.c2))
+        return replace(numerical, conservative=None, c1=c1, c2=c2, notes=(note,))
     mean, sigma, bias = counterexample_of(proof)
     witness = Witness(mean, array_if_small(sigma), bias)
-    notes = []
-    if numerical.conservative:
-        notes.append(
-            warned(
-                "this matrix fails only by rounding error, with each float read as the simplest "
-                "fraction that rounds to it. Give the entries as fractions, or use `prove` for a "
-                "matrix that is exactly valid."
-            )
-        )
     c1, c2 = numerical.c1, numerical.c2
     c1, c2 = (c1, replace(c2, holds=False)) if mean.any() else (replace(c1, holds=False), c2)
-    return Validity(False, c1, c2, witness, 0.0, proof, tuple(notes))
+    return Validity(False, c1, c2, witness, 0.0, proof)

@@ -100,7 +100,7 @@ def _add_coverage(problem: Problem, interval: Mapping[str, Any], findings: Findi
     verdicts = {}
     for name, a in problem.estimators.items():
         found = verdicts[name] = coverage(problem.design, a, **interval)
-        keys = "holds", "lower", "upper", "critical_value", "worst_case"
+        keys = "holds", "lower", "upper", "critical_value", "searched_critical_value", "worst_case"
         findings.record["estimators"][name]["coverage"] = {k: getattr(found, k) for k in keys}
         findings.add(f"{name}: {found!r}")
     return all_hold([found.holds for found in verdicts.values()])

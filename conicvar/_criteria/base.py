@@ -60,6 +60,8 @@ class ClosedForm:
     reason: str
     #: A lower bound that is worked out apart from `matrix`, where rounding could spoil that.
     floor: float | None = None
+    #: The Σ of a dual point that shows it to be optimal.
+    sigma: Blocks | None = None
 
 
 class Criterion(ABC):
@@ -138,6 +140,10 @@ class Criterion(ABC):
     @classmethod
     def is_certifiable(cls) -> bool:
         return cls.offers(Criterion.bounds)
+
+    def dual_mean_cov(self, sigma: Blocks) -> Blocks | None:
+        """The Ω that goes with a dual point's Σ, if the two are a least favourable pair."""
+        return None
 
     def may_have_closed_form(self) -> bool:
         """False if a few products rule every closed form out, long before an `eigh` could."""

@@ -1,6 +1,7 @@
 """The level: E[Y'AY] = tr(AΨ)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -15,7 +16,7 @@ from conicvar._reduced.quadratic import SPECTRAL_TOLERANCE
 from conicvar._reduced.restrictions.base import AffineSet
 from conicvar._reduced.space import Space
 from conicvar._solvers.constraints import Affine
-from conicvar._support.linalg import positive_part, symmetrize
+from conicvar._support.linalg import ZERO_SHARE, positive_part, symmetrize
 from conicvar._symmetry.symmetry import Blocks
 
 #: A side constraint's multiplier is shrunk by each of these shares, to make a dual point feasible.
@@ -38,7 +39,7 @@ class Level(Criterion):
     def floor(self) -> Bound:
         target = self.problem.weights.inner(self.problem.sigma)
         if target < 0 and self.problem.any_mean:
-            return Bound(0.0)
+            return Bound(0.0, self.problem.sigma.times(0))
         return Bound(target, self.problem.sigma)
 
     def bounds(self, space: Space, evidence: Evidence) -> Iterator[Bound]:
@@ -55,7 +56,11 @@ class Level(Criterion):
                 yield evidence.bound(self.problem.weights, point)
 
     def bound_without_slack(self, admissible: AffineSet, a: Blocks) -> Bound:
-        return Bound.at(self.value(a))  # All of them expect the target.
+        # All of them expect the target.
+        return replace(Bound.at(self.value(a)), sigma=self.problem.sigma)
+
+    def dual_mean_cov(self, sigma: Blocks) -> Blocks:
+        return self.problem.psi.plus(sigma, -1)
 
     def objective(self, space: Space, z: Affine, unit: float) -> Objective:
         gradient = space.gradient(self.problem.psi)
@@ -73,21 +78,30 @@ class Level(Criterion):
         return full or not problem.design.means.dimension or theorem_3.may_be_aligned(problem)
 
     def closed_form(self) -> ClosedForm | str:
-        return theorem_3.first_optimum(self.problem, self._part_ii, self._beyond_the_paper())
+        found = theorem_3.first_optimum(self.problem, self._part_ii, self._beyond_the_paper())
+        if isinstance(found, ClosedForm) and found.sigma is None:
+            return replace(found, sigma=self.problem.sigma)  # It is unbiased under the prior.
+        return found
 
     def _part_ii(self) -> ClosedForm | str:
         problem = self.problem
         if reason := theorem_3.obstruction(problem):
             return reason
         if problem.spectral is not None and problem.spectral.contained:
+            basis = problem.spectral.basis
             return ClosedForm(
-                None, "ET is optimal in the spectral class by Theorem 3(ii)(a): containment holds"
+                None,
+                "ET is optimal in the spectral class by Theorem 3(ii)(a): containment holds",
+                sigma=_on_positive_directions(
+                    problem.weights, basis.compose(basis.diagonal(problem.psi))
+                ),
             )
         if alignment.contained_basis(problem.design, [problem.psi]):
             return ClosedForm(
                 None,
                 "ET is optimal by Theorem 3(ii)(b): containment holds in an eigenbasis in which "
                 "the second moment Ψ is diagonal",
+                sigma=_on_positive_directions(problem.weights, problem.psi),
             )
         return theorem_3.unaligned(problem, "the second moment Ψ is not diagonal in such a basis")
 
@@ -106,4 +120,14 @@ class Level(Criterion):
             # Inverting Ψ magnifies rounding, so both conditions are restored explicitly.
             a = a.plus(a.negative_part())
             a = a.plus(a.plus(weights, -1).negative_part())
-            yield ClosedForm(a, "on the PSD cone the optimum is R⁻¹(RWR)⁺R⁻¹, where R² = Ψ")
+            whitened = weights.map(lambda w, r: symmetrize(r @ w @ r), root)
+            kept = _on_positive_directions(whitened, problem.symmetry.identity())
+            sigma = kept.map(lambda p, r: symmetrize(r @ p @ r), root)
+            reason = "on the PSD cone the optimum is R⁻¹(RWR)⁺R⁻¹, where R² = Ψ"
+            yield ClosedForm(a, reason, sigma=sigma)
+
+
+def _on_positive_directions(weights: Blocks, second_moment: Blocks) -> Blocks:
+    """The part of a second moment that commutes with W which lies where W is positive."""
+    cut = ZERO_SHARE * weights.norm()
+    return second_moment.compress(weights.spectral_map(lambda values: 1.0 * (values > cut)))

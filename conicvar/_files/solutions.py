@@ -18,16 +18,16 @@ from conicvar._operators.linked import Dyads, MultiwayWeights, Neighbours, Neigh
 from conicvar._operators.panel import Cluster, Lagged, PanelWeights
 from conicvar._solve.solution import Solution
 from conicvar._support.disk import atomic_write, readable
-from conicvar._support.errors import ConicVarError, TooLargeError, quietly
+from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
 from conicvar._symmetry.grids import Grid
 from conicvar._symmetry.symmetry import Blocks, Symmetry
 from conicvar._truncation.base import Truncation
 from conicvar._truncation.truncation import truncate
 
-#: Version 2 adds the nodes that hold evidence, 3 the field `expectation_ratio`, and 4 the fields of
-#: an interval and a grid's factors. So one reader serves all.
-FORMAT = 4
+#: Version 2 adds the nodes that hold evidence, 3 the field `expectation_ratio`, 4 the fields of
+#: an interval and a grid's factors, and 5 `dual_mean_cov`. So one reader serves all.
+FORMAT = 5
 #: The most that an archive may hold once unpacked, in bytes.
 ARCHIVE_LIMIT = 8 * 2**30
 
@@ -121,16 +121,28 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             solution = Solution(
                 **{k: _decode(v, arrays) for k, v in description["solution"].items()}
             )
-        solution.matrix.estimate(np.zeros(solution.matrix.size))  # Fails if the parts do not fit.
-        if solution.coverage is not None:
-            with quietly():
-                solution.interval(np.zeros(solution.matrix.size))
-        repr(solution), solution.to_dict()  # These fail if a field has the wrong type.
+        _require_sound(solution)
     except ConicVarError:
         raise
     except Exception as error:  # Damage can surface in any layer: zip, NumPy, JSON or the tree.
         raise ConicVarError(f"{path} is not a saved solution, or is damaged: {error}") from None
     return solution
+
+
+def _require_sound(solution: Solution) -> None:
+    zeros = np.zeros(solution.matrix.size)
+    for matrix in (solution.matrix, solution.dual_sigma, solution.dual_mean_cov):
+        if matrix is not None and not np.isfinite(matrix._apply(zeros[:, None])).all():
+            raise ValueError("a matrix is not finite")
+    repr(solution), solution.to_dict()  # These fail if a field has the wrong type.
+    if solution.coverage is None:
+        return
+    if not 0.5 <= solution.coverage <= 0.999:
+        raise ValueError(f"its coverage is {solution.coverage}")
+    if not isinstance(solution.matrix, Gram) or not np.isfinite(
+        zeros @ np.array(solution.contrast)
+    ):
+        raise ValueError("its interval has no estimate, or no standard error")
 
 
 def _encode(value: Any, arrays: dict[str, Array]) -> Any:

@@ -9,6 +9,9 @@ from conicvar._operators.base import Operator
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import require_dense
 
+#: Up to this many rows, a dense product is quicker than Fourier's transform.
+FEW_ROWS = 300
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Toeplitz(Operator):
@@ -34,7 +37,7 @@ class Toeplitz(Operator):
     def _apply(self, y: Array) -> Array:
         from scipy.linalg import matmul_toeplitz
 
-        if len(self.by_lag) > self.size**2 / 16:  # Few rows, far apart.
+        if self.size <= FEW_ROWS or len(self.by_lag) > self.size**2 / 16:  # Or rows far apart.
             return np.asarray(self._dense() @ y)
         if not y.size:
             return y.copy()

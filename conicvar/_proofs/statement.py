@@ -215,7 +215,9 @@ def _prior(
     if any(c.noise is not None for c in components):
         raise ConicVarError("no exact proof: the MSE is proved for Gaussian noise only")
     # Nested mixtures and rescaling leave a few roundings in the probabilities.
-    shares = rationals.near([c.probability for c in components], 5 * EPSILON)
+    shares = [rationals.near(c.probability, 5 * EPSILON * c.probability)[()] for c in components]
+    largest = int(np.argmax(shares))
+    shares[largest] += 1 - sum(shares)
     prior = []
     for c, share in zip(components, shares, strict=True):
         if c.mean_variance:

@@ -17,6 +17,9 @@ import numpy as np
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import EPSILON, PRODUCT_ERROR
 
+#: Weights this large stand for infinite ones, and still leave every product finite.
+NEVER_MISSES = 1e60
+
 
 def boosting(boost: Array, critical_value: float = 1.0) -> Array:
     """The matrix that takes the columns (c, F) of the interval c'Y ± z‖F'Y‖ to (c̃, F̃)."""
@@ -38,18 +41,18 @@ def slowed(boost: Array, factor: float) -> Array:
 def conditional_weights(joints: Array, columns: Array) -> Array:
     """The λ of the bound Φ(λ), for an estimate and its loadings, which are the `columns`.
 
-    There is a row for each covariance in `joints`, less those under which the estimate is constant.
+    There is a row for each covariance in `joints`. Where the estimate is constant it never misses,
+    and the weights are `NEVER_MISSES`.
     """
     products = columns.T @ joints @ columns
     spreads = np.sqrt(np.abs(np.einsum("kii->ki", joints))) @ np.abs(columns)
     rounding = 4 * EPSILON * spreads**2
-    moves = products[:, 0, 0] > rounding[:, 0]
-    products, rounding = products[moves], rounding[moves]
-    variances, across = products[:, 0, :1], products[:, 0, 1:]
+    moves = products[:, 0, :1] > rounding[:, :1]
+    variances, across = np.where(moves, products[:, 0, :1], 1), products[:, 0, 1:]
     explained = across[:, :, None] * (across / variances)[:, None, :]
     values = np.linalg.eigvalsh(products[:, 1:, 1:] - explained)
     doubt = rounding[:, 1:].sum(axis=1) + PRODUCT_ERROR * np.einsum("kii->k", products[:, 1:, 1:])
-    return np.asarray(np.maximum(values - doubt[:, None], 0) / variances)
+    return np.where(moves, np.maximum(values - doubt[:, None], 0) / variances, NEVER_MISSES)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from conicvar._size.bound import ACCURACY, Vertices
+from conicvar._size.boost import Recentred
+from conicvar._size.generators import Vertices
 from conicvar._size.program import Feasible, ShortestProgram
 from conicvar._size.search import Round
-from conicvar._support.inputs import Array
 from conicvar._support.linalg import ROUNDING
 
 #: HC2's share is found to within this, and the lower bound is tried at so many of the worst cases.
@@ -31,26 +31,28 @@ def sandwiches(
     squares, kept = (roots * program.c) ** 2, np.sum(residuals**2, axis=1)
     hc2 = np.divide(squares, kept, out=np.zeros(len(kept)), where=kept > ROUNDING)
 
-    def candidate(share: float) -> tuple[Array, Feasible]:
+    def candidate(share: float) -> Feasible:
         weights = share * hc2 + (1 - share) * squares.mean()
         root = np.transpose(np.linalg.qr(np.sqrt(weights)[:, None] * residuals, mode="r"))
         factor = np.linalg.solve(to_factor, root)
-        return factor, program.feasible(factor, ACCURACY)
+        return program.feasible(Recentred(factor, np.zeros(factor.shape[1])), 0.0)
 
-    def judged(factor: Array, feasible: Feasible) -> Round:
+    def judged(feasible: Feasible) -> Round:
         members = [seen.member for seen in feasible.worst.places[:FLOORS]] + vertices.known()
-        floors = (program.floor(factor, [member], np.ones(1), 1).level for member in members)
+        floors = (
+            program.floor(feasible.candidate, [member], np.ones(1), 1).level for member in members
+        )
         return Round(feasible, max(floors))
 
     best = candidate(0.0)
-    yield judged(*best)
+    yield judged(best)
 
     def try_share(share: float) -> float:
         nonlocal best
         found = best if is_out_of_time() else candidate(share)
-        best = min(best, found, key=lambda each: each[1].level)
-        return -1 / found[1].level  # The level may be infinite.
+        best = min(best, found, key=lambda each: each.level)
+        return -1 / found.level  # The level may be infinite.
 
     try_share(1.0)
     minimize_scalar(try_share, bounds=(0, 1), options={"xatol": SHARE_ACCURACY})
-    yield Round(best[1], 0.0) if is_out_of_time() else judged(*best)
+    yield Round(best, 0.0) if is_out_of_time() else judged(best)

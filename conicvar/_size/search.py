@@ -1,33 +1,30 @@
 """Looks for the shortest interval. Nothing here is trusted: `program.py` verifies each candidate.
 
-The optimum has a low rank, so the unknown is its factor (Burer and Monteiro, 2003). L-BFGS
-minimises its level times a soft maximum of the critical values, whose weights are updated by the
-exponential method of multipliers (Kort and Bertsekas, 1972). After each round, the worst parameters
-join the generators, and the directions in which the gradient gains most join the factor.
+The optimum has a low rank, so the unknown is its factor (Burer and Monteiro, 2003), which
+`descent.py` improves against some of the generators. After each round, the worst parameters join
+those, and the directions in which the gradient gains most join the factor.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts2
 
-from conicvar._size.bound import Continuum, Member, Vertices, given_the_estimate, joint_covariance
-from conicvar._size.distribution import COARSE, Gradients
+from conicvar._size.boost import Recentred
+from conicvar._size.bound import scaled_joint
+from conicvar._size.descent import LEAST_MULTIPLIER, Descent
+from conicvar._size.generators import Continuum, Member, Vertices
 from conicvar._size.program import Feasible, ShortestProgram
-from conicvar._support.chebyshev import grid
+from conicvar._size.worst_case import first_points
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import ROUNDING, column_space
+from conicvar._support.linalg import column_space
 from conicvar._support.threads import ONE_BLAS_THREAD
 
-#: The first rank, and the first points along each axis of a continuum, by its dimension.
-FIRST_RANK, FIRST_POINTS = 12, {1: 7, 2: 4, 3: 3}
+FIRST_RANK = 12
 #: A round has so many updates of the multipliers, each after so many steps of L-BFGS.
 UPDATES, STEPS = 3, 15
 #: The sharpness of the soft maximum, in the first round and at most. It grows by the third number.
 FIRST_SHARPNESS, SHARPEST, SHARPENING = 10.0, 300.0, 1.5
-#: No multiplier falls below this, so that a constraint which comes to bind can recover.
-LEAST_MULTIPLIER = 1e-6
 #: A constraint that only just fails to bind loses its multiplier slowly, and meanwhile its gradient
 #: can spoil the lower bound. So that bound is also tried without the multipliers below this.
 FAINT_MULTIPLIER = 1e-3
@@ -48,71 +45,95 @@ class Round:
     """What `program.py` made of a round's candidate."""
 
     feasible: Feasible
+    #: For the candidate's own c̃.
     floor: float
+
+    @property
+    def gap(self) -> float:
+        return 1 - self.floor / self.feasible.level
 
 
 def rounds(
-    program: ShortestProgram, tolerance: float, is_out_of_time: Callable[[], bool] = lambda: False
+    program: ShortestProgram,
+    tolerance: float,
+    is_out_of_time: Callable[[], bool],
+    boosted_from: Feasible | None = None,
 ) -> Iterator[Round]:
     """Until the gap is within `tolerance`, or stops closing.
 
     Each candidate comes twice: as soon as it is verified, and again with its lower bound.
     """
-    members = first_members(program)
+    may_boost = boosted_from is not None
+    members = first_members(program, with_still=may_boost)
     members = members[:: 1 + len(members) // WORKING_SET]
     multipliers, sharpness = np.full(len(members), 1 / len(members)), FIRST_SHARPNESS
-    factor, directions = _start(program, members)
+    if boosted_from is None:
+        factor, directions = _start(program, members)
+        candidate = Recentred(factor, np.zeros(factor.shape[1]))
+    else:
+        candidate = boosted_from.candidate
+        members, multipliers = _exchanged(program, members, multipliers, boosted_from)
+        directions = program.floor(candidate, members, multipliers, FIRST_RANK).directions
     value, floor, gaps = np.inf, 0.0, [np.inf] * PATIENCE
     for _ in range(ROUNDS):
-        dimension = len(factor)
-        is_whole = dimension <= max(WHOLE_SPACE, 2 * factor.shape[1])
-        basis = (
-            np.eye(dimension) if is_whole else column_space(np.hstack([_unit(factor), directions]))
-        )
-        loadings = program.frame @ basis
-        forms = np.array([_conditional(program, member, loadings) for member in members])
+        dimension, rank = candidate.factor.shape
+        is_whole = dimension <= max(WHOLE_SPACE, 2 * rank)
+        spanning = np.hstack([_unit(candidate.factor), directions])
+        if may_boost and not is_whole:  # The best shift is near the regression of c'Y on the rest.
+            on_c = np.column_stack([member.sigma @ program.centre(candidate) for member in members])
+            spanning = np.hstack([spanning, _unit(program.frame.T @ on_c)])
+        basis = np.eye(dimension) if is_whole else column_space(spanning)
+        descent = Descent(_joints(program, members, basis), program.size, may_boost=may_boost)
+        inner = Recentred(basis.T @ candidate.factor, candidate.shift)
         with ONE_BLAS_THREAD:  # On many small matrices, threads only get in each other's way.
-            inner = basis.T @ factor
             for _ in range(UPDATES):
-                inner, multipliers = _improved(
-                    forms, inner, multipliers, sharpness, program.size, is_out_of_time
-                )
-        factor = basis @ inner
-        feasible = program.feasible(factor, SHARE_OF_GAP * tolerance)
+                inner, multipliers = descent.improved(inner, multipliers, sharpness, STEPS)
+                if is_out_of_time():
+                    break
+        feasible = program.feasible(
+            Recentred(basis @ inner.factor, inner.shift), SHARE_OF_GAP * tolerance
+        )
+        candidate, floor = feasible.candidate, 0.0 if may_boost else floor
         yield Round(feasible, floor)
         if is_out_of_time():
             return
-        found = program.floor(factor, members, multipliers, 2 * factor.shape[1] + FIRST_RANK)
-        value, floor = min(value, feasible.level), max(floor, found.level)
+        found = program.floor(candidate, members, multipliers, 2 * rank + FIRST_RANK)
+        value = feasible.level if may_boost else min(value, feasible.level)
+        floor = max(floor, found.level)
         is_faint = (multipliers > LEAST_MULTIPLIER) & (multipliers < FAINT_MULTIPLIER)
         if is_whole and is_faint.any() and floor < (1 - tolerance) * value:
             binding = multipliers * (multipliers >= FAINT_MULTIPLIER)
-            floor = max(floor, program.floor(factor, members, binding, 1).level)
+            floor = max(floor, program.floor(candidate, members, binding, 1).level)
         yield Round(feasible, floor)
-        gaps.append(1 - floor / value)
+        gaps.append(min(1 - floor / value, gaps[-1]))
         if gaps[-1] <= tolerance or gaps[-1] > 0.95 * gaps[-1 - PATIENCE] or is_out_of_time():
             return
         members, multipliers = _exchanged(program, members, multipliers, feasible)
         directions, sharpness = found.directions, min(SHARPENING * sharpness, SHARPEST)
-        factor = _regrown(factor, directions[:, found.gains > 1 + tolerance / 2])
+        candidate = _regrown(candidate, directions[:, found.gains > 1 + tolerance / 2])
 
 
-def first_members(program: ShortestProgram) -> list[Member]:
-    """The listed generators and a few of each continuum, less those under which c'Y is constant."""
+def first_members(program: ShortestProgram, *, with_still: bool = False) -> list[Member]:
+    """The listed generators and a few of each continuum.
+
+    Those under which c'Y is constant are *still*, and matter only once it is boosted.
+    """
     members: list[Member] = []
     for each in program.generators:
         if isinstance(each, Continuum):
-            members += map(each.at, grid([chebpts2(FIRST_POINTS[each.dimension])] * each.dimension))
+            members += map(each.at, first_points(each))
         else:
             members += each.known() if isinstance(each, Vertices) else [each]
-    nothing = program.frame[:, :0]
-    return [m for m in members if joint_covariance(m.sigma, program.c, nothing) is not None]
+    probes = np.random.default_rng(0).standard_normal((program.frame.shape[1], 2 * with_still))
+    seen = program.frame @ probes
+    return [member for member in members if scaled_joint(member.sigma, program.c, seen) is not None]
 
 
-def _conditional(program: ShortestProgram, member: Member, loadings: Array) -> Array:
-    joint = joint_covariance(member.sigma, program.c, loadings)
-    assert joint is not None
-    return given_the_estimate(joint)
+def _joints(program: ShortestProgram, members: list[Member], basis: Array) -> Array:
+    """A still member may be out of the basis's sight. It then asks for nothing."""
+    loadings, nothing = program.frame @ basis, np.diag(np.append(0.0, np.ones(basis.shape[1])))
+    joints = (scaled_joint(member.sigma, program.c, loadings) for member in members)
+    return np.array([nothing if joint is None else joint for joint in joints])
 
 
 def _start(program: ShortestProgram, members: list[Member]) -> tuple[Array, Array]:
@@ -133,49 +154,6 @@ def _start(program: ShortestProgram, members: list[Member]) -> tuple[Array, Arra
     return directions[:, :FIRST_RANK] + NEW_COLUMN * noise, directions
 
 
-def _improved(
-    forms: Array,
-    factor: Array,
-    multipliers: Array,
-    sharpness: float,
-    size: float,
-    is_out_of_time: Callable[[], bool],
-) -> tuple[Array, Array]:
-    from scipy.optimize import minimize
-    from scipy.special import logsumexp
-
-    factor = factor / np.linalg.norm(factor)
-    stacked = forms.reshape(-1, forms.shape[2])
-
-    def at(x: Array) -> tuple[float, Array, Array]:
-        f = x.reshape(factor.shape)
-        images = (stacked @ f).reshape(len(forms), *f.shape)
-        slopes = Gradients.of(f.T @ images + ROUNDING**2 * np.eye(f.shape[1]), size, COARSE)
-        worst = logsumexp(exponents := np.log(multipliers) + sharpness * slopes.logs)
-        shares, vectors = np.exp(exponents - worst), slopes.vectors
-        weights = np.einsum("kpr,kpr->kr", f @ vectors, modes := images @ vectors)
-        rates = shares[:, None] * (slopes.of_whole[:, None] - slopes.of_modes * weights)
-        gain = np.sum((modes * rates[:, None, :]) @ vectors.swapaxes(1, 2), axis=0)
-        level = np.sum(f**2)
-        return worst / sharpness + np.log(level), 2 * (f / level - gain).ravel(), shares
-
-    def stop_if_late(_: Array) -> None:
-        if is_out_of_time():
-            raise StopIteration
-
-    options = {"maxiter": STEPS, "maxcor": STEPS, "ftol": 0, "gtol": 0}
-    start = factor.ravel()
-    found = minimize(
-        lambda x: at(x)[:2],
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        options=options,
-        callback=stop_if_late,
-    )
-    return found.x.reshape(factor.shape), np.maximum(at(found.x)[2], LEAST_MULTIPLIER)
-
-
 def _exchanged(
     program: ShortestProgram, members: list[Member], multipliers: Array, feasible: Feasible
 ) -> tuple[list[Member], Array]:
@@ -193,14 +171,15 @@ def _exchanged(
     return [member for member, _ in kept], np.array([share for _, share in kept])
 
 
-def _regrown(factor: Array, gaining: Array) -> Array:
+def _regrown(candidate: Recentred, gaining: Array) -> Recentred:
     """Without its vanishing columns, and with the gaining directions that it does not span."""
-    left, lengths, _ = np.linalg.svd(factor, full_matrices=False)
-    kept = lengths > SHORTEST_COLUMN * lengths[0]
-    left, lengths = left[:, kept], lengths[kept]
+    kept = candidate.trimmed(SHORTEST_COLUMN)
+    left, lengths = _unit(kept.factor), np.linalg.norm(kept.factor, axis=0)
     new, sizes, _ = np.linalg.svd(gaining - left @ (left.T @ gaining), full_matrices=False)
-    return np.hstack([left * lengths, NEW_COLUMN * np.median(lengths) * new[:, sizes > 0.5]])
+    added = NEW_COLUMN * np.median(lengths) * new[:, sizes > 0.5]
+    return Recentred(np.hstack([kept.factor, added]), np.pad(kept.shift, (0, added.shape[1])))
 
 
 def _unit(columns: Array) -> Array:
-    return np.asarray(columns / np.linalg.norm(columns, axis=0))
+    lengths = np.linalg.norm(columns, axis=0)
+    return np.asarray(columns / np.where(lengths > 0, lengths, 1))

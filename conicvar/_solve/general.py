@@ -133,8 +133,10 @@ class GeneralRoute(Reported):
         negative = chance_of_negative(a, problem.psi) if problem.prior else 0.0
         return Description(shown, freedom, route, reduction, formula, notes, ratio, negative)
 
-    def covariance_for_user(self, sigma: Operator) -> Operator:
-        return self.problem.covariance_for_user(self.problem.symmetry.read(sigma))
+    def dual_pair(self, sigma: Operator) -> tuple[Operator, Operator | None]:
+        blocks, back = self.problem.symmetry.read(sigma), self.problem.covariance_for_user
+        omega = self.criterion.dual_mean_cov(blocks)
+        return back(blocks), None if omega is None else back(omega)
 
     def _for_user(self, a: Blocks) -> Blocks:
         back = self.problem.form_for_user

@@ -8,6 +8,7 @@ import numpy as np
 from conicvar._algorithms.state import Incumbent
 from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._criteria.base import ClosedForm
+from conicvar._operators.base import Operator
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.route import Description, Reported
 from conicvar._solve.search import Search
@@ -35,7 +36,9 @@ def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
     bound, notes = value if known.floor is None else min(value, known.floor), []
     if (gap := relative_gap(value, bound, route.scale)) > GAP_TOLERANCE:
         notes = [warned(f"rounding keeps this matrix from the optimum, by a gap of {gap:.1e}.")]
-    return _solution(route, shown, value, notes, lower_bound=bound, gap=gap, reason=known.reason)
+    return _solution(
+        route, shown, value, notes, known.sigma, lower_bound=bound, gap=gap, reason=known.reason
+    )
 
 
 def report_search(search: Search, reason: str) -> Solution:
@@ -53,19 +56,19 @@ def report_search(search: Search, reason: str) -> Solution:
         notes = [*route.in_words(answer.value, bound), *notes]
         if route.is_tight and gap > search.budget.enough:
             notes.append(
-                warned(f"this is conservative, but the gap to its lower bound is {gap:.1e}.")
+                warned(f"this answer is valid, but the gap to its lower bound is {gap:.1e}.")
             )
     return _solution(
         route,
         answer.route.describe(answer.point),
         answer.value,
         notes,
+        best.bound.sigma,
         lower_bound=bound,
         gap=gap,
         reason=reason,
         repair=answer.repair,
         solver=(best.answer or answer).solver,
-        dual_sigma=best.bound.sigma and route.covariance_for_user(best.bound.sigma),
     )
 
 
@@ -87,7 +90,12 @@ def _bracket(
 
 
 def _solution(
-    route: Reported, shown: Description, value: float, notes: list[str], **facts: Any
+    route: Reported,
+    shown: Description,
+    value: float,
+    notes: list[str],
+    sigma: Operator | None,
+    **facts: Any,
 ) -> Solution:
     freedom, et, notes = shown.degrees_of_freedom, route.et, [*notes, *shown.notes]
     # Where the side constraints rule ET out, they may be why there are few degrees of freedom.
@@ -105,7 +113,10 @@ def _solution(
             f"{fault}, so an interval that is built on it can cover far too little. For one that "
             "holds its level, solve for the 'level' with coverage=0.95."
         )
+    dual_sigma, dual_mean_cov = (None, None) if sigma is None else route.dual_pair(sigma)
     return Solution(
+        dual_sigma=dual_sigma,
+        dual_mean_cov=dual_mean_cov,
         matrix=shown.matrix,
         criterion=route.criterion_name,
         value=float(value) + 0.0,

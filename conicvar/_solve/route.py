@@ -101,9 +101,9 @@ class Reported(Route):
     def describe(self, point: Any) -> Description:
         """The answer, in the user's units."""
 
-    def covariance_for_user(self, sigma: Operator) -> Operator:
-        """A dual point's Σ, in the user's units."""
-        return sigma
+    def dual_pair(self, sigma: Operator) -> tuple[Operator, Operator | None]:
+        """A dual point's Σ, and for the level its Ω, in the user's units."""
+        return sigma, None
 
     def in_words(self, value: float, bound: float) -> list[str]:
         """What the result means, where a number does not say it."""

@@ -1,5 +1,6 @@
 """The route for `coverage=`: the shortest interval whose coverage is verified over the cone."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -16,19 +17,14 @@ from conicvar._model.means import vectors_of
 from conicvar._operators.base import Gram
 from conicvar._operators.units import diagonal_of
 from conicvar._reduced.restrictions.annihilation import Annihilation
-from conicvar._size.bound import (
-    Continuum,
-    Member,
-    exact_size,
-    given_the_estimate,
-    unlisted,
-)
+from conicvar._size.bound import exact_size, given_the_estimate, joint_covariance
+from conicvar._size.generators import Continuum, Member, unlisted
 from conicvar._size.program import Feasible, ShortestProgram
 from conicvar._size.sandwiches import sandwiches
-from conicvar._size.search import WHOLE_SPACE, first_members, rounds
+from conicvar._size.search import WHOLE_SPACE, Round, first_members, rounds
 from conicvar._solve.reporting import report_search
 from conicvar._solve.route import Attempt, Baseline, Description, Reported
-from conicvar._solve.search import Search
+from conicvar._solve.search import INTERRUPTED, Search
 from conicvar._solve.solution import COVERAGE_GAP, SIGN_IN_DOUBT, Solution
 from conicvar._solve.task import Task
 from conicvar._support import progress
@@ -45,17 +41,39 @@ FINER = 0.1
 SLACK_ROUNDS, SLACK_ROWS = 12, 100
 #: The solve holds about this many n x n arrays at once; the second, if its factor has full rank.
 ARRAYS, FULL_RANK_ARRAYS = 9, 28
+#: The exact coverage is worked out under so many of the generators with the largest bounds.
+WORST_CASES = 40
+UNBOOSTED = "the lower bound is for all the intervals that the bound verifies without a boost."
+BOOSTED = (
+    "the lower bound is for the intervals that the bound verifies with this solution's boost. The "
+    "search over boosts is not convex, so another boost might verify a shorter one."
+)
 
 
 def solve_shortest(task: Task, budget: Budget, safeguard: object) -> Solution:
     _refuse_what_it_cannot_take(task, budget, safeguard)
     route = ShortestRoute(task.equilibrated, has_tolerance=budget.tolerance is not None)
-    search = Search(route, replace(budget, tolerance=budget.tolerance or COVERAGE_GAP)).run()
+    budget = replace(budget, tolerance=budget.tolerance or COVERAGE_GAP)
+    search = Search(route, budget).run()
+    assert search.answer is not None
+    if route.may_boost and budget.remaining != 0 and INTERRUPTED not in search.notes:
+        route.boosted_from = search.answer.point
+        boosted = Search(route, budget).run()
+        # The certificate without a boost says more, so a boost must gain enough to give that up.
+        needed = FINER if boosted.best.gap <= budget.enough else 1.0
+        if boosted.best.value < (1 - needed * budget.enough) * search.answer.value:
+            search = boosted
     solution = report_search(search, "a coverage constraint has no closed form")
     assert search.answer is not None
     centre, found = centre_of(task.design.weights), search.answer.point
-    signs, z = np.ones(found.loadings.shape[1]), found.worst.bound
-    sizes = [(exact_size(seen.joint, signs, z), seen.member.name) for seen in found.worst.places]
+    signs, z = np.ones(found.loadings.shape[1]), route.program.critical_value
+    sizes = [(0.0, "any member")]
+    for seen in found.worst.places[:WORST_CASES]:
+        if (joint := joint_covariance(seen.member.sigma, route.c, found.loadings)) is not None:
+            sizes.append((exact_size(joint, signs, z), seen.member.name))
+    notes = [*solution.notes, BOOSTED if found.candidate.shift.any() else UNBOOSTED]
+    if centre.is_sign_in_doubt:
+        notes.append(SIGN_IN_DOUBT)
     return replace(
         solution,
         coverage=task.coverage,
@@ -63,7 +81,7 @@ def solve_shortest(task: Task, budget: Budget, safeguard: object) -> Solution:
         worst_coverage=1 - max(sizes)[0],
         worst_case=max(sizes)[1],
         length_ratio=length_ratio(route.task.components, route.c, found.loadings),
-        notes=(*solution.notes, *[SIGN_IN_DOUBT] * centre.is_sign_in_doubt),
+        notes=tuple(notes),
     )
 
 
@@ -96,9 +114,9 @@ class ShortestRoute(Reported):
         self._generators, others = listed_generators(task.design.cone)
         if others:
             raise ConicVarError(
-                f"no interval can be verified on {others[0]!r}. The bound on its size is checked "
-                "at each extreme ray of the cone, and here those have rank one or cannot be "
-                "listed. Use cones.IID, Generated, AR1, Spatial, Parametric, Diagonal with a "
+                f"no shortest interval can be found on {others[0]!r}. The bound on its size is "
+                "checked at each extreme ray of the cone, and here those have rank one or cannot "
+                "be listed. Use cones.IID, Generated, AR1, Spatial, Parametric, Diagonal with a "
                 "max_ratio and up to 1,000 rows, or a sum of those: such as "
                 "Generated([1, weights.cluster(ids)]) for clusters with a common shock"
             )
@@ -106,6 +124,18 @@ class ShortestRoute(Reported):
             as_covariance(each.sigma, "the prior's sigma")
             as_covariance(each.mean_cov, "the prior's mean_cov")
         self.program = self._program()
+        #: The answer without a boost, once the search with one is to start from it.
+        self.boosted_from: Feasible | None = None
+
+    @property
+    def may_boost(self) -> bool:
+        """If F could hold c itself, the boost would find c'Y ± |c'Y|, which rejects nothing."""
+        frame, residuals = self.program.frame, self.task.restrictions.residuals
+        seen = np.linalg.norm(self.task.design.means.projector._apply(frame))
+        fitted = 0 * self.c if residuals is None else self.c - residuals.projector @ self.c
+        is_blind = seen <= TOLERANCE * np.linalg.norm(frame)
+        excludes_c = np.linalg.norm(fitted) > 100 * TOLERANCE * np.linalg.norm(self.c)
+        return bool(is_blind and excludes_c and not unlisted(self._generators))
 
     def _program(self) -> ShortestProgram:
         assert self.task.coverage is not None
@@ -178,6 +208,8 @@ class ShortestRoute(Reported):
         def is_late() -> bool:
             return budget.remaining == 0
 
+        if self.boosted_from is not None:
+            return self._boosted(search, rounds(self.program, aim, is_late, self.boosted_from))
         candidates = rounds(self.program, aim, is_late)
         if vertices := unlisted(self._generators):
             searched = islice(candidates, 2 * SLACK_ROUNDS if len(self.c) <= SLACK_ROWS else 0)
@@ -190,6 +222,22 @@ class ShortestRoute(Reported):
         except SolverError:  # The time limit has cut a round short.
             if best.answer is None:
                 raise
+        return "inaccurate"
+
+    def _boosted(self, search: SearchState, candidates: Iterable[Round]) -> str:
+        """Each lower bound is for its own candidate's boost, so the two are offered together."""
+        assert self.boosted_from is not None
+        found = [Round(self.boosted_from, 0.0)]
+        try:
+            with contextlib.suppress(SolverError):  # The time limit has cut a round short.
+                for each in candidates:
+                    found.append(each)
+                    progress.report(f"the boosted interval, gap {each.gap:.1e}")
+        finally:
+            near = (1 + FINER * search.budget.enough) * min(each.feasible.level for each in found)
+            best = min((each for each in found if each.feasible.level <= near), key=lambda r: r.gap)
+            search.best.offer(Answer(best.feasible.level, best.feasible, self, SOLVER))
+            search.best.offer_bounds([Bound(best.floor)])
         return "inaccurate"
 
     def describe(self, point: Feasible) -> Description:

@@ -11,7 +11,7 @@ from conicvar._criteria.registry import CRITERIA
 from conicvar._operators.base import Gram, Operator
 from conicvar._operators.display import described
 from conicvar._size.distribution import normal_critical_value
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_columns
 from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
@@ -24,10 +24,8 @@ _ROUTES = {
 }
 #: With a coverage constraint, a solution whose relative gap is larger is not called optimal.
 COVERAGE_GAP = 1e-3
-SIGN_IN_DOUBT = (
-    "W = cc' does not show the sign of c, and its last entry was taken to be positive. "
-    "weights.contrast(c) settles it."
-)
+#: Saved solutions hold this note, and are told by its first words.
+SIGN_IN_DOUBT = "W = cc' does not show the sign of c. Declare the weights as weights.contrast(c)."
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,7 +33,8 @@ class Solution(Report):
     """A conservative estimator, with the evidence for how near to optimal it is.
 
     Attributes:
-        matrix: The matrix A. It is conservative to rounding error, whatever the gap.
+        matrix: The matrix A. Whatever the gap, it is conservative to rounding error; or for an
+            interval, holds its `coverage`.
         criterion: The name of the criterion.
         value: The criterion at `matrix`.
         lower_bound: No conservative estimator that meets the side constraints does better. None if
@@ -53,6 +52,9 @@ class Solution(Report):
         reduction: The symmetry that reduced the problem, in words, if any.
         dual_sigma: The Σ of the dual point behind `lower_bound`. For the level it has the largest
             target tr(WΣ) among the covariances that the prior's second moment allows.
+        dual_mean_cov: For the level, the rest of that second moment: the Ω of the least favourable
+            pair, which passes for means. At the optimum tr((A - W)Σ) = tr(AΩ) = 0. With side
+            constraints it also holds their multipliers, and then need not be PSD.
         cross_check_value: The SDP's value when it was run beside a closed form.
         safeguards: The MSE over ET's, under each safeguard. None is above one.
         formula: Y'AY in words, to six digits, if it is a combination of the usual sums of squares.
@@ -82,6 +84,7 @@ class Solution(Report):
     solver: str | None = None
     reduction: str | None = None
     dual_sigma: Operator | None = None
+    dual_mean_cov: Operator | None = None
     cross_check_value: float | None = None
     safeguards: tuple[float, ...] = ()
     formula: str | None = None
@@ -95,7 +98,11 @@ class Solution(Report):
 
     @property
     def certified(self) -> bool:
-        """Whether the lower bound proves `value` optimal, to 1e-5, or for an interval 1e-3."""
+        """Whether the lower bound proves `value` optimal, to 1e-5, or for an interval 1e-3.
+
+        For an interval that is among those which the bound on the size verifies with the same
+        boost.
+        """
         tolerance = GAP_TOLERANCE if self.coverage is None else COVERAGE_GAP
         return self.gap is not None and self.gap <= tolerance
 
@@ -118,15 +125,18 @@ class Solution(Report):
             The low and the high end: floats, or arrays of k.
 
         Raises:
-            ConicVarError: If the solve had no `coverage`, or `y` does not fit.
+            ConicVarError: If the solve had no `coverage`, its weights left the sign of c open, or
+                `y` does not fit.
         """
         if self.coverage is None or self.contrast is None:
             raise ConicVarError(
                 "this solution guarantees its estimate's mean, and no coverage. For an interval, "
                 "solve for the 'level' with coverage=0.95"
             )
-        if SIGN_IN_DOUBT in self.notes:
-            warn(SIGN_IN_DOUBT)
+        if any(note.startswith(SIGN_IN_DOUBT.partition(".")[0]) for note in self.notes):
+            raise ConicVarError(
+                f"the interval could be for c'Y or for -c'Y, since {SIGN_IN_DOUBT[:-1]}"
+            )
         assert isinstance(self.matrix, Gram)
         columns = as_columns(y, "y", self.matrix.size)
         errors = np.linalg.norm(self.matrix.factor.T @ columns, axis=0)
@@ -140,7 +150,8 @@ class Solution(Report):
         Returns:
             A dictionary that can be written as JSON.
         """
-        names = [f.name for f in fields(self) if f.name not in ("matrix", "dual_sigma", "contrast")]
+        matrices = "matrix", "dual_sigma", "dual_mean_cov", "contrast"
+        names = [field.name for field in fields(self) if field.name not in matrices]
         plain = {name: getattr(self, name) for name in [*names, "certified", "gain"]}
         lists = {"notes": list(self.notes), "safeguards": list(self.safeguards)}
         return plain | lists | {"n": self.matrix.size}
@@ -183,9 +194,8 @@ class Solution(Report):
     def _interval_table(self, verdict: str) -> Table:
         assert self.coverage is not None
         level, ratio = f"{100 * self.coverage:g}%", self.length_ratio
-        best = (
-            "none that this bound verifies is shorter" if self.certified else "a shorter may exist"
-        )
+        best = "none that the lower bound is for is shorter"
+        best = best if self.certified else "a shorter may exist"
         rows = [
             (
                 "finding",

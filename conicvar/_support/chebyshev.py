@@ -5,9 +5,8 @@ See Trefethen, Approximation Theory and Approximation Practice (2013).
 
 import heapq
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache, reduce
-from itertools import count, product
+from itertools import count
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -19,11 +18,6 @@ from conicvar._support.linalg import EPSILON
 CELL_LIMIT = 4000
 #: Beyond this degree roots are slow to find, so a grid is used, with so many points a degree.
 ROOT_LIMIT, OVERSAMPLING = 130, 32
-#: The points along each axis at which a function is sampled in a cell, by the dimension. Each set
-#: holds the one before it. After the last, the cell is halved.
-SAMPLES = {1: (9, 17, 33), 2: (5, 9, 17), 3: (5, 9)}
-#: No cell is halved once a function has been evaluated this often, by the dimension.
-EVALUATIONS = {1: 1500, 2: 6000, 3: 15_000}
 
 
 def grid(axes: Sequence[Array]) -> Array:
@@ -31,14 +25,18 @@ def grid(axes: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def series_of(values: Array, *, with_ends: bool = False) -> Array:
-    """The coefficients, from the values at Chebyshev points of the first or the second kind."""
+def series_of(values: Array, dimension: int | None = None) -> Array:
+    """The coefficients, from the values at Chebyshev points of the first kind.
+
+    The points lie along the first `dimension` axes, which by default are all.
+    """
     from scipy.fft import dctn
 
-    series = dctn(np.flip(values), type=1 if with_ends else 2)
-    for axis, length in enumerate(values.shape):
-        factors = np.full(length, 1 / (length - with_ends))
-        factors[[0, -1] if with_ends else 0] /= 2
+    axes = tuple(range(values.ndim if dimension is None else dimension))
+    series = dctn(np.flip(values, axes), axes=axes)
+    for axis in axes:
+        factors = np.full(values.shape[axis], 1 / values.shape[axis])
+        factors[0] /= 2
         series = np.moveaxis(np.moveaxis(series, axis, -1) * factors, -1, axis)
     return np.asarray(series)
 
@@ -130,7 +128,7 @@ def lower_bound(series: Array, wanted: float) -> float:
         _, _, cell = heapq.heappop(cells)
         degrees = np.indices(cell.shape)
         axis = int(np.argmax([np.sum(np.abs(cell) * k * (degrees.sum(0) > 1)) for k in degrees]))
-        for half in _halves(cell.shape[axis]):
+        for half in halves(cell.shape[axis]):
             part = _trimmed(np.moveaxis(np.tensordot(half, cell, (1, axis)), 0, axis))
             heapq.heappush(cells, (_cell_bound(part), next(order), part))
     return float(cells[0][0])
@@ -152,7 +150,7 @@ def _trimmed(series: Array) -> Array:
 
 
 @cache
-def _halves(length: int) -> list[Array]:
+def halves(length: int) -> list[Array]:
     """For each half of the interval, the map from coefficients to those on that half."""
     nodes = chebyshev.chebpts1(length)
     inverse = np.linalg.inv(chebyshev.chebvander(nodes, length - 1))
@@ -163,51 +161,3 @@ def _transformed(series: Array, matrices: Sequence[Array]) -> Array:
     for matrix in matrices:
         series = np.tensordot(series, matrix, (0, 1))
     return series
-
-
-@dataclass(frozen=True)
-class Maximum:
-    #: The function is nowhere above this.
-    bound: float
-    #: Its local maxima, the highest first.
-    points: Array
-
-
-def maximum(function: Callable[[Array], Array], dimension: int, accuracy: float) -> Maximum:
-    """The greatest value of a function of points that is smooth but for a few kinks.
-
-    In each cell it is replaced by a polynomial, whose last coefficients show the error. A cell is
-    refined while that error could put it more than `accuracy` above the best value so far. The
-    function should remember its values, since points are asked for again.
-    """
-    cells, bounds, peaks = (
-        [(np.zeros(dimension), np.ones(dimension))],
-        [],
-        list[tuple[float, Array]](),
-    )
-    best, evaluations = -np.inf, 0
-    while cells:
-        centre, radius = cells.pop(0)
-        for length in SAMPLES[dimension]:
-            points = centre + radius * grid([chebyshev.chebpts2(length)] * dimension)
-            if not np.isfinite(values := function(points)).all():
-                return Maximum(np.inf, points[[np.argmax(~np.isfinite(values))]])
-            series = series_of(-values.reshape((length,) * dimension), with_ends=True)
-            tails = [
-                np.abs(series[k >= 0.75 * (length - 1)]).sum() for k in np.indices(series.shape)
-            ]
-            places, lows = local_minima(series)
-            error, best = 2 * sum(tails), max(best, values.max())
-            if is_settled := error <= accuracy or error - lows[0] <= best:
-                break
-        evaluations += len(points)
-        if not is_settled and evaluations + len(cells) * len(points) / 4 < EVALUATIONS[dimension]:
-            split = np.where(np.array(tails) > max(tails) / 4, 0.5, 0.0)
-            sides = product(*({-share, share} for share in split))
-            cells += [(centre + radius * np.array(side), radius * (1 - split)) for side in sides]
-            continue
-        best = max(best, -lows[0] - error)
-        bounds.append(error - lower_bound(series, min(lows[0], error - best) - accuracy))
-        peaks += zip(lows, centre + radius * places, strict=True)
-    peaks.sort(key=lambda peak: peak[0])
-    return Maximum(max(bounds), np.array([point for _, point in peaks]))

@@ -4,11 +4,19 @@ from conicvar.plots._coefficients import coefficients
 from conicvar.plots._coverage import coverage
 from conicvar.plots._geometry import cone, cone_slice, feasible_set
 from conicvar.plots._inference import bias_against_deviation, intervals, rejection_rates
-from conicvar.plots._matrices import correction, heatmap, spectral_windows, spectrum, witness
+from conicvar.plots._matrices import (
+    certificate,
+    correction,
+    heatmap,
+    spectral_windows,
+    spectrum,
+    witness,
+)
 from conicvar.plots._priors import guaranteed_gain
 
 __all__ = [
     "bias_against_deviation",
+    "certificate",
     "coefficients",
     "cone",
     "cone_slice",

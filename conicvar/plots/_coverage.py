@@ -11,8 +11,9 @@ from conicvar._model.cones.base import listed_generators
 from conicvar._model.design import Design, as_design
 from conicvar._model.interval import as_coverage
 from conicvar._operators.base import as_operator
-from conicvar._size.bound import Continuum, Member, SizeBound, Vertices
 from conicvar._size.distribution import normal_critical_value
+from conicvar._size.generators import Continuum, Member, Vertices
+from conicvar._size.worst_case import SizeBound
 from conicvar._support.chebyshev import grid
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, precision_of

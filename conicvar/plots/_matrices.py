@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._labels.ids import Ids, as_column, as_ids
 from conicvar._labels.periods import as_periods
+from conicvar._model.design import Design, as_design
 from conicvar._operators.base import Operator, as_operator
 from conicvar._operators.kernels import KERNELS, Kernel
+from conicvar._solve.solution import Solution
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_columns
 from conicvar._support.linalg import TOLERANCE, require_dense
@@ -146,6 +149,52 @@ def correction(
         _heatmap(matrix, title, ax, top, rows)
         if labels:
             _label_rows(ax, {name: values[rows] for name, values in labels.items()})
+    return axes
+
+
+def certificate(design: Design, solution: Solution, *, axes: Sequence[Any] | None = None) -> Any:
+    """The least favourable pair of a level solution, beside the two matrices that vanish on it.
+
+    The prior's second moment splits into Σ*, in the cone, and Ω*, of means. Σ* is drawn beside
+    A - W, and Ω* beside A. At the optimum the entries of each pair multiply and sum to zero. That
+    is complementary slackness, and the second title of each row gives the sum.
+
+    Args:
+        design: The design that was solved.
+        solution: The result of `solve` for the "level", without `coverage`.
+        axes: Four matplotlib axes, for Σ*, A - W, Ω* and A. By default a new figure is made.
+
+    Returns:
+        The four axes.
+
+    Raises:
+        ConicVarError: If the solution has no such pair, or is of another size.
+    """
+    w = as_design(design).weights
+    sigma, omega = (getattr(solution, name, None) for name in ("dual_sigma", "dual_mean_cov"))
+    if sigma is None or omega is None:
+        raise ConicVarError(
+            "only a solution for the 'level', without coverage, has a least favourable pair. One "
+            "that was saved before release 0.6 must be solved again"
+        )
+    a = as_operator(solution, "the solution", w.size)
+    require_dense(w.size, "drawing a certificate")
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        _, axes = plt.subplots(2, 2, figsize=(8.4, 6.8), layout="constrained")
+    axes = list(np.ravel(np.array(axes, dtype=object)))
+    if len(axes) != 4:
+        raise ConicVarError(f"a certificate needs four axes, not {len(axes)}")
+    rows = [
+        (sigma, "Σ*: passes for variance", a - w, "A − W", "tr((A − W)Σ*)"),
+        (omega, "Ω*: passes for means", a, "A", "tr(AΩ*)"),
+    ]
+    for k, (dual, title, primal, name, product) in enumerate(rows):
+        slack = float(np.vdot(dual._dense(), primal._dense()))
+        slack = slack if abs(slack) > GAP_TOLERANCE * abs(solution.value) else 0.0
+        _heatmap(dual, title, axes[2 * k])
+        _heatmap(primal, f"{name}, with {product} = {slack:.3g}", axes[2 * k + 1])
     return axes
 
 

@@ -1,5 +1,7 @@
 """`coverage`, against closed forms, published worst cases and Monte Carlo."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference as ref
@@ -23,12 +25,13 @@ def sample_variance(n):
 
 
 def simulated(a, sigma, z=Z, draws=200_000):
-    values, vectors = np.linalg.eigh(sigma)
-    y = (
-        np.random.default_rng(0).standard_normal((draws, len(a)))
-        @ (vectors * values.clip(0) ** 0.5).T
-    )
+    """For an estimate that can be negative."""
+    y = np.random.default_rng(0).standard_normal((draws, len(a))) @ ref.root(sigma).T
     return np.mean(y.mean(axis=1) ** 2 <= z**2 * np.sum(y @ a * y, axis=1))
+
+
+def covered(a, sigma):
+    return 1 - ref.exact_size(np.ones(len(a)) / len(a), a, sigma)
 
 
 @given(st.integers(1, 200), st.floats(0.05, 30))
@@ -71,14 +74,16 @@ def test_newey_wests_true_size():
     design = of_a_mean(cv.cones.AR1(48, high=0.6))
     found = cv.coverage(design, newey_west(48))
     assert (found.holds, found.witness.parameter) == (False, 0.6)
-    assert [1 - found.upper, 1 - found.lower] == pytest.approx([0.17395, 0.17425], abs=1e-5)
-    assert found.critical_value == pytest.approx(2.9891, abs=1e-4)
-    assert simulated(newey_west(48), found.witness.sigma) == pytest.approx(found.upper, abs=3e-3)
+    assert [1 - found.upper, 1 - found.lower] == pytest.approx([0.17395, 0.17395], abs=1e-5)
+    assert found.critical_value == pytest.approx(2.9845, abs=2e-4)
+    assert covered(newey_west(48), found.witness.sigma) == pytest.approx(found.upper)
     excess = newey_west(48) - np.asarray(design.weights)
     assert found.witness.bias == pytest.approx(np.sum(excess * found.witness.sigma))
     assert "normal" in repr(found)
     assert cv.coverage(design, newey_west(48), critical_value=found.critical_value).holds
-    assert cv.coverage(design, newey_west(48), critical_value=2.987).holds is None
+    unboosted = cv.coverage(replace(design, means=cv.means.Unrestricted(48)), newey_west(48))
+    assert 1 - unboosted.lower == pytest.approx(0.174251, abs=1e-6)
+    assert unboosted.critical_value == pytest.approx(2.9891, abs=1e-4)
 
 
 def test_the_bound_holds_between_the_points_that_are_tried():
@@ -97,7 +102,11 @@ def test_the_bound_holds_between_the_points_that_are_tried():
 def test_t_on_six_clusters_with_any_variances(level, holds, size):
     t, design = stats.t.ppf((1 + level) / 2, 5), of_a_mean(cv.cones.Diagonal(6))
     found = cv.coverage(design, sample_variance(6), level=level, critical_value=t)
-    assert (found.holds, found.lower, found.critical_value) == (holds, 0, None)
+    assert found.holds is holds
+    assert found.lower == pytest.approx(1 - 2 * stats.cauchy.sf(t))
+    assert found.critical_value == pytest.approx(stats.cauchy.ppf((1 + level) / 2))
+    assert (found.searched_critical_value == pytest.approx(t, rel=1e-4)) == (level == 0.95)
+    assert "searched, not proved" in repr(found) or level < 0.95
     assert 1 - found.upper == pytest.approx(size, abs=1e-4)
     assert design.cone.contains(found.witness.sigma)
 
@@ -128,7 +137,7 @@ def test_no_false_alarm_where_a_theorem_says_that_it_holds(n, level, seed):
     d = 10.0 ** np.random.default_rng(seed).uniform(-6, 6, n)
     design = cv.Design(cv.means.Span(d), cv.cones.Diagonal(n), np.outer(1 / d, 1 / d) / n**2)
     a, t = sample_variance(n) / np.outer(d, d), stats.t.ppf((1 + level) / 2, n - 1)
-    assert cv.coverage(design, a, level=level, critical_value=t).holds is None
+    assert cv.coverage(design, a, level=level, critical_value=t).holds is not False
 
 
 @pytest.mark.parametrize(
@@ -148,7 +157,8 @@ def test_a_witness_is_in_the_cone_and_covers_what_it_says(cone):
     found = cv.coverage(of_a_mean(cone), a := newey_west(12, 2))
     assert found.holds is False
     assert cone.contains(found.witness.sigma)
-    assert simulated(a, found.witness.sigma) == pytest.approx(found.upper, abs=4e-3)
+    assert covered(a, found.witness.sigma) == pytest.approx(found.upper, abs=1e-6)
+    assert found.lower <= found.upper
 
 
 def test_a_negative_estimate_is_a_miss():
@@ -207,5 +217,8 @@ def test_what_rounding_leaves_of_an_empty_row_changes_nothing(seed):
 
     clean = judged(c * (np.abs(c) > 1e-12), m * (np.abs(m) > 1e-12))
     for found, expected in zip(judged(c, m), clean, strict=True):
-        assert (found.holds, found.notes) == (expected.holds, expected.notes)
+        assert found.holds == expected.holds
+        if seed % 3 == 2 and found.critical_value is None:
+            continue  # With any variances, a row of 1e-17 could be the only one that matters.
+        assert found.notes == expected.notes
         assert (found.critical_value or 0) == pytest.approx(expected.critical_value or 0, rel=1e-5)

@@ -1,6 +1,7 @@
 """`solve(..., coverage=)`, against reference values, a general optimiser and Monte Carlo."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,11 +33,16 @@ def covered(best, sigma, mean, truth, draws=100_000):
 )
 def test_reference_values(n, high, rho, value):
     cone = cv.cones.AR1(n, high=high)
-    best = shortest(cone, cv.priors.Point(sigma=rho ** ref.distance(np.arange(n))))
+    prior = cv.priors.Point(sigma=rho ** ref.distance(np.arange(n)))
+    any_mean = replace(of_a_mean(cone), means=cv.means.Unrestricted(n))  # That rules out a boost.
+    plain = cv.solve(any_mean, "level", prior, annihilate=np.ones(n), coverage=0.95)
+    assert Z**2 * plain.value == pytest.approx(value, rel=5e-4)
+    assert cv.check(any_mean, plain).conservative
+    best = shortest(cone, prior)
+    assert plain.certified
     assert best.certified
-    assert Z**2 * best.value == pytest.approx(value, rel=5e-4)
+    assert best.value <= plain.value
     assert cv.coverage(of_a_mean(cone), np.asarray(best.matrix)).holds
-    assert cv.check(of_a_mean(cone), best).conservative
 
 
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.999])
@@ -166,7 +172,7 @@ def test_out_of_time_it_is_still_verified():
     assert cv.coverage(of_a_mean(cone), best).holds
 
 
-def test_the_sign_of_the_estimate_is_kept_or_said_to_be_a_guess():
+def test_the_sign_of_the_estimate_is_kept_and_never_guessed():
     c, y = np.array([0.5, 0.5, -0.5, -0.5]), np.array([9.0, 9.1, 0, 0.1])
 
     def best(w):
@@ -174,7 +180,7 @@ def test_the_sign_of_the_estimate_is_kept_or_said_to_be_a_guess():
         return cv.solve(design, "level", IID, coverage=0.9, annihilate=np.c_[c, c**2])
 
     assert np.mean(best(cv.weights.contrast(c)).interval(y)) == pytest.approx(9)
-    with pytest.warns(cv.ConicVarWarning, match="sign"):
+    with pytest.raises(cv.ConicVarError, match="sign"):
         best(np.outer(c, c)).interval(y)
 
 

@@ -16,8 +16,9 @@ from conicvar._support import tall
 from conicvar._support.tall import Tall, one_in_each_row
 
 RNG = np.random.default_rng(0)
-SITE, TIME = (ids[RNG.permutation(108)[:95]] for ids in ref.balanced(9, 12))
+SITE, TIME = np.divmod(RNG.permutation(108)[:95], 12)
 POINTS = RNG.uniform(0, 3, (9, 2))
+POINTS[0] = 9
 DATA = pd.DataFrame({"site": SITE, "t": TIME, "x": RNG.normal(size=95), "y": RNG.normal(size=95)})
 DATA[["east", "north"]] = POINTS[SITE]
 PATH = np.eye(9, k=1)
@@ -85,7 +86,7 @@ def cases():
 
 @pytest.mark.parametrize("route", ["small", "large", "pairs"])
 @pytest.mark.parametrize("case", list(cases()))
-@ref.allows("no agent occurs")
+@ref.allows("no agent occurs", "links every pair")
 def test_the_cone_is_the_one_that_is_named(case, route, monkeypatch):
     if route != "small":
         monkeypatch.setattr(tall, "SMALL", 0)

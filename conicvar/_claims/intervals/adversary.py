@@ -18,8 +18,9 @@ from conicvar._model.cones.base import Cone, partitions, unreduced_pieces
 from conicvar._model.cones.patterns import PSD, cliques_of, grown_clique, is_zero_pattern
 from conicvar._operators.base import Combination, Explicit, Gram
 from conicvar._operators.units import reciprocals
-from conicvar._size.bound import Vertices, joint_covariance
+from conicvar._size.bound import joint_covariance
 from conicvar._size.distribution import chance_of_positive
+from conicvar._size.generators import Continuum, Member, Vertices
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE
 from conicvar._support.threads import ONE_BLAS_THREAD
@@ -36,6 +37,9 @@ ALIKE_SHOCKS = 12
 ROUNDS, SOLVER_ROWS = 5, 300
 #: They end once one adds less than this share to the size.
 PROGRESS = 0.01
+#: A family is tried at up to so many points; at fewer, if points times the rank's square would pass
+#: the second number.
+FAMILY_POINTS, FAMILY_WORK = 600, 300_000
 
 #: The rows of a clique, and a shock's values on them.
 Shock = tuple[Array, Array]
@@ -55,6 +59,35 @@ class Adversary:
                 return list(self._on_cliques(list(_some_cliques(cone))))
             return self._by_dual_margins(cone) if cone.size <= SOLVER_ROWS else []
 
+    def at(self, member: Member) -> Case:
+        case = self._interval.case(member.sigma, self._z)
+        return replace(case, name=member.name, parameter=member.parameter)
+
+    def along(self, family: Continuum) -> Case:
+        """The worst of the family's own points, and then of those near it."""
+        from scipy.optimize import minimize, minimize_scalar
+
+        rng, cases = np.random.default_rng(0), list[Case]()
+        points = rng.permutation(family.points)[: max(FAMILY_WORK // len(self._event) ** 2, 25)]
+
+        def coverage_at(point: Array) -> float:
+            cases.append(self.at(family.at(np.clip(np.atleast_1d(point), -1, 1))))
+            return cases[-1].error - cases[-1].size
+
+        best = points[np.argmin([coverage_at(point) for point in points[:FAMILY_POINTS]])]
+        if family.dimension > 1:
+            steps = np.vstack([0 * best, np.diag(np.where(best > 0, -0.1, 0.1))])
+            options = {"maxfev": STEPS, "initial_simplex": best + steps}
+            minimize(coverage_at, best, method="Nelder-Mead", options=options)
+        else:
+            below, above = (
+                points[points < best].max(initial=-1),
+                points[points > best].min(initial=1),
+            )
+            options = {"maxiter": 8, "xatol": (above - below) / 1000}
+            minimize_scalar(coverage_at, bounds=(below, above), options=options)
+        return max(cases, key=lambda case: case.size - case.error)
+
     def among(self, vertices: Vertices) -> Case:
         """Each step gives the high variance to the rows in which the size rises with it."""
         interval, cases = self._interval, list[Case]()
@@ -62,7 +95,7 @@ class Adversary:
         for _ in range(ROUNDS):
             member = vertices.at(is_high)
             joint = joint_covariance(member.sigma, interval.c, interval.loadings)
-            cases.append(replace(interval.case(member.sigma, self._z, joint), name=member.name))
+            cases.append(self.at(member))
             assert joint is not None
             slopes = np.sum(interval.columns @ self._size_and_slope(joint)[1] * interval.columns, 1)
             if np.array_equal(is_high, is_high := slopes > 0):

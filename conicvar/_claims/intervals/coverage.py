@@ -1,15 +1,16 @@
 """Does an interval hold its level over a cone?"""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from conicvar._certificates.conditions import conditions_of
-from conicvar._claims.intervals.adversary import Adversary
-from conicvar._claims.intervals.factored import Case, Factored
+from conicvar._claims.intervals.factored import Factored
+from conicvar._claims.intervals.judgement import Judgement
 from conicvar._claims.validity import Witness, array_if_small
-from conicvar._model.cones.base import caveats, listed_generators
+from conicvar._model.cones.base import caveats
 from conicvar._model.cones.generated import Generated
 from conicvar._model.cones.membership import VERDICT_TOLERANCE
 from conicvar._model.design import Design, as_design
@@ -17,17 +18,14 @@ from conicvar._model.interval import as_coverage, centre_of
 from conicvar._model.units import design_in_units, telling_sizes, units_of_cone
 from conicvar._operators.base import Gram, Operator, as_operator, zero
 from conicvar._operators.units import Units, diagonal_of, reciprocals
-from conicvar._size.bound import Member, SizeBound, exact_size, joint_covariance, unlisted
 from conicvar._size.distribution import normal_critical_value
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import Array, is_number, precision_of
 from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
 
-#: The exact size is worked out at this many of the generators that were tried, the worst first.
-EXACT_CASES = 12
-#: An exact critical value is sought within e to this power of one.
-LARGEST_LOG = 12.0
+#: A report adds the searched critical value if the verified one is so many times the normal one.
+FAR_TOO_CAUTIOUS = 2.5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +54,20 @@ class Coverage(Report):
     used_critical_value: float
     worst_case: str
     notes: tuple[str, ...] = ()
+    #: What was judged, in the units in which it was; None if the estimate can be negative for sure.
+    _judged: tuple[Design, Factored] | None = None
+
+    @cached_property
+    def searched_critical_value(self) -> float | None:
+        """The least critical value at which a search finds no failure. It is not proved.
+
+        It is None if some case fails at every value. It is worked out when it is first asked for.
+        """
+        if self._judged is None:
+            return None
+        judgement = Judgement(*self._judged, 1 - self.level, self.used_critical_value)
+        found = min(judgement.searched_critical_value(), self.critical_value or np.inf)
+        return found if 0 < found < np.inf else None
 
     def __bool__(self) -> bool:
         return self.holds is True
@@ -79,6 +91,10 @@ class Coverage(Report):
             ("attained", f"a coverage of {self.upper:.5f}, at {self.worst_case}"),
             ("critical value", f"{needed:.4f} gives {level}" if needed else "none is verified"),
         ]
+        if not needed or needed > FAR_TOO_CAUTIOUS * normal_critical_value(1 - self.level):
+            searched = self.searched_critical_value
+            found = f"no failure is found at {searched:.4f}" if searched else "every value fails"
+            rows.append(("searched, not proved", found))
         return Table(title, rows, notes=self.notes)
 
 
@@ -91,8 +107,9 @@ def coverage(
     The errors are taken to be normal. A negative estimate counts as a miss.
 
     For a PSD A, the answer is verified on iid, generated and parametric cones, on variances with a
-    bounded ratio, and on sums of those. On other cones, and for other A, a search can show that the
-    interval fails but not that it holds.
+    bounded ratio, and on sums of those. If A is also zero on the means, that bound is sharper, and
+    on any other cone the interval covers at least as Cauchy's law says. Otherwise a search can show
+    that the interval fails but not that it holds.
 
     Args:
         design: A design whose weights have rank one, as those of `weights.contrast` have.
@@ -129,7 +146,7 @@ def coverage(
         witness = Witness(mean, array_if_small(zero(len(mean))), a.estimate(mean))
         where = "a large mean, under which the estimate is negative"
         return Coverage(False, 0.0, 0.0, witness, None, level, float(z), where)
-    found = _Judgement(there, interval, level, float(z))
+    found = Judgement(there, interval, 1 - level, float(z)).decided()
     witness, worst = None, found.worst
     if worst is not None:
         sigma = units.form(worst.sigma)
@@ -143,11 +160,12 @@ def coverage(
         min(1 - found.bound, upper),
         upper,
         witness,
-        found.critical_value,
+        found.critical_value if np.isfinite(found.critical_value) else None,
         level,
         float(z),
         "no covariance that was tried" if worst is None else worst.name,
         (*found.notes, *caveats(design.cone)),
+        (there, interval),
     )
 
 
@@ -157,81 +175,3 @@ def _mean_below_zero(design: Design, a: Operator) -> Array | None:
     c2 = conditions_of(no_noise, a, max(VERDICT_TOLERANCE, precision_of(a))).c2
     found = c2.margin.witness
     return found.factor[:, 0] if c2.holds is False and isinstance(found, Gram) else None
-
-
-class _Judgement:
-    """The bound from the generators, and then a search for as long as the verdict is open."""
-
-    def __init__(self, design: Design, interval: Factored, level: float, z: float) -> None:
-        self._interval, self._z, self._allowed = interval, z, 1 - level
-        self.bound, self.notes, self._cases = 1.0, list[str](), list[Case]()
-        self.critical_value: float | None = None
-        rays, others = listed_generators(design.cone)
-        self._try_generators(SizeBound(rays, interval.c, interval.loadings), verifies=not others)
-        is_blind, adversary = interval.is_blind(design), Adversary(interval, z)
-        if is_blind and not others and len(rays) == 1 and isinstance(rays[0], Member):
-            self._use_the_exact_size(rays[0])
-            return
-        for cone in others:
-            self._cases += adversary.within(cone)
-        for vertices in unlisted(rays):
-            if self.holds is None:
-                self._cases.append(adversary.among(vertices))
-        if self.holds is None and len(self._cases) > 1:
-            self._cases.append(adversary.mixed(self._cases))
-        if others:
-            self.notes.append(
-                f"on {others[0]!r} no coverage can be verified, so it was searched for a bad case. "
-                "That can show that an interval fails, and never that it holds."
-            )
-        elif not interval.is_psd:
-            self.notes.append(
-                "the estimate can be negative, which counts as a miss. No coverage can be verified "
-                "for such an A, so the cone was searched for a bad case."
-            )
-        if not is_blind:
-            self.notes.append(
-                "the estimate depends on the mean. What is verified holds for every mean, and only "
-                "a zero mean was searched for a bad case."
-            )
-
-    @property
-    def worst(self) -> Case | None:
-        seen = (case for case in self._cases if case.error)
-        return max(seen, key=lambda case: case.size - case.error, default=None)
-
-    @property
-    def holds(self) -> bool | None:
-        if (worst := self.worst) is not None and worst.size - worst.error > self._allowed:
-            return False
-        return self.bound <= self._allowed + TOLERANCE or None
-
-    def _try_generators(self, bound: SizeBound, *, verifies: bool) -> None:
-        worst, interval = bound.size(self._z), self._interval
-        if verifies and interval.is_psd:
-            self.bound = min(worst.bound, 1.0)
-            needed = bound.critical_value(self._allowed).bound
-            self.critical_value = needed if np.isfinite(needed) else None
-        tried = bound.tried
-        for seen in {*worst.places[:EXACT_CASES], *tried[:: 1 + len(tried) // EXACT_CASES]}:
-            case, member = interval.case(seen.member.sigma, self._z, seen.joint), seen.member
-            self._cases.append(replace(case, name=member.name, parameter=member.parameter))
-        self._cases.sort(key=lambda case: case.name)
-
-    def _use_the_exact_size(self, member: Member) -> None:
-        """One shape of covariance, and no part for the means to play, leave a single case."""
-        from scipy.optimize import brentq
-
-        interval = self._interval
-        joint = joint_covariance(member.sigma, interval.c, interval.loadings)
-        if joint is None:
-            return
-
-        def excess(log_z: float) -> float:
-            return exact_size(joint, interval.signs, np.exp(log_z)) - self._allowed
-
-        self.bound = exact_size(joint, interval.signs, self._z)
-        if interval.is_psd and excess(LARGEST_LOG) < 0 < excess(-LARGEST_LOG):
-            self.critical_value = float(
-                np.exp(brentq(excess, -LARGEST_LOG, LARGEST_LOG, xtol=1e-13))
-            )

@@ -1,7 +1,7 @@
 """Rival intervals, each at its own valid critical value, beside the shortest."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from conicvar._claims.intervals.factored import Factored
 from conicvar._claims.standings import Comparison, Standing
 from conicvar._claims.validity import Validity
 from conicvar._model.interval import length_ratio, second_moment
-from conicvar._operators.base import Operator
-from conicvar._solve.solution import COVERAGE_GAP
+from conicvar._operators.base import Gram, Operator
+from conicvar._solve.solution import COVERAGE_GAP, Solution
 from conicvar._solve.solve import solve_task
 from conicvar._solve.task import Task
-from conicvar._support.inputs import precision_of
+from conicvar._support.inputs import Array, precision_of
 from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Table
 
@@ -71,25 +71,73 @@ def compare_intervals(
     task: Task, matrices: Mapping[str, Operator], validity: Mapping[str, Validity], budget: Budget
 ) -> IntervalComparison:
     assert task.coverage is not None
-    best, there = solve_task(task, budget), task.equilibrated
-    assert best.lower_bound is not None
-    intervals, lengths, standings = {}, dict[str, float | None](), {}
-    for name, a in matrices.items():
-        found = intervals[name] = coverage(task.design, a, level=task.coverage)
-        lengths[name], value, left_out = None, np.inf, None
-        if found.critical_value is None:
-            left_out = "no critical value is verified to give it that coverage"
-        else:
-            interval = Factored.of(there.design, there.units.form(a), precision_of(a))
-            loadings = interval.loadings * found.critical_value / found.used_critical_value
-            lengths[name] = length_ratio(there.components, interval.c, loadings)
-            value = float(np.trace(second_moment(there.components, loadings)))
-            if (residuals := there.restrictions.residuals) is not None:
-                fitted = loadings - residuals.projector @ loadings
-                if np.linalg.norm(fitted) > 100 * TOLERANCE * np.linalg.norm(loadings):
-                    left_out = "it breaks a side constraint: AX = 0"
-        gap = max(1 - best.value / value, 0.0)
-        is_beaten = left_out is not None or gap > COVERAGE_GAP
-        optimal = not is_beaten and (1 - best.lower_bound / value <= COVERAGE_GAP or None)
-        standings[name] = {"level": Standing(value, gap, optimal, best, left_out)}
+    best = solve_task(task, budget)
+    rivals = {name: _Rival.of(task, a) for name, a in matrices.items()}
+    for name, rival in rivals.items():
+        if rival.left_out is None and rival.value < best.value:
+            best = rival.as_the_optimum(name, best, task)
+    standings = {}
+    for name, rival in rivals.items():
+        gap = max(1 - best.value / rival.value, 0.0)
+        is_beaten = rival.left_out is not None or gap > COVERAGE_GAP
+        is_proved = 1 - (best.lower_bound or 0.0) / rival.value <= COVERAGE_GAP
+        optimal = not is_beaten and (is_proved or None)
+        standings[name] = {"level": Standing(rival.value, gap, optimal, best, rival.left_out)}
+    intervals = {name: rival.found for name, rival in rivals.items()}
+    lengths = {name: rival.length for name, rival in rivals.items()}
     return IntervalComparison(validity, standings, {"level": best}, (), intervals, lengths)
+
+
+@dataclass(frozen=True)
+class _Rival:
+    found: Coverage
+    left_out: str | None
+    #: Its F in the task's equilibrated units, once it is rescaled to hold the coverage.
+    loadings: Array | None = None
+    value: float = np.inf
+    length: float | None = None
+
+    @staticmethod
+    def of(task: Task, a: Operator) -> "_Rival":
+        assert task.coverage is not None
+        found, there = coverage(task.design, a, level=task.coverage), task.equilibrated
+        if found.critical_value is None:
+            return _Rival(found, "no critical value is verified to give it that coverage")
+        interval = Factored.of(there.design, there.units.form(a), precision_of(a))
+        loadings = interval.loadings * found.critical_value / found.used_critical_value
+        left_out = None
+        if (residuals := there.restrictions.residuals) is not None:
+            fitted = loadings - residuals.projector @ loadings
+            if np.linalg.norm(fitted) > 100 * TOLERANCE * np.linalg.norm(loadings):
+                left_out = "it breaks a side constraint: AX = 0"
+        value = float(np.trace(second_moment(there.components, loadings)))
+        length = length_ratio(there.components, interval.c, loadings)
+        return _Rival(found, left_out, loadings, value, length)
+
+    def as_the_optimum(self, name: str, best: Solution, task: Task) -> Solution:
+        """The search stops at a tolerance, and is not convex in the boost, so a rival can win."""
+        assert self.loadings is not None
+        assert task.coverage is not None
+        there = task.equilibrated
+        matrix = Gram(there.units.outcomes(self.loadings))
+        found = coverage(task.design, matrix, level=task.coverage)
+        moment = second_moment(there.components, self.loadings)
+        # A lower bound above the rival was for another boost, and says nothing of this interval.
+        bound = best.lower_bound if (best.lower_bound or 0.0) <= self.value else 0.0
+        return replace(
+            best,
+            matrix=matrix,
+            value=self.value,
+            lower_bound=bound,
+            gap=1 - (bound or 0.0) / self.value,
+            degrees_of_freedom=float(np.trace(moment) ** 2 / np.sum(moment**2)),
+            expectation_ratio=best.expectation_ratio
+            and best.expectation_ratio * self.value / best.value,
+            worst_coverage=found.upper,
+            worst_case=found.worst_case,
+            length_ratio=self.length,
+            notes=(
+                *best.notes,
+                f"this is {name}, rescaled. The search found none that is shorter.",
+            ),
+        )

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from conicvar._files.schema.matrices import Grouped, Matrix, Placed, build_matrix
 from conicvar._files.schema.rows import Context, Number, TomlTable, Values, kinded
+from conicvar._labels.periods import Periods, as_periods, series_periods
 from conicvar._model import means
 from conicvar._model.cones import base, generated, parametric, patterns, series, spatial
 from conicvar._operators.toeplitz import Toeplitz, banded
@@ -76,8 +77,13 @@ class BandCone(ConeTable):
     bandwidth: int
 
     def _cone(self, context: Context) -> base.Cone:
-        band, periods = patterns.Band(context.n, bandwidth=self.bandwidth), context.periods("band")
-        if np.array_equal(periods, np.arange(context.n)):
+        """Rows that share a period are no lag apart."""
+        band, time = patterns.Band(context.n, bandwidth=self.bandwidth), context.ids.get("time")
+        if time is None:
+            return band
+        labels = as_periods(time, spacing="real")
+        steps = series_periods(Periods(np.arange(labels.count), labels.positions), labels.count)
+        if np.array_equal(periods := steps[labels.codes], np.arange(context.n)):
             return band
         return patterns.Pattern(banded(np.ones(min(self.bandwidth, periods.max()) + 1), periods))
 

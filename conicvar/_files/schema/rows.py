@@ -13,7 +13,7 @@ from conicvar._designs.coefficient import LinearEstimate
 from conicvar._labels.ids import as_column, as_ids
 from conicvar._labels.periods import series_periods
 from conicvar._operators.base import Operator
-from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import ROW_LIMIT, Array, as_array, preview, suggest
 
 
@@ -131,11 +131,11 @@ class Context:
         """The time labels, if the rows have them and are one series."""
         if (time := self.ids.get("time")) is None or as_ids(time, "time").count == self.n:
             return time
-        warn(
-            f"{kind!r} describes one series, but several rows share a period. So it cannot follow "
-            "time, and counts lags in the order of the rows."
+        raise ConicVarError(
+            f"{kind!r} describes one series, but several rows share a period. For rows that are "
+            "linked by their periods use the kind 'panel'; for one series in the order of the "
+            "rows, give [rows] no time"
         )
-        return None
 
     def periods(self, kind: str) -> Array:
         return series_periods(self.series(kind), self.n)

@@ -16,7 +16,7 @@ from conicvar._model.cones.pieces import AlignedRays, Piece
 from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Explicit, Gram, Identity, Operator, as_operator
 from conicvar._operators.units import Units, reciprocals, row_sizes, typical_variances
-from conicvar._size.bound import Generators
+from conicvar._size.generators import Generators
 from conicvar._solvers.constraints import Affine
 from conicvar._support.errors import ConicVarError, SolverError, TooLargeError, warn
 from conicvar._support.inputs import Array, as_array, frozen, precision_of
@@ -183,6 +183,9 @@ class Cone:
     def _extreme_rays(self) -> Generators | None:
         """Members whose sums are the cone, if they are few or form smooth families."""
         return None
+
+    def _require_room(self, block: int) -> None:
+        """Refuse blocks of this size, if they pass a limit of the cone, before they are formed."""
 
     def _hints(self) -> Sequence[Operator]:
         """Operators whose ids suggest the cone's symmetries."""
@@ -395,6 +398,8 @@ def reductions(
         sizes = symmetry.packing.sizes.astype(float)
         subject = f"this design, with blocks of size up to {sizes.max():.0f},"
         require_memory(REDUCED_COPIES * np.sum(sizes**2), subject)
+        for summand in cone._summands():
+            summand._require_room(int(sizes.max()))
         blocks = reduce_all(symmetry, operators)
         if blocks is not None and (pieces := cone._pieces(symmetry)) is not None:
             yield pieces, blocks

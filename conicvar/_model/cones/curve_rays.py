@@ -38,7 +38,7 @@ class CurveRays(Rays):
     def __init__(self, curve: Curve, symmetry: Symmetry, values: Array, points: Array) -> None:
         """`values` has one `Blocks.vector` for each of the curve's nodes."""
         self.curve, self.symmetry, self._values = curve, symmetry, values
-        self.points = np.unique(self._members_near(np.clip(points, -1, 1)), axis=0)
+        self.points = np.unique(self.curve.members_near(np.clip(points, -1, 1)), axis=0)
 
     @classmethod
     def under(cls, symmetry: Symmetry, curve: Curve) -> Self | None:
@@ -95,7 +95,7 @@ class CurveRays(Rays):
         points, values = chebyshev.local_minima(series := self._series(b))
         slack = MARGIN_SLACK * abs(values[0]) + PRODUCT_ERROR * np.abs(series).sum()
         least = chebyshev.lower_bound(series, values[0] - slack)
-        (sigma,) = self._vectors(worst := self._members_near(points[:1]))
+        (sigma,) = self._vectors(worst := self.curve.members_near(points[:1]))
         least -= self.curve.error * b.frobenius() * float(np.linalg.norm(sigma))
         witness = self.symmetry.unpack(sigma)
         witness = witness.times(1 / witness.trace())
@@ -118,14 +118,6 @@ class CurveRays(Rays):
 
     def _vectors(self, points: Array) -> Array:
         return np.asarray(chebyshev.interpolation(self.curve.counts, points) @ self._values)
-
-    def _members_near(self, points: Array) -> Array:
-        """On a rough curve only the nodes are known to be members."""
-        from scipy.spatial import KDTree
-
-        if not self.curve.is_rough:
-            return points
-        return np.asarray(self.curve.points[KDTree(self.curve.points).query(points)[1]])
 
     def _series(self, b: Blocks) -> Array:
         """Of tr(BΣ)."""

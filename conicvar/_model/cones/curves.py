@@ -10,13 +10,14 @@ curve's rows are alike, and the polynomial matches it there.
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
 
-from conicvar._operators.base import Combination, Explicit, Operator, combine
+from conicvar._operators.base import Combination, Explicit, Identity, Operator, combine
 from conicvar._operators.units import Units, diagonal_of, typical_variances
 from conicvar._support.chebyshev import grid, interpolation
 from conicvar._support.errors import ConicVarError, TooLargeError
@@ -30,6 +31,8 @@ NODE_COUNTS = (2, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 AIMS, NODE_LIMITS = {1: PRODUCT_ERROR, 2: 1e-11, 3: 1e-9}, {1: 512, 2: 6200, 3: 14_000}
 #: The polynomial is compared with the curve at this many other points on each line.
 TEST_POINTS = 65
+#: Where the other parameters are held, on those lines that pass through the box.
+INNER_LINES = ((-0.37, 0.11), (0.07, 0.53), (0.59, -0.41))
 #: A worse match than the first is that of a kink, and a worse one than the second that of a jump.
 SMOOTH_MATCH, ROUGHEST_MATCH = 1e-8, 5e-3
 #: At a kink the error is multiplied by this, since the test points can miss its narrow peak.
@@ -83,6 +86,9 @@ class Curve:
     nodes: Sequence[Operator]
     #: The polynomial's largest relative error.
     error: float
+    #: A diagonal matrix that has the size of the largest Σ, in the units in which the rows are
+    #: alike.
+    yardstick: Operator
 
     @staticmethod
     def of(function: Callable[[Parameter], Operator], box: Box) -> "Curve":
@@ -94,7 +100,8 @@ class Curve:
         require_room(prod(counts), sampler.first)
         nodes = sampler.at(grid([chebpts1(count) for count in counts]))
         tests = np.vstack([sampler.scattered, grid([np.array([-1.0, 1.0])] * box.dimension)])
-        error = _error(interpolation(counts, tests) @ sampler.images(nodes), sampler.seen(tests))
+        images = sampler.images(nodes)
+        error = _error(interpolation(counts, tests) @ images, sampler.seen(tests))
         if error > ROUGHEST_MATCH:
             raise ConicVarError(
                 f"the function is not smooth enough: a polynomial through {len(nodes)} of its "
@@ -102,7 +109,9 @@ class Curve:
                 "the cones, or move its ends away from a pole"
             )
         allowance = KINK_ALLOWANCE if error > SMOOTH_MATCH else 1.0
-        return Curve(box, tuple(counts), nodes, allowance * error)
+        size = float(np.linalg.norm(images, axis=1).max())
+        yardstick = sampler.units.inverse.covariance(size * Identity(sampler.first.size))
+        return Curve(box, tuple(counts), nodes, allowance * error, yardstick)
 
     @property
     def is_rough(self) -> bool:
@@ -113,6 +122,12 @@ class Curve:
     def points(self) -> Array:
         """Those of the nodes."""
         return grid([chebpts1(count) for count in self.counts])
+
+    def members_near(self, points: Array) -> Array:
+        """On a rough curve only the nodes are known to be members."""
+        from scipy.spatial import KDTree
+
+        return self.points[KDTree(self.points).query(points)[1]] if self.is_rough else points
 
     def at(self, point: Array) -> Operator:
         shares, n = interpolation(self.counts, point[None])[0], self.nodes[0].size
@@ -150,7 +165,7 @@ class _Sampler:
     def __init__(self, function: Callable[[Parameter], Operator], box: Box) -> None:
         self._function, self._box, rng = function, box, np.random.default_rng(0)
         ends = [function(box.parameter(np.full(box.dimension, x))) for x in (-1.0, 0.0, 1.0)]
-        self.first, self._units = ends[0], Units.evening_out(typical_variances(ends))
+        self.first, self.units = ends[0], Units.evening_out(typical_variances(ends))
         self._probes = rng.standard_normal((self.first.size, 2))
         self._known: dict[bytes, Array] = {}
         self._line = np.cos(np.pi * np.linspace(0, 1, TEST_POINTS) ** 1.1)
@@ -164,10 +179,10 @@ class _Sampler:
     def _of_unit_trace(self, point: Array) -> Operator:
         require_time("evaluating a curve")
         x = self._function(self._box.parameter(point))
-        return combine([(1 / (float(diagonal_of(self._units.covariance(x)).sum()) or 1.0), x)])
+        return combine([(1 / (float(diagonal_of(self.units.covariance(x)).sum()) or 1.0), x)])
 
     def images(self, matrices: Iterable[Operator]) -> Array:
-        return np.array([self._units.covariance(x)._apply(self._probes).ravel() for x in matrices])
+        return np.array([self.units.covariance(x)._apply(self._probes).ravel() for x in matrices])
 
     def seen(self, points: Array) -> Array:
         for point in points:
@@ -176,22 +191,25 @@ class _Sampler:
         return np.array([self._known[point.tobytes()] for point in points])
 
     def count_along(self, axis: int) -> int:
-        """The nodes that an axis needs on each edge of the box that runs along it."""
+        """The nodes that an axis needs on the edges of the box, and on some lines through it."""
         dimension, best = self._box.dimension, (np.inf, 0)
+        corners = product([-1.0, 1.0], repeat=dimension - 1)
+        others = {*corners, *(point[: dimension - 1] for point in INNER_LINES)}
 
-        def on_edges(values: Array) -> Array:
-            axes = [values if k == axis else np.array([-1.0, 1.0]) for k in range(dimension)]
-            images = self.seen(grid(axes)).reshape(*map(len, axes), -1)
-            return np.moveaxis(images, axis, 0).reshape(len(values), 2 ** (dimension - 1), -1)
+        def on_lines(values: Array) -> Array:
+            lines = [
+                np.insert(np.tile(x, (len(values), 1)), axis, values, 1) for x in sorted(others)
+            ]
+            return np.stack([self.seen(line) for line in lines], axis=1)
 
-        if not (wanted := on_edges(self._line)).any():
+        if not (wanted := on_lines(self._line)).any():
             raise ConicVarError("the function gives nothing but zero matrices")
         for count in NODE_COUNTS:
             if best[0] <= ROUGHEST_MATCH / KINK_ALLOWANCE and not self._has_room(count):
                 break
             require_room(count, self.first)
             shares = interpolation([count], self._line[:, None])
-            error = _error(np.tensordot(shares, on_edges(chebpts1(count)), 1), wanted)
+            error = _error(np.tensordot(shares, on_lines(chebpts1(count)), 1), wanted)
             if best[0] <= SMOOTH_MATCH / 100 and error > best[0] / 2:
                 break  # What is left is the function's own rounding.
             if (best := (error, count))[0] <= AIMS[dimension]:

@@ -13,7 +13,7 @@ from conicvar._model.cones.base import (
 from conicvar._model.cones.pieces import Piece, Rays
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.units import Units, typical_variances
-from conicvar._size.bound import Generators, Member
+from conicvar._size.generators import Generators, Member
 from conicvar._support.inputs import Array, as_row_count
 from conicvar._symmetry.symmetry import Symmetry
 

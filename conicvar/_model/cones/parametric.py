@@ -15,7 +15,8 @@ from conicvar._model.cones.pieces import Piece
 from conicvar._operators.base import Explicit, Operator, as_operator
 from conicvar._operators.recomputed import Recomputed
 from conicvar._operators.units import Units, typical_variances
-from conicvar._size.bound import Continuum, Generators, Member
+from conicvar._size.generators import Continuum, Generators, Member
+from conicvar._size.patches import Interpolated, Patch, Series
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Parameter, parameter_text
 from conicvar._support.limits import require_memory, require_time
@@ -25,6 +26,8 @@ from conicvar._symmetry.symmetry import Symmetry
 FEWEST_NODES = {1: 16, 2: 64, 3: 256}
 #: The members of a family that are kept at hand have at most this many entries in all.
 KEPT_ENTRIES = 8_000_000
+#: A proof keeps so many small covariances, since neighbouring patches share their ends.
+KEPT_VALUES = 400
 
 
 class Parametric(Cone):
@@ -100,13 +103,27 @@ class Parametric(Cone):
             return self._units.covariance(sigma)
 
         def member(point: Array) -> Member:
+            point = self._member_near(point)
             parameter = self._box.parameter(point)
             name = f"{self._parameter_name} {parameter_text(parameter)}"
             return Member(Recomputed(self._n, partial(matrix, tuple(point))), name, parameter)
 
         if np.all(self._box.low == self._box.high):
             return [member(np.zeros(self._box.dimension))]
-        return [Continuum(self._box.dimension, member, self._parameter_name.rstrip(" ="))]
+        return [Continuum(member, self._parameter_name.rstrip(" ="), self._points, self._enclosing)]
+
+    @property
+    def _points(self) -> Array:
+        return self._given_curve.points
+
+    def _member_near(self, point: Array) -> Array:
+        return np.asarray(self._given_curve.members_near(point[None])[0])
+
+    def _enclosing(self, columns: Array) -> Patch:
+        curve, columns = self._given_curve, self._units.outcomes(columns)
+        values = np.array([node.estimate(columns) for node in curve.nodes])
+        values = values.reshape(*curve.counts, *values.shape[1:])
+        return Series.of(values, curve.yardstick.estimate(columns), curve.error)
 
     def _hints(self) -> Sequence[Operator]:
         return [self._units.covariance(self._given_curve.nodes[0])]
@@ -130,21 +147,42 @@ class Parametric(Cone):
         if curve.is_rough:
             return [
                 f"{self!r} is not smooth, and a polynomial of degree {degrees} follows it only to "
-                f"about {curve.error:.0e}. The guarantee allows for that error, which limits the "
-                "gap."
+                f"about {curve.error:.0e}, as estimated at other points. The guarantee allows for "
+                "that error, which limits how sharp it is."
             ]
         return [
             f"the guarantee on {self!r} rests on the function's being smooth. It was replaced by "
-            f"a polynomial of degree {degrees}, which matches it to {curve.error:.0e} at other "
-            "points."
+            f"a polynomial of degree {degrees}, whose error is only estimated, as "
+            f"{curve.error:.0e} at other points."
         ]
 
 
 class CorrelationModel(Parametric):
     """A family of correlation matrices with a formula. Its polynomial is made only if needed."""
 
+    #: Of the polynomials that enclose it.
+    _degree = 8
+
     def _correlations(self, parameter: Any) -> Operator:
         raise NotImplementedError
+
+    def _remainder(self, low: float, high: float) -> float:
+        """Between two points: the largest sum over a row of the errors in interpolating the
+        correlations, over s(1 - s), where s runs from zero to one."""
+        raise NotImplementedError
+
+    def _member_near(self, point: Array) -> Array:
+        return point
+
+    def _enclosing(self, columns: Array) -> Patch:
+        columns = self._units.outcomes(columns)
+
+        @lru_cache(KEPT_VALUES)
+        def value(point: float) -> Array:
+            return np.asarray(self._at(np.array([point])).estimate(columns))
+
+        ends = np.ones(1)
+        return Interpolated(-ends, ends, columns.T @ columns, value, self._degree, self._remainder)
 
     def _at(self, point: Array) -> Operator:
         return self._correlations(self._box.parameter(point))

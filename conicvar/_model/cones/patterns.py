@@ -18,7 +18,7 @@ from conicvar._operators import panel
 from conicvar._operators.base import Explicit, Identity, Operator, as_operator
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.units import Units, diagonal_of
-from conicvar._size.bound import Generators, Member, Vertices
+from conicvar._size.generators import Generators, Member, Vertices
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_count, as_row_count, is_number
 from conicvar._symmetry.symmetry import Symmetry
@@ -146,6 +146,10 @@ class Diagonal(Block):
         if self._is_whole or self.size > COVERAGE_ROWS:
             return None
         return [Vertices(diagonal_of(self._unit), self._ratio)]
+
+    def _require_room(self, block: int) -> None:
+        if not self._is_whole:
+            require_inequalities(2 * block, self)
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         if self._is_whole or not symmetry.keeps_pattern(self._mask):

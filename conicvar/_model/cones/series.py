@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from conicvar._labels.periods import series_periods
 from conicvar._model.cones.base import Cone, require_inequalities
@@ -17,6 +18,7 @@ from conicvar._model.cones.sections import SpanSection
 from conicvar._operators.base import Identity, Operator
 from conicvar._operators.toeplitz import Toeplitz
 from conicvar._operators.units import Scaled, Units, diagonal_of
+from conicvar._size.patches import interpolation_factor
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, as_array, as_count, as_row_count
 from conicvar._support.linalg import require_dense
@@ -118,6 +120,29 @@ class AR1(CorrelationModel):
 
     def _correlations(self, parameter: float) -> Operator:
         return Toeplitz.autoregressive(parameter, self._periods)
+
+    @property
+    def _points(self) -> Array:
+        """Near ±1, the correlation at a lag changes on the scale of one over that lag."""
+        span = int(self._periods.max()) + 1
+        near_one = 1 - np.geomspace(0.01 / span, 0.1, round(2 * np.log(10 * span)))
+        low, high = self._box.low, self._box.high
+        rho = np.concatenate([np.linspace(low, high, 17), near_one, -near_one])
+        return np.unique(2 * (rho[(rho >= low) & (rho <= high)] - low) / (high - low) - 1)[:, None]
+
+    def _remainder(self, low: float, high: float) -> float:
+        """The Taylor coefficient of ρ^lag of order q is at most C(lag, q) |ρ|^(lag - q)."""
+        ends = np.array([self._box.parameter(np.array([point])) for point in (low, high)])
+        order, lags = self._degree + 1, self._lags
+        lags = lags[lags >= order]
+        terms = special.binom(lags, order) * np.abs(ends).max() ** (lags - order)
+        # Each lag occurs at most twice in a row, which has n entries.
+        largest = min(2 * terms.sum(), self._n * terms.max(initial=0))
+        return interpolation_factor(self._degree) * float(largest * (np.ptp(ends) / 2) ** order)
+
+    @cached_property
+    def _lags(self) -> Array:
+        return _lags_among(self._periods).astype(float)
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
         return None if (piece := _AR1Rays.under(symmetry, self._curve)) is None else [piece]

@@ -11,6 +11,7 @@ from conicvar._model.cones.curves import Box
 from conicvar._model.cones.parametric import CorrelationModel
 from conicvar._operators.base import Explicit, Operator
 from conicvar._operators.links import DISTANCES, RADIUS, Places, great_circle_distances
+from conicvar._size.patches import interpolation_factor
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice, is_number
 from conicvar._support.linalg import require_dense
@@ -83,6 +84,31 @@ class Spatial(CorrelationModel):
         nearest = nearest[nearest > 0].min(initial=np.inf)  # A pole has many longitudes.
         ends = np.array([min(nearest / VANISHING[self._model], max_range), max_range], dtype=float)
         self._describe(len(self._places.ids), Box(ends[0], ends[1], is_geometric=True))
+        if self._model == "spherical":  # It has only two derivatives.
+            self._degree = 1
+
+    @property
+    def _points(self) -> Array:
+        return np.linspace(-1, 1, 25)[:, None]
+
+    def _remainder(self, low: float, high: float) -> float:
+        """In the logarithm of the range, the spherical model's second derivative is at most 3.
+
+        The others are mixtures of exp(-u) or of exp(-u²), which are at most one in size while that
+        logarithm is within π/4 of the real line. So by Cauchy's estimate their Taylor coefficient
+        of order q is at most (4/π)^q.
+        """
+        radius = (high - low) / 4 * float(np.log(self._box.high / self._box.low))
+        factor = interpolation_factor(self._degree)
+        if self._model != "spherical":
+            return factor * (self._n - 1) * (4 / np.pi * radius) ** (self._degree + 1)
+        return factor * self._most_within(self._box.parameter(np.array([high]))) * 1.5 * radius**2
+
+    def _most_within(self, reach: Any) -> int:
+        """The most rows at other places that any one row has within this distance."""
+        from scipy.spatial.distance import squareform
+
+        return int((squareform(self._distances < reach) @ self._places.ids.sizes).max())
 
     def __repr__(self) -> str:
         return f"Spatial(n={self.size}, max_range={self._box.high:g}, model={self._model!r})"

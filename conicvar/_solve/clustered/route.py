@@ -134,8 +134,8 @@ class ClusteredRoute(Reported):
         matrix = self._task.units.inverse.form(matrix)
         return Description(matrix, freedom, "reduced_sdp", reduction, expectation_ratio=ratio)
 
-    def covariance_for_user(self, sigma: Operator) -> Operator:
-        return self._task.units.inverse.covariance(sigma)
+    def dual_pair(self, sigma: Operator) -> tuple[Operator, None]:
+        return self._task.units.inverse.covariance(sigma), None
 
     def _verify(self, search: SearchState, step: Step) -> None:
         program = self._program
