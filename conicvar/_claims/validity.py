@@ -170,7 +170,7 @@ def check(
     if exact:
         matrix = as_operator(a, "the estimator", n)
         proof = prove_validity(design, a, matrix)
-        is_exact = isinstance(a, Proof) or getattr(matrix, "fractions", None) is not None
+        is_exact = isinstance(a, Proof) or _has_no_rounding(matrix)
         return _proved(check(design, a, tolerance=tolerance), proof, is_exact)
     a = as_operator(a, "the estimator", n)
     if not ROUNDING <= tolerance < 1:
@@ -210,6 +210,11 @@ def _target(weights: Operator, sigma: Operator) -> float:
         return 0.0
     terms = weights._dense() * sigma._dense()
     return float(terms.sum()) if abs(terms.sum()) > ROUNDING * np.abs(terms).sum() else 0.0
+
+
+def _has_no_rounding(matrix: Operator) -> bool:
+    """Whether its entries were given as fractions, or are whole numbers."""
+    return getattr(matrix, "fractions", None) is not None or not np.any(matrix._dense() % 1)
 
 
 def _proved(numerical: Validity, proof: Proof | None, is_exact: bool) -> Validity:

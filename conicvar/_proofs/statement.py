@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from fractions import Fraction
 from functools import cached_property
 from math import prod
 from typing import Any, TypeVar
@@ -216,8 +215,8 @@ def _prior(
         raise ConicVarError("no exact proof: the MSE is proved for Gaussian noise only")
     # Nested mixtures and rescaling leave a few roundings in the probabilities.
     shares = [rationals.near(c.probability, 5 * EPSILON * c.probability)[()] for c in components]
-    largest = int(np.argmax(shares))
-    shares[largest] += 1 - sum(shares)
+    if shares:
+        shares[int(np.argmax(shares))] += 1 - sum(shares)
     prior = []
     for c, share in zip(components, shares, strict=True):
         if c.mean_variance:
@@ -228,5 +227,5 @@ def _prior(
             mean_cov = covariance(c.mean_cov, "the prior's mean_cov")
         sigma = covariance(c.sigma, "the prior's sigma")
         mean = reading.common_mean(c.mean, layout)
-        prior.append(PriorComponent(Fraction(share / shares.sum()), mean, sigma, mean_cov))
+        prior.append(PriorComponent(share, mean, sigma, mean_cov))
     return prior

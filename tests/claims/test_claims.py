@@ -280,3 +280,25 @@ def test_a_mean_can_pass_for_noise_only_on_rows_that_are_linked(rows, exists):
     design = cv.Design(cv.means.Span(mean), cv.cones.Band(30, bandwidth=1), np.eye(30))
     assert cv.impossibility(design).holds is exists
     assert (cv.unbiased(design) is None) is exists
+
+
+def test_the_witness_of_impossibility_avoids_a_row_of_rounded_zeros():
+    scales = np.array([1, 1, 1, 1e-15])
+    w = np.array([[1.0, 2, 0, 1], [2, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1]]) * np.outer(
+        scales, scales
+    )
+    v = cv.impossibility(free(cv.cones.PSD(4), w)).v
+    assert abs(v @ w @ v) > 0.1 * v @ v
+
+
+def test_a_shortfall_of_a_third_is_not_blamed_on_rounding():
+    n = 100
+    walks = [np.linalg.matrix_power(np.tril(np.ones((n, n))), k) for k in range(3)]
+    second, third = (np.diff(np.eye(n), k, axis=0) for k in (2, 3))
+    allan, hadamard = second.T @ second / (2 * n - 4), third.T @ third / (6 * n - 18)
+    cone = cv.cones.Generated([walk @ walk.T for walk in walks])
+    verdict = cv.check(
+        cv.Design(cv.means.Span(np.vander(np.arange(n) / n, 2)), cone, allan), hadamard
+    )
+    assert verdict.conservative is False
+    assert not any("rounded" in note for note in verdict.notes)

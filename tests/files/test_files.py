@@ -147,7 +147,6 @@ def test_matrices_in_files_beside_the_problem(tmp_path, text):
     assert_allclose(np.asarray(problem.design.weights), np.diag([1.5, -1]))
 
 
-@ref.allows("cannot follow time")
 def test_toml_and_python_build_the_same_problem(tmp_path):
     write(tmp_path / "ids.csv", "firm,month\n07,2000m10\n7,2000m9\n07,2000m9\n7,2000m11\n")
     text = """
@@ -157,7 +156,7 @@ def test_toml_and_python_build_the_same_problem(tmp_path):
     rows.time = { file = "ids.csv", column = "month" }
     means = { kind = "complement", x = [1, 1, 1, 1] }
     cone = [{ kind = "block", by = "time" }, { kind = "generated", matrices = ["ones"] }]
-    weights = [{ kind = "chs", lags = 1 }, { kind = "toeplitz", values = [1, 0.5] }]
+    weights = [{ kind = "chs", lags = 1 }, { kind = "identity", scale = 0.5 }]
     [prior]
     kind = "mixture"
     probabilities = [0.25, 0.75]
@@ -173,9 +172,7 @@ def test_toml_and_python_build_the_same_problem(tmp_path):
     """
     unit, time, p = [0, 1, 0, 1], [1, 0, 0, 2], cv.priors
     cone = cv.cones.Block(time) + cv.cones.Generated([np.ones((4, 4))])
-    design = cv.Design(
-        cv.means.SumZero(4), cone, ref.chs(unit, time, 1) + ref.bartlett(np.arange(4), 1)
-    )
+    design = cv.Design(cv.means.SumZero(4), cone, ref.chs(unit, time, 1) + 0.5 * np.eye(4))
     skewed = p.Point(
         mean=[1, -1, 0, 0], sigma=1, noise=p.IndependentNoise(skewness=1, excess_kurtosis=2)
     )
@@ -250,7 +247,7 @@ def test_saved_solutions_come_back_whole(tmp_path):
         assert_allclose(np.asarray(loaded.matrix), np.asarray(solution.matrix), atol=1e-14)
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3", "4"])
+@pytest.mark.parametrize("version", ["1", "2", "3", "4", "5"])
 def test_solutions_saved_in_each_format_still_open(version):
     for name, solution in solutions().items():
         loaded = cv.load_solution(Path(__file__).parents[1] / "formats" / version / f"{name}.npz")

@@ -151,7 +151,7 @@ def test_problem_files_follow_their_rows_and_read_fractions(cone, tmp_path):
     assert np.asarray(problem.design.weights) == pytest.approx(np.eye(3) + (apart == 1) / 3)
     assert np.asarray(problem.estimators["ar1"]) == pytest.approx(0.5**apart)
     assert problem.design.cone.contains(0.3**apart * (apart <= 1 if "band" in cone else 1))
-    with pytest.warns(cv.ConicVarWarning, match="cannot follow time"):
+    with pytest.raises(cv.ConicVarError, match="share a period"):
         loaded([1, 1, 2])
 
 
@@ -169,3 +169,14 @@ def test_a_plain_member_of_a_sum_with_a_curve_is_recognised(kind, rho):
     cone = cv.cones.AR1(n, low=0.5, high=0.99) + other
     assert cone.contains(rho**lag + member)
     assert not cone.contains((-0.8) ** lag)
+
+
+def test_a_band_links_the_rows_that_share_a_period(tmp_path):
+    (path := tmp_path / "p.toml").write_text(
+        'format = 1\nrows = { units = 5, periods = 3 }\nmeans = "zero"\nweights = "ones"\n'
+        'cone = { kind = "band", bandwidth = 1 }'
+    )
+    design, time = cv.load_problem(path).design, np.tile(np.arange(3), 5)
+    assert design.cone.contains(ref.same(time))
+    assert not design.cone.contains(np.ones((15, 15)))
+    assert cv.check(design, 2 * np.eye(15)).conservative is False

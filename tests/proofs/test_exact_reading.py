@@ -1,5 +1,6 @@
 """An exact check is about the problem that the user stated."""
 
+import json
 from fractions import Fraction
 
 import numpy as np
@@ -22,7 +23,6 @@ def test_a_ratio_of_whole_numbers_stays_exact(n):
         assert cv.check(problem.design, hc1, exact=True).conservative is True
 
 
-@ref.allows("only by rounding")
 def test_fractions_that_no_float_holds_are_read_as_given():
     above = 1 + Fraction(1, 10**30)
     w = np.diag([above, Fraction(1)])
@@ -67,3 +67,20 @@ def test_the_order_of_the_rows_does_not_decide_whether_there_is_a_proof(seed, so
         proved(np.arange(120)),
     )
     assert float(shuffled.upper) == pytest.approx(float(in_order.upper))
+
+
+@pytest.mark.parametrize("n", range(3, 12))
+def test_an_unbiased_estimator_is_never_refuted_by_its_rounding(n):
+    design = cv.Design(cv.means.Constant(n), cv.cones.Diagonal(n), np.ones((n, n)) / n**2)
+    residuals = np.eye(n) - 1 / n
+    hc1 = residuals @ residuals * (n / (n - 1)) / n**2
+    assert cv.check(design, hc1, exact=True).conservative is not False
+
+
+def test_a_tiny_probability_is_stated_as_given(tmp_path):
+    design = cv.Design(cv.means.Unrestricted(3), cv.cones.Diagonal(3), np.eye(3))
+    parts = [cv.priors.Point(sigma=1.0), cv.priors.Point(sigma=2.0)]
+    prior = cv.priors.Mixture(parts, probabilities=[1 - 1e-9, 1e-9])
+    cv.prove(design, "level", prior).save(path := tmp_path / "proof.json")
+    stated = json.loads(path.read_text())["problem"]["prior"]
+    assert Fraction(stated[1]["probability"]) == Fraction(1, 10**9)

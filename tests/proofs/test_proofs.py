@@ -167,10 +167,11 @@ def test_a_counterexample_that_no_clique_shows():
     assert np.abs(sigma).max() <= 3
 
 
-@ref.allows("only by rounding")
 def test_exactness_sees_what_the_tolerance_hides():
     design = cv.Design(cv.means.Zero(2), cv.cones.Diagonal(2), np.eye(2))
-    assert cv.check(design, np.diag([1, 1 - 1e-14]), exact=True).conservative is False
+    short = np.diag([Fraction(1), 1 - Fraction(1, 10**14)])
+    assert cv.check(design, short, exact=True).conservative is False
+    assert cv.check(design, short.astype(float), exact=True).conservative is None
 
 
 def test_irrational_and_large_problems_are_refused():
