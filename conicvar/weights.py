@@ -13,8 +13,8 @@ from conicvar._labels.periods import Periods, as_periods, consecutive
 from conicvar._operators import linked as _linked, links as _links, panel as _panel
 from conicvar._operators.base import Gram, Identity, Operator
 from conicvar._operators.kernels import Kernel
-from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import as_columns, as_row_count, frozen
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_columns, as_count, as_row_count, frozen
 
 __all__ = [
     "c2nw",
@@ -334,8 +334,12 @@ def network(adjacency: Any, *, hops: int = 1, nodes: Any = None) -> Operator:
     if nodes is None and graph.is_edge_list:
         raise ConicVarError("an edge list has no order of rows; give each row's label as `nodes`")
     if nodes is None and hasattr(adjacency, "edges") and not graph.labels.is_monotonic_increasing:
-        warn("the rows are the graph's nodes in the order in which it met them; give `nodes`.")
+        raise ConicVarError(
+            "a graph lists its nodes as it met them, which is no order of rows; give each row's "
+            "label as `nodes`"
+        )
     found = graph.located(graph.labels if nodes is None else nodes)
+    found = found.for_hops(as_count(hops, "hops", 1))
     places, near = _links.by_hops(found.step, hops, found.places)
     return _linked.Neighbours(places, near, None, Kernel("bartlett", 0))
 

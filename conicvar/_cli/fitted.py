@@ -8,13 +8,14 @@ from typing import Any
 from conicvar._cli.output import Output
 from conicvar._files.data.columns import DataFile
 from conicvar._inference.estimates import Estimates
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.reports import Table
 
 
 def opened(options: Namespace) -> DataFile:
     separator = "\t" if options.separator in (r"\t", "tab") else options.separator
-    reading = {name: getattr(options, name) for name in ("encoding", "decimal", "sheet", "missing")}
+    names = ("encoding", "decimal", "sheet", "missing", "header", "skip")
+    reading = {name: getattr(options, name) for name in names}
     return DataFile.open(options.data, separator=separator, **reading)
 
 
@@ -23,8 +24,6 @@ def require_one_format(options: Namespace) -> None:
         raise ConicVarError("choose one of --json and --latex")
     if options.digits is not None and not 0 <= options.digits <= 15:
         raise ConicVarError(f"--digits must be between 0 and 15, not {options.digits}")
-    if options.digits is not None and options.json and not options.table:
-        warn("--digits has no effect on --json, which keeps every digit.")
 
 
 def show(output: Output, options: Namespace, *tables: Table) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from conicvar import __version__
-from conicvar._support.console import printable
+from conicvar._support.disk import protecting_inputs
 from conicvar._support.errors import ConicVarError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -20,12 +20,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from conicvar._cli.output import collected_warnings
 
-        with collected_warnings() as output:
+        with collected_warnings() as output, protecting_inputs():
             status: int = import_module(f"conicvar._cli.{options.command}").run(options, output)
         sys.stdout.flush()
         return status
     except (ConicVarError, MemoryError) as error:
-        message = printable(str(error) or "out of memory", sys.stderr)
+        message = str(error) or "out of memory"
         print(f"conicvar: error: {message}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
@@ -37,15 +37,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 class _Single(argparse.Action):
-    """A flag that takes one value. If it is given two, the last holds, and the user is told."""
+    """A flag that takes one value, and refuses a second."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         earlier = vars(namespace).setdefault("given", {}).setdefault(self.dest, values)
         if earlier != values:
-            print(
-                f"conicvar: warning: {flag} was given twice; {earlier} is ignored.", file=sys.stderr
-            )
+            remedy = ". To cluster on several columns, use --cluster" if flag == "--unit" else ""
+            parser.error(f"{flag} was given twice, as {earlier} and as {values}{remedy}")
         setattr(namespace, self.dest, values)
+
+
+class _Marks(argparse.Action):
+    """Collects the marks. The flag by itself adds the empty one, which says that the list is
+    whole."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or []), *(values or [""])])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -224,8 +231,7 @@ def _add_experiment(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--adjustment",
-        default="across_blocks",
-        help="across_blocks (the default), or within_blocks, which suits few blocks or clusters",
+        help="within_blocks (the default with blocks), or across_blocks",
     )
     parser.add_argument("--weights", help=argparse.SUPPRESS)  # It is refused, with advice.
     parser.add_argument("--control", metavar="LABEL", help="of the control arm (default: detected)")
@@ -249,7 +255,18 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     reading.add_argument("--sheet", help="of a workbook, or a data frame of an R file")
     reading.add_argument(
-        "--missing", nargs="*", action="extend", metavar="MARK", help="marks of a missing value"
+        "--missing", nargs="*", action=_Marks, metavar="MARK", help="marks of a missing value"
+    )
+    reading.add_argument(
+        "--header", type=int, metavar="LINE", help="the line that names the columns, from 1"
+    )
+    reading.add_argument(
+        "--skip",
+        nargs="*",
+        type=int,
+        action="extend",
+        metavar="LINE",
+        help="lines that are not data",
     )
     return reading
 

@@ -1,7 +1,7 @@
-"""Which arm is the control. The sign of every effect depends on it, so it is never a silent guess.
+"""Which arm is the control. The sign of every effect depends on it, so it is never a guess.
 
 What the user declared decides: `control=`, the order of an ordered categorical, or numeric codes.
-The labels' wording decides silently only if it is plain, as in "treatment" and "control".
+The labels' wording decides only if it is plain, as in "treatment" and "control".
 """
 
 import re
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._support.errors import warned
-from conicvar._support.inputs import as_choice
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import as_choice, preview
 
 #: A label that can only mean the control arm, whatever the others are.
 PLAIN_CONTROLS = (
@@ -39,18 +39,16 @@ def label_text(label: Any) -> str:
     return f"{label:g}" if isinstance(label, float) else str(label)
 
 
-def control_among(
-    labels: Sequence[Any], column: Any, name: str, control: Any
-) -> tuple[int, list[str]]:
-    """The control's position among the `labels` of the `column`, and any warning about it."""
+def control_among(labels: Sequence[Any], column: Any, name: str, control: Any) -> int:
+    """The control's position among the `labels` of the `column`."""
     if control is not None:
         if control in labels:
-            return labels.index(control), []
+            return labels.index(control)
         texts = list(map(label_text, labels))
-        return texts.index(as_choice(str(control), "control", texts)), []
+        return texts.index(as_choice(str(control), "control", texts))
     words = [re.sub(r"[\s_]+", " ", label_text(label)).strip().lower() for label in labels]
     if (plain := _plain(words)) is not None:
-        return plain, []
+        return plain
     declared = {}
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         declared["the order of its categories"] = 0
@@ -60,18 +58,13 @@ def control_among(
     suggested = _suggested(words)
     signs = declared | ({} if suggested is None else {"the wording of its labels": suggested})
     if declared and len(set(signs.values())) == 1:
-        return next(iter(declared.values())), []
-    reason, choice = next(iter(signs.items()), ("the order of its labels alone", 0))
-    against = [
-        f", although {why} would make it {labels[k]!r}" for why, k in signs.items() if k != choice
-    ]
-    return choice, [
-        warned(
-            f"{labels[choice]!r} is taken as the control arm of {name}, by {reason}"
-            f"{''.join(against[:1])}. The sign of the effect depends on that, so name the arm with "
-            "control=."
-        )
-    ]
+        return next(iter(declared.values()))
+    cause = "; ".join(f"by {why} it is {labels[k]!r}" for why, k in signs.items())
+    raise ConicVarError(
+        f"the control arm of {name} is not plain among {preview(map(repr, labels))}"
+        f"{f' ({cause})' if cause else ''}. The sign of the effect depends on it, so name it with "
+        "control= (--control)"
+    )
 
 
 def _plain(words: Sequence[str]) -> int | None:

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from conicvar._experiments.arms import control_among, label_text
+from conicvar._experiments.arms import control_among
 from conicvar._labels.ids import Ids, as_ids, factorize, is_missing, rank_integers, singletons
 from conicvar._labels.matching import Rows
 from conicvar._regression.formulas.frames import usable_rows
@@ -28,8 +28,6 @@ class Shares:
 
     cell_of: Ids
     values: Array
-    #: One less that share, which is what the arm's mean leaves of the cluster's own variance.
-    rest: Array
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,13 @@ class Assignment:
     def shares(self) -> Shares:
         cell_of = Ids(self.clusters.first(self.cells.codes))
         shares = self.clusters.sizes / self.cells.sizes[cell_of.codes]
-        return Shares(cell_of, shares, np.where(shares < 1, 1 - shares, np.inf))
+        return Shares(cell_of, shares)
+
+    @cached_property
+    def has_unequal_clusters(self) -> bool:
+        """Whether the clusters of some arm in some block differ in size."""
+        cell_of, sizes = self.shares.cell_of, self.clusters.sizes
+        return not np.array_equal(cell_of.first(sizes)[cell_of.codes], sizes)
 
     def by_block(self, values: Array) -> Array:
         """One value for each cell, as blocks by arms."""
@@ -81,7 +85,8 @@ def read_assignment(
     formula: str, frame: Any, blocks: Any, clusters: Any, control: Any
 ) -> Assignment:
     name, outcome = _split(formula, frame)
-    matched, notes, index = Rows.of(frame), list(map(warned, outcome.cautions)), frame.index
+    matched, index = Rows.of(frame), frame.index
+    notes: list[str] = []
     given = {"treatment": name, "blocks": blocks, "clusters": clusters}
     labels = {role: matched.labels(key, role) for role, key in given.items() if key is not None}
     keep = np.ones(len(frame), dtype=bool)
@@ -102,8 +107,7 @@ def read_assignment(
             "The estimate is for the other rows",
         )
     arm = np.zeros(len(frame), dtype=np.int64)
-    arm[keep], arms, doubts = _arms(labels["treatment"][keep], index[keep], name, control)
-    notes += doubts
+    arm[keep], arms = _arms(labels["treatment"][keep], index[keep], name, control)
     if "clusters" in labels:
         _require_whole_clusters({k: v[keep] for k, v in labels.items()}, arm[keep], index[keep])
     found = usable_rows(outcome, frame, {"position": np.arange(len(frame))}, None, False)
@@ -187,7 +191,7 @@ def _split(formula: str, frame: Any) -> tuple[str, Parsed]:
             f"{formula!r}. {remedy}"
         )
     outcome = parse(f"{formula[: formula.rindex('~')]} ~ 1", columns)
-    return names[0], replace(outcome, cautions=parsed.cautions)
+    return names[0], outcome
 
 
 def column_of(term: str) -> str:
@@ -195,10 +199,8 @@ def column_of(term: str) -> str:
     return match[1] if (match := _AS_CATEGORIES.fullmatch(term)) else term.strip("`")
 
 
-def _arms(
-    values: Any, index: Any, name: str, control: Any
-) -> tuple[Array, tuple[Any, ...], list[str]]:
-    """Each row's arm, the arms' labels with the control first, and any warning."""
+def _arms(values: Any, index: Any, name: str, control: Any) -> tuple[Array, tuple[Any, ...]]:
+    """Each row's arm, and the arms' labels with the control first."""
     codes, found = factorize(values, name)
     labels, counts = found.tolist(), np.bincount(codes)
     if len(labels) < 2:
@@ -208,18 +210,15 @@ def _arms(
             f"{name} has {len(labels):,} values, and an experiment may have up to {ARM_LIMIT} "
             "arms. For the slope on a dose, use regress"
         )
-    by_size = np.argsort(-counts, kind="stable")
-    spellings = pd.Series([label_text(labels[k]).strip().casefold() for k in by_size])
-    is_stray = spellings.duplicated().to_numpy() | ((counts[by_size] == 1) & (len(labels) > 2))
-    if len(odd := by_size[is_stray]):
+    if len(labels) > 2 and len(odd := np.flatnonzero(counts == 1)):
         raise ConicVarError(
             f"{name} has {len(labels)} arms, but {preview(repr(labels[k]) for k in odd)} in "
-            f"{_named(index[np.isin(codes, odd)])} looks like a slip: it occurs once, or differs "
-            "from another label only in case or spaces. Correct or drop those rows"
+            f"{_named(index[np.isin(codes, odd)])} looks like a slip: it occurs once. "
+            "Correct or drop those rows"
         )
-    first, notes = control_among(labels, values, name, control)
+    first = control_among(labels, values, name, control)
     order = [first, *(k for k in range(len(labels)) if k != first)]
-    return np.argsort(order)[codes], tuple(labels[k] for k in order), notes
+    return np.argsort(order)[codes], tuple(labels[k] for k in order)
 
 
 def _require_whole_clusters(labels: Mapping[str, Any], arm: Array, index: Any) -> None:

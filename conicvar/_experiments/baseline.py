@@ -14,13 +14,13 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._experiments.assignment import Assignment, column_of
-from conicvar._labels.calendar import as_dates
 from conicvar._labels.ids import Ids, factorize, is_missing
 from conicvar._labels.matching import Rows
+from conicvar._labels.spellings import as_dates
 from conicvar._regression.formulas.frames import usable_rows
 from conicvar._regression.formulas.parsing import Parsed, is_categorical, separate_terms
 from conicvar._regression.formulas.terms import as_categories
-from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse, as_array, counted
 
 LEVEL_LIMIT = 200
@@ -48,8 +48,6 @@ def terms_in(text: str, columns: Sequence[Any]) -> dict[str, Parsed | None]:
         terms = separate_terms(_NO_OUTCOME, text, columns).items()
     except ConicVarError as error:
         raise ConicVarError(str(error).replace(f"{_NO_OUTCOME} ~ 1 + ", "")) from None
-    for caution in {caution for _, term in terms for caution in term.cautions}:
-        warn(caution)
     return {name: None if [name] == columns_of(term) else term for name, term in terms}
 
 

@@ -2,7 +2,13 @@
 
 Blocks are assigned independently, so their estimates are independent, with unknown means. One with
 two units of randomisation in every arm is *large*: it has a conservative variance estimate of its
-own, which is Neyman's, or CR2 if the units are clusters.
+own, which is Neyman's.
+
+If the units are clusters with the shares p of their arm's rows, the arm's mean has the variance
+Σ p²σ², for the variances σ² of the clusters' means. With e for those means less the arm's, the
+estimate is Σ f e², where f is proportional to p²/(1 - 2p). That is unbiased whatever the σ² are
+(Hartley, Rao and Kiefer, 1969), and is CR2 if the shares are equal. If one share is a half or more,
+no such estimate exists, and f is the jackknife's p²/(1 - p)², which is conservative.
 """
 
 from dataclasses import dataclass, fields
@@ -10,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._experiments.assignment import Assignment
+from conicvar._experiments.assignment import Assignment, Shares
 from conicvar._support.inputs import Array
 
 
@@ -79,8 +85,9 @@ class BlockEstimates:
     effects: Array
     #: Blocks by arms: each mean's own variance estimate; zero in the small blocks.
     variances: Array
-    #: For the assignment that took place. Only unequal clusters make it differ from the design's.
-    noise: ArmNoise
+    #: For the assignment that took place: with noise in each row, and with unequal clusters also
+    #: with noise in whole clusters.
+    noises: list[ArmNoise]
 
 
 def block_design(assigned: Assignment, places: Array, moderators: int) -> BlockDesign:
@@ -92,29 +99,47 @@ def block_design(assigned: Assignment, places: Array, moderators: int) -> BlockD
 
 def block_estimates(assigned: Assignment, y: Array, is_large: Array) -> BlockEstimates:
     """For the outcomes `y`, which may have been adjusted."""
-    cells, shares = assigned.cells, assigned.shares
-    means, cell_of = cells.sums(y) / cells.sizes, shares.cell_of
-    totals = assigned.clusters.sums(y - means[cells.codes]) / cells.sizes[cell_of.codes]
-    own = assigned.by_block(cell_of.sums(totals**2 / shares.rest))
-    # Bell and McCaffrey's ‖K‖², where K has the diagonal p/n, and -pq / (n √((1-p)(1-q))) off it.
-    scaled = shares.values**2 / shares.rest
-    squares = cell_of.sums(shares.values**2 - scaled**2) + cell_of.sums(scaled) ** 2
-    squares, means = assigned.by_block(squares / cells.sizes**2.0), assigned.by_block(means)
-    noise = ArmNoise(assigned.by_block(1 / cells.sizes), np.where(is_large[:, None], squares, 0))
-    return BlockEstimates(means[:, 1:] - means[:, :1], np.where(is_large[:, None], own, 0), noise)
+    cells, clusters, shares = assigned.cells, assigned.clusters, assigned.shares
+    means = cells.sums(y) / cells.sizes
+    deviations = clusters.sums(y - means[cells.codes]) / clusters.sizes
+    factors = _factors(shares) * is_large[assigned.block_of.codes]
+    own = assigned.by_block(shares.cell_of.sums(factors * deviations**2))
+    working_variances = [1 / clusters.sizes]
+    if assigned.has_unequal_clusters:
+        working_variances.append(np.ones(clusters.count))
+    noises = [_noise(assigned, factors, variances) for variances in working_variances]
+    means = assigned.by_block(means)
+    return BlockEstimates(means[:, 1:] - means[:, :1], own, noises)
 
 
-def cr2_expectation(assigned: Assignment, own_shares: Array) -> float:
-    """The mean of the blocks' own estimates over their target, if whole clusters vary alike.
+def _factors(shares: Shares) -> Array:
+    """Each cluster's f."""
+    p, cell_of = shares.values, shares.cell_of
+    has_a_half = (cell_of.sums(1.0 * (p >= 0.5)) > 0)[cell_of.codes]
+    is_even_pair = (cell_of.sizes[cell_of.codes] == 2) & (p == 0.5)
+    with np.errstate(all="ignore"):  # Each formula is used only where it is finite.
+        unbiased = p**2 / (1 - 2 * p)
+        unbiased /= 1 + cell_of.sums(unbiased)[cell_of.codes]
+        jackknife = (p / (1 - p)) ** 2
+    return np.select([p == 1, is_even_pair, has_a_half], [0.0, 0.5, jackknife], unbiased)
 
-    A shock to a cluster with the share p adds p² to its arm's variance. CR2 finds 1 - p of that in
-    the cluster itself, and q²/(1 - q) in each other cluster with the share q.
+
+def _noise(assigned: Assignment, factors: Array, variances: Array) -> ArmNoise:
+    """The moments of the arms' own estimates, if the clusters' means have these `variances`.
+
+    The deviations then have the covariance D - a1' - 1a', with D = diag(variances) and
+    a = p·variances - V/2, where V is the variance of the arm's mean.
     """
-    shares = assigned.shares
-    scaled = shares.values**2 / shares.rest
-    found = 1 - shares.values + shares.cell_of.sums(scaled)[shares.cell_of.codes] - scaled
-    targets = own_shares[assigned.block_of.codes] * shares.values**2
-    return float(targets @ found / targets.sum()) if targets.any() else 1.0
+    p, cell_of = assigned.shares.values, assigned.shares.cell_of
+    total = cell_of.sums(p**2 * variances)
+    a = p * variances - total[cell_of.codes] / 2
+    mean = cell_of.sums(factors * (variances - 2 * a))
+    squares = cell_of.sums(factors**2 * variances * (variances - 4 * a))
+    squares += 2 * cell_of.sums(factors) * cell_of.sums(factors * a**2)
+    squares += 2 * cell_of.sums(factors * a) ** 2
+    # The jackknife's excess over V is a matter of scale, and adds no degrees of freedom.
+    scale = np.divide(total, mean, out=np.zeros(len(total)), where=mean > 0)
+    return ArmNoise(assigned.by_block(total), assigned.by_block(squares * scale**2))
 
 
 def _typical_noise(assigned: Assignment, counts: Array, is_large: Array) -> ArmNoise:

@@ -12,7 +12,6 @@ from scipy import sparse
 from conicvar._designs.problem import Problem
 from conicvar._experiments.adjustment.covariates import read_covariates
 from conicvar._experiments.analysis import (
-    ACROSS_BLOCKS,
     ADJUSTMENTS,
     Analysis,
     adjusted,
@@ -21,7 +20,7 @@ from conicvar._experiments.analysis import (
 )
 from conicvar._experiments.arms import label_text
 from conicvar._experiments.assignment import Assignment, read_assignment
-from conicvar._experiments.blocks import block_design, cr2_expectation
+from conicvar._experiments.blocks import block_design
 from conicvar._experiments.estimator import BlockEstimator, estimator_for
 from conicvar._experiments.moderators import read_moderators
 from conicvar._experiments.rivals import standard_variances
@@ -50,9 +49,6 @@ from conicvar._support.inputs import Array, as_choice
 from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Table
 
-#: CR2 draws a warning if, with shocks to whole clusters, it expects less than this of the truth.
-CR2_SHORT = 0.85
-
 
 def experiment(
     formula: str,
@@ -63,7 +59,7 @@ def experiment(
     moderators: Any = None,
     control: Any = None,
     covariates: Any = None,
-    adjustment: str = ACROSS_BLOCKS,
+    adjustment: str | None = None,
     weights: None = None,
 ) -> "Experiment":
     """Estimate average effects, with a variance that the randomisation alone makes conservative.
@@ -81,14 +77,14 @@ def experiment(
         moderators: Columns, numeric or categorical, that the effect may vary with. They shape the
             prior alone, so neither the estimate nor the guarantee depends on them.
         control: The control arm's label. By default it is a plain label such as "control", the
-            first category of an ordered categorical, or the lowest code. Any other choice is
-            named in a warning.
+            first category of an ordered categorical, or the lowest code. If there is no such label,
+            it must be given.
         covariates: Baseline columns or formula terms to adjust for, such as "age", "C(district)"
             or "log(sales)". The variance is then only approximately conservative.
-        adjustment: "across_blocks" fits the slopes without each block in turn, which keeps the
-            estimate unbiased; with no blocks it is the regression of Lin (2013). "within_blocks"
-            also learns from a large block's other units and from the rows within clusters, and
-            shrinks weak slopes. That is nearly unbiased, and better with few blocks or clusters.
+        adjustment: "within_blocks", the default with blocks, fits the slopes without each unit or
+            its small block, and shrinks weak ones. That is nearly unbiased. "across_blocks" fits
+            them without each block in turn, which is exactly unbiased but can be far noisier. With
+            no blocks it is the default, and is the regression of Lin (2013).
         weights: Sampling weights are not supported, and are refused with advice.
 
     Returns:
@@ -96,7 +92,8 @@ def experiment(
 
     Raises:
         ConicVarError: If the formula or the assignment is not that of such an experiment, if no
-            variance estimate can be conservative, or if the covariates are too many.
+            variance estimate can be conservative, or if the covariates are too many or give the arm
+            away.
 
     Examples:
         >>> trial = {"y": [3, 1, 5, 2, 4, 4, 7, 3], "cash": [1, 0] * 4, "pair": [*"aabbccdd"]}
@@ -107,9 +104,11 @@ def experiment(
     if weights is not None:
         raise ConicVarError(
             "experiment takes no sampling weights: its guarantee is for the units in the data. For "
-            "a population's effect, use regress with weights= and method='cr3'"
+            "a population's effect, use regress with weights="
         )
-    frame, adjustment = as_frame(data), as_choice(adjustment, "adjustment", ADJUSTMENTS)
+    if adjustment is not None:
+        adjustment = as_choice(adjustment, "adjustment", ADJUSTMENTS)
+    frame = as_frame(data)
     assigned = read_assignment(formula, frame, blocks, clusters, control)
     places, count, on_moderators = read_moderators(moderators, frame, assigned)
     baseline, on_covariates = read_covariates(covariates, frame, assigned)
@@ -118,8 +117,6 @@ def experiment(
         analysis = analyse(assigned, estimator, assigned.y)
     else:
         analysis = adjusted(assigned, estimator, baseline, adjustment)
-    if not covariates and adjustment != ACROSS_BLOCKS:
-        on_covariates.append(warned("there are no covariates, so adjustment has no effect."))
     notes = [*assigned.notes, *on_moderators, *on_covariates, *analysis.notes]
     if count and not estimator.groups:
         notes.append("every block has a variance estimate of its own, so moderators are not used.")
@@ -128,14 +125,6 @@ def experiment(
         notes.append(
             warned(
                 f"the variance is conservative, but the gap to its lower bound is {max(gaps):.1e}."
-            )
-        )
-    if (expected := cr2_expectation(assigned, estimator.own_shares)) < CR2_SHORT:
-        notes.append(
-            warned(
-                f"the clusters differ so much in size that CR2 can expect only {expected:.0%} of "
-                "the true variance, so the interval may be much too short. Analyse the clusters' "
-                "means, or use regress with method='cr3' and inference='satterthwaite'."
             )
         )
     is_flat = analysis.covariance.diagonal() <= rounding_of(assigned.y) ** 2 / len(assigned.y)
@@ -178,7 +167,7 @@ class Experiment(Fitted):
 
     @property
     def method(self) -> str:
-        """The variance estimator, one of "neyman", "paired", "optimal", "cr2" and Lin's "hc2"."""
+        """The variance estimator, such as "neyman", "paired", "optimal" or Lin's "hc2"."""
         return self._analysis.method
 
     @property
@@ -243,7 +232,10 @@ class Experiment(Fitted):
             "however the effects differ."
         )
         if design.is_large[blocks.codes[unequal]].any():
-            promise = "with clusters of unequal size in a block, CR2 is only roughly conservative."
+            promise = (
+                "the clusters differ in size, so the variance estimate is conservative if their "
+                "means are independent, and only roughly so over the randomisation."
+            )
         bias = (
             " The estimate can be biased, since the clusters differ in size."
             if unequal.any()

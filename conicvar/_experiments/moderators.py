@@ -8,7 +8,6 @@ import numpy as np
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import Variable, read_variables
 from conicvar._labels.ids import Ids
-from conicvar._support.errors import warned
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import TOLERANCE
 
@@ -39,9 +38,7 @@ def read_moderators(
                         f"{name} is missing in {np.sum(~known)} rows, which are still used."
                     )
                 continue
-        notes.append(
-            warned(f"the moderator {name} does not vary among the blocks, so it has no use.")
-        )
+        notes.append(f"the moderator {name} does not vary among the blocks, so it has no use.")
     return np.hstack(columns), len(columns) - 1, notes
 
 

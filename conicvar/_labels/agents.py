@@ -1,7 +1,7 @@
 """The one rule by which labels from different columns or files name the same agent or node.
 
-Labels match when they are equal, and a whole number matches the text that spells it. Case and white
-space count, but labels that differ in nothing else draw a warning.
+Labels match when they are equal, and a whole number matches the text that spells it. Labels that
+differ only in case are refused, by `text.require_one_spelling`.
 """
 
 import re
@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._support.errors import warn
 from conicvar._support.inputs import Array
 
 _WHOLE = re.compile(r"(-?\d{1,40})(\.0*)?")
@@ -36,23 +35,6 @@ def positions_in(known: Iterable[Any], labels: Iterable[Any]) -> Array:
     return _places(*_keys([known, labels]))
 
 
-def near_twins(labels: Iterable[Any]) -> list[tuple[str, str]]:
-    """Pairs of labels that differ only in case or in white space."""
-    first, twins = dict[str, str](), []
-    for label in dict.fromkeys(_key(x, padded=False) for x in labels if isinstance(x, str)):
-        if isinstance(label, str):
-            other = first.setdefault("".join(label.split()).casefold(), label)
-            if other != label:
-                twins.append((other, label))
-    return twins
-
-
-def warn_of_twins(labels: Iterable[Any], where: str) -> None:
-    if twins := near_twins(labels):
-        more = f", and so do {len(twins) - 1} more" if len(twins) > 1 else ""
-        warn(f"{where}: {twins[0][0]!r} and {twins[0][1]!r} count as different labels{more}.")
-
-
 def _keys(label_sets: Iterable[Iterable[Any]]) -> list[list[Any]]:
     """What is compared for each label. Leading zeros count only if one set has "07" and "7"."""
     sets = [labels.tolist() if hasattr(labels, "tolist") else list(labels) for labels in label_sets]
@@ -68,7 +50,7 @@ def _key(label: Any, *, padded: bool) -> Any:
         return label
     if (match := _WHOLE.fullmatch(label)) and (padded or str(int(match[1])) == label):
         return int(match[1])
-    return unicodedata.normalize("NFC", label)
+    return " ".join(unicodedata.normalize("NFC", label).split())
 
 
 def _places(known: list[Any], keys: list[Any]) -> Array:

@@ -1,313 +1,160 @@
-"""Places period labels on a time axis, and refuses labels whose order is in doubt."""
+"""What one period is: the data's own calendar, which formulas' lags and the errors' lags share.
 
-import re
+Dates are placed on each of a few calendars: months, weeks, trading days, and a grid of their usual
+gap. The calendar that spaces them most evenly is the data's. So a week that ends on a Thursday is
+still one week, and a holiday is no gap between trading days.
+
+A *stray* date is a second one in its period, such as the day on which one stock was delisted. It
+joins that period if the rows suggest a panel, and otherwise lies between two periods.
+"""
+
 from collections.abc import Iterator
-from itertools import product
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from conicvar._support.errors import ConicVarError
-from conicvar._support.inputs import Array, preview
-from conicvar._support.linalg import TOLERANCE
+from conicvar._support.inputs import Array
 
-_PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
-_YEAR, _JOIN = r"(?:FY|CY)? ?'?(?P<year>\d{4}|\d\d)", "[-_ :/]?"
-_PART = r"(?P<unit>[hsqmw])(?P<part>\d{1,2})"
-#: As in FY2000 Q3, Q3-2000 and 3Q00.
-_PARTS_OF_YEARS = [
-    re.compile(pattern, re.I)
-    for pattern in (
-        _YEAR + _JOIN + _PART,
-        _PART + r"(?:[-_ /]|(?=[FC']))" + _YEAR,
-        r"(?P<part>\d)(?P<unit>[hq])" + _JOIN + _YEAR,
-    )
-]
-#: As in Q42010, M112010 and Q410. These could also be plain numbers after a letter.
-_UNSEPARATED = [
-    re.compile(pattern, re.I)
-    for pattern in (_PART + r"(?P<year>(19|20)\d\d)", r"(?P<unit>q)(?P<part>[1-4])(?P<year>\d\d)")
-]
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-#: A day, a month and a year in any usual order, perhaps with a time after them.
-_DAY = re.compile(
-    rf"(\d{{1,4}}[-/. ](\d\d?|{_MONTH})[-/. ]|\d\d?{_MONTH}|{_MONTH}\.? \d\d?,? )\d+([T ].*)?", re.I
-)
-#: A month or a quarter and a year, which a number's decimal point could also separate.
-DOTTED = re.compile(r"\d{1,2}\.\d{4}|\d{4}\.\d{1,2}")
-#: The years that a plain number is taken to hold.
-_YEARS = (1700, 2200)
-_NUMBERED = re.compile(r"(?P<before>\D*)(?P<number>\d+)(?P<after>\D*)")
-_REMEDY = "Give numbers, ISO dates (2000-01-31) or an ordered categorical"
+DAY = 86_400.0
+#: A calendar may leave this share of the rows off its periods.
+STRAY_SHARE = 0.1
+#: A date is thin if it has less than this share of the usual rows.
+THIN = 0.1
+#: Dates of one period do not count as strays within this share of a month, or of a shorter period.
+MONTH_SLACK, GRID_SLACK = 0.14, 0.3
+#: Dates share a period only if together they have at most this many times the rows of the fullest
+#: date. Otherwise the same units were probably seen twice.
+CROWDED = 1.5
+#: A market closes for at most this many working days, and is open on at least this share of them.
+LONGEST_HOLIDAY, OPEN_SHARE = 7, 0.75
 #: Gaps between periods are equal if they agree to this share, as dates in years do.
 EQUAL_GAPS = 1e-6
 
 
-def positions_of(labels: Any) -> Array:
-    """Place distinct labels on a time axis: numbers as they are, dates in calendar steps."""
-    if isinstance(labels, np.ndarray):
-        return _numbers(labels)
-    import pandas as pd
-
-    if isinstance(labels, pd.CategoricalIndex):
-        if labels.ordered and labels.categories.dtype.kind not in "iufM":
-            return np.asarray(labels.codes, dtype=float)
-        labels = pd.Index(list(labels))
-    if isinstance(labels, pd.PeriodIndex):
-        return np.asarray(labels.asi8, dtype=float)
-    kind = pd.api.types.infer_dtype(labels)
-    if kind in ("datetime64", "datetime", "date"):
-        return _calendar_steps(pd.to_datetime(labels))
-    if kind in ("timedelta64", "timedelta"):
-        return _in_smallest_gaps(np.asarray(pd.to_timedelta(labels).total_seconds()))
-    if kind == "interval" and not (spans := pd.IntervalIndex(labels)).is_overlapping:
-        unbounded = spans.left.dtype.kind == "f" and np.isinf(spans.left).any()
-        return (
-            np.asarray(spans.left.argsort().argsort(), float)
-            if unbounded
-            else positions_of(spans.left)
-        )
-    if kind == "time":
-        return positions_of(pd.to_timedelta([time.strftime("%H:%M:%S.%f") for time in labels]))
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
-        return _numbers(np.asarray(labels, dtype=np.int64 if kind == "integer" else float))
-    if kind == "bytes":
-        return _parse([label.decode(errors="replace").strip() for label in labels])
-    if kind in ("string", "mixed", "mixed-integer"):
-        return _parse([str(label).strip() for label in labels])
-    raise _unordered(labels)
-
-
-def _unordered(labels: Any) -> ConicVarError:
-    return ConicVarError(
-        f"cannot put the time labels ({preview(labels)}) in time order. {_REMEDY}; "
-        "or set lags to 0 if this dimension is not time"
-    )
-
-
-def _numbers(values: Array) -> Array:
-    """Numbers are their own positions, unless they spell a calendar, as 200012 and 200101 do."""
-    if not np.isfinite(values).all():
-        raise _unordered(values[::-1])
-    if values.dtype.kind == "f" and np.any(values % 1):
-        texts = [f"{value:.10g}" for value in values]
-        months = [f"{value:.4f}" for value in values]
-        if all(map(DOTTED.fullmatch, months)) and (found := _dotted_months(months)) is not None:
-            return (
-                found
-                if np.allclose(values, np.array(months, dtype=float), 0, TOLERANCE)
-                else values
-            )
-        parts = {text.partition(".")[2] for text in texts}
-        if all(map(DOTTED.fullmatch, texts)) and {"9", "11"} <= parts <= set(map(str, range(13))):
-            raise ConicVarError(
-                f"time labels such as {texts[0]} look like a year and a month, but as numbers "
-                f"October has become January. {_REMEDY}"
-            )
-        padded = [f"{value:.2f}" for value in values]
-        exact = np.allclose(values, np.array(padded, dtype=float), 0, TOLERANCE)
-        found = _dotted_months(padded) if exact and len(set(values // 1)) > 1 else None
-        return values if found is None else found
-    whole = values.astype(np.int64) if np.abs(values).max() < 2**62 else values
-    for base, parts_per_year in ((100, 12), (10, 4)):
-        years, parts_of = np.divmod(whole, base)
-        spelled = are_years(years) and np.all((parts_of >= 1) & (parts_of <= parts_per_year))
-        if spelled and (base == 100 or len(values) > parts_per_year):
-            return np.asarray(parts_per_year * years + parts_of, dtype=float)
-    if (found := _digit_dates(whole)) is not None:
-        return found
-    # Long integers, such as nanoseconds, would round before they were differenced.
-    return np.asarray(values - values.min() if np.abs(values).max() >= 2**53 else values, float)
-
-
-def _digit_dates(whole: Array) -> Array | None:
-    """Dates with no separators, such as 20000901, 09012000, 092000 and 090100."""
-    import pandas as pd
-
-    def dates(form: str, width: int) -> Any:
-        texts = [f"{number:0{width}}" for number in whole]
-        return pd.to_datetime(texts, format=form, errors="coerce")
-
-    if are_years(whole // 10_000) and not (found := dates("%Y%m%d", 8)).hasnans:
-        return _calendar_steps(found)
-    before, years = np.divmod(whole, 10_000)
-    if are_years(years) and np.ptp(before) and before.min() > 0 and before.max() <= 3112:
-        if before.max() <= 12:
-            return _dotted_months([f"{a}.{b}" for a, b in zip(before, years, strict=True)])
-        found = _parse_dates(
-            [f"{a // 100:02} {a % 100:02} {b}" for a, b in zip(before, years, strict=True)]
-        )
-        if found is not None:
-            return _calendar_steps(found)
-    if not (whole.min() > 100 and 10**5 <= whole.max() < 10**6):
-        return None
-    # With two digits for the year, only a reading that changes the order is worth a doubt.
-    readings = (dates(form, 6) for form in ("%y%m%d", "%m%d%y", "%d%m%y"))
-    steps = [_calendar_steps(found) for found in readings if not found.hasnans]
-    steps = [s for s in steps if len(whole) > 2 and _is_even(s)] or steps
-    orders = {tuple(np.argsort(s)) for s in steps}
-    if not steps or tuple(np.argsort(whole)) in orders:
-        return None
-    if len(orders) > 1:
-        raise ConicVarError(
-            f"time labels such as {whole[0]:06} look like dates, in an unclear order. {_REMEDY}; "
-            "for a file, give the date format"
-        )
-    return steps[0]
-
-
-def are_years(values: Array) -> bool:
-    return bool(_YEARS[0] <= values.min() and values.max() <= _YEARS[1])
-
-
-def _dotted_months(texts: list[str]) -> Array | None:
-    """Read 09.2000 or 2000.9 as a part of a year, if every label can be."""
-    pairs = np.array([sorted(map(int, text.split("."))) for text in texts])
-    parts, years = pairs.T
-    if not (are_years(years) and parts.min() >= 1 and parts.max() <= 12):
-        return None
-    return np.asarray(next(k for k in (2, 4, 12) if parts.max() <= k) * years + parts, dtype=float)
-
-
-def _is_even(positions: Array) -> bool:
-    gaps = np.diff(np.sort(positions))
-    return bool(gaps.min() > 0 and np.allclose(gaps, gaps[0], rtol=EQUAL_GAPS, atol=0))
-
-
-def _full_years(texts: list[str]) -> Array:
-    """Two-digit years continue across the century, wherever their widest gap is."""
-    years = np.array(texts, dtype=float)
-    if all(len(text) == 4 for text in texts):
-        return years
-    seen = np.unique(years % 100)
-    first = seen[np.diff(seen, prepend=seen[-1] - 100).argmax()]
-    return np.asarray((years - first) % 100)
-
-
-def _parse(texts: list[str]) -> Array:
-    try:
-        numbers = np.array(texts, dtype=float)
-    except ValueError:
-        pass
-    else:
-        if not any(map(DOTTED.fullmatch, texts)):
-            return _numbers(numbers)
-        months = _dotted_months(texts) if all(map(DOTTED.fullmatch, texts)) else None
-        if months is None and len(set(numbers)) == len(numbers):
-            return numbers
-        if months is not None and (_is_even(months) or len(set(numbers)) == len(numbers)):
-            same_order = np.array_equal(np.argsort(months), np.argsort(numbers))
-            year_last = len(texts[0].partition(".")[2]) == 4
-            if len(texts) > 2 and (same_order or year_last or _is_even(months)):
-                return numbers if _is_even(numbers) and same_order else months
-        raise ConicVarError(
-            f"time labels such as {texts[0]!r} could be decimals or months. {_REMEDY}"
-        )
-    for pattern in (*_PARTS_OF_YEARS, *_UNSEPARATED):
-        found = [match for text in texts if (match := pattern.fullmatch(text))]
-        if len(found) == len(texts) and len({match["unit"].lower() for match in found}) == 1:
-            parts = np.array([int(match["part"]) for match in found])
-            usual = _PER_YEAR[found[0]["unit"].lower()]
-            if pattern in _UNSEPARATED and not _are_parts(parts, usual):
-                continue
-            per_year = max(usual, parts.max())
-            return np.asarray(per_year * _full_years([m["year"] for m in found]) + parts)
-    if (dates := _parse_dates(texts)) is not None:
-        return _calendar_steps(dates)
-    found = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
-    if len(found) == len(texts) and len({(m["before"], m["after"]) for m in found}) == 1:
-        return np.array([float(match["number"]) for match in found])
-    raise _unordered(texts)
-
-
-def _are_parts(parts: Array, per_year: int) -> bool:
-    """Counting from 101 to 230, or from 201901 to 202052, shows too few values in those digits."""
-    return bool(parts.max() <= per_year + 1 and len(set(parts)) >= min(per_year, 3))
-
-
-def as_dates(values: Any, name: str) -> Any:
-    """A Series of text as dates, or None unless each value names a day."""
-    import pandas as pd
-
-    if isinstance(values.dtype, pd.CategoricalDtype) or not looks_like_days(values):
-        return None
-    codes, texts = values.astype(str).factorize()
-    try:
-        dates = _parse_dates(list(texts))
-    except ConicVarError as error:
-        doubt = str(error).partition(f" {_REMEDY}")[0]
-        raise ConicVarError(f"{name} has {doubt} Write them as 2000-01-31") from None
-    return None if dates is None else pd.Series(dates[codes], values.index)
-
-
-def looks_like_days(values: Any) -> bool:
-    """Whether most of the distinct values do."""
-    distinct = values.unique()
-    return 2 * sum(bool(_DAY.fullmatch(str(value))) for value in distinct) > len(distinct)
-
-
-def _date_formats() -> Iterator[str]:
-    """Formats for text whose separators have all become single spaces."""
-    for year, month in product(["%Y", "%y"], ["%m", "%b", "%B"]):
-        dates = [f"%d {month} {year}", f"{month} %d {year}", f"{year} {month} %d"]
-        for date, clock in product(dates, ["", " %H:%M", " %H:%M:%S", " %I:%M:%S %p"]):
-            yield date + clock
-        if (year, month) != ("%y", "%m"):
-            yield from (f"{month} {year}", f"{year} {month}")
-        if month != "%m":
-            yield from (f"%d{month}{year}", f"{month}{year}", f"{year}{month}", month)
-
-
-def _parse_dates(texts: list[str]) -> Any:
-    """The one reading of `texts` as dates, or None if there is none."""
-    import pandas as pd
-
-    if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts):
-        dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-        return None if dates.hasnans else dates
-    spaced = [re.sub(r"[-/.,_ ]+", " ", text) for text in texts]
-    readings: dict[str, Any] = {}
-    for form in _date_formats():
-        if pd.isna(pd.to_datetime(spaced[0], format=form, errors="coerce")):
-            continue
-        dates = pd.to_datetime(spaced, format=form, errors="coerce")
-        if not dates.hasnans and dates.year.min() >= 1000:
-            readings[form] = dates
-    if not readings:
-        return None
-    # Nobody samples the first twelve days of each January, but many the first of each month.
-    even = {form: d for form, d in readings.items() if _is_even(_calendar_steps(d))}
-    (form, dates), *others = (even if len(texts) > 2 and even else readings).items()
-    for _, other in others:
-        if len(differ := np.flatnonzero(dates != other)):
-            k = differ[0]
-            raise ConicVarError(
-                f"ambiguous dates: {texts[k]!r} could be {dates[k]:%Y-%m-%d} or "
-                f"{other[k]:%Y-%m-%d}. {_REMEDY}; for a file, give the date format"
-            )
-    if "%y" in form and np.ptp(dates.year) > 60:
-        raise ConicVarError(f"ambiguous dates: the century of {texts[0]!r} is unclear. {_REMEDY}")
-    return dates
-
-
-def _calendar_steps(dates: Any) -> Array:
-    # Months differ in length, so monthly and slower data are measured in months.
-    months = np.asarray(12 * dates.year + dates.month, dtype=float)
-    weekly = np.ptp(dates.day_of_week) == 0 and np.ptp(dates.day) > 6
-    if len(np.unique(months)) == len(months) and not weekly:
-        return _in_smallest_gaps(months)
-    if dates.tz is not None and len(set(dates.time)) == 1:
-        dates = dates.tz_localize(None)  # A change of clocks does not shorten a daily step.
+def calendar_steps(dates: Any, rows: Array | None = None) -> Array:
+    """Each of the distinct dates or durations, in periods. `rows` says how often each occurs."""
+    rows = np.ones(len(dates)) if rows is None else rows
     seconds = np.asarray((dates - dates.min()).total_seconds())
-    daily = (
-        not np.any(seconds % 86_400) and np.diff(np.unique(seconds)).min(initial=np.inf) == 86_400
-    )
-    if daily and dates.day_of_week.max() < 5:  # Weekends are no gap in the working week.
-        days = dates.to_numpy().astype("datetime64[D]")
-        return np.asarray(np.busday_count(days.min(), days), dtype=float)
-    return _in_smallest_gaps(seconds)
+    if len(np.unique(seconds)) < 2:
+        return seconds
+    placed = [steps for steps in _calendars(dates, seconds, rows) if steps is not None]
+    return in_usual_steps(max(placed, key=_evenness), rows)
 
 
-def _in_smallest_gaps(positions: Array) -> Array:
+def in_usual_steps(positions: Array, rows: Array) -> Array:
+    """Positions counted in the usual gap; or in the smallest, if many rows are off that grid."""
+    distinct, place = np.unique(positions, return_inverse=True)
+    if len(distinct) < 2:
+        return np.zeros(len(positions))
+    gaps = np.diff(distinct)
+    usual = _commonest(gaps)
+    steps = (positions - distinct[np.argmax(gaps == usual)]) / usual
+    is_on_grid = np.isclose(steps, np.round(steps), rtol=EQUAL_GAPS, atol=EQUAL_GAPS)
+    if rows[~is_on_grid].sum() <= STRAY_SHARE * rows.sum():
+        steps = np.where(is_on_grid, np.round(steps), steps)
+        return np.asarray(steps - np.floor(steps.min()))
+    return np.asarray((distinct - distinct[0])[place] / gaps.min())
+
+
+@dataclass(frozen=True)
+class _Placement:
+    """Each date's period on one calendar, and how far into that period it lies."""
+
+    periods: Array
+    offsets: Array
+    slack: float
+
+    def steps(self, rows: Array) -> Array | None:
+        """None if too many rows are strays."""
+        found, period = np.unique(self.periods, return_inverse=True)
+        # A period's main date is its fullest, and among equals that nearest to the usual place.
+        unusual = np.abs(self.offsets - np.median(self.offsets))
+        ranked = np.lexsort((unusual, -rows, period))
+        main = ranked[np.searchsorted(period[ranked], np.arange(len(found)))]
+        beyond = self.offsets - self.offsets[main][period]
+        joins = (np.bincount(period, rows) <= CROWDED * rows.max())[period]
+        is_stray = (beyond != 0) & ~(joins & (np.abs(beyond) <= self.slack))
+        if rows[is_stray].sum() > STRAY_SHARE * rows.sum() or (beyond.any() and len(found) < 3):
+            return None
+        return np.asarray(self.periods + np.where(joins, 0.0, beyond))
+
+
+def _calendars(dates: Any, seconds: Array, rows: Array) -> Iterator[Array | None]:
+    """In order of preference among those that are equally even."""
+    if dates.dtype.kind == "M":
+        months = np.asarray(12.0 * dates.year + dates.month)
+        within = np.asarray((dates.day - 1 + dates.hour / 24) / dates.days_in_month)
+        yield _Placement(months, within, MONTH_SLACK).steps(rows)
+        # Dates near the turn of a month may fall on either side of it.
+        yield _on_grid(months + within, rows, MONTH_SLACK)
+        yield _weeks_from_new_year(dates)
+        yield _trading_days(dates, seconds, rows)
+    yield seconds
+    full = np.unique(seconds[rows >= THIN * np.quantile(rows, 0.9)])
+    if len(gaps := np.diff(full)):
+        for usual in (np.median(gaps), gaps.mean()):
+            yield _on_grid(seconds / usual, rows, GRID_SLACK)
+
+
+def _on_grid(places: Array, rows: Array, slack: float) -> Array | None:
+    """The places, rounded to the grid of whole steps that fits them; None if none does."""
+    shifted = places - _phase(places, rows)
+    periods = np.round(shifted)
+    if rows[np.abs(shifted - periods) > slack].sum() > STRAY_SHARE * rows.sum():
+        return None
+    return _Placement(periods, shifted - periods, slack).steps(rows)
+
+
+def _phase(places: Array, rows: Array) -> float:
+    """The mean of the fractional parts, taken round the circle."""
+    return float(np.angle(rows @ np.exp(2j * np.pi * places)) / (2 * np.pi))
+
+
+def _weeks_from_new_year(dates: Any) -> Array | None:
+    """Stata's and SPSS's weeks start afresh on 1 January. Stata's years have 52, and SPSS's 53."""
+    weeks, days = np.divmod(np.asarray(dates.day_of_year) - 1, 7)
+    if days.any() or not dates.normalize().is_unique:
+        return None
+    return np.asarray(max(52, weeks.max() + 1) * np.asarray(dates.year, dtype=float) + weeks)
+
+
+def _trading_days(dates: Any, seconds: Array, rows: Array) -> Array | None:
+    """Days on which the market is open, counted in turn. None unless it closes every week."""
+    in_days = seconds / DAY
+    days = np.round(in_days - _phase(in_days, rows)).astype(np.int64)
+    if len(np.unique(days)) < len(days):
+        return None
+    weekdays = (days - days.min() + dates.min().day_of_week) % 7
+    by_weekday = np.bincount(weekdays, rows, 7)
+    works = by_weekday >= THIN * by_weekday.max()
+    if np.ptp(days) < 14:  # That is too short to show a week of its own.
+        works[:5] = True
+    if works.all() or works.sum() < 4:
+        return None
+    order = np.argsort(days)
+    beside = np.pad(rows[order], 1, mode="reflect")
+    is_full = rows[order] >= THIN * np.minimum(beside[:-2], beside[2:])
+    is_open = works[weekdays[order]] & is_full
+    monday = np.datetime64("2001-01-01")
+    open_days = monday + (days - days.min() + dates.min().day_of_week)[order][is_open]
+    gaps = np.busday_count(open_days[:-1], open_days[1:], works.tolist())
+    if not len(gaps) or np.mean(gaps == 1) < OPEN_SHARE:
+        return None
+    counted = np.cumsum([0, *np.where(gaps <= LONGEST_HOLIDAY + 1, 1, gaps)])
+    # A date on which the market is shut lies between its neighbours.
+    known = days[order][is_open]
+    outside = np.minimum(days - known[0], 0) + np.maximum(days - known[-1], 0)
+    return np.asarray(np.interp(days, known, counted) + outside)
+
+
+def _evenness(positions: Array) -> float:
+    """The share of the gaps that are the commonest one."""
     gaps = np.diff(np.unique(positions))
-    return np.asarray((positions - positions.min()) / (gaps.min() if len(gaps) else 1))
+    return float(np.mean(np.isclose(gaps, _commonest(gaps), EQUAL_GAPS, 0))) if len(gaps) else 0.0
+
+
+def _commonest(gaps: Array) -> float:
+    """The commonest gap, and the smallest of those that tie."""
+    _, first, counts = np.unique(gaps.astype(np.float32), return_index=True, return_counts=True)
+    return float(gaps[first[counts.argmax()]])

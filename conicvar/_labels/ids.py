@@ -7,15 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._support.errors import ConicVarError, warn
-from conicvar._support.inputs import Array, Sparse, preview
-
-#: R stores a missing integer as this number, and hands it over as if it were one.
-R_MISSING = -(2**31)
-R_REMEDY = (
-    "From R, set options(reticulate.pandas_use_nullable_dtypes = TRUE), since otherwise a missing "
-    "logical arrives as TRUE too"
-)
+from conicvar._labels.text import require_one_spelling, tidied_labels
+from conicvar._support.errors import ConicVarError
+from conicvar._support.inputs import R_MISSING, Array, Sparse, preview
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +192,7 @@ def from_polars(data: Any) -> Any:
         data = data.collect()
     if not hasattr(data, "columns"):
         return from_polars(data.to_frame()).iloc[:, 0]
+    data = data.select(_convertible(column) for column in data)
     frame = data.to_pandas()
     for column in data:
         if column.dtype.is_integer() and column.null_count():
@@ -205,11 +200,25 @@ def from_polars(data: Any) -> Any:
     return frame
 
 
+def _convertible(column: Any) -> Any:
+    """A polars column in a type that means the same in pandas."""
+    import polars as pl
+
+    if column.dtype == pl.Categorical:  # Its categories are in the order of their first rows.
+        return column.cast(pl.String)
+    if str(column.dtype) in ("Int128", "UInt128"):  # Arrow has no such integers.
+        narrow = column.cast(pl.Int64, strict=False)
+        return narrow if narrow.null_count() == column.null_count() else column.cast(pl.String)
+    return column
+
+
 def is_missing(column: Any) -> Array:
-    """Which labels of a column are null or blank."""
+    """Which labels of a column are null, blank or R's missing integer."""
     if isinstance(column, np.ndarray):
-        return np.zeros(len(column), dtype=bool)
+        return np.asarray(column == R_MISSING)
     missing = column.isna().to_numpy()
+    if column.dtype.kind in "if":
+        missing = missing | (column.to_numpy(dtype=float, na_value=0) == R_MISSING)
     if column.dtype.kind in "OUT":
         labels = column.unique().tolist()
         blank = [label for label in labels if isinstance(label, str) and not label.strip()]
@@ -222,31 +231,37 @@ def factorize(values: Any, name: str) -> tuple[Array, Any]:
     column = as_column(values, name)
     if len(column) == 0:
         raise ConicVarError(f"{name} is empty")
-    if isinstance(column, np.ndarray):
-        codes, labels = rank_integers(column)
-        if labels[0] == R_MISSING:
-            warn(f"{name} has {R_MISSING}, which is R's NA, as one of its labels. {R_REMEDY}.")
-        return codes, labels
     if (missing := is_missing(column)).any():
         raise ConicVarError(
             f"{name} is missing in {missing.sum()} rows ({preview(np.flatnonzero(missing)[:6])}); "
             "a missing id is not a cluster, so drop or label those rows"
         )
+    if isinstance(column, np.ndarray):
+        return rank_integers(column)
+    if column.dtype.kind in "OUT":
+        column = tidied_labels(column)
     codes, labels = column.factorize()
     if column.dtype.kind == "f":
-        precision = np.finfo(getattr(column.dtype, "numpy_dtype", column.dtype))
-        if (
-            largest := abs(labels[np.isfinite(labels)]).to_numpy(dtype=float).max(initial=0)
-        ) >= 2.0 ** (precision.nmant + 1):
-            warn(
-                f"{name} holds floats as large as {largest:.3g}, which cannot tell neighbouring "
-                "integers apart, so ids may have merged; store them as integers or text."
-            )
+        _require_exact(labels, name)
+    elif column.dtype.kind in "OUT":
+        require_one_spelling(labels, name)
     try:
         order = np.asarray(labels.argsort())
     except TypeError:  # Labels of mixed types have no order of their own.
         order = np.argsort([f"{type(label).__name__} {label!r}" for label in labels])
     return np.argsort(order)[codes], labels[order]
+
+
+def _require_exact(labels: Any, name: str) -> None:
+    """Large floats cannot tell neighbouring integers apart."""
+    precision = np.finfo(getattr(labels.dtype, "numpy_dtype", labels.dtype))
+    largest = abs(labels[np.isfinite(labels)]).to_numpy(dtype=float).max(initial=0)
+    if largest >= 2.0 ** (precision.nmant + 1):
+        raise ConicVarError(
+            f"{name} holds floats as large as {largest:.3g}, which cannot tell neighbouring "
+            "integers apart, so ids may have merged. Read them from their source as integers or "
+            "text; or if none has merged, convert them to integers"
+        )
 
 
 def as_ids(values: Any, name: str) -> Ids:

@@ -2,7 +2,7 @@
 
 An array is taken by position. A pandas object can be taken by position or by its index. Where the
 two readings differ, or the index says nothing, the data's own columns decide; where they cannot,
-the user is told.
+the input is refused.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from conicvar._labels.ids import as_column
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, suggest
 
 _REMEDY = "Pass .to_numpy() to match by position, or .loc[data.index] to match by index"
@@ -106,7 +106,10 @@ class Rows:
             if _holds(values, own) and not aligned:
                 return own
             if _holds(values, own):
-                warn(f"{role} has the values of the column {name!r}, but in another order.")
+                raise ConicVarError(
+                    f"{role} has the values of the column {name!r}, but in another order. Name "
+                    "that column, or pass .to_numpy() if this order is meant"
+                )
         if not readings:
             return self._required(None, values, role)
         if indexed is None:
@@ -115,35 +118,32 @@ class Rows:
             return indexed
         if not (_is_numbering(values.index) or _is_numbering(self.index)):
             return indexed  # Labels that nobody would invent say which row is which.
-        fresh = name is None and values.index.equals(pd.RangeIndex(len(values)))
-        warn(
-            f"{role} matches the rows one way by its index and another by position, and was taken "
-            f"by {'position' if fresh else 'index'}. {_REMEDY}."
+        raise ConicVarError(
+            f"{role} matches the rows one way by its index, and another by position. {_REMEDY}"
         )
-        return placed if fresh else indexed
 
     def _without_index(self, values: Any, placed: Any, role: str) -> Any:
+        """For a Series whose index says nothing of these rows."""
         if self.index is None and not self.lost_index:
             return placed  # The rows have nothing but their order.
-        if not any(_equal(placed, self.column(name)) for name in dict.fromkeys(self.names)):
-            why = "the model kept no index" if self.lost_index else "its index does not match them"
-            warn(f"{role} was matched to the rows by position, because {why}. {_REMEDY}.")
-        return placed
+        if values.index.equals(pd.RangeIndex(len(values))) and not self.lost_index:
+            return placed  # Nor has the Series.
+        if any(_equal(placed, self.column(name)) for name in dict.fromkeys(self.names)):
+            return placed
+        why = "the model kept no index" if self.lost_index else "its index does not match them"
+        raise ConicVarError(
+            f"{role} cannot be matched to the rows, because {why}. Name a column of the data, or "
+            "pass .to_numpy() to match by position"
+        )
 
     def _required(self, found: Any, values: Any, role: str) -> Any:
         if found is not None:
             return found
-        if self.positions is None and self.lost_index:
-            # After a split only the data remain, and one of their columns may be what was meant.
-            columns = {name: self.column(name) for name in self.names}
-            meant = [n for n, own in columns.items() if own.nunique() > 1 and _within(own, values)]
-            if len(meant) == 1:
-                warn(f"{role} was taken to be the column {meant[0]!r} of the rows that were used.")
-                return as_column(columns[meant[0]], role)
+        remedy = ". Name a column of its data" if self.lost_index else ""
         rows = f"there are {self.count} rows"
         if self.given not in (None, self.count):
             rows = f"the model was given {self.given} rows and kept {self.count}"
-        raise ConicVarError(f"{role} has {len(values)} labels, but {rows}")
+        raise ConicVarError(f"{role} has {len(values)} labels, but {rows}{remedy}")
 
 
 def _equal(first: Any, second: Any) -> bool:
@@ -168,11 +168,6 @@ def _holds(values: Any, own: Any) -> bool:
     needed = own.value_counts()
     offered = values.value_counts().reindex(needed.index, fill_value=0)
     return bool(np.all(offered.to_numpy() >= needed.to_numpy()))
-
-
-def _within(own: Any, values: Any) -> bool:
-    remaining = iter(values.tolist())
-    return all(value in remaining for value in own.tolist())
 
 
 def _is_numbering(index: Any) -> bool:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._labels.calendar import EQUAL_GAPS, are_years, positions_of
+from conicvar._labels.calendar import EQUAL_GAPS, calendar_steps, in_usual_steps
 from conicvar._labels.ids import Ids, factorize
+from conicvar._labels.spellings import are_years, on_time_axis
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, as_choice
 
@@ -26,6 +27,11 @@ class Periods(Ids):
         gaps = np.diff(self.positions)
         return bool(np.allclose(gaps, gaps[:1], rtol=EQUAL_GAPS, atol=0))
 
+    @property
+    def steps(self) -> Array:
+        """The positions in periods, so that years five apart are one step apart."""
+        return in_usual_steps(self.positions, self.sizes)
+
     def counted(self) -> "Periods":
         """The same periods, one step apart."""
         return consecutive(self)
@@ -41,21 +47,33 @@ def as_periods(values: Any, *, ordered: bool = True, spacing: str = "observed") 
     if isinstance(values, Periods):
         return values
     codes, labels = factorize(values, "time")
-    if not ordered or len(labels) == 1:
+    if len(labels) == 1:
         return consecutive(Ids(codes))
+    try:
+        positions = _positions(labels, np.bincount(codes))
+    except ConicVarError:
+        if ordered:
+            raise
+        return consecutive(Ids(codes))
+    distinct, period = np.unique(positions, return_inverse=True)
+    if np.any(np.diff(period) != 1):
+        codes = period[codes]
+    periods = Periods(codes, distinct)
+    return periods if ordered and spacing == "real" else periods.counted()
+
+
+def _positions(labels: Any, rows: Array) -> Array:
+    """Each distinct label on the time axis. Only the dates of one period share a position."""
     if isinstance(labels[0], tuple):  # such as (year, month)
         parts = [_counted_from_zero(part) for part in _year_first(labels)]
-        positions = np.ravel_multi_index(parts, [part.max() + 1 for part in parts]).astype(float)
+        placed: Any = np.ravel_multi_index(parts, [part.max() + 1 for part in parts]).astype(float)
     else:
-        positions = positions_of(labels)
-    order = np.argsort(positions, kind="stable")
-    if len(ties := np.flatnonzero(np.diff(positions[order]) == 0)):
+        placed = on_time_axis(labels)
+    order = np.argsort(placed, kind="stable")
+    if len(ties := np.flatnonzero(placed[order][1:] == placed[order][:-1])):
         first, second = (labels[k] for k in order[ties[0] : ties[0] + 2])
         raise ConicVarError(f"time labels {first!r} and {second!r} name the same period")
-    if np.any(np.diff(order) < 0):
-        codes = np.argsort(order)[codes]
-    periods = Periods(codes, positions[order])
-    return periods if spacing == "real" else periods.counted()
+    return placed if isinstance(placed, np.ndarray) else calendar_steps(placed, rows)
 
 
 def _counted_from_zero(part: list[Any]) -> Array:

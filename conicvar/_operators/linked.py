@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from conicvar._labels.agents import common_codes, warn_of_twins
+from conicvar._labels.agents import common_codes
 from conicvar._labels.ids import Ids, factorize, graph_components, one_group
 from conicvar._labels.periods import Periods
+from conicvar._labels.text import require_one_spelling
 from conicvar._operators.base import Explicit, Operator, combine
 from conicvar._operators.kernels import Kernel
 from conicvar._operators.panel import Lagged, PanelWeights, cluster, lagged
-from conicvar._support.errors import ConicVarError, TooLargeError, warn
-from conicvar._support.inputs import Array, Sparse, as_choice
+from conicvar._support.errors import ConicVarError, TooLargeError
+from conicvar._support.inputs import Array, Sparse, as_choice, preview
 
 #: The most distinct intersections that multiway clusters may have.
 INTERSECTION_LIMIT = 255
@@ -280,11 +281,12 @@ def dyads(first: Any, second: Any) -> Dyads:
     if len(codes_1) != len(codes_2):
         raise ConicVarError(f"first has {len(codes_1)} labels but second has {len(codes_2)}")
     agents_1, agents_2 = common_codes(labels_1, labels_2)
-    warn_of_twins([*labels_1, *labels_2], "the two columns of agents")
+    require_one_spelling([*labels_1, *labels_2], "the pair of columns of agents")
     if len(agents_1) + len(agents_2) > 2 and not np.isin(agents_1, agents_2).any():
-        warn(
-            "no agent occurs in both columns, so this is two-way clustering. If some should, "
-            "spell them alike in both."
+        raise ConicVarError(
+            f"no agent occurs in both columns, which have {preview(labels_1, 3)} and "
+            f"{preview(labels_2, 3)}. If some should, spell them alike. If these are two kinds of "
+            "agent, such as buyers and sellers, cluster on both with Multiway (--cluster)"
         )
     ends = agents_1[codes_1], agents_2[codes_2]
     return Dyads(np.minimum(*ends), np.maximum(*ends))

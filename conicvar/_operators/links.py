@@ -12,7 +12,7 @@ from conicvar._labels.ids import Ids
 from conicvar._operators.kernels import WINDOWS
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import Array, Sparse, as_array, as_choice, as_count
-from conicvar._support.linalg import ROUNDING
+from conicvar._support.linalg import ROUNDING, TOLERANCE
 
 #: The mean radius of the Earth, in km.
 RADIUS = 6371.0088
@@ -32,6 +32,12 @@ def require_reach(cutoff: Any, kernel: str, distance: str) -> None:
         raise ConicVarError(f"cutoff must be a positive number, not {cutoff!r}")
 
 
+#: No land lies within this many degrees of (0, 0).
+OPEN_SEA = 4.0
+#: Places form a grid through (0, 0) if this share of them have a coordinate of zero.
+ON_THE_AXES = 0.02
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """The distinct places of the rows, numbered so that neighbours are close in memory."""
@@ -47,6 +53,7 @@ class Places:
         on_sphere = distance == "great_circle"
         x, y = _coordinates(first, second, on_sphere)
         distinct, codes = np.unique(x + 1j * y, return_inverse=True)
+        _require_geocoded(distinct, on_sphere)
         points = np.column_stack([distinct.real, distinct.imag])
         if on_sphere:  # The chord grows with the arc, so a tree in three dimensions finds both.
             lat, lon = np.radians(points.T)
@@ -59,6 +66,10 @@ class Places:
     @property
     def on_sphere(self) -> bool:
         return bool(self.points.shape[1] == 3)
+
+    @property
+    def unit(self) -> str:
+        return "km" if self.on_sphere else "the coordinates' own units"
 
     def straight_line(self, cutoff: float) -> float:
         """The distance between the `points` of two places that are `cutoff` apart."""
@@ -103,13 +114,41 @@ def great_circle_distances(chords: Array) -> Array:
 
 
 def by_distance(places: Places, cutoff: float, kernel: str) -> Sparse:
-    """The weights between places, with a warning if the cutoff looks to be in the wrong units."""
+    """The weights between places."""
     links, count = places.within(cutoff, kernel), places.ids.count
-    if count > 1 and links.nnz in (count, count**2):
-        unit = "km" if places.on_sphere else "the coordinates' own units"
-        which = "no" if links.nnz == count else "every"
-        warn(f"the cutoff, {cutoff:g} in {unit}, links {which} pair of places.")
+    if count > 1 and links.nnz == count**2:
+        warn(f"the cutoff, {cutoff:g} in {places.unit}, links every pair of places.")
     return links
+
+
+def require_a_pair(places: Places, cutoff: float) -> None:
+    """A cutoff that links no two places is probably in the wrong unit."""
+    from scipy.spatial import KDTree
+
+    if places.ids.count < 2:
+        return
+    nearest = KDTree(places.points).query(places.points, 2)[0][:, 1].min()
+    nearest = great_circle_distances(nearest) if places.on_sphere else nearest
+    if nearest > cutoff * (1 + TOLERANCE):
+        raise ConicVarError(
+            f"the cutoff, {cutoff:g} in {places.unit}, links no pair of places: the nearest are "
+            f"{nearest:.3g} apart. Check its unit; or if only rows at one place are linked, give "
+            "the place as `unit`"
+        )
+
+
+def _require_geocoded(places: Array, on_sphere: bool) -> None:
+    """A place that could not be found is often given (0, 0). `places` are distinct, as x + iy."""
+    others = places[places != 0]
+    if len(others) in (0, 1, len(places)):
+        return
+    is_grid = np.mean((others.real == 0) | (others.imag == 0)) >= ON_THE_AXES
+    apart = OPEN_SEA if on_sphere else np.hypot(np.ptp(others.real), np.ptp(others.imag))
+    if not is_grid and np.abs(others).min() > apart:
+        raise ConicVarError(
+            "some rows are at (0, 0), far from every other place, as rows are that could not be "
+            "located. Find their coordinates, or leave those empty so that the rows are dropped"
+        )
 
 
 def _coordinates(first: Any, second: Any, on_sphere: bool) -> tuple[Array, Array]:
@@ -146,10 +185,19 @@ def by_hops(step: Sparse, hops: int, nodes: Array) -> tuple[Ids, Sparse]:
     links = sparse.csr_array(
         (step[used] if hops == 1 else _reached(step, hops, used))[:, used], dtype=float
     )
-    if len(used) > 1 and links.nnz in (len(used), len(used) ** 2):
-        which = "no" if links.nnz == len(used) else "every"
-        warn(f"with hops = {hops}, the network links {which} pair of nodes.")
     return Ids(codes), links
+
+
+def require_a_link(step: Sparse, hops: int, nodes: Array) -> None:
+    """A network that links no two of the data's nodes has probably been matched wrongly."""
+    used = np.unique(nodes)
+    if len(used) == 1 or step[used][:, used].nnz > len(used):
+        return
+    if by_hops(step, hops, nodes)[1].nnz == len(used):
+        raise ConicVarError(
+            f"with hops = {hops}, the network links no pair of the data's nodes. Check that both "
+            "use the same ids; or if only rows at one node are linked, give the node as `unit`"
+        )
 
 
 def circles(step: Sparse, hops: int, nodes: Array) -> Sparse:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from conicvar._labels.ids import Ids
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_choice
 
 #: A regressor is the constant if it varies by less than this share of its size. Another package
@@ -168,7 +168,6 @@ class Fit:
             return self
         as_choice(reading, "weights_are", [INVERSE_VARIANCE, POPULATION])
         if self.working is None or self.working.roots is None or self.working.weights_are:
-            warn("weights_are has no effect, since this is no linear fit with weights.")
             return self
         return replace(self, working=replace(self.working, weights_are=reading))
 

@@ -17,7 +17,7 @@ from conicvar._regression.formulas.parsing import Parsed, parse
 from conicvar._regression.options import Options
 from conicvar._regression.results.regression import Regression, regression_of
 from conicvar._regression.sample import Sample
-from conicvar._support.errors import ConicVarError, warn, warned
+from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array, preview
 from conicvar._truncation.quadrature import ACCURACY
 
@@ -113,14 +113,12 @@ def regress(
     options = checked(Options(*settings, inference, window))
     frame = as_frame(data)
     parsed = parse(formula, list(frame.columns))
-    for caution in parsed.cautions:
-        warn(caution)
     shifts_use_ids = bool(parsed.shifts) and panel is None
     ids = keys_of(dependence, Rows.of(frame), unit, time, shifts=shifts_use_ids)
     keys = ids | {"weights": weights, "frequency_weights": frequency_weights}
     rows = usable_rows(parsed, frame, keys, absorb, drop_singletons, panel)
     fit, collinear = _fitted(rows)
-    notes = [*parsed.cautions, *rows.notes]
+    notes = list(rows.notes)
     if collinear:
         note = f"collinear terms were dropped: {preview(collinear, 10)}."
         if any(name.endswith("]") or "]:" in name for name in collinear):
@@ -129,7 +127,7 @@ def regress(
     if panel is not None and not parsed.shifts:
         notes.append(warned("panel has no effect, since the formula has no lag, lead or diff."))
     if drop_singletons and not rows.effects:
-        notes.append(warned("drop_singletons has no effect, since no effects are absorbed."))
+        notes.append("drop_singletons has no effect, since no effects are absorbed.")
     sample = Sample.of(fit.with_weights_as(weights_are), ids, rows.labels, dependence)
     return regression_of(
         sample,

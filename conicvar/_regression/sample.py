@@ -35,6 +35,7 @@ class Sample:
         fit: Fit, keys: Mapping[str, Any], labels: Mapping[str, Any], dependence: Any
     ) -> "Sample":
         """`keys` are the ids as the user gave them, and `labels` those of the fit's rows."""
+        _require_shared_combinations(labels.get("unit"))
         labels = deepcopy(dict(labels))  # Some are read only later, and may be the user's own.
         names = {role: name_of(keys[role], role) for role in ("unit", "time")}
         names = {} if names["unit"] == names["time"] else names
@@ -93,3 +94,15 @@ class Sample:
     @cached_property
     def noise(self) -> Framed:
         return rounding_level(self.fit)
+
+
+def _require_shared_combinations(unit: Any) -> None:
+    """Several columns as `unit` mean their combination, which is no cluster if each has one row."""
+    is_combined = getattr(unit, "dtype", None) == np.dtype(object) and isinstance(
+        unit.iloc[0], tuple
+    )
+    if is_combined and len(unit) > 1 and unit.is_unique:
+        raise ConicVarError(
+            "the columns given as unit are combined, and no two rows share a combination, so "
+            "nothing would be clustered. To cluster on each column, use dependence.Multiway"
+        )

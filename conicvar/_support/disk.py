@@ -1,27 +1,39 @@
 """Reading text in the encodings that people save it in, and writing files atomically."""
 
-import codecs
 import contextlib
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
-from conicvar._support.errors import ConicVarError, TooLargeError, warn
+from conicvar._support.errors import ConicVarError, TooLargeError
 
 #: The largest file that is read, in bytes. Text takes about twenty times its size in memory.
 FILE_LIMIT = 2**30
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+#: The encodings that are told apart. Any other must be named.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+#: While a command runs, each file that it has touched, and whether that is an output.
+_USES: ContextVar[dict[tuple[int, int], bool] | None] = ContextVar("uses", default=None)
+
+
+@contextlib.contextmanager
+def protecting_inputs() -> Iterator[None]:
+    """Meanwhile no file may be both read and written, under any of its names."""
+    token = _USES.set({})
+    try:
+        yield
+    finally:
+        _USES.reset(token)
+
+
+def record_use(name: object, status: os.stat_result, *, is_output: bool) -> None:
+    uses = _USES.get()
+    if uses is not None and uses.setdefault((status.st_dev, status.st_ino), is_output) != is_output:
+        raise ConicVarError(f"{name} is an input, and would be written over; choose another output")
 
 
 def readable(path: str | os.PathLike[str], limit: int = FILE_LIMIT) -> Path:
@@ -33,6 +45,7 @@ def readable(path: str | os.PathLike[str], limit: int = FILE_LIMIT) -> Path:
         raise TooLargeError(
             f"{path} has {size / 2**30:.1f} GB, and the limit is {limit / 2**30:g} GB"
         )
+    record_use(path, path.stat(), is_output=False)
     return path
 
 
@@ -48,46 +61,22 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decoded(raw: bytes, path: Path, encoding: str | None = None) -> str:
+    from charset_normalizer import from_bytes
+
+    if encoding is None and (found := from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()):
+        encoding = found.encoding
+    if encoding is None:
+        raise ConicVarError(
+            f"{path} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252. If it is text, name its "
+            "encoding with --encoding (such as gbk or shift_jis), or save it as UTF-8"
+        )
     try:
-        text = raw.decode(encoding or _encoding(raw, path))
+        text = raw.decode(encoding)
     except (LookupError, UnicodeError) as error:
         raise ConicVarError(f"cannot read {path}: {error}") from None
     if "\0" in text.rstrip("\0"):
         raise ConicVarError(f"{path} is not a text file, nor of a format that is read")
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(raw: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[:2000:2], raw[1:2000:2]
-    if max(even.count(0), odd.count(0)) > len(even) / 2:
-        return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    else:
-        return "utf-8"
-    if b"\0" in raw:
-        return "latin-1"  # It is not text, as the caller will say.
-    lines = [line for line in raw.splitlines() if not line.isascii()]
-    # In a two-byte code page a few pairs pass for UTF-8 by chance, but hardly ever most lines.
-    if 2 * sum("\ufffd" not in line.decode("utf-8", "replace") for line in lines) >= len(lines):
-        raise ConicVarError(
-            f"{path}, line {line}: this is not UTF-8, though other parts are. Mend the line, save "
-            "the file as UTF-8, or name its encoding"
-        )
-    if not raw.decode("utf-8", "ignore").isascii():
-        raise ConicVarError(
-            f"{path}, line {line}: the encoding is unknown, and is not UTF-8. Name it with "
-            "--encoding (such as gbk or shift_jis), or save the file as UTF-8"
-        )
-    # Any one-byte code page keeps digits and keeps labels distinct, so only names can suffer.
-    encoding = "latin-1" if "\ufffd" in raw.decode("cp1252", "replace") else "cp1252"
-    warn(f"{path.name} is not UTF-8, and was read as {encoding}.")
-    return encoding
 
 
 @contextlib.contextmanager
@@ -116,4 +105,6 @@ def writable(path: str | os.PathLike[str]) -> Path:
         raise ConicVarError(f"cannot write {path}: the folder {path.parent} does not exist")
     if path.exists() and not path.is_file():
         raise ConicVarError(f"cannot write {path}: it exists and is not a regular file")
+    if path.exists():
+        record_use(path, path.stat(), is_output=True)
     return path

@@ -9,8 +9,6 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from conicvar._support.console import printable
-
 
 class ConicVarError(Exception):
     """Base class of every error that conicvar raises on purpose."""
@@ -79,7 +77,7 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(printable(message, sys.stderr), ConicVarWarning, stacklevel=level)
+    warnings.warn(message, ConicVarWarning, stacklevel=level)
 
 
 def warned(message: str) -> str:

@@ -18,6 +18,8 @@ Sparse: TypeAlias = Any  # SciPy's sparse arrays carry no types.
 ROW_LIMIT = 20_000_000
 #: The most rows that any part of a design may be declared with. Their ids alone take 1.6 GB.
 MOST_ROWS = 200_000_000
+#: R stores a missing integer as this number, and hands it over as if it were one.
+R_MISSING = -(2**31)
 #: Where a covariance lies in a family.
 Parameter = float | tuple[float, ...]
 
@@ -32,7 +34,10 @@ def as_array(values: Any, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise ConicVarError(f"{name} must be an array of real numbers: {error}") from None
     # The extremes reveal any NaN or infinity without a mask the size of the array.
-    if not np.isfinite([array.min(initial=0), array.max(initial=0)]).all():
+    least = array.min(initial=0)
+    if least == R_MISSING:
+        raise ConicVarError(f"{name} has {R_MISSING}, which is R's NA; drop those rows")
+    if not np.isfinite([least, array.max(initial=0)]).all():
         bad = ~np.isfinite(array)
         where = ", ".join(str(i) for i in np.argwhere(np.atleast_1d(bad))[0])
         raise ConicVarError(f"{name} has NaN or infinite values, the first at index [{where}]")

@@ -11,7 +11,7 @@ from conicvar._experiments.adjustment.covariates import Covariates, products_wit
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import group_means
 from conicvar._labels.ids import Ids
-from conicvar._support.errors import ConicVarError, warned
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, counted, preview
 from conicvar._support.linalg import gram_root
 
@@ -41,9 +41,7 @@ def across_blocks(assigned: Assignment, covariates: Covariates) -> tuple[Array, 
     ]
     total, scales = sum(grams[1:], grams[0]), np.sqrt(clusters.sizes @ table.power(2))[:-1]
     if (rank := gram_root(total[:-1, :-1], scales).shape[1]) == arms.shape[1]:
-        return assigned.y, [
-            warned("the covariates do not vary within blocks, so they adjust nothing.")
-        ]
+        return assigned.y, ["the covariates do not vary within blocks, so they adjust nothing."]
     notes = _on_the_count(assigned, covariates, folds, rank)
     slopes = np.empty((folds.count, count))
     for k, gram in enumerate(grams):
@@ -73,8 +71,6 @@ def _on_the_count(assigned: Assignment, covariates: Covariates, folds: Ids, rank
     if count < left:
         return []
     return [
-        warned(
-            f"{count} covariates are many for these blocks. Unless they explain over half of the "
-            "outcome's variance, they make the estimate noisier."
-        )
+        f"{count} covariates are many for these blocks. Unless they explain over half of the "
+        "outcome's variance, they make the estimate noisier."
     ]

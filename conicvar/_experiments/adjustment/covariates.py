@@ -10,7 +10,7 @@ from scipy import sparse
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import Variable, read_variables
 from conicvar._labels.ids import Ids, rank_integers
-from conicvar._support.errors import TooLargeError, warned
+from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse, counted, preview
 from conicvar._support.linalg import COLLINEAR_IN_GRAM, ROUNDING
 
@@ -57,7 +57,7 @@ def read_covariates(
     for variable in read_variables(names, "covariate", frame, assigned):
         notes += variable.notes
         if not (found := list(_columns(variable))):
-            notes.append(warned(f"the covariate {variable.name} does not vary, so it has no use."))
+            notes.append(f"the covariate {variable.name} does not vary, so it has no use.")
         elif missing := int((~variable.known).sum()):
             notes.append(
                 f"{variable.name} is missing in {counted(missing, 'row')}. All rows are kept, and "

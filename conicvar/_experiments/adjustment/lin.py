@@ -1,8 +1,9 @@
 """Lin's (2013) adjustment for covariates in an experiment with no blocks.
 
 Each arm gets its own regression on the covariates, and is evaluated at their overall mean. The
-variance is HC2, or CR2 with clusters. The regressors stay sparse, and only a batch of clusters is
-written out at a time, so that many rows and many categories fit in memory.
+variance is HC2, or CR2 with clusters of one size. With unequal clusters CR2 can fall far short, so
+it is the jackknife, CR3. The regressors stay sparse, and only a batch of clusters is written out at
+a time, so that many rows and many categories fit in memory.
 """
 
 import contextlib
@@ -64,13 +65,16 @@ def lin_regression(assigned: Assignment, covariates: Covariates) -> "LinRegressi
 class LinRegression:
     def __init__(self, assigned: Assignment, covariates: Covariates) -> None:
         self._clusters, self.notes = assigned.clusters, list[str]()
+        self.method = "cr2" if assigned.is_clustered else "hc2"
+        self._power = -0.5
+        if assigned.has_unequal_clusters:
+            self.method, self._power = "cr3", -1.0
         self._x, contrasts = self._regressors(assigned, covariates)
         if self._x.shape[1] > max(len(assigned.y), FEW_COLUMNS):
             raise _CannotFit
         require_dense(self._x.shape[1], "a slope for each covariate in each arm")
         gram = (self._x.T @ self._x).toarray()
         self._root = root = gram_root(gram, np.sqrt(gram.diagonal()))
-        self.residual_df = len(assigned.y) - root.shape[1]
         loadings = root @ (root.T @ contrasts)
         missed = np.linalg.norm(gram @ loadings - contrasts) / np.linalg.norm(contrasts)
         self._influence = self._x @ loadings
@@ -112,7 +116,7 @@ class LinRegression:
         return regressors, np.pad(contrasts, [(0, is_rare.sum()), (0, 0)])
 
     def _corrected(self) -> Array | None:
-        """M_gg^(-½) c_g in each cluster; None if an effect rests on a shock that X fits exactly."""
+        """A power of M_gg times c_g; None if an effect rests on a shock that X fits exactly."""
         c, result = self._influence, np.empty(self._influence.shape)
         for rows in self._batches():
             clusters = self._clusters.take(rows)
@@ -120,7 +124,7 @@ class LinRegression:
             hidden = leverage.fitted_loadings(c[rows])[1]
             if np.any(np.sum(hidden**2, axis=0) > HIDDEN * self._variances):
                 return None
-            result[rows] = leverage.power(c[rows], -0.5)
+            result[rows] = leverage.power(c[rows], self._power)
         return result
 
     @cached_property

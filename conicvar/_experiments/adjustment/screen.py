@@ -14,7 +14,7 @@ from conicvar._experiments.adjustment.covariates import (
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import group_means
 from conicvar._labels.ids import Ids
-from conicvar._support.errors import warned
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, preview
 from conicvar._support.linalg import gram_root
 
@@ -23,7 +23,9 @@ CHANCE = 1e-6
 
 
 def screened(assigned: Assignment, covariates: Covariates) -> list[str]:
-    return [*_on_idle(assigned, covariates), *_on_revealing(assigned, covariates)]
+    """Refuses covariates that give the arm away, and returns a note on any that are idle."""
+    _require_balance(assigned, covariates)
+    return list(_on_idle(assigned, covariates))
 
 
 def _on_idle(assigned: Assignment, covariates: Covariates) -> Iterator[str]:
@@ -33,7 +35,7 @@ def _on_idle(assigned: Assignment, covariates: Covariates) -> Iterator[str]:
         yield on_collinear(idle, f"{blocks}the covariates before it")
 
 
-def _on_revealing(assigned: Assignment, covariates: Covariates) -> Iterator[str]:
+def _require_balance(assigned: Assignment, covariates: Covariates) -> None:
     """Each arm's indicator is regressed on each variable, and failing that on all of them."""
     clusters, count = assigned.clusters, len(assigned.arms)
     arms = Ids(clusters.first(assigned.arm)).indicators.T
@@ -50,8 +52,8 @@ def _on_revealing(assigned: Assignment, covariates: Covariates) -> Iterator[str]
 
     named = [name for name in covariates.names if reveals(covariates.sources == name)]
     if named or reveals(np.ones(len(covariates.sources))):
-        yield warned(
+        raise ConicVarError(
             f"the arm can be told from {preview(named or covariates.names)} far better than chance "
             "allows, as when a variable was recorded in one arm only, or after treatment. "
-            "Adjusting for that takes away part of the effect, so leave it out."
+            "Adjusting for that takes away part of the effect, so leave it out"
         )

@@ -25,13 +25,17 @@ ENTRY_LIMIT = 100_000_000
 RIDGE = 1e-7
 
 
+def fits_in_memory(assigned: Assignment, covariates: Covariates) -> bool:
+    return len(assigned.y) * len(covariates.columns) <= ENTRY_LIMIT
+
+
 def within_blocks(assigned: Assignment, covariates: Covariates, is_large: Array) -> Array:
     """The outcomes less x'β."""
     blocks, arms = assigned.blocks, len(assigned.arms) - 1
-    if len(assigned.y) * len(covariates.columns) > ENTRY_LIMIT:
+    if not fits_in_memory(assigned, covariates):
         raise TooLargeError(
             f"adjustment='within_blocks' takes up to {ENTRY_LIMIT:,} rows times columns; use fewer "
-            "covariates, or the default, which does as well on so many rows"
+            "covariates, or 'across_blocks', which does as well on so many rows"
         )
     in_large = is_large[blocks.codes]
     left_out = Ids(rank_integers(np.where(in_large, assigned.clusters.codes, -1 - blocks.codes))[0])

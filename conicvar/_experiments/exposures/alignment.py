@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from conicvar._labels.agents import positions_in
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, preview
 
 
@@ -40,10 +39,9 @@ def matched(given: Any, wanted: Any, name: str, noun: str) -> Array | slice:
         raise ConicVarError(f"the labels of {name} must name each of the {noun} once")
     if (found := positions_in(given, wanted)).min() >= 0:
         return found
-    if not any(np.array_equal(labels, np.arange(len(labels))) for labels in (given, wanted)):
-        raise ConicVarError(f"{name} has no label for the {noun} {preview(wanted[found < 0])}")
-    warn(
-        f"{name} was matched to the {noun} by position, because its labels are not theirs. Label "
-        "both alike, or pass .to_numpy() if the order is right."
+    if given.equals(pd.RangeIndex(len(given))):
+        return slice(None)  # Those are no labels, but pandas' own count.
+    raise ConicVarError(
+        f"{name} has no label for the {noun} {preview(wanted[found < 0])}. Label both alike, or "
+        "pass .to_numpy() if the order is right"
     )
-    return slice(None)

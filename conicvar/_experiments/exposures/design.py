@@ -7,7 +7,6 @@ W_ij = s_i s_j (P_ij / (p_i p_j) - 1) / n². A bound is a B ⪰ W that is zero w
 propose to choose B by optimising, as `bound.py` does.
 """
 
-import contextlib
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -68,8 +67,6 @@ TOLERANCE = 1e-3
 #: unit in each assignment.
 DESIGN_ARRAYS, BYTES_PER_EXPOSURE = 4, 4
 UNIT_LIMIT = DENSE_LIMIT // 2
-#: A report points to Hájek's estimate if that has less than this share of the variance.
-MUCH_LESS = 0.5
 _ORDINALS = ("first", "second")
 
 
@@ -87,7 +84,7 @@ def exposure_design(
 
     With one exposure it is a design for sampling, and the estimate is of the population's mean.
 
-    The estimate is Horvitz and Thompson's. Its variance z'Wz involves pairs of outcomes that are
+    The variance z'Wz of Horvitz and Thompson's estimate involves pairs of outcomes that are
     never seen together, so it is bounded by z'Bz, where B - W is PSD and B is zero on those pairs.
     The B whose estimate has the least mean squared error is solved for once, when it is first
     needed. pandas objects are matched by their labels, and arrays by position.
@@ -109,7 +106,8 @@ def exposure_design(
 
     Raises:
         TooLargeError: If there are too many units or draws.
-        ConicVarError: If a unit is never in one of the exposures, or is in both at once.
+        ConicVarError: If a unit is never in one of the exposures, or is in both at once; or if
+            the draws are too few.
 
     Examples:
         >>> import itertools
@@ -248,7 +246,7 @@ class ExposureDesign(Report):
         second_now: Any = None,
         *,
         method: str = "optimal",
-        estimator: str = HORVITZ_THOMPSON,
+        estimator: str | None = None,
     ) -> ExposureEffect:
         """The effect and its standard error, from the outcomes and the exposures that came about.
 
@@ -258,10 +256,10 @@ class ExposureDesign(Report):
             first_now: Whether each unit is in the first exposure.
             second_now: Whether it is in the second, if the design has one.
             method: The bound: "optimal" or "aronow_samii".
-            estimator: "horvitz_thompson" is unbiased, and so is the estimate of its bound. "hajek"
-                divides each exposure's sum by the sum of its weights, so that a common mean drops
-                out. It is far more precise unless outcomes are centred, but both it and its
-                variance rest on a large sample.
+            estimator: "hajek", the default for two exposures, divides each one's sum by the sum of
+                its weights, so that a common mean drops out. Both it and its variance rest on a
+                large sample. "horvitz_thompson", the default for a sample, is unbiased, and so is
+                the estimate of its bound; but it is noisy unless the outcomes are centred.
 
         Returns:
             The estimate, with its standard error and interval.
@@ -270,10 +268,10 @@ class ExposureDesign(Report):
             ConicVarError: If an outcome is missing, or the design rules this assignment out.
         """
         n, name = len(self._labels), name_of(y, "y")
-        estimator, method = (
-            as_choice(estimator, "estimator", TITLES),
-            as_choice(method, "method", BOUNDS),
-        )
+        if estimator is None:
+            estimator = HAJEK if self._exposures == 2 else HORVITZ_THOMPSON
+        estimator = as_choice(estimator, "estimator", TITLES)
+        method = as_choice(method, "method", BOUNDS)
         now = {"first_now": first_now} | ({} if second_now is None else {"second_now": second_now})
         if len(now) != self._exposures:
             raise ConicVarError(
@@ -289,7 +287,8 @@ class ExposureDesign(Report):
                 f"y is missing for the exposed units {preview(self._labels[k] for k in absent)}; "
                 "without them the estimate would be biased"
             )
-        entries, notes = np.flatnonzero(seen), [*self.notes, *self._on_the_assignment(seen)]
+        self._require_possible(seen)
+        entries = np.flatnonzero(seen)
         values = as_array(np.where(exposed, y, 0), "y")[entries % n]
         joint, signs = self._joint[np.ix_(entries, entries)], self._signs[entries]
         observed = Observed(entries, values, joint, signs, self._exposures, self.design.weights)
@@ -298,7 +297,7 @@ class ExposureDesign(Report):
             return observed.by(estimator, self.bound(bound))
 
         value, term = value_by(method), "effect" if self._exposures == 2 else "mean"
-        notes += _on_the_variance(value, estimator, observed, self.bound(method))
+        notes = [*self.notes, *_on_the_variance(value)]
         return ExposureEffect(term, estimator, method, value, n, name, value_by, tuple(notes))
 
     @property
@@ -321,8 +320,7 @@ class ExposureDesign(Report):
             )
         return np.asarray(values)[matched(row_labels(values), self._units, name, "units")]
 
-    def _on_the_assignment(self, seen: Array) -> list[str]:
-        """Raises if it is certain that the design rules the assignment out."""
+    def _require_possible(self, seen: Array) -> None:
         entries, n = np.flatnonzero(seen), len(self._labels)
         pairs = entries[np.argwhere(self._joint[np.ix_(entries, entries)] == 0)]
         fault = "it is none of those listed"
@@ -333,10 +331,11 @@ class ExposureDesign(Report):
             fault = f"no assignment has {one} exposure and {other}"
         if self._listed is not None and np.packbits(seen).tobytes() not in self._listed:
             raise ConicVarError(f"the design rules out the observed assignment: {fault}")
-        if not len(pairs):
-            return []
-        cause = "Either it is not from this design, or the draws are too few"
-        return [warned(f"the design seems to rule out the observed assignment: {fault}. {cause}.")]
+        if len(pairs):
+            raise ConicVarError(
+                f"the design seems to rule out the observed assignment: {fault}. Either it is not "
+                "from this design, or the draws are too few"
+            )
 
     def _table(self) -> Table:
         p = self._joint.diagonal()
@@ -348,37 +347,14 @@ class ExposureDesign(Report):
         return Table("Exposure design", rows, notes=self.notes)
 
 
-def _on_the_variance(
-    value: Value, estimator: str, observed: Observed, bound: Operator
-) -> list[str]:
+def _on_the_variance(value: Value) -> list[str]:
+    if value.variance >= 0:
+        return []
+    cause = "the estimate of the bound is negative, as it can be if pairs are rarely seen together"
     if np.isnan(value.variance):
-        return [
-            warned(
-                "the units that were seen come together, as in a systematic sample or a single "
-                "cluster, so their residuals cannot show the variance of Hájek's estimate. It is "
-                "NaN. Use the default estimator, on outcomes less a constant fixed in advance."
-            )
-        ]
-    notes = []
-    if is_negative := value.variance < 0:
-        notes.append(
-            warned(
-                "the estimate of the bound is negative, so the standard error is NaN. It is noisy, "
-                "above all where some pairs are rarely seen together."
-            )
+        cause = (
+            "the units that were seen come together, as in a systematic sample or a single "
+            "cluster, so their residuals cannot show the variance of Hájek's estimate (that of "
+            "estimator='horvitz_thompson' needs none)"
         )
-    if estimator == HAJEK:
-        return notes
-    with contextlib.suppress(ConicVarError):
-        rival = observed.by(HAJEK, bound).variance
-        if rival >= 0 and (is_negative or rival < MUCH_LESS * value.variance):
-            notes.append(
-                "Horvitz and Thompson's estimate suffers if the outcomes' mean is not zero. With "
-                f"estimator={HAJEK!r} the standard error is {rival**0.5:.3g}."
-            )
-        elif np.isnan(rival):
-            notes.append(
-                "the units that were seen come together, so this standard error is noisy, and "
-                "grows with the outcomes' mean. Subtract a constant that you fixed in advance."
-            )
-    return notes
+    return [warned(f"{cause}, so the standard error is NaN.")]

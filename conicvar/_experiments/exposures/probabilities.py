@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._support.errors import ConicVarError, warned
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_array
 
 #: Draws are too few if an exposure is in fewer than this many of them,
@@ -59,20 +59,18 @@ def joint_probabilities(seen: Array, weights: Array | None) -> Array:
 
 
 def on_draws(joint: Array, draws: int) -> list[str]:
-    notes = [
-        f"the probabilities come from {draws:,} equally likely draws, and the guarantee is as "
-        "good as they are."
-    ]
+    """Refuses too few draws, and otherwise returns a note on them."""
     rarest = round(draws * joint.diagonal().min())
     thin = np.count_nonzero(
         (joint > 0) & (joint < (FEW_FOR_A_PAIR - 0.5) / draws)
     ) / np.count_nonzero(joint)
     if rarest < FEW_FOR_A_UNIT or thin > SHARE_OF_PAIRS:
-        notes.append(
-            warned(
-                f"{draws:,} draws are too few: the rarest exposure is in {rarest} of them, and "
-                f"{thin:.0%} of the pairs are in fewer than {FEW_FOR_A_PAIR}. Draw more; or if "
-                "these are all the assignments, pass their probabilities."
-            )
+        raise ConicVarError(
+            f"{draws:,} draws are too few: the rarest exposure is in {rarest} of them, and "
+            f"{thin:.0%} of the pairs are in fewer than {FEW_FOR_A_PAIR}. Draw more; or if these "
+            "are all the assignments, pass their probabilities"
         )
-    return notes
+    return [
+        f"the probabilities come from {draws:,} equally likely draws, and the guarantee is as "
+        "good as they are."
+    ]

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from conicvar._files.data import numbers, oddities
-from conicvar._files.data.cells import Cells, read_cells, without_margins
+from conicvar._files.data.cells import Cells, read_cells
 from conicvar._files.data.coded import Coded
+from conicvar._files.data.layout import with_header
 from conicvar._files.data.sources import open_source
 from conicvar._files.data.typed import READERS, read_typed
 from conicvar._files.data.typed_table import TypedTable
-from conicvar._labels.calendar import DOTTED
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._labels.spellings import DOTTED
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import suggest
 
 #: Loading these would run whatever code they hold.
@@ -34,12 +35,12 @@ class DataFile:
     is_text: bool = False
     separator: str | None = None
     decimal: str | None = None
-    #: The marks of a missing value that the user gave, if any.
+    #: The marks of a missing value that the user gave, if any. If there are none, or one is empty,
+    #: the user has said that no other value is a code.
     missing: Collection[str] | None = None
     #: For a typed format, the value labels by column, and the columns that cannot be used.
     meanings: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     unusable: frozenset[str] = frozenset()
-    nominal: frozenset[str] = frozenset()
 
     @staticmethod
     def open(
@@ -50,22 +51,27 @@ class DataFile:
         decimal: str | None = None,
         sheet: str | None = None,
         missing: Collection[str] | None = None,
+        header: int | None = None,
+        skip: Collection[int] | None = None,
     ) -> "DataFile":
+        """`header` and `skip` count lines from 1; or rows, in a format that has no lines."""
         source = open_source(path)
         if source.kind in _PICKLES:
             raise ConicVarError(f"pickles are not read; save {path.name} as CSV or Parquet")
         if source.kind in READERS:
-            return DataFile.of_typed(read_typed(source, sheet), path, missing)
-        cells = read_cells(source, encoding=encoding, separator=separator, sheet=sheet)
-        grid = without_margins(cells, path, header=True)
-        if len(grid) == 1:
+            if header is not None:
+                raise ConicVarError(f"{path} names its own columns, so it takes no --header")
+            data = DataFile.of_typed(read_typed(source, sheet), path, missing)
+            kept = data.table.index.difference(list(skip or ()))
+            data = replace(data, table=data.table.loc[kept], typed=data.typed.loc[kept])
+        else:
+            cells = read_cells(source, encoding=encoding, separator=separator, sheet=sheet)
+            grid = with_header(cells, path, header, skip or ())
+            body = replace(cells, grid=grid.iloc[1:])
+            data = DataFile.of_cells(body, list(grid.iloc[0]), path, decimal, missing)
+        if data.table.empty:
             raise ConicVarError(f"{path} has a header but no rows")
-        data = DataFile.of_cells(
-            replace(cells, grid=grid.iloc[1:]), list(grid.iloc[0]), path, decimal, missing
-        )
-        oddities.warn_of_labels(
-            data.table.iloc[-3:, 0], data._where(data.columns[0]), spellings=False
-        )
+        oddities.require_only_data(data.table, path, was_told=skip is not None)
         return data
 
     @staticmethod
@@ -73,11 +79,11 @@ class DataFile:
         def flat(frame: Any) -> Any:
             levels = [n for n in frame.index.names if n is not None and n not in frame]
             frame = frame.reset_index(levels) if levels else frame
-            return frame.reset_index(drop=True).rename(columns=str)
+            return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=str)
 
         table = flat(found.frame)
         typed = table if found.variables is None else flat(found.variables)
-        about = {name: getattr(found, name) for name in ("meanings", "unusable", "nominal")}
+        about = {name: getattr(found, name) for name in ("meanings", "unusable")}
         return DataFile(path, table, typed, missing=missing, **about)
 
     @staticmethod
@@ -111,8 +117,8 @@ class DataFile:
         found = self._find(name)
         column = self._converted(found, False) if self.is_text else self.typed[found]
         column = self._without_marks(column)
-        oddities.warn_of_missing_codes(column, self._where(found))
-        oddities.warn_of_labels(column, self._where(found))
+        if self.missing is None or (self.missing and "" not in self.missing):
+            oddities.require_no_missing_code(column, self._where(found))
         return column.rename(name)
 
     def variable(self, name: str, *, is_computed_with: bool) -> Any:
@@ -122,12 +128,6 @@ class DataFile:
             return column
         if meanings and not is_computed_with and column.dropna().isin(list(meanings)).all():
             return Coded(column, meanings).spelled()
-        if meanings or self._find(name) in self.nominal:
-            kind = "has labels for its values" if meanings else "is declared nominal"
-            warn(
-                f"{self._where(name)} {kind}, but was used as a number. For categories, write "
-                f"C({name})."
-            )
         return column
 
     def as_written(self, name: str, label: str) -> Any:
@@ -144,7 +144,6 @@ class DataFile:
         if date_format is not None and self.table[found].dtype.kind != "M":
             return self._dates(found, date_format).rename(name)
         column = self._converted(found, True) if self.is_text else self.table[found]
-        oddities.warn_of_labels(column, self._where(found))
         return self._without_marks(column).rename(name)
 
     def coded(self, name: str) -> Coded:
@@ -187,7 +186,7 @@ class DataFile:
 
     def _without_marks(self, column: Any) -> Any:
         """A mark that is a number is matched by value, at the column's own precision."""
-        if not self.missing or column.dtype.kind == "m":
+        if not self.missing or column.dtype.kind in "bmM":
             return column
         if column.dtype.kind not in "iuf":
             return column.mask(column.isin(self.missing))
@@ -228,10 +227,10 @@ class DataFile:
             )
         if values is None and (values := numbers.to_durations(cells)) is None:
             if cells.str.upper().isin(["TRUE", "FALSE"]).all():
-                return (cells.str.upper() == "TRUE").astype(float).reindex(column.index)
-            if len(marks := set(column.drop(cells.index)) - {"", *(self.missing or ())}):
-                listed = ", ".join(map(repr, sorted(marks)))
-                warn(f"{self._where(name)}: {listed} was read as a missing value.")
+                return (cells.str.upper() == "TRUE").astype("boolean").reindex(column.index)
+            if self.missing is None:
+                marks = column.drop(cells.index).unique()
+                oddities.require_plain_marks(marks, cells, self._where(name))
         return (cells.astype(object) if values is None else values).reindex(column.index)
 
     def _numbers(self, name: str, cells: Any, is_id: bool) -> Any:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from conicvar._files.data import numbers
-from conicvar._files.data.cells import read_cells, without_margins
+from conicvar._files.data.cells import read_cells
+from conicvar._files.data.layout import without_margins
 from conicvar._files.data.sources import open_source
 from conicvar._support.disk import readable
 from conicvar._support.errors import ConicVarError
@@ -18,7 +19,7 @@ def read_matrix(path: Path, *, decimal: str | None = None) -> Array:
     if path.suffix.lower() == ".npy":
         return read_npy(path)
     cells = read_cells(open_source(path))
-    grid = without_margins(cells, path, header=True)
+    grid = without_margins(cells.grid, path)
 
     def is_names(line: Any) -> bool:
         return not any(

@@ -16,9 +16,10 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._files.data import numbers
-from conicvar._files.data.cells import Cells, read_cells, with_corner, without_margins
+from conicvar._files.data.cells import Cells, read_cells
 from conicvar._files.data.coded import Coded, in_common
 from conicvar._files.data.columns import DataFile
+from conicvar._files.data.layout import with_corner, without_margins
 from conicvar._files.data.matrices import read_npy
 from conicvar._files.data.sources import Source, open_source
 from conicvar._files.data.typed import READERS, read_typed
@@ -31,7 +32,7 @@ from conicvar._labels.networks.entries import TRUTH_VALUES, strengths
 from conicvar._labels.networks.forms import are_made_up_names, as_graph, lists_edges
 from conicvar._labels.networks.graph import Graph
 from conicvar._support.disk import readable
-from conicvar._support.errors import ConicVarError, TooLargeError, quietly, warn
+from conicvar._support.errors import ConicVarError, TooLargeError, quietly
 from conicvar._support.inputs import ROW_LIMIT, Array, preview
 
 #: Among several sheets, one with such a name holds the network.
@@ -84,7 +85,7 @@ class NetworkFile:
         cells = replace(cells, grid=grid.loc[:, grid.notna().any()])
         # Blanks look like margins, so a title is looked for only if the cells make no sense as is.
         if (matrix := self._matrix(cells)) is None and not _is_whole_table(cells.grid):
-            cells = replace(cells, grid=without_margins(cells, self.path, header=True))
+            cells = replace(cells, grid=without_margins(cells.grid, self.path))
             matrix = self._matrix(cells)
         if matrix is not None:
             return as_graph(matrix)
@@ -93,7 +94,7 @@ class NetworkFile:
         if self._has_heading(grid, nodes):
             names, grid = list(grid.iloc[0]), grid.iloc[1:]
         elif list(grid.iloc[0]) == list(map(str, range(len(names)))) and cells.separator == ",":
-            warn(f"{self.path}: the first line was read as a link. If it is a header, remove it.")
+            _require_a_link(grid, self.path)
         return _edges(self._table(replace(cells, grid=grid)), names)
 
     def _encoding_of(self, source: Source) -> str | None:
@@ -184,6 +185,16 @@ def _with_lists_as_text(table: TypedTable) -> TypedTable:
     }
     frame, unusable = table.frame.assign(**lists), table.unusable - set(lists)
     return replace(table, frame=frame, variables=None, unusable=unusable) if lists else table
+
+
+def _require_a_link(grid: Any, path: Path) -> None:
+    """pandas heads unnamed columns 0,1. That is also a link, unless the other lines rule it out."""
+    pairs = grid.iloc[1:, :2]
+    if grid.shape[1] > 2 or not pairs.isin(["0"]).any(axis=None):
+        raise ConicVarError(
+            f"{path}: the first line may be a link or a header. Put the header source,target above "
+            "it, or in its place"
+        )
 
 
 def _sparse(path: Path) -> Any:

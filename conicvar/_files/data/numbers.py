@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 
 #: A spreadsheet's errors, which are missing whatever marks the user lists.
 ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!")
 MISSING = (
     *("", ".", "..", "-", "--", "–", "—", "?", "NA", "N/A", "n/a", "n.a.", "na", "<NA>"),
     *("NaN", "nan", "NAN", "NULL", "null", "None", r"\N"),
+    *(":", ": c", ": u", ": z"),  # Eurostat's
     *ERRORS,
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's extended marks
 )
@@ -41,8 +42,6 @@ def undecorated(cells: Any, where: str) -> tuple[Any, float]:
     if len(kinds) > 1 or ("%" in kinds and bare.any()):
         found = " and ".join([*sorted(kinds), *(["plain numbers"] if bare.any() else [])])
         raise ConicVarError(f"{where} mixes {found}; put the column in one unit")
-    if "%" in kinds:
-        warn(f"{where}: percentages were divided by 100, so that 5% is 0.05.")
     return plain, 0.01 if "%" in kinds else 1.0
 
 

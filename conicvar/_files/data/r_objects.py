@@ -126,8 +126,11 @@ def _vector(item: _Object) -> Any:
             [x for x in dict.fromkeys(levels) if x is not None], "ordered" in classes
         )
         return column.map(dict(enumerate(levels, 1))).astype(kind)
-    if "Date" in classes or "POSIXct" in classes:
-        return pd.to_datetime(column.astype(float), unit="D" if "Date" in classes else "s")
+    if "Date" in classes:
+        return pd.to_datetime(column.astype(float), unit="D")
+    if "POSIXct" in classes:  # These are seconds in UTC, and the zone is an attribute.
+        zone = next(iter(item.listed("tzone")), "") or "UTC"
+        return pd.to_datetime(column.astype(float), unit="s", utc=True).dt.tz_convert(zone)
     declared = column.isin(item.listed("na_values"))
     if span := item.listed("na_range"):
         declared |= column.between(*span)

@@ -1,22 +1,25 @@
 """The bytes of a table: from a file or standard input, unpacked, with their format recognised."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import lzma
+import os
 import sys
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from conicvar._support.disk import FILE_LIMIT, read_bytes
+from conicvar._support.disk import FILE_LIMIT, read_bytes, record_use
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import preview
 
 STANDARD_INPUT = Path("-")
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
+_COMPRESSED |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
 #: How formats begin, for input that has no suffix or a misleading one.
 _SIGNATURES = {
     b"PAR1": ".parquet",
@@ -46,7 +49,7 @@ class Source:
 
 
 def open_source(path: Path) -> Source:
-    content = _limited(sys.stdin.buffer, path) if path == STANDARD_INPUT else read_bytes(path)
+    content = _standard_input() if path == STANDARD_INPUT else read_bytes(path)
     name = path
     try:
         for signature, module in _COMPRESSED.items():
@@ -60,6 +63,12 @@ def open_source(path: Path) -> Source:
         raise ConicVarError(f"cannot unpack {path}: {error}") from None
     kinds = (kind for signature, kind in _SIGNATURES.items() if content.startswith(signature))
     return Source(path, content, next(kinds, name.suffix.lower()))
+
+
+def _standard_input() -> bytes:
+    with contextlib.suppress(io.UnsupportedOperation):  # It may be no file at all.
+        record_use("standard input's file", os.fstat(sys.stdin.fileno()), is_output=False)
+    return _limited(sys.stdin.buffer, STANDARD_INPUT)
 
 
 def _unzipped(content: bytes, path: Path) -> tuple[bytes, Path]:

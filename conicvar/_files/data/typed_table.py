@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from conicvar._files.data.sources import Source
-from conicvar._files.data.text import tidied_labels
+from conicvar._labels.text import tidied_labels
 from conicvar._support.errors import ConicVarError, missing_extra
 from conicvar._support.inputs import preview
 
@@ -22,8 +22,6 @@ class TypedTable:
     variables: Any = None
     #: The columns that hold something other than one value in each row.
     unusable: frozenset[str] = frozenset()
-    #: The numeric columns that the file declares to be categories, as SPSS can.
-    nominal: frozenset[str] = frozenset()
 
     def tidied(self) -> "TypedTable":
         """With white space in text treated as it is in a text file."""

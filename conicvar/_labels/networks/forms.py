@@ -13,7 +13,7 @@ from conicvar._labels.networks.columns import Column, ends_among
 from conicvar._labels.networks.edges import EdgeList
 from conicvar._labels.networks.entries import strengths
 from conicvar._labels.networks.graph import Graph, one_step
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_array, preview
 
 
@@ -108,15 +108,17 @@ def _is_made_up(labels: Any) -> bool:
 
 
 def _entries(frame: Any) -> Array:
-    """A missing entry is no link. That is a guess only if its mirror image is missing too."""
+    """A missing entry is no link. Beside zeros it is in doubt, if its mirror image is missing
+    too."""
     if (numbers := strengths(frame.to_numpy().ravel())) is None:
         raise ConicVarError("adjacency must hold numbers or truth values, but has other text")
     entries = numbers.reshape(frame.shape)
     off_diagonal = ~np.eye(len(entries), dtype=bool)
     unknown = np.isnan(entries) & np.isnan(entries.T) & off_diagonal
     if unknown.any() and (entries[off_diagonal] == 0).any():
-        warn(
-            f"adjacency is missing for {unknown.sum() // 2} pairs, which were taken as not linked."
+        raise ConicVarError(
+            f"adjacency is missing for {unknown.sum() // 2} pairs, which may or may not be linked; "
+            "write 1 for a link and 0 for none"
         )
     return np.asarray(np.nan_to_num(entries) != 0)
 

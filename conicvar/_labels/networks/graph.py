@@ -1,5 +1,6 @@
 """A network's links, and which of its nodes each row of the data has."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,14 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._labels.agents import near_twins, positions_in
+from conicvar._labels.agents import positions_in
 from conicvar._labels.ids import as_column, factorize, is_missing
 from conicvar._labels.matching import Rows
-from conicvar._labels.networks.surveys import warn_of_strangers
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._labels.networks.surveys import strange_hub, warn_of_strangers
+from conicvar._labels.text import require_one_spelling
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, counted, preview
 
 _REMEDY = "name each row's node with `nodes` (--node)"
+#: A column of numbers is taken for the nodes only if its name says so, since any count could fit.
+_NAMES_NODES = re.compile(r"id\b|\bid|node|unit|index", re.I)
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,14 @@ class Located:
     places: Array
     #: Where the links were found, such as "a matrix".
     origin: str
+    #: What is wrong with an id that has no row and yet has many links, if there is one.
+    hub: str | None = None
+
+    def for_hops(self, hops: int) -> "Located":
+        """An id with no row matters only if paths can pass through it."""
+        if hops > 1 and self.hub:
+            raise ConicVarError(self.hub)
+        return self
 
     def summary(self) -> str:
         size, used = self.step.shape[0], np.unique(self.places)
@@ -38,6 +50,13 @@ class Located:
             f"{self.origin}. Of the nodes, {size - len(used)} have no row in the fit; of those "
             f"that have, {alone} have no link."
         )
+
+
+def every_node(nodes: Any) -> Any:
+    """The data's distinct nodes. A categorical also has those whose rows were dropped."""
+    is_categorical = isinstance(getattr(nodes, "dtype", None), pd.CategoricalDtype)
+    labels = as_column(pd.Categorical(nodes).categories if is_categorical else nodes, "nodes")
+    return factorize(labels[~is_missing(labels)], "nodes")[1]
 
 
 def one_step(linked: Sparse) -> Sparse:
@@ -75,14 +94,13 @@ class Graph:
         if "the index" in found:
             return pd.Series(self.labels, self.labels)  # The rule for any pandas object decides.
         if rivals := [n for n, v in found.items() if np.any(np.diff(self._places(v)) < 0)]:
-            warn(
-                f"the network's nodes are numbered, and were taken as the rows in turn, although "
-                f"{rivals[0]} has those numbers in another order. If it should decide, {_REMEDY}."
+            raise ConicVarError(
+                f"the network's nodes are numbered, so they may be the rows in turn; but "
+                f"{rivals[0]} has those numbers in another order. To settle it, {_REMEDY}"
             )
-        elif len(rows.names) and not self._is_numbered:
-            warn(
-                f"no column has the network's labels ({preview(self.labels, 3)}), so its nodes "
-                f"were matched to the rows by position. To be safe, {_REMEDY}."
+        if len(rows.names) and not self._is_numbered:
+            raise ConicVarError(
+                f"no column has the network's labels ({preview(self.labels, 3)}); {_REMEDY}"
             )
         return np.asarray(self.labels)
 
@@ -94,18 +112,23 @@ class Graph:
         """The links, and the position in them of each of these labels."""
         codes, labels = factorize(nodes, "nodes")
         own, origin = self.labels, "a matrix"
-        if not self.is_indexed and self._counts_from_one(labels):
+        if not self.is_indexed and self._counts_from_one(every_node(nodes)):
             own, origin = own + 1, "a matrix whose nodes count from 1"
         places = positions_in(own, labels)
         if len(odd := labels[places < 0]):
-            twins = [f" It has {a!r}." for a, b in near_twins([*own, odd[0]]) if b == odd[0]]
+            require_one_spelling([*own, odd[0]], "the network, with the data's nodes,")
             raise ConicVarError(
                 f"the node {odd[0]} does not occur exactly once in adjacency, whose labels are "
-                f"{preview(own, 3)}.{''.join(twins)}"
+                f"{preview(own, 3)}"
             )
-        if not self._is_numbered:
-            warn_of_strangers(self.step, places, dict(enumerate(own)), self.path or "the network")
-        return Located(self.step, places[codes], origin)
+        if self._is_numbered:
+            return Located(self.step, places[codes], origin)
+        by_place, where = dict(enumerate(own)), self.path or "the network"
+        with_rows = positions_in(own, every_node(nodes))
+        with_rows = with_rows[with_rows >= 0]
+        warn_of_strangers(with_rows, by_place, where)
+        hub = strange_hub(self.step, with_rows, by_place, where)
+        return Located(self.step, places[codes], origin, hub)
 
     def _counts_from_one(self, labels: Any) -> bool:
         """A matrix with no labels is numbered from 0 or from 1. The nodes 0 and n tell which."""
@@ -113,21 +136,18 @@ class Graph:
         found = positions_in(range(size + 1), labels)
         if found.min() <= 0 or found.max() == size:
             return bool(found.min() > 0)
-        doubt = (
+        raise ConicVarError(
             f"{self.path or 'adjacency'} has no labels, and the data have neither node 0 nor node "
-            f"{size}, so its rows may count from 0 or from 1"
+            f"{size}, so its rows may count from 0 or from 1. Label its columns with the nodes' ids"
         )
-        if self.path:
-            raise ConicVarError(f"{doubt}. Put the nodes' ids above its columns")
-        warn(f"{doubt}. They were counted from 0; to be safe, give a DataFrame with labels.")
-        return False
 
     def _agreed(self, found: dict[str, Any]) -> Array:
         (name, values), *others = found.items()
         if not all(np.array_equal(self._places(values), self._places(x)) for _, x in others):
             raise ConicVarError(f"the network's labels are in {preview(found)}; {_REMEDY}")
-        if self.is_edge_list and pd.api.types.is_numeric_dtype(values):  # Any count could fit.
-            warn(f"the edge list's numbers were taken to be those in {name}. If not, {_REMEDY}.")
+        is_a_count = self.is_edge_list and pd.api.types.is_numeric_dtype(values)
+        if is_a_count and not _NAMES_NODES.search(name):
+            raise ConicVarError(f"the edge list's numbers may be those in {name}; {_REMEDY}")
         return np.asarray(values)
 
     @cached_property

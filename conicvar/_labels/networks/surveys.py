@@ -24,8 +24,8 @@ _NOBODY = re.compile(
     r"don'?t know|not applicable|[-.?]+|-\d+(\.0)?",
     re.I,
 )
-#: Ids with no row draw a warning if they are this share of the network's, or if one of them links
-#: the second share of the data's nodes. Fewer than the third number never do.
+#: Ids with no row draw a warning if they are this share of the network's. One of them is a hub if
+#: it links the second share of the data's nodes. Fewer than the third number never count.
 MANY_STRANGERS, HUB, FEW = 0.25, 0.1, 5
 
 
@@ -56,7 +56,7 @@ def _split(column: Column, nodes: Any) -> list[Column]:
     return [Column.of(column.name, place) for place in places]
 
 
-def without_padding(column: Column, nodes: Any, where: str) -> Column:
+def without_padding(column: Column, nodes: Any) -> Column:
     """A negative number counts as padding only if no node of the data has such a label."""
     strangers = _strangers(column, nodes)
     padding = [label for label in strangers if _NOBODY.fullmatch(str(label).strip())]
@@ -64,21 +64,26 @@ def without_padding(column: Column, nodes: Any, where: str) -> Column:
         padding = [label for label in padding if not re.match(r"-\d", str(label))]
     if not padding:
         return column
-    warn(f"{where}: {preview(map(_spelled, padding))} was read as nobody, and links no rows.")
     return Column.of(column.name, column.labels.astype(object).mask(column.labels.isin(padding)))
 
 
-def warn_of_strangers(step: Sparse, used: Array, labels: Mapping[int, Any], where: str) -> None:
-    """For the network's nodes, with their `labels` by position, that are not among the `used`."""
+def strange_hub(step: Sparse, used: Array, labels: Mapping[int, Any], where: str) -> str | None:
+    """The complaint about a node that is not among the `used`, yet is linked to many of them."""
     strangers = np.setdiff1d(list(labels), used)
     friends = step[strangers][:, used].sum(axis=1)
-    for k in np.argsort(-friends)[:3]:
-        if friends[k] >= max(FEW, HUB * len(used)):
-            warn(
-                f"{where}: the id {_spelled(labels[strangers[k]])} matches no row, yet is linked "
-                f"to {friends[k]} of the data's {len(used)} nodes. If it stands for nobody, "
-                "remove it, or give it to --missing."
-            )
+    if friends.max(initial=0) < max(FEW, HUB * len(used)):
+        return None
+    return (
+        f"{where}: the id {_spelled(labels[strangers[friends.argmax()]])} matches no row, yet is "
+        f"linked to {friends.max()} of the data's {len(used)} nodes, and would join them all. If "
+        "it stands for nobody, remove it, or give it to --missing. If it is a node, give it a row, "
+        "whose other values may be missing"
+    )
+
+
+def warn_of_strangers(used: Array, labels: Mapping[int, Any], where: str) -> None:
+    """For the network's nodes, with their `labels` by position, that are not among the `used`."""
+    strangers = np.setdiff1d(list(labels), used)
     if len(strangers) >= max(FEW, MANY_STRANGERS * len(labels)):
         named = preview((_spelled(labels[k]) for k in strangers), 4)
         warn(

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from conicvar._labels.ids import Ids, graph_components, one_group, rank_integers
@@ -57,11 +58,14 @@ class Network(Dependence):
         self._hops, self._nodes = as_count(hops, "hops", 1), nodes
 
     def _keys(self, rows: Rows) -> dict[str, Any]:
-        return {"node": self._graph.nodes_of(rows) if self._nodes is None else self._nodes}
+        nodes = self._graph.nodes_of(rows) if self._nodes is None else self._nodes
+        # A categorical remembers the nodes whose rows are dropped later.
+        return {"node": pd.Categorical(rows.labels(nodes, "node"))}
 
     def _structure(self, labels: Mapping[str, Any]) -> Structure:
         graph = self._graph.for_its_own_nodes() if self._nodes is None else self._graph
-        found = graph.located(labels["node"])
+        found = graph.located(labels["node"]).for_hops(self._hops)
+        links.require_a_link(found.step, self._hops, found.places)
         return Hops(found.step, found.places, self._hops, (found.summary(),))
 
     def __repr__(self) -> str:

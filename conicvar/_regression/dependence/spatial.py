@@ -95,7 +95,9 @@ class Spatial(Dependence):
     def _structure(self, labels: Mapping[str, Any]) -> Structure:
         first, second = (np.asarray(labels[role]) for role in ("latitude", "longitude"))
         cutoff, kernel, distance = self._reach
-        return Distances(links.Places.of(first, second, distance), cutoff, kernel, self._combine)
+        places = links.Places.of(first, second, distance)
+        links.require_a_pair(places, cutoff)
+        return Distances(places, cutoff, kernel, self._combine)
 
     def __repr__(self) -> str:
         cutoff, kernel, distance = self._reach

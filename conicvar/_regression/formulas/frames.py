@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._labels.ids import R_MISSING, R_REMEDY, as_ids, from_polars, is_missing
+from conicvar._labels.ids import as_ids, from_polars, is_missing
 from conicvar._labels.matching import Rows
 from conicvar._regression.effects import singleton_rows
 from conicvar._regression.formulas.parsing import Parsed, as_effect
 from conicvar._regression.formulas.shifts import Shifts
 from conicvar._regression.formulas.terms import chosen_references, evaluating, model_matrices
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_array
 
 _ROLES = {"unit": "the unit", "time": "the period"}
@@ -47,22 +47,8 @@ def as_frame(data: Any) -> Any:
             raise ConicVarError(f"data is not a table: {error}") from None
     if not isinstance(data, pd.DataFrame):
         raise ConicVarError(f"data must be a pandas or polars frame, not {type(data).__name__}")
-    data = _without_r_missing(data)
     levels = [name for name in data.index.names if name is not None and name not in data.columns]
     return data.reset_index(levels).set_axis(data.index) if levels else data
-
-
-def _without_r_missing(data: Any) -> Any:
-    for k, (name, column) in enumerate(data.items()):
-        can_hold_it = column.dtype.kind in "if" and getattr(column.dtype, "itemsize", 8) >= 4
-        if can_hold_it and (marked := column == R_MISSING).any():
-            warn(
-                f"the column {name!r} has {R_MISSING} in {marked.sum()} rows. That is R's NA, and "
-                f"was read as missing. {R_REMEDY}."
-            )
-            data = data.copy(deep=False)
-            data.isetitem(k, column.convert_dtypes().mask(marked))
-    return data
 
 
 def _exact(values: Any) -> Any:
@@ -172,7 +158,7 @@ def _variables(parsed: Parsed, frame: Any, labels: Mapping[str, Any]) -> tuple[A
 
 
 def _as_numbers(values: Any) -> Any:
-    return values.astype(float) if values.dtype.kind in "iubf" else values
+    return values.astype(float).mask(is_missing(values)) if values.dtype.kind in "iubf" else values
 
 
 def _checked_weights(values: Any, role: str) -> Array:

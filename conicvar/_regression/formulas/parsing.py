@@ -1,6 +1,7 @@
 """Parses a formula, and finds the columns that it reads before any data are touched."""
 
 import ast
+import builtins
 import keyword
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -30,12 +31,22 @@ class Parsed:
     shifted: list[str]
     #: The effects after the bar, each as the columns that make it up.
     effects: list[tuple[str, ...]]
-    cautions: list[str]
 
     @property
     def columns(self) -> list[str]:
         effects = (name for names in self.effects for name in names)
         return list(dict.fromkeys([*self.direct, *self.shifted, *effects]))
+
+    def operands(self, *operators: type[ast.operator]) -> list[set[str]]:
+        """For each use of one of these Python operators, the columns right beside it."""
+        factors = [f for side in (self.model.lhs, self.model.rhs) for t in side for f in t.factors]
+        code = [_QUOTED_NAME.sub("(0)", f.expr) for f in factors if f.eval_method.value == "python"]
+        return [
+            {side.id for side in (node.left, node.right) if isinstance(side, ast.Name)}
+            for text in code
+            for node in ast.walk(ast.parse(text.strip()))
+            if isinstance(node, ast.BinOp) and isinstance(node.op, operators)
+        ]
 
     def restored(self, name: str) -> str:
         return _PLACEHOLDER.sub(lambda match: self.shifts[match[0]], name)
@@ -65,8 +76,10 @@ def parse(formula: str, columns: Sequence[Any]) -> Parsed:
         raise ConicVarError(f"cannot read the formula {formula!r}: {first_line(error)}") from None
     effects = [as_effect(text, columns) for part in after for text in _split(part, "+")]
     direct, effects = [n for n in direct if n not in shifts], [e for e in effects if e != ("0",)]
-    parsed = Parsed(formula, model, shifts, direct, shifted, effects, [])
-    return replace(parsed, cautions=list(map(parsed.restored, cautions)))
+    parsed = Parsed(formula, model, shifts, direct, shifted, effects)
+    if cautions:
+        raise ConicVarError(parsed.restored(cautions[0]))
+    return parsed
 
 
 def separate_terms(outcome: str, text: str, columns: Sequence[Any]) -> dict[str, Parsed]:
@@ -125,7 +138,7 @@ def _without_shifts(text: str) -> tuple[str, dict[str, str]]:
 
 def _names(sides: Iterable[Any], columns: Sequence[Any]) -> list[str]:
     factors = [factor for side in sides for term in side for factor in term.factors]
-    names = dict.fromkeys(name for factor in factors for name in _variables(factor))
+    names = dict.fromkeys(name for factor in factors for name in _variables(factor, columns))
     return [name for name in names if name in columns or name not in _NOT_DATA]
 
 
@@ -137,15 +150,21 @@ def first_line(error: Exception) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0]
 
 
-def _variables(factor: Any) -> Iterator[str]:
+def _variables(factor: Any, columns: Sequence[Any]) -> Iterator[str]:
     """formulaic's own list misses those in `poly(x, 2)`, and columns named like a transform."""
+    from formulaic.transforms import TRANSFORMS
+
     if factor.eval_method.value == "lookup":
         yield factor.expr
     elif factor.eval_method.value == "python":
         yield from (match[1] or match[2] for match in _QUOTED_NAME.finditer(factor.expr))
         nodes = list(ast.walk(ast.parse(_QUOTED_NAME.sub("(0)", factor.expr).strip())))
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        yield from (node.id for node in nodes if isinstance(node, ast.Name) and node not in called)
+        used = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+        own = {node.arg for node in nodes if isinstance(node, ast.arg)}  # as in a lambda
+        own |= {node.id for node in used if isinstance(node.ctx, ast.Store)}
+        python = own | {*vars(builtins), *TRANSFORMS}
+        yield from (node.id for node in used if node.id in columns or node.id not in python)
 
 
 def _quoted(formula: str, columns: Sequence[Any]) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from conicvar._labels.ids import as_ids, is_missing
 from conicvar._labels.periods import as_periods
-from conicvar._support.errors import ConicVarError, warn
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 
 
@@ -33,6 +33,12 @@ class Shifts:
         if not isinstance(k, numbers.Integral):
             raise ConicVarError(f"a lag must be a whole number of periods, not {k!r}")
         rows, units, steps = self._places
+        if (usual := self._usual_gap) > 1 and k % usual:
+            raise ConicVarError(
+                f"a unit's rows are usually {usual:g} periods apart, so few have a lag of "
+                f"{abs(k)}. The time ids are finer than the panel's periods: give the years, "
+                "quarters or waves themselves, as `time` or in `panel`"
+            )
         known = pd.MultiIndex.from_arrays([units, np.round(steps, 6)])
         found = known.get_indexer(pd.MultiIndex.from_arrays([units, np.round(steps - int(k), 6)]))
         source = np.full(self._count, -1)
@@ -40,14 +46,22 @@ class Shifts:
         return pd.Series(values).reset_index(drop=True).reindex(source).reset_index(drop=True)
 
     @cached_property
+    def _usual_gap(self) -> float:
+        """The median number of periods from one of a unit's rows to the next."""
+        _, units, steps = self._places
+        order = np.lexsort((steps, units))
+        gaps = np.diff(steps[order])[np.diff(units[order]) == 0]
+        return float(np.round(np.quantile(gaps, 0.5, method="lower"), 6)) if len(gaps) else 1.0
+
+    @cached_property
     def _places(self) -> tuple[Array, Array, Array]:
         """The rows that have their ids, with their units, and their periods in steps."""
         rows = np.arange(self._count)
-        if self._time is None and self._unit is not None:
-            raise ConicVarError("lag, lead and diff need time ids to go with the unit")
         if self._time is None:
-            warn("with no time ids, lag, lead and diff follow the order of the rows.")
-            return rows, 0 * rows, 1.0 * rows
+            raise ConicVarError(
+                "lag, lead and diff need time ids: give `time`, and in a panel `unit` too; or give "
+                "both as `panel`. For one series whose rows are in order, number them as the time"
+            )
         given = [ids for ids in (self._unit, self._time) if ids is not None]
         rows = rows[~np.any([is_missing(ids) for ids in given], axis=0)]
         periods = as_periods(self._time[rows], spacing="real")
@@ -60,6 +74,5 @@ class Shifts:
             )
         if not periods.evenly_spaced:
             self.notes.append("some periods occur in no row; a lag across such a gap is missing.")
-        step = np.diff(periods.positions).min(initial=np.inf)
         units = 0 * rows if self._unit is None else as_ids(self._unit[rows], "unit").codes
-        return rows, units, (periods.positions - periods.positions[0])[periods.codes] / step
+        return rows, units, periods.steps[periods.codes]

@@ -1,5 +1,6 @@
 """Evaluates a formula's terms with formulaic, on columns whose types cannot mislead it."""
 
+import ast
 import contextlib
 import math
 import warnings
@@ -10,13 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._labels.calendar import looks_like_days
+from conicvar._labels.spellings import as_dates
+from conicvar._labels.text import require_one_spelling, tidied_labels
 from conicvar._regression.formulas.parsing import Parsed, first_line, is_categorical
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
 from conicvar._support.inputs import preview
 
 #: The most entries that a design matrix may have (4 GB).
 ENTRY_LIMIT = 5e8
+_NUMBER = r"\W*\d[\d.,' ]*([eE][-+]?\d+)?"
+#: A number with a flag after it, as in 2.4 p, 2.4(e) and 2.4*.
+_FLAGGED = rf"{_NUMBER}([ (][a-z]{{1,3}})?\W*|\W*\d+[.,]\d+[a-z]{{1,3}}"
 
 
 @contextlib.contextmanager
@@ -39,16 +44,28 @@ def evaluating(parsed: Parsed) -> Iterator[None]:
 
 def model_matrices(parsed: Parsed, frame: Any) -> tuple[Any, Any]:
     frame = frame.copy()
-    for name, values in frame.items():
-        if values.dtype.kind in "iubf":
-            # Small integer types overflow in terms such as age**2, and float32 loses digits.
-            numbers = values.to_numpy(dtype=float)
-            is_level = is_categorical(name, parsed.text) and _are_integers(numbers)
-            frame[name] = values.to_numpy(dtype=np.int64) if is_level else numbers
-        elif values.dtype.kind in "OUT":
-            frame[name] = as_categories(
-                values, name, None if is_categorical(name, parsed.text) else f"write C({name})"
+    truths = {
+        name for name, values in frame.items() if pd.api.types.infer_dtype(values) == "boolean"
+    }
+    for pair in parsed.operands(ast.Add):
+        if len(pair & truths) == 2:
+            first, second = sorted(pair)
+            raise ConicVarError(
+                f"{first} and {second} are truth values, so their sum may mean either or a count; "
+                f"write {first} | {second}, or 1 * {first} + {second}"
             )
+    in_logic = set[str]().union(*parsed.operands(ast.BitAnd, ast.BitOr))
+    for name, values in frame.items():
+        is_declared = is_categorical(name, parsed.text)
+        if name in truths:
+            frame[name] = values.astype(bool)
+        elif values.dtype.kind in "iuf":
+            # Integers overflow in terms such as income**4, and float32 loses digits.
+            numbers = values.to_numpy(dtype=float)
+            stays_whole = (is_declared or name in in_logic) and _are_integers(numbers)
+            frame[name] = values.to_numpy(dtype=np.int64) if stays_whole else numbers
+        elif values.dtype.kind in "OUT":
+            frame[name] = as_categories(values, name, None if is_declared else f"write C({name})")
     with evaluating(parsed):
         y, x = _materializer()(frame, context={"np": np}).get_model_matrix(parsed.model)
     if y.shape[1] != 1:
@@ -102,12 +119,11 @@ def _width(factor: Any) -> int:
 
 
 def _in_days(factor: Any) -> Any:
-    """A duration or a date would otherwise be counted in whatever unit it is stored in."""
+    """A duration in days, and a date in days since 1970, whatever unit it is stored in."""
     values = factor.values.__wrapped__
     kind = getattr(getattr(values, "dtype", None), "kind", "")
     if kind not in ("m", "M") or factor.metadata.kind.value == "categorical":
         return factor
-    warn(f"{factor.expr} is counted in days{' since 1970' if kind == 'M' else ''}.")
     values = pd.Series(values)
     if kind == "M":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
@@ -116,7 +132,7 @@ def _in_days(factor: Any) -> Any:
 
 
 def as_categories(values: Any, name: str, declaration: str | None) -> Any:
-    """Text becomes categories, unless it is numbers in disguise.
+    """Text becomes categories, unless it is dates or numbers in disguise.
 
     `declaration` says how the user could declare it categorical, and is None if they have.
     """
@@ -132,17 +148,17 @@ def as_categories(values: Any, name: str, declaration: str | None) -> Any:
         "boolean",
     ):
         return values.astype(float)
-    if declaration is not None and looks_like_days(values):
-        warn(
-            f"column {name!r} holds dates as text, and was read as categories. To say so, "
-            f"{declaration}; for a trend, give it as dates or as a number of days."
-        )
-        return values.astype(str).astype("category")
-    numeric = values.astype(str).str.fullmatch(r"\W*\d[\d.,' ]*([eE][-+]?\d+)?\W*")
-    if numeric.mean() > 0.5 and declaration is not None:
-        example = values.iloc[pd.to_numeric(values, errors="coerce").isna().argmax()]
-        raise ConicVarError(
-            f"column {name!r} looks numeric but holds text, such as {example!r}. Convert it to "
-            f"numbers, or {declaration} to use it as categories"
-        )
-    return values.astype(str).astype("category")
+    texts = tidied_labels(values.astype(str))
+    if declaration is not None:
+        if (dates := as_dates(texts, name)) is not None:
+            return dates.dt.tz_localize(None)
+        if texts.str.fullmatch(_FLAGGED).mean() > 0.5:
+            is_odd = ~texts.str.fullmatch(_NUMBER)
+            is_odd = is_odd if is_odd.any() else pd.to_numeric(texts, errors="coerce").isna()
+            raise ConicVarError(
+                f"column {name!r} looks numeric but holds text, such as "
+                f"{values.iloc[is_odd.argmax()]!r}. Convert it to numbers, or {declaration} to use "
+                "it as categories"
+            )
+    require_one_spelling(texts.unique(), f"column {name!r}")
+    return texts.astype("category")

@@ -33,4 +33,7 @@ def _walk(node: Any) -> Iterator[str]:
 
 
 def _caution(written: str, read: str, meant: str) -> str:
-    return f"in a formula, {written} means just {read}. For the arithmetic, write I({meant})."
+    return (
+        f"in a formula, {written} means just {read}. For the arithmetic, write I({meant}); "
+        "otherwise leave it out"
+    )

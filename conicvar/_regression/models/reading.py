@@ -16,7 +16,7 @@ from conicvar._labels.matching import Rows
 from conicvar._regression.dependence.multiway import Multiway
 from conicvar._regression.fit import Fit, Instruments, WorkingRegression, rounding_of
 from conicvar._regression.residuals.maker import needing
-from conicvar._support.inputs import Array, as_columns
+from conicvar._support.inputs import R_MISSING, Array, as_columns
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 
 #: A Newton step from the estimates may be this many of their standard errors, and no more.
@@ -110,6 +110,12 @@ class Reading:
         scores, used = as_columns(self.scores, "the model's scores"), self.used
         if scores.shape != (self.rows.count, len(self.params)):
             raise Mismatch(f"its scores have shape {scores.shape}")
+        for values in (self.outcome, self.outcomes, self.working and self.working.x):
+            if values is not None and np.any(np.asarray(values) == R_MISSING):
+                raise ConicVarError(
+                    f"the model was fitted to {R_MISSING}, which is R's NA, as if that were a "
+                    "number; drop those rows, and fit it again"
+                )
         (bread, root, unidentified), rounding = self._bread(), rounding_of(self.outcome)
         instruments = self.instruments and Instruments(
             self.instruments.regressors[used], self.instruments.instruments[used]
