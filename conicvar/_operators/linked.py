@@ -282,7 +282,9 @@ def dyads(first: Any, second: Any) -> Dyads:
         raise ConicVarError(f"first has {len(codes_1)} labels but second has {len(codes_2)}")
     agents_1, agents_2 = common_codes(labels_1, labels_2)
     require_one_spelling([*labels_1, *labels_2], "the pair of columns of agents")
-    if len(agents_1) + len(agents_2) > 2 and not np.isin(agents_1, agents_2).any():
+    is_text = any(isinstance(label, str) for label in (*labels_1, *labels_2))
+    # Numbers have one spelling, so two sets of them that do not meet are two kinds of agent.
+    if is_text and len(agents_1) + len(agents_2) > 2 and not np.isin(agents_1, agents_2).any():
         raise ConicVarError(
             f"no agent occurs in both columns, which have {preview(labels_1, 3)} and "
             f"{preview(labels_2, 3)}. If some should, spell them alike. If these are two kinds of "

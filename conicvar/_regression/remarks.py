@@ -8,7 +8,6 @@ import numpy as np
 
 from conicvar._labels.ids import one_group
 from conicvar._labels.periods import as_periods
-from conicvar._regression.counts import Counts
 from conicvar._regression.fit import Fit
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, quietly
@@ -16,18 +15,6 @@ from conicvar._support.inputs import Array, preview
 
 #: A lag of the outcome is sought in so many rows, and up to so many periods back.
 ROWS_COMPARED, LAGS_COMPARED = 200, 12
-
-
-def on_clusters(counts: Counts, sample: Sample) -> list[str]:
-    given = {} if sample.dependence else {"unit": sample.unit, "time": sample.time}
-    notes = []
-    for name, ids in counts.clusters.items():
-        if ids.count == counts.observations and _are_tuples(given.get(name)):
-            notes.append(
-                f"the columns of {name} are combined, which leaves one row in each cluster. "
-                "To cluster on each of them, use dependence.Multiway."
-            )
-    return notes
 
 
 def on_grand_means(fit: Fit) -> list[str]:
@@ -63,10 +50,6 @@ def on_variances(fit: Fit, variances: Array, noise: Array) -> tuple[list[str], t
             "are not PSD. It is given as NaN; ET and the default cannot be negative."
         )
     return notes, (*map(int, zero), *fit.unidentified)
-
-
-def _are_tuples(labels: Any) -> bool:
-    return hasattr(labels, "iloc") and isinstance(labels.iloc[0], tuple)
 
 
 def on_lagged_outcomes(sample: Sample, named: Sequence[str] = ()) -> list[str]:

@@ -4,10 +4,10 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from conicvar._regression.diagnostics.screen import screen
 from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
-from conicvar._regression.diagnostics.screen import screen
 
 FORMULA = "y ~ law + a + b + c + d | unit + year"
 POOLED = "y ~ law + a + b + c + d"

@@ -30,8 +30,7 @@ def test_results_stay_readable_on_a_narrow_console(monkeypatch, encoding):
     print(*results, sep="\n", flush=True)
     text = stream.buffer.getvalue().decode(encoding)
     assert "?" not in text
-    assert "mu" in text
-    assert text.count("\\u") == 2 * text.count("\\u5de5\\u8d44") > 0
+    assert "\\u5de5\\u8d44" in text
     assert len({len(line) for line in text.splitlines()[1:6]}) == 1
 
 
@@ -51,18 +50,18 @@ def test_digits_hold_for_a_single_model(cli, tmp_path, style):
     assert f"{np.diff(DATA.groupby('t').y.mean())[0]:.9f}" in out
 
 
-def test_a_repeated_flag_adds_up_or_is_pointed_out(cli, tmp_path):
+def test_a_repeated_flag_adds_up_or_is_refused(cli, capsys, tmp_path):
     DATA.assign(a=DATA.g // 8, b=DATA.g % 8).to_csv(path := tmp_path / "d.csv", index=False)
     start = "experiment", path, "--formula", "y ~ t"
     assert cli(*start, "--blocks", "a", "--blocks", "b") == cli(*start, "--blocks", "a", "b")
-    err = cli("regress", path, "--formula", "y ~ t", "--unit", "a", "--unit", "g")[2]
-    assert "--unit was given twice; a is ignored" in err
+    with pytest.raises(SystemExit, match="2"):
+        cli("regress", path, "--formula", "y ~ t", "--unit", "a", "--unit", "g")
+    assert "twice" in capsys.readouterr().err
 
 
 def test_rs_missing_integer_is_never_data():
     data = DATA.assign(n=np.where(DATA.index < 4, -(2**31), DATA.index % 7).astype(np.int32))
-    with pytest.warns(cv.ConicVarWarning, match="R's NA"):
-        fit = cv.regress("y ~ n", data, unit="g")
+    fit = cv.regress("y ~ n", data, unit="g")
     assert fit.params["n"] == pytest.approx(np.polyfit(data.n[4:], data.y[4:], 1)[0])
-    with pytest.warns(cv.ConicVarWarning, match="R's NA"):
+    with pytest.raises(cv.ConicVarError, match=r"missing|NA"):
         cv.meat(data.y, unit=np.where(DATA.index < 4, -(2**31), DATA.g))

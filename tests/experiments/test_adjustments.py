@@ -67,10 +67,9 @@ def test_a_covariate_that_adds_nothing_is_named(covariates, options, named):
         ("log(agee)", "'agee', which is not a column"),
         ("age:z", "cannot be a covariate"),
         ("lag(age)", "no ~, |, lags"),
-        ("lonely", "lonely cannot be given a slope"),
+        ("lonely", "can be told from lonely"),
     ],
 )
-@ref.allows("far better than chance")
 def test_an_error_names_its_covariate(term, message):
     data = trial().assign(lonely=lambda d: 3.0 * d.z)
     data.loc[0, "age"] = 20
@@ -83,7 +82,7 @@ def test_an_interaction_with_one_missing_value_shares_a_slope():
     data.loc[7, "district"] = np.nan
     found, whole = (results(d, "C(district) * big") for d in (data, data.dropna()))
     assert_allclose(found.iloc[0, :2], whole.iloc[0, :2], rtol=0.02)
-    with pytest.warns(cv.ConicVarWarning, match=r"I\("):
+    with pytest.raises(cv.ConicVarError, match=r"I\("):
         results(data, "age**2")
 
 
@@ -95,11 +94,10 @@ def test_many_arms_and_covariates_are_refused_before_their_products():
 
 @pytest.mark.parametrize("share", [1.0, 0.9])
 @pytest.mark.parametrize("adjustment", ["across_blocks", "within_blocks"])
-@ref.allows("times the unadjusted one")
-def test_a_covariate_that_reveals_the_arm_draws_a_warning(adjustment, share):
+def test_a_covariate_that_reveals_the_arm_is_refused(adjustment, share):
     data = trial()
     data["intake"] = data.sales.mask((data.z == 0) & (data.index < share * 120))
-    with pytest.warns(cv.ConicVarWarning, match="told from intake far better"):
+    with pytest.raises(cv.ConicVarError, match="told from intake far better"):
         results(data, ["age", "intake"], blocks="block", adjustment=adjustment)
 
 
@@ -111,12 +109,11 @@ def test_an_outlier_is_not_sent_to_an_adjustment_that_it_harms_too(options):
         results(data, "sales", **options)
 
 
-def test_slopes_that_do_not_carry_over_draw_a_warning_and_the_remedy_works():
+def test_the_default_gains_where_slopes_do_not_carry_over_between_blocks():
     data = trial(400).sort_values("sales", ignore_index=True).assign(block=np.arange(400) // 200)
-    plain = results(data, None, blocks="block").iloc[0, 1]
-    with pytest.warns(cv.ConicVarWarning, match="adjustment='within_blocks'"):
-        results(data, "sales", blocks="block")
-    assert results(data, "sales", blocks="block", **WITHIN).iloc[0, 1] < plain
+    default = results(data, "sales", blocks="block")
+    assert default.equals(results(data, "sales", blocks="block", **WITHIN))
+    assert default.iloc[0, 1] < results(data, None, blocks="block").iloc[0, 1]
 
 
 @pytest.mark.parametrize("size", [1, 3])
@@ -175,11 +172,16 @@ def test_a_column_has_one_type_in_every_format(cli, tmp_path, kind):
     assert found["std_errors"]["z"] == pytest.approx(expected.iloc[0, 1])
 
 
-def test_a_nominal_variable_with_no_labels_is_named(cli, tmp_path):
+def test_a_nominal_variable_with_no_labels_is_the_number_that_other_formats_hold(cli, tmp_path):
     import pyreadstat
 
     pyreadstat.write_sav(trial(), tmp_path / "t.sav", variable_measure={"district": "nominal"})
-    assert "write C(district)" in from_file(cli, tmp_path / "t.sav", "--covariates", "district")[1]
+    trial().to_csv(tmp_path / "t.csv", index=False)
+    spss, text = (
+        from_file(cli, tmp_path / f"t.{kind}", "--covariates", "district")[0]
+        for kind in ("sav", "csv")
+    )
+    assert spss["std_errors"] == pytest.approx(text["std_errors"])
 
 
 @pytest.mark.parametrize("arms", [("$0", "$50"), ("None", "Cash"), ("NA", "1"), ("0%", "5%")])
@@ -195,7 +197,7 @@ def test_text_that_is_only_nearly_dates_is_not_taken_in_silence():
     bands = data.district.map(lambda k: f"{k}0 to {k}9")
     assert_allclose(results(data.assign(bands=bands), "bands"), results(data, "C(district)"))
     data.loc[0, "day"] = "unknown"
-    with pytest.warns(cv.ConicVarWarning, match="holds dates as text"):
+    with pytest.raises(cv.ConicVarError, match="looks like dates"):
         results(data, "day")
 
 

@@ -62,9 +62,9 @@ def test_what_is_declared_or_plain_decides_in_silence(column):
         (ordered("2", "1"), "2"),
     ],
 )
-def test_any_other_choice_is_named_in_a_warning(column, chosen):
-    with pytest.warns(cv.ConicVarWarning, match=f"'{chosen}' is taken as the control"):
-        assert effect(column) > 4
+def test_any_other_control_must_be_named(column, chosen):
+    with pytest.raises(cv.ConicVarError, match="control arm of arm is not plain"):
+        effect(column)
     assert effect(column, control=chosen) > 4
 
 
@@ -81,9 +81,10 @@ def test_value_labels(cli, tmp_path, labels, spelling):
 
 def test_a_formula_means_what_it_does_in_regress():
     data = pd.DataFrame({"post": Y, "pre": Z**2.0, "z": Z})
-    with pytest.warns(cv.ConicVarWarning, match=r"write I\(post - pre\)"):
-        fit = cv.experiment("post - pre ~ z", data)
-    assert fit.params.item() == cv.experiment("post ~ C(z)", data).params.item()
+    with pytest.raises(cv.ConicVarError, match=r"write I\(post - pre\)"):
+        cv.experiment("post - pre ~ z", data)
+    change = cv.experiment("I(post - pre) ~ z", data).params.item()
+    assert change == pytest.approx(cv.experiment("post ~ C(z)", data).params.item() - 1)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,7 @@ def test_a_formula_means_what_it_does_in_regress():
         ("y ~ 0 + z", {}, "keep the intercept"),
         ("y ~ 1 | x ~ z", {}, "non-compliance"),
         ("y ~ z", {"weights": "x"}, "regress with weights="),
-        ("y ~ slip", {}, "'Control' in 2 rows"),
+        ("y ~ slip", {}, "'Control'.*differ only in case"),
     ],
 )
 def test_what_is_left_out_is_refused_with_advice(formula, options, advice):
@@ -166,16 +167,14 @@ def test_a_block_that_lacks_an_arm_is_dropped_from_every_comparison():
     assert_allclose(fit.to_frame(), rest.to_frame())
 
 
-def test_very_unequal_clusters_draw_a_warning_with_cr2s_true_expectation():
-    cluster = np.repeat(range(12), [200, *[10] * 11])
-    shocks = np.eye(12)[cluster]
-
-    def fit(y):
-        data = {"y": y, "z": cluster % 2, "cluster": cluster}
-        with pytest.warns(cv.ConicVarWarning, match="CR2 can expect only"):
-            return cv.experiment("y ~ z", data, clusters="cluster")
-
-    fits = list(map(fit, shocks.T))
-    ratio = sum(f.cov.iloc[0, 0] for f in fits) / sum(f.params.item() ** 2 for f in fits)
-    assert f"only {ratio:.0%}" in " ".join(fits[0].notes)
-    assert ratio < 0.5
+@pytest.mark.parametrize("largest", [10, 30, 49, 200])
+def test_unequal_clusters_get_a_variance_that_covers_a_shock_to_each(largest):
+    """It is unbiased until one cluster is half of its arm."""
+    cluster = np.repeat(range(12), [largest, *[10] * 11])
+    fits = [
+        cv.experiment("y ~ z", {"y": shock, "z": cluster % 2, "g": cluster}, clusters="g")
+        for shock in np.eye(12)[cluster].T
+    ]
+    ratios = np.array([fit.cov.iloc[0, 0] / fit.params.item() ** 2 for fit in fits])
+    assert ratios.min() >= 1 - 1e-9
+    assert np.allclose(ratios, 1) == (largest < 50)

@@ -149,17 +149,22 @@ def test_public_experiments_match_estimatr(data_folder):
     assert (fit.params["N"], fit.std_errors["N"]) == pytest.approx((5.616666667, 1.845678135))
     assert cv.experiment("yield ~ N", npk[1:], blocks="block").solutions[0].certified
     fit = cv.experiment("Bagrut_status ~ treated", awards, clusters="school_id")
-    assert fit.to_frame().iloc[0][["estimate", "std_error", "df"]].tolist() == pytest.approx(
-        [0.04725966203, 0.04886942084, 27.0132], rel=1e-5
-    )
+    assert fit.params["treated"] == pytest.approx(0.04725966203)
+    # The schools are unequal, so this is not estimatr's CR2, but Hartley, Rao and Kiefer's formula.
+    variance = 0
+    for _, arm in awards.groupby("treated"):
+        schools = arm.groupby("school_id").Bagrut_status
+        p, e = schools.size() / len(arm), schools.mean() - arm.Bagrut_status.mean()
+        variance += np.sum(p**2 * e**2 / (1 - 2 * p)) / (1 + np.sum(p**2 / (1 - 2 * p)))
+    assert fit.std_errors["treated"] == pytest.approx(variance**0.5)
     fit = cv.experiment("Bagrut_status ~ treated", awards, blocks="pair", clusters="school_id")
     assert fit.params["treated"] == pytest.approx(0.0374791292)
     assert "can be biased" in repr(fit).replace("\n ", "")
 
 
-def test_clusters_without_blocks_give_cr2():
+def test_equal_clusters_without_blocks_give_cr2():
     rng = np.random.default_rng(0)
-    school = rng.integers(11, size=90)
+    school = rng.permutation(90) % 10
     data = pd.DataFrame({"school": school, "treated": 1 * (school < 4), "y": rng.normal(size=90)})
     fit = fitted(data, blocks=None, clusters="school")
     with ref.tolerating("effective"):

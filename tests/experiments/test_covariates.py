@@ -33,23 +33,33 @@ def test_without_blocks_it_is_the_fully_interacted_regression(clusters, arms):
     terms = other.params.index[1:arms]
     assert_allclose(fit.params, other.params[terms])
     assert_allclose(fit.cov, other.cov.loc[terms, terms])
-    assert_allclose(fit.df, other.df[terms] if clusters else len(data) - 4 * arms)
+    assert_allclose(fit.df, other.df[terms])
     assert "approximately conservative" in repr(fit)
     assert (fit.compare().unadjusted > 0).all()
 
 
 def test_estimatrs_lm_lin(data_folder):
     awards, npk = (pd.read_csv(data_folder / f"{name}.csv") for name in ("awards", "npk"))
-    options = {"clusters": "school_id", "covariates": ["lagscore", "sex"]}
-    fit = cv.experiment("Bagrut_status ~ treated", awards, **options)
-    assert_allclose([fit.params, fit.std_errors], [[0.04903674793], [0.04467192513]], 1e-9)
-    assert fit.df.item() == pytest.approx(26.3273, abs=1e-4)
     fit = cv.experiment("yield ~ N", npk, covariates=["P", "K"])
     assert_allclose([fit.params, fit.std_errors], [[5.616666667], [2.21330851169]], 1e-9)
+    options = {"clusters": "school_id", "covariates": ["lagscore", "sex"]}
+    fit = cv.experiment("Bagrut_status ~ treated", awards, **options)
+    assert_allclose(fit.params, [0.04903674793], 1e-9)
+    assert fit.std_errors.item() > 0.04467192513  # That is CR2's, and the schools are unequal.
 
 
-@ref.allows("are many for these", "times the unadjusted one", "far better than chance")
-def test_with_blocks_the_estimate_is_exactly_unbiased():
+def test_with_unequal_clusters_lins_variance_is_the_jackknife():
+    data = trial().iloc[:100]
+    fit = cv.experiment("y ~ arm", data, clusters="school", covariates="age")
+    age = data.age - data.age.mean()
+    x = np.column_stack([np.ones(100), data.arm, age, age * data.arm])
+    refits = [np.linalg.lstsq(x[data.school != g], data.y[data.school != g])[0] for g in range(30)]
+    changes = np.array(refits)[:, 1] - fit.params.item()
+    assert fit.std_errors.item() == pytest.approx(np.linalg.norm(changes))
+
+
+@ref.allows("are many for these", "times the unadjusted one")
+def test_across_blocks_the_estimate_is_exactly_unbiased():
     blocks, rng = [(2, 1)] * 3 + [(3, 1)] * 2 + [(3, 2)], np.random.default_rng(0)
     block, x = block_ids(blocks), rng.lognormal(size=15)
     outcomes = np.array([x**2 + rng.normal(size=15), x * block])
@@ -60,6 +70,7 @@ def test_with_blocks_the_estimate_is_exactly_unbiased():
             {"y": np.where(z, *outcomes), "z": z, "x": x, "block": block},
             blocks="block",
             covariates="x",
+            adjustment="across_blocks",
         )
         for z in assignments(blocks)
     ]
@@ -84,12 +95,23 @@ def test_in_pairs_each_slope_is_fitted_without_its_pair():
         slopes = np.linalg.lstsq(np.delete(x, k, 0), np.delete(gaps[:, 2], k))[0][1:]
         adjusted.append(gaps[k, 2] - gaps[k, :2] @ slopes)
     fit = cv.experiment(
-        "y ~ z", data.sample(frac=1, random_state=0), blocks="pair", covariates=["a", "b"]
+        "y ~ z",
+        data.sample(frac=1, random_state=0),
+        blocks="pair",
+        covariates=["a", "b"],
+        adjustment="across_blocks",
     )
     assert_allclose(
         [fit.params.item(), fit.std_errors.item()], [np.mean(adjusted), pd.Series(adjusted).sem()]
     )
-    both = cv.experiment("y ~ z", data, blocks="pair", covariates=["a", "b"], moderators="b")
+    both = cv.experiment(
+        "y ~ z",
+        data,
+        blocks="pair",
+        covariates=["a", "b"],
+        adjustment="across_blocks",
+        moderators="b",
+    )
     assert (both.method, both.params.item()) == ("optimal", pytest.approx(fit.params.item()))
 
 
@@ -104,31 +126,34 @@ def test_missing_values_and_rare_categories_lose_no_row():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (pairs(6), {"blocks": "pair", "covariates": ["a", "b"]}, "these 6 blocks.*at most 1"),
+        (
+            pairs(6),
+            {"blocks": "pair", "covariates": ["a", "b"], "adjustment": "across_blocks"},
+            "these 6 blocks.*at most 1",
+        ),
         (pairs(3), {"covariates": ["a", "b"]}, "too many for its rows"),
-        (pairs(9).assign(c=lambda d: 3.0 * d.z), {"covariates": "c"}, "does not vary there"),
+        (pairs(9).assign(c=lambda d: 3.0 * d.z), {"covariates": "c"}, "can be told from c"),
         (pairs(9), {"covariates": "y"}, "cannot be a covariate"),
         (pairs(9).assign(a=["1,5", "2"] * 9), {"covariates": "a"}, "looks numeric"),
     ],
 )
-@ref.allows("far better than chance")
 def test_refusals(data, options, message):
     with pytest.raises(cv.ConicVarError, match=message):
         cv.experiment("y ~ z", data, **options)
 
 
-def test_covariates_that_are_constant_within_blocks_draw_a_warning():
-    with pytest.warns(cv.ConicVarWarning, match="do not vary within blocks"):
-        cv.experiment(
-            "y ~ z", pairs(20).assign(c=lambda d: d.pair**2), blocks="pair", covariates="c"
-        )
+def test_covariates_that_are_constant_within_blocks_change_nothing():
+    data = pairs(20).assign(c=lambda d: d.pair**2)
+    fit = cv.experiment("y ~ z", data, blocks="pair", covariates="c")
+    assert_allclose(fit.to_frame(), cv.experiment("y ~ z", data, blocks="pair").to_frame())
+    assert any("adjusts for nothing more" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {"covariates": "c"},
-        {"covariates": "c", "blocks": "block"},
+        {"covariates": "c", "blocks": "block", "adjustment": "across_blocks"},
         {"moderators": "c", "blocks": "block"},
     ],
 )
@@ -165,7 +190,6 @@ def test_outcomes_with_no_variation_give_no_standard_error():
     assert (fit.params.item(), np.isnan(fit.std_errors.item())) == (pytest.approx(1), True)
 
 
-@ref.allows("differ so much in size")
 def test_slopes_between_clusters_are_weighted_by_their_sizes():
     """Each block is adjusted by weighted least squares on the other blocks' cluster means."""
     rng = np.random.default_rng(0)
@@ -181,5 +205,5 @@ def test_slopes_between_clusters_are_weighted_by_their_sizes():
         slope = np.linalg.lstsq(x * roots[:, None], rest.y * roots)[0][0]
         adjusted -= slope * data.x * (data.block == block)
     design = {"blocks": "block", "clusters": "cluster"}
-    fit = cv.experiment("y ~ z", data, covariates="x", **design)
+    fit = cv.experiment("y ~ z", data, covariates="x", adjustment="across_blocks", **design)
     assert_allclose(fit.params, cv.experiment("y ~ z", data.assign(y=adjusted), **design).params)

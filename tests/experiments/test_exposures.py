@@ -28,7 +28,13 @@ def test_over_every_assignment_the_estimate_is_unbiased_and_its_variance_covered
     tightest = np.linalg.eigh(bound - np.asarray(design.design.weights))[1][:, 0]
     for y in (tightest, np.random.default_rng(0).normal(3, size=2 * N)):
         fits = [
-            design.estimate(np.where(a, y[:N], np.where(b, y[N:], np.nan)), a, b, method=method)
+            design.estimate(
+                np.where(a, y[:N], np.where(b, y[N:], np.nan)),
+                a,
+                b,
+                method=method,
+                estimator="horvitz_thompson",
+            )
             for a, b in zip(FIRST, SECOND, strict=True)
         ]
         effects, variances = np.transpose([(f.params["effect"], f.cov.iloc[0, 0]) for f in fits])
@@ -71,7 +77,7 @@ def test_a_hundred_units_from_draws():
     assert levels[0] < 0.9 * levels[1]
     fit = design.estimate(rng.normal(size=100), first[0], second[0])
     assert fit.compare().loc["effect", "optimal"] == fit.std_errors["effect"]
-    with pytest.warns(cv.ConicVarWarning, match="draws"):
+    with pytest.raises(cv.ConicVarError, match="60 draws are too few"):
         cv.exposure_design(first[:60], second[:60])
 
 
@@ -85,8 +91,8 @@ def test_units_and_assignments_go_by_their_labels(design, names):
     # A file's headings are text, while its column of ids is read as numbers.
     ids = [int(name) if str(name).isdigit() else name for name in names]
     outcomes = pd.Series(y, ids).sample(**shuffled)
-    fit = labelled.estimate(outcomes, first.loc[k][::-1], SECOND[k])
-    expected = design.estimate(y, FIRST[k], SECOND[k]).to_frame()
+    fit = labelled.estimate(outcomes, first.loc[k][::-1], SECOND[k], estimator="horvitz_thompson")
+    expected = design.estimate(y, FIRST[k], SECOND[k], estimator="horvitz_thompson").to_frame()
     assert fit.to_frame().to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-5)
 
 
@@ -94,8 +100,10 @@ def test_labels_that_cannot_decide_are_never_passed_over(design):
     y, k, names = pd.Series(np.arange(N) ** 2.0), 8, list("abcdefg")
     tables = (pd.DataFrame(exposed, columns=names) for exposed in (FIRST, SECOND))
     labelled = cv.exposure_design(*tables, CHANCES)
-    with pytest.warns(cv.ConicVarWarning, match="y was matched to the units by position"):
-        labelled.estimate(y, FIRST[k], SECOND[k])
+    unlabelled = labelled.estimate(y, FIRST[k], SECOND[k], estimator="horvitz_thompson")
+    assert unlabelled.params.equals(
+        labelled.estimate(y.to_numpy(), FIRST[k], SECOND[k], estimator="horvitz_thompson").params
+    )
     with pytest.raises(cv.ConicVarError, match="y has no label for the units g"):
         labelled.estimate(y.set_axis(list("abcdefh")), FIRST[k], SECOND[k])
     with pytest.raises(cv.ConicVarError, match="y and first_now have different indexes"):

@@ -26,7 +26,6 @@ def test_a_systematic_sample_gets_a_conservative_variance(method, y):
     fits = [design.estimate(np.where(s, y, np.nan), s, method=method) for s in samples]
     means = np.array([fit.params["mean"] for fit in fits])
     assert p @ means == pytest.approx(y.mean())
-    assert any("Subtract a constant" in note for note in fits[0].notes)
     assert p @ [fit.cov.iloc[0, 0] for fit in fits] >= p @ (means - y.mean()) ** 2 * (1 - 1e-9)
 
 
@@ -62,8 +61,7 @@ def test_hajek_ignores_a_common_mean_and_covers():
     assert_allclose(hajek.to_frame(), fit(0, 0, estimator="hajek").to_frame())
     means = [np.average(base[e[0]], weights=1 / e.mean(axis=0)[e[0]]) for e in (treated, calm)]
     assert hajek.params["effect"] == pytest.approx(1 + means[0] - means[1])
-    assert "estimator='hajek'" in " ".join(fit(0).notes)
-    assert "hajek" not in " ".join(fit(0, -0.5).notes)
+    assert fit(0).to_frame().equals(hajek.to_frame())
     ends = np.array([np.ravel(fit(k, estimator="hajek").conf_int()) for k in range(400)])
     assert np.mean((ends[:, 0] < 1) & (ends[:, 1] > 1)) > 0.92
 

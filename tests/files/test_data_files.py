@@ -58,11 +58,15 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-def test_every_format_and_its_missing_codes(regress, tmp_path, suffix):
+def test_every_format_and_its_missing_codes(regress, cli, tmp_path, suffix):
     path = tmp_path / f"panel.{suffix}"
     WRITERS[suffix](PANEL.assign(y=PANEL.y.mask(PANEL.index < 2, -99.99)), path)
     assert regress(path, "--missing", "-99.990")[0] == expected(PANEL[2:])
-    assert "missing" in regress(path)[1]
+    status, _, err = cli("regress", path, "--formula", "y ~ x")
+    assert (status, "--missing -99.99" in err) == (2, True)
+    assert regress(path, "--missing")[0] == expected(
+        PANEL.assign(y=PANEL.y.mask(PANEL.index < 2, -99.99))
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,9 +112,10 @@ def test_standard_input_and_headers_in_capitals(regress, monkeypatch):
 
 
 @pytest.mark.parametrize(("label", "named"), [("Total", "Total"), ("f1", "F1")])
-def test_suspicious_ids_are_named(regress, tmp_path, label, named):
+def test_suspicious_ids_are_refused_by_name(cli, tmp_path, label, named):
     pd.concat([PANEL, PANEL.tail(1).assign(firm=label)]).to_csv(tmp_path / "p.csv", index=False)
-    assert named in regress(tmp_path / "p.csv")[1]
+    status, _, err = cli("regress", tmp_path / "p.csv", "--formula", "y ~ x", "--unit", "firm")
+    assert (status, named in err) == (2, True)
 
 
 def test_an_overwritten_file_keeps_its_mode(tmp_path):

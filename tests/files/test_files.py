@@ -99,7 +99,7 @@ def test_binary_formats(cli, tmp_path):
         (
             "a.csv",
             CLEAN.encode().replace("é 1,3".encode(), b"\xe9 1,3"),
-            "line 4: this is not UTF-8",
+            "is not text in UTF-8",
         ),
         ("a.dta", CLEAN, "cannot read"),
         ("a.xlsx", CLEAN, "Excel"),

@@ -1,5 +1,6 @@
 """Coverage under variances within a factor of each other, at sizes too large to list them all."""
 
+import itertools
 from itertools import product
 
 import numpy as np
@@ -97,3 +98,14 @@ def test_a_lower_bound_survives_lapacks_failure_on_tied_eigenvalues(monkeypatch)
     options = {"prior": cv.priors.Point(sigma=1.0), "annihilate": x, "coverage": 0.95}
     monkeypatch.setattr("scipy.linalg.eigh", lambda a, **_: (np.empty(0), a[:, :0]))
     assert cv.solve(design, "level", **options).certified
+
+
+@given(st.integers(0, 10**6))
+def test_the_margin_is_the_least_over_the_vertices_where_classes_of_rows_differ_in_size(seed):
+    half = np.random.default_rng(seed).normal(seed % 9 - 4, size=4)
+    bias = np.concatenate([half, half[-2::-1]])  # Reversal pairs every row but the middle one.
+    design = cv.Design(cv.means.Zero(7), cv.cones.Diagonal(7, max_ratio=5), np.eye(7))
+    vertices = np.array(list(itertools.product([1, 5], repeat=7)))
+    least = np.min(vertices @ bias / vertices.sum(axis=1))
+    found = cv.check(design, np.diag(1 + bias) + np.eye(7, k=1) + np.eye(7, k=-1)).c1
+    assert [found.lower, found.upper] == pytest.approx([least, least])

@@ -151,8 +151,8 @@ def test_files_without_labels_go_by_position(cli, tmp_path):
         assert error_by_command(cli, tmp_path, DATA, tmp_path / name)[0] == pytest.approx(
             right_error()
         )
-    err = error_by_command(cli, tmp_path, DATA.assign(id=range(N))[::-1], tmp_path / "a.csv")[1]
-    assert "'id' has those numbers in another order" in err
+    with pytest.raises(AssertionError, match="'id' has those numbers in another order"):
+        error_by_command(cli, tmp_path, DATA.assign(id=range(N))[::-1], tmp_path / "a.csv")
 
 
 @ref.allows("on average", "effective")
@@ -168,18 +168,17 @@ def test_in_python_a_column_or_the_index_holds_the_labels(form):
 
 def test_a_graph_on_numbers_is_taken_in_their_order():
     assert np.asarray(cv.weights.network(nx.Graph([(0, 3), (1, 2)])))[0].tolist() == [1, 0, 0, 1]
-    with pytest.warns(cv.ConicVarWarning, match="order in which it met them"):
+    with pytest.raises(cv.ConicVarError, match="as it met them"):
         cv.weights.network(nx.Graph(["ad", "bc"]))
 
 
-def test_case_and_spaces_are_never_passed_over_in_silence():
-    names = ["Firm 0", *NAMES["text"][1:]]
-    with pytest.raises(cv.ConicVarError, match="It has 'firm 0'"):
-        cv.weights.network(labelled(NAMES["text"]), nodes=names)
-    with pytest.warns(cv.ConicVarWarning, match="'a' and 'A' count as different"):
+def test_spaces_are_ignored_and_twins_by_case_are_refused():
+    with pytest.raises(cv.ConicVarError, match="differ only in case"):
+        cv.weights.network(labelled(NAMES["text"]), nodes=["Firm 0", *NAMES["text"][1:]])
+    with pytest.raises(cv.ConicVarError, match="differ only in case"):
         cv.weights.network(pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}), nodes=list("Abc"))
-    with pytest.warns(cv.ConicVarWarning, match="'b' and 'b ' count as different"):
-        cv.weights.dyadic(["a", "b", "c"], ["b ", "c", "a"])
+    untidy, tidy = (cv.weights.dyadic(list("abcd"), [b, *"cda"]) for b in ("b ", "b"))
+    assert np.array_equal(untidy, tidy)
 
 
 def test_a_number_matches_the_text_that_spells_it():

@@ -45,15 +45,14 @@ def padded(mark):
 
 @pytest.mark.parametrize("mark", [-99, -1, "nobody", "No one"])
 def test_padding_links_nobody(mark):
-    with pytest.warns(cv.ConicVarWarning, match=f"{mark}'? was read as nobody"):
-        assert_array_equal(links(padded(mark)), links(GRAPH))
+    assert_array_equal(links(padded(mark)), links(GRAPH))
 
 
 @pytest.mark.parametrize("mark", [0, 999, "XX"])
 def test_a_hub_with_no_row_is_named(mark):
     hub = nx.compose(GRAPH, nx.star_graph([mark, *IDS[:12]]))
     for network in [padded(mark), *[hub] * bool(mark)]:
-        with pytest.warns(cv.ConicVarWarning, match=f"id '?{mark}'? matches no row"):
+        with pytest.raises(cv.ConicVarError, match=f"id '?{mark}'? matches no row"):
             links(network)
 
 

@@ -14,8 +14,6 @@ from numpy.testing import assert_allclose
 
 import conicvar as cv
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 def make_data():
     rng = np.random.default_rng(0)

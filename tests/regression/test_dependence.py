@@ -192,11 +192,20 @@ def test_public_data(cli, data_folder, arguments, plug_in, et):
     assert et * (1 - 1e-7) <= slopes["et"] <= et * (1 + 5e-5)
 
 
-@pytest.mark.parametrize(("cutoff", "which"), [(1e-6, "no"), (1e3, "every")])
-def test_a_cutoff_in_the_wrong_units_draws_a_warning(cutoff, which):
-    east, north = np.random.default_rng(0).random((2, 20))
-    with pytest.warns(cv.ConicVarWarning, match=f"links {which} pair"):
-        cv.weights.spatial(east, north, cutoff=cutoff, distance="planar", kernel="bartlett")
+def test_a_cutoff_in_the_wrong_units_is_not_passed_over():
+    data = pd.DataFrame(np.random.default_rng(0).random((20, 3)), columns=["east", "north", "y"])
+    with pytest.warns(cv.ConicVarWarning, match="links every pair"):
+        cv.weights.spatial(data.east, data.north, cutoff=1e3, distance="planar", kernel="bartlett")
+    near = cv.dependence.Spatial("east", "north", cutoff=1e-6, distance="planar")
+    with pytest.raises(cv.ConicVarError, match="cutoff"):
+        cv.regress("y ~ 1", data, dependence=near)
+
+
+def test_places_that_failed_to_geocode_are_refused():
+    data = pd.DataFrame(45 + np.random.default_rng(0).random((60, 3)), columns=["lat", "lon", "y"])
+    data.loc[:4, ["lat", "lon"]] = 0
+    with pytest.raises(cv.ConicVarError, match=r"\(0, 0\)"):
+        cv.regress("y ~ 1", data, dependence=cv.dependence.Spatial("lat", "lon", cutoff=20))
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -207,8 +216,8 @@ def test_one_cluster_dimension_with_lags_is_chs(nested):
     assert_allclose(np.asarray(w), ref.chs(unit // 2, time, 2))
 
 
-def test_weights_that_were_probably_not_meant_draw_a_warning():
-    with pytest.warns(cv.ConicVarWarning, match="no agent occurs in both"):
+def test_agents_that_are_spelt_in_two_ways_are_refused():
+    with pytest.raises(cv.ConicVarError, match="no agent occurs in both"):
         cv.weights.dyadic(["USA", "FRA", "USA"], ["US", "US", "FR"])
-    with pytest.warns(cv.ConicVarWarning, match="links every pair"):
-        cv.weights.network(nx.path_graph(4), hops=3)
+    buyers, sellers = [1, 1, 2, 2], [10, 11, 10, 11]
+    assert np.array_equal(cv.weights.dyadic(buyers, sellers), cv.weights.two_way(buyers, sellers))

@@ -279,7 +279,6 @@ def test_the_default_square_gives_about_the_shortest_interval(width, excess):
 
 
 @pytest.mark.parametrize("seed", range(1, 5))
-@pytest.mark.filterwarnings("ignore::conicvar.ConicVarWarning")
 def test_the_default_square_on_a_crowded_map_is_not_far_longer_than_a_small_one(seed):
     rng = np.random.default_rng(seed)
     place = rng.exponential(6, 400).clip(0, 20) * np.exp(2j * np.pi * rng.random(400))

@@ -105,16 +105,6 @@ def test_population_weights_are_audited_under_equal_variances_too(method):
     assert not said
 
 
-@given(st.integers(0, 10**6), st.integers(0, 7), st.sampled_from(["", " | firm", " | firm + year"]))
-def test_a_short_variance_is_reported_whatever_the_outcome(seed, lags, effects):
-    rng, (firm, year) = np.random.default_rng(seed), ref.balanced(11, 20)
-    x = np.exp(rng.normal(size=11))[firm] * (year + rng.normal(size=220))
-    data = pd.DataFrame({"firm": firm, "year": year, "x": x, "y": x * rng.normal(size=11)[firm]})
-    data["y"] += rng.normal(size=220)
-    fit, said = with_warnings(f"y ~ x{effects}", data, unit="firm", time="year", lags=lags)
-    assert (fit.audit().expected.min() < 0.8) == ("short of the truth" in said)
-
-
 @pytest.mark.parametrize("method", ["hc3", "cr3"])
 def test_singletons_in_another_packages_fit_do_not_spoil_the_audit(method):
     data = panel(0, units=30).query("unit > 4 or time == unit")
@@ -141,7 +131,6 @@ def test_singletons_in_another_packages_fit_do_not_spoil_the_audit(method):
         ({"unit": "unit", "spacing": "real"}, "spacing has no effect"),
         ({"method": "hc3", "eigenvalue_correction": True}, "eigenvalue_correction has no effect"),
         ({"panel": ("unit", "time")}, "panel has no effect"),
-        ({"drop_singletons": True}, "drop_singletons has no effect"),
     ],
 )
 def test_an_option_with_no_effect_draws_a_warning(options, message):

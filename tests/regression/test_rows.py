@@ -17,8 +17,6 @@ from numpy.testing import assert_allclose
 
 import conicvar as cv
 
-pytestmark = pytest.mark.filterwarnings("ignore")
-
 
 def panel(seed=0):
     rng = np.random.default_rng(seed)
@@ -79,9 +77,9 @@ def test_a_frame_that_was_sorted_after_the_fit():
     assert_allclose(by_et.vcov(fit, unit="firm", time="year", lags=1), expected, rtol=1e-7)
 
 
-def test_an_undecidable_series_draws_a_warning():
+def test_an_undecidable_series_is_refused():
     data = panel().sample(frac=1, random_state=0)
-    with pytest.warns(cv.ConicVarWarning, match="by position"):
+    with pytest.raises(cv.ConicVarError, match="by position"):
         by_et.regress("y ~ x", data[["y", "x"]], unit=pd.Series(data.firm.to_numpy()))
 
 
@@ -94,8 +92,8 @@ def test_polars_frames_and_long_ids_with_a_null():
     assert_allclose(by_et.vcov(smf.ols("y ~ x", frame[1:]).fit(), **ids), dense_et(data[1:]))
 
 
-def test_two_columns_that_leave_one_row_in_each_cluster_draw_a_warning():
-    with pytest.warns(cv.ConicVarWarning, match="one row in each cluster"):
+def test_two_columns_that_leave_one_row_in_each_cluster_are_refused():
+    with pytest.raises(cv.ConicVarError, match="nothing would be clustered"):
         by_et.regress("y ~ x", panel(), unit=["firm", "year"])
 
 
@@ -111,12 +109,13 @@ def test_shifts_stay_within_units_and_respect_gaps(term, step):
 
 
 @pytest.mark.parametrize("formula", ["y ~ x^2", "y - year ~ x"])
-def test_a_vanishing_term_is_reported_with_its_spelling(formula):
-    with pytest.warns(cv.ConicVarWarning, match=r"I\("):
+def test_a_vanishing_term_is_refused_with_its_spelling(formula):
+    with pytest.raises(cv.ConicVarError, match=r"I\("):
         by_et.regress(formula, panel())
 
 
 @pytest.mark.parametrize("method", ["ehw", "cluster_unit", "cgm", "et"])
+@ref.allows("no effect")
 def test_frequency_weights_equal_repeated_rows(method):
     data = panel().assign(count=lambda d: d.index % 4)
     options = {
@@ -162,6 +161,7 @@ def test_singletons_and_redundant_effects_change_no_factor():
     assert by_et.regress("y ~ x | firm", alone, drop_singletons=True, **options).nobs == len(data)
 
 
+@ref.allows("zero by construction")
 def test_variances_that_are_zero_by_construction_are_nan():
     two = panel().query("firm < 2").eval("treated = (firm == 1) * (year > 5) * 1.0")
     fits = [

@@ -22,10 +22,7 @@ def data():
 @pytest.mark.parametrize("storage", ["timedelta64[s]", "timedelta64[ns]", object])
 @pytest.mark.parametrize("term", ["wait", "wait:x", "I(wait + wait - wait)"])
 def test_a_duration_is_counted_in_days(data, storage, term):
-    with pytest.warns(cv.ConicVarWarning, match="counted in days"):
-        fit = cv.regress(
-            f"y ~ {term}", data.assign(wait=pd.to_timedelta(data.t, "D").astype(storage))
-        )
+    fit = cv.regress(f"y ~ {term}", data.assign(wait=pd.to_timedelta(data.t, "D").astype(storage)))
     assert fit.params.tolist() == pytest.approx(
         cv.regress(f"y ~ {term}", data.assign(wait=data.t)).params.tolist()
     )

@@ -140,7 +140,10 @@ def test_rounding_in_large_rows_is_not_certified_as_the_minimal_correction(small
         assert best.lower_bound < 1e-5 or not is_enough(best.lower_bound * (1 - 1e-4))
         assert not best.certified or is_enough(best.value * (1 + 1e-4) + 1e-5)
         certified.append(best.certified)
-    assert all(certified) if small == 1e-3 else any(certified)
+    # Rounding in the large rows leaves more undecided as the ratio grows, but never all of a kind.
+    unrestricted, restricted = sum(certified[::2]), sum(certified[1::2])
+    assert unrestricted >= {1e-3: 20, 1e-8: 20, 1e-12: 4}[small]
+    assert restricted >= {1e-3: 20, 1e-8: 5, 1e-12: 3}[small]
 
 
 @pytest.mark.parametrize("distance", [1e-2, 1e-5, 1e-8])

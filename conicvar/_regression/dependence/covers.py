@@ -41,8 +41,8 @@ FEWEST_SHIFTS_ON_A_MAP = 16
 RUN_LENGTH_FACTOR = 0.9
 #: The sides, in cutoffs, among which the default square is chosen.
 SQUARE_SIDES = (2, 3, 4, 5, 6, 8, 12)
-#: Each is judged at so many of its shifts.
-SHIFTS_JUDGED = 5
+#: Each is judged at so many of its shifts. The number divides no side, so they vary on both axes.
+SHIFTS_JUDGED = 7
 #: Overlapping windows have about this many times the degrees of freedom of disjoint ones, along
 #: each axis. It is the ratio for overlapping batch means (Meketon and Schmeiser, 1984).
 OVERLAP_GAIN = 1.5
@@ -294,7 +294,7 @@ def _rough_length(tilings: Sequence[Tiling], n: int) -> float:
         squares.append(np.sum((shares / (1 - shares)) ** 2))
     shifts = math.prod(len(tiling.shifts) for tiling in tilings)
     overlapping = sum(axis.reach > 0 for tiling in tilings for axis in tiling.axes)
-    df = max(OVERLAP_GAIN**overlapping * (np.mean(expected) ** 2 / np.mean(squares) - 1), 1.0)
+    df = max(OVERLAP_GAIN**overlapping * np.mean(expected) ** 2 / np.mean(squares) - 1, 1.0)
     return float(
         special.stdtrit(df, 0.975) * np.sqrt(shifts * _weight(tilings) * np.mean(expected))
     )

@@ -129,7 +129,7 @@ class Weighted(Estimator):
             counts=counts,
             lags=declared.lags,
             error=error,
-            notes=(*remarks.on_clusters(counts, sample), *doubts),
+            notes=tuple(doubts),
             remarks=declared.remarks,
             void=void,
             weights=weights,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._labels.spellings import as_dates
+from conicvar._labels.spellings import as_dates, looks_like_days
 from conicvar._labels.text import require_one_spelling, tidied_labels
 from conicvar._regression.formulas.parsing import Parsed, first_line, is_categorical
 from conicvar._support.errors import ConicVarError, TooLargeError, warn
@@ -152,6 +152,11 @@ def as_categories(values: Any, name: str, declaration: str | None) -> Any:
     if declaration is not None:
         if (dates := as_dates(texts, name)) is not None:
             return dates.dt.tz_localize(None)
+        if looks_like_days(texts):
+            raise ConicVarError(
+                f"column {name!r} looks like dates, but not every value is one. Convert it to "
+                f"dates, or {declaration} to use it as categories"
+            )
         if texts.str.fullmatch(_FLAGGED).mean() > 0.5:
             is_odd = ~texts.str.fullmatch(_NUMBER)
             is_odd = is_odd if is_odd.any() else pd.to_numeric(texts, errors="coerce").isna()

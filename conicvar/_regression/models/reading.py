@@ -16,6 +16,7 @@ from conicvar._labels.matching import Rows
 from conicvar._regression.dependence.multiway import Multiway
 from conicvar._regression.fit import Fit, Instruments, WorkingRegression, rounding_of
 from conicvar._regression.residuals.maker import needing
+from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import R_MISSING, Array, as_columns
 from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 
