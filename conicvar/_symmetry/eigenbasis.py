@@ -96,8 +96,7 @@ def default_eigenbasis(weights: Operator) -> Eigenbasis:
     vectors are products of Helmert contrasts (in the order of the ids) with eigenvectors of the
     blocks. Remaining ties are broken by diagonalising the rank of the rows' ids.
     """
-    # The basis defines cones, so it must stay as released wherever a release could compute one.
-    blocks = reduce_alone(weights, crossed=False) or reduce_alone(weights)
+    blocks = reduce_alone(weights)
     if blocks is not None and not blocks.symmetry.is_trivial:
         groups, symmetry = weights._components(), blocks.symmetry
         if groups.count == 1 or symmetry.identity()._components().within(groups):

@@ -32,12 +32,11 @@ def candidates(operators: Sequence[Operator], hints: Sequence[Operator] = ()) ->
     return sorted(found, key=lambda symmetry: (_cost(symmetry), not symmetry.is_trivial))
 
 
-def reduce_alone(operator: Operator, *, crossed: bool = True) -> Blocks | None:
+def reduce_alone(operator: Operator) -> Blocks | None:
     """The smallest blocks that one operator splits into, or None if they are too large."""
     if isinstance(operator, Blocks):
         return operator
-    allowed = (s for s in candidates([operator]) if crossed or not s.grids[0].factors)
-    reductions = (symmetry.reduce(operator) for symmetry in allowed)
+    reductions = (symmetry.reduce(operator) for symmetry in candidates([operator]))
     return next((blocks for blocks in reductions if blocks is not None), None)
 
 
