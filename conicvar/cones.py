@@ -1,6 +1,7 @@
 """Covariance cones S: the sets in which Var(Y) is assumed to lie. ``a + b`` is their sum."""
 
-from conicvar._model.cones.base import Aligned, Cone
+from conicvar._model.cones.aligned import Aligned
+from conicvar._model.cones.base import Cone
 from conicvar._model.cones.generated import IID, Generated
 from conicvar._model.cones.parametric import Parametric
 from conicvar._model.cones.patterns import PSD, Band, Block, Diagonal, Panel, Pattern, TwoWay

@@ -16,6 +16,7 @@ POLISHING_SECONDS = 2.0
 
 @dataclass(frozen=True)
 class Budget:
+    #: The solver to try first, as `registry.as_solver` spells it.
     solver: str | None = None
     time_limit: float | None = None
     memory_limit: float = MEMORY_LIMIT
@@ -30,10 +31,6 @@ class Budget:
                 raise ConicVarError(f"{name} must be a positive number, not {limit!r}")
         if self.tolerance is not None and self.tolerance >= 1:
             raise ConicVarError(f"tolerance is a relative gap such as 1e-4, not {self.tolerance}")
-        if self.solver is not None:
-            from conicvar._algorithms.registry import as_solver  # The algorithms import this file.
-
-            object.__setattr__(self, "solver", as_solver(self.solver))
 
     @property
     def target(self) -> float:

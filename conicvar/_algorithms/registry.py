@@ -27,9 +27,7 @@ PRIMAL_PROGRAMS = (
 )
 ALGORITHMS: list[Algorithm] = [
     *PRIMAL_PROGRAMS,
-    PrimalProgram("clarabel", "whitened by the covariance"),
-    DualProgram("sdpa"),
-    DualProgram("clarabel"),
+    DualProgram(),
     Splitting(),
     LowRank(),
     LeastSquares(),
@@ -42,7 +40,9 @@ class Plan:
     cost: Cost
 
 
-def as_solver(name: Any) -> str:
+def as_solver(name: Any) -> str | None:
+    if name is None:
+        return None
     solver = as_choice(str(name).lower(), "solver", dict.fromkeys(a.solver for a in ALGORITHMS))
     if solver in SOLVERS and solver not in installed():
         raise ConicVarError("SDPA is not installed; install conicvar with its 'sdpa' extra")

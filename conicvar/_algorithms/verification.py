@@ -1,18 +1,19 @@
-"""From an algorithm's raw output to a verified answer and a verified lower bound.
+"""The verifier for a problem in blocks, and the little that an algorithm sees of it.
 
 Nothing that an algorithm returns is believed. Its matrix is repaired until NumPy finds it
 conservative, and its multipliers are moved until they are dual feasible. An algorithm is given only
 `Submissions`, which takes points, so it has no way to state a value or a bound of its own.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import islice
 
 import numpy as np
 
-from conicvar._algorithms.state import Answer, SearchState
+from conicvar._algorithms.state import SearchState
+from conicvar._algorithms.verifier import Verifier
 from conicvar._certificates.bounds import Bound, Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.infeasibility import proves_infeasible
@@ -38,33 +39,40 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class Verifier:
+class Proposal:
+    """A raw matrix in its space, and any direction in which to repair it."""
+
+    space: Space
+    candidate: Candidate
+    direction: Candidate | None = None
+
+
+@dataclass
+class BlockVerifier(Verifier[Proposal, tuple[Space, Iterate]]):
     criterion: Criterion
-    #: The route on whose behalf it offers answers.
     route: object
     #: Whether some estimator is known to meet the side constraints.
     is_known_feasible: Callable[[], bool]
     #: Whether A meets any constraints that the problem itself does not state.
-    admits: Callable[[Blocks], bool] = lambda a: True
+    meets_added: Callable[[Blocks], bool] | None = None
     #: Whether the bounds take every constraint into account, so that the gap should close.
     is_tight: bool = True
 
-    def repaired(
-        self, space: Space, raw: Candidate, direction: Candidate | None = None
-    ) -> Iterator[Answer]:
-        if np.isfinite(raw.matrix.frobenius()):
-            for found in repairs(self.criterion, space, raw, direction):
-                yield Answer(self.criterion.value(found.matrix), found, self.route)
+    def repaired(self, raw: Proposal) -> Iterator[Candidate]:
+        if np.isfinite(raw.candidate.matrix.frobenius()):
+            yield from repairs(self.criterion, raw.space, raw.candidate, raw.direction)
 
-    def offer(
-        self, search: SearchState, answers: Iterable[Answer], raw: Candidate, solver: str
-    ) -> None:
-        for answer in answers:
-            if answer.value < search.best.value and self.admits(answer.point.matrix):
-                repair = answer.point.matrix.plus(raw.matrix, -1).norm()
-                search.best.offer(replace(answer, solver=solver, repair=repair))
+    def value(self, point: Candidate) -> float:
+        return self.criterion.value(point.matrix)
 
-    def bounds(self, space: Space, iterate: Iterate) -> Iterator[Bound]:
+    def admits(self, point: Candidate) -> bool:
+        return self.meets_added is None or self.meets_added(point.matrix)
+
+    def size_of_repair(self, raw: Proposal, point: Candidate) -> float:
+        return point.matrix.plus(raw.candidate.matrix, -1).norm()
+
+    def bounds(self, raw: tuple[Space, Iterate]) -> Iterator[Bound]:
+        space, iterate = raw
         problem, a, evidence = space.problem, iterate.candidate.matrix, iterate.evidence
         magnification = np.sqrt(a.size) * (a.frobenius() + problem.weights.frobenius())
         if not np.isfinite(magnification):
@@ -90,7 +98,7 @@ class Verifier:
 class Submissions:
     """All that an algorithm sees of a search. It hands over points, and reads how things stand."""
 
-    def __init__(self, verifier: Verifier, search: SearchState, solver: str) -> None:
+    def __init__(self, verifier: BlockVerifier, search: SearchState, solver: str) -> None:
         self._verifier, self._search, self._solver = verifier, search, solver
         self.budget, self.is_tight = search.budget, verifier.is_tight
         self.spend, self.finish = search.spend, search.finish
@@ -110,15 +118,15 @@ class Submissions:
 
     def submit(self, space: Space, iterate: Iterate, direction: Candidate | None = None) -> None:
         """A solver's last word, for which every repair and every bound is tried."""
-        verifier, raw = self._verifier, iterate.candidate
-        verifier.offer(self._search, verifier.repaired(space, raw, direction), raw, self._solver)
-        self._search.best.offer_bounds(verifier.bounds(space, iterate))
+        proposal = Proposal(space, iterate.candidate, direction)
+        self._verifier.submit(self._search, proposal, self._solver)
+        self._verifier.submit_dual(self._search, (space, iterate))
 
     def submit_step(self, space: Space, iterate: Iterate) -> None:
         """One step of an iteration, where the first repair that works will do."""
-        verifier, best, raw = self._verifier, self._search.best, iterate.candidate
-        verifier.offer(self._search, islice(verifier.repaired(space, raw), 1), raw, self._solver)
-        bounds = verifier.bounds(space, iterate)
+        verifier, best = self._verifier, self._search.best
+        verifier.submit(self._search, Proposal(space, iterate.candidate), self._solver, tries=1)
+        bounds = verifier.bounds((space, iterate))
         best.offer_bounds(islice(bounds, 1))
         is_far = FAR_FROM_TARGET * self.budget.enough < best.gap < 1
         # The bounds of a linear criterion differ widely, so there all of them are worked out.

@@ -30,38 +30,53 @@ from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, over_largest
 
 
 def units_of_cone(design: Design) -> Units:
-    """Those of the cone's own members. A zero pattern has members in all units, and so has none."""
+    """The units in which the cone's own members have rows of like variance.
+
+    A zero pattern has members in all units, and so leaves the user's.
+    """
     return Units.evening_out(variances_of(design.cone))
 
 
 def units_of_prior(design: Design, prior: Sequence[Component]) -> Units:
-    """Those in which the prior's noise is alike in all rows."""
+    """The units in which the prior's noise is alike in all rows.
+
+    A row with no noise takes its unit from the cone, or else from the means, or else from W.
+    """
     if not prior:
         return units_of_cone(design)
     noise = np.sum([over_largest(row_sizes(c.sigma)) for c in prior], axis=0)
     if noise.all() and not is_graded(noise):
         return Units()
-    # A row that is tiny in the prior and ordinary in W has no noise, and is not in other units.
+
+    # A row in small units would be large in W. One that is ordinary in W just has no noise.
     weights = row_sizes(design.weights)
-    is_silent = (over_largest(noise) <= PRODUCT_ERROR) & (
-        over_largest(noise * weights) <= PRODUCT_ERROR
-    )
-    noise[is_silent & (over_largest(weights) > TOLERANCE)] = 0
-    others = variances_of(design.cone), row_variances(design.means), reciprocals(weights)
-    return Units.evening_out(noise, *others)
+    is_tiny_in_prior = over_largest(noise) <= PRODUCT_ERROR
+    adds_nothing_to_target = over_largest(noise * weights) <= PRODUCT_ERROR
+    counts_in_weights = over_largest(weights) > TOLERANCE
+    noise[is_tiny_in_prior & adds_nothing_to_target & counts_in_weights] = 0
+
+    by_cone = variances_of(design.cone)
+    by_means = row_variances(design.means)
+    return Units.evening_out(noise, by_cone, by_means, reciprocals(weights))
 
 
 def units_of_forms(design: Design, *forms: Operator, residuals: Operator | None = None) -> Units:
-    """Those in which the rows of these quadratic forms are alike.
+    """The units in which the rows of these quadratic forms are alike.
 
-    `residuals` projects on what an estimator may see, if that is not everything.
+    A row that is tiny in the forms may be in other units, or may be a rounded zero. The zeros are
+    found first, and take their units from the cone or the means. `residuals` projects on what an
+    estimator may see, if that is not everything.
     """
-    sizes, of_means = row_sizes(*forms), row_variances(design.means)
-    if residuals is not None:  # A row with a dummy of its own has no residual.
-        sizes[could_be_rounding(sizes) & (diagonal_of(residuals) <= PRODUCT_ERROR)] = 0
-    if of_means is not None:  # A row in other units would be large in X as well as small here.
-        sizes[could_be_rounding(sizes) & could_be_rounding(sizes * of_means)] = 0
-    return Units.evening_out(reciprocals(sizes), variances_of(design.cone), of_means)
+    sizes = row_sizes(*forms)
+    if residuals is not None:
+        has_no_residual = diagonal_of(residuals) <= PRODUCT_ERROR  # as with a dummy of its own
+        sizes[could_be_rounding(sizes) & has_no_residual] = 0
+    by_means = row_variances(design.means)
+    if by_means is not None:
+        # A row in other units would be as large in X as it is small in the forms.
+        is_tiny_in_any_units = could_be_rounding(sizes * by_means)
+        sizes[could_be_rounding(sizes) & is_tiny_in_any_units] = 0
+    return Units.evening_out(reciprocals(sizes), variances_of(design.cone), by_means)
 
 
 def telling_sizes(*forms: Operator) -> Array:
@@ -73,7 +88,8 @@ def telling_sizes(*forms: Operator) -> Array:
 def design_in_units(design: Design, units: Units) -> Design:
     if not units:
         return design
-    means, cone = means_in_units(design.means, units), cone_in_units(design.cone, units)
+    means = means_in_units(design.means, units)
+    cone = cone_in_units(design.cone, units)
     return Design(means, cone, units.form(design.weights))
 
 
@@ -88,10 +104,14 @@ def prior_in_units(prior: Sequence[Component], units: Units) -> list[Component]:
             mean_variance=None,
         )
 
-    return [rescaled(component) if units else component for component in prior]
+    return list(map(rescaled, prior)) if units else list(prior)
 
 
 def unit_witness(design: Design, units: Units, v: Array) -> tuple[Array, float]:
-    """A shock v of a design in these units, at unit length in the user's; and its target v'Wv."""
-    length = float(np.linalg.norm(units.loadings(v)))
-    return units.loadings(v) / length, design.weights.estimate(v / length)
+    """A shock v in the user's units, scaled to length one, and its target v'Wv.
+
+    `design` and `v` are in the equilibrated `units`.
+    """
+    for_user = units.loadings(v)
+    length = float(np.linalg.norm(for_user))
+    return for_user / length, design.weights.estimate(v / length)

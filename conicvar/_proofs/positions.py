@@ -14,43 +14,62 @@ from conicvar._operators.units import diagonal_of
 from conicvar._support.inputs import Array
 from conicvar._support.linalg import equal_runs, over_largest
 
+#: Links are compared to this many digits, so that rounding does not break a tie.
+DIGITS = 9
+
 
 def aligned(rows: Array, operators: Sequence[Operator]) -> Array:
     """`rows` has a line for each unit. Returns the same lines, each in the common order."""
+    rows_in_a_unit = rows.shape[1]
     colours = np.zeros(rows.size, dtype=np.int64)
     for operator in operators:
         colours = _split(colours, diagonal_of(operator))
-    for _ in range(rows.shape[1]):
-        colours = _refined(colours, operators, rows.shape[1])
-        rows = np.take_along_axis(rows, np.argsort(colours[rows], axis=1, kind="stable"), axis=1)
-        ties = np.flatnonzero(np.diff(colours[rows[0]]) == 0)
-        if not len(ties) or np.any(colours[rows] != colours[rows[0]]):
+    for _ in range(rows_in_a_unit):
+        colours = _refined(colours, operators, rows_in_a_unit)
+        by_colour = np.argsort(colours[rows], axis=1, kind="stable")
+        rows = np.take_along_axis(rows, by_colour, axis=1)
+        first_unit = colours[rows[0]]
+        tied_colours = first_unit[1:][np.diff(first_unit) == 0]
+        units_differ = np.any(colours[rows] != first_unit)
+        if units_differ or not len(tied_colours):
             break
-        # Each other unit marks the tied row that is most closely linked to the first unit's.
-        tied = rows[:, colours[rows[0]] == colours[rows[0, ties[0]]]]
-        links = sum(over_largest(np.abs(x._entries(tied[:1, :1], tied))) for x in operators)
-        chosen = np.append(0, np.argmax(np.round(links, 9), axis=1)[1:])
-        marked = np.isin(np.arange(rows.size), tied[np.arange(len(tied)), chosen])
-        colours = _split(colours, 1.0 * marked)
+        is_marked = np.zeros(rows.size)
+        is_marked[_one_from_each_unit(rows[:, first_unit == tied_colours[0]], operators)] = 1
+        colours = _split(colours, is_marked)
     return rows
 
 
+def _one_from_each_unit(tied: Array, operators: Sequence[Operator]) -> Array:
+    """The first unit's first tied row, and in each other unit the one most closely linked to it."""
+    links = sum(over_largest(np.abs(x._entries(tied[:1, :1], tied))) for x in operators)
+    closest = np.argmax(np.round(links, DIGITS), axis=1)
+    closest[0] = 0
+    return np.asarray(tied[np.arange(len(tied)), closest])
+
+
 def _refined(colours: Array, operators: Sequence[Operator], most: int) -> Array:
-    """It stops beyond `most` colours, which units that are alike cannot have."""
+    """Split colours until none splits, or there are more than the `most` that like units have."""
     rng = np.random.default_rng(0)
     while True:
-        before = colours.max()
+        count_before = colours.max() + 1
         for operator in operators:
-            probe = rng.uniform(1, 2, (colours.max() + 1, 1))[colours]
-            image = operator._apply(probe)[:, 0]
+            # Two rows have the same sum over each colour just if a random mixture of sums agrees.
+            value_of_colour = rng.uniform(1, 2, (colours.max() + 1, 1))
+            sums = operator._apply(value_of_colour[colours])[:, 0]
             # A sum that cancels is all rounding, and must not split anything.
-            colours = _split(colours, image, float(np.abs(diagonal_of(operator)).max()))
-        if colours.max() == before or colours.max() >= most:
+            scale = float(np.abs(diagonal_of(operator)).max())
+            colours = _split(colours, sums, scale)
+        count = colours.max() + 1
+        if count == count_before or count > most:
             return colours
 
 
 def _split(colours: Array, values: Array, least_scale: float = 0.0) -> Array:
-    order, ranks = np.argsort(values), np.empty(len(values), dtype=np.int64)
-    for rank, run in enumerate(equal_runs(values[order], max(np.abs(values).max(), least_scale))):
+    """New colours, which two rows share if they shared one and their values agree to rounding."""
+    order = np.argsort(values)
+    scale = max(np.abs(values).max(), least_scale)
+    ranks = np.empty(len(values), dtype=np.int64)
+    for rank, run in enumerate(equal_runs(values[order], scale)):
         ranks[order[run]] = rank
-    return np.asarray(np.unique(colours * len(values) + ranks, return_inverse=True)[1])
+    pairs = colours * len(values) + ranks
+    return np.asarray(np.unique(pairs, return_inverse=True)[1])

@@ -122,9 +122,7 @@ def checked(
     statement: Statement, a: Array, claim: dict[str, str], evidence: dict[str, Any]
 ) -> Proof | None:
     """The proof, if the checker accepts it."""
-    # The oldest format that can state the proof is used, so that older checkers read it too.
-    version = 2 if statement.layout.counts or statement.is_unbiased else 1
-    record = {"format": version, "claim": claim, "problem": statement.record()}
+    record = {"format": checker.FORMATS[-1], "claim": claim, "problem": statement.record()}
     record |= {"estimator": statement.layout.written(a), "evidence": evidence}
     try:
         checker.require(len(_laid_out(record)) < checker.MAX_BYTES, "too long", checker.Unreadable)

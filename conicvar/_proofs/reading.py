@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._model.cones.base import Aligned, Cone, aligned_weights, summands
+from conicvar._model.cones.aligned import Aligned, aligned_weights
+from conicvar._model.cones.base import Cone, summands
 from conicvar._model.cones.generated import Generated, generators_of
 from conicvar._model.cones.patterns import PSD, MaskCone, is_zero_pattern, mask_of
 from conicvar._model.means import MeanSpace, vectors_of

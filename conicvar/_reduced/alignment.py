@@ -9,13 +9,8 @@ from itertools import islice
 import numpy as np
 
 from conicvar._model.cones import membership
-from conicvar._model.cones.base import (
-    Aligned,
-    best_reduction,
-    eigenbasis_of,
-    summands,
-    unreduced_pieces,
-)
+from conicvar._model.cones.aligned import Aligned, eigenbasis_of
+from conicvar._model.cones.base import best_reduction, summands, unreduced_pieces
 from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
 from conicvar._model.cones.sections import PatternSection
 from conicvar._model.design import Design

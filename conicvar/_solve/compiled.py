@@ -10,9 +10,9 @@ import numpy as np
 from conicvar._algorithms.budget import Budget
 from conicvar._algorithms.conic.formulations import Formulation, primal_form
 from conicvar._algorithms.conic.programs import PrimalProgram
-from conicvar._algorithms.registry import PRIMAL_PROGRAMS, Plan, make_plans, require_room
+from conicvar._algorithms.registry import PRIMAL_PROGRAMS, Plan, as_solver, make_plans, require_room
 from conicvar._algorithms.state import Answer
-from conicvar._algorithms.verification import Verifier
+from conicvar._algorithms.verification import BlockVerifier
 from conicvar._criteria.base import Criterion
 from conicvar._model.design import Design, as_design
 from conicvar._model.priors import Prior
@@ -93,7 +93,8 @@ class Program:
         """
         import cvxpy as cp
 
-        budget, added = Budget(solver, time_limit, self._memory_limit), list(constraints)
+        budget = Budget(as_solver(solver), time_limit, self._memory_limit)
+        added = list(constraints)
         problem = self._task.problem
         is_finite = all(piece.is_finite for piece in problem.pieces)
         if not added and (problem.restrictions.pinning or not is_finite):
@@ -153,9 +154,9 @@ class _CompiledRoute(GeneralRoute):
         self.is_constrained |= admits is not None
 
     @cached_property
-    def verifier(self) -> Verifier:
-        admits = self._admits or (lambda a: True)
-        return Verifier(self.criterion, self, self._is_known_feasible, admits, self.is_tight)
+    def verifier(self) -> BlockVerifier:
+        is_known_feasible = self._is_known_feasible
+        return BlockVerifier(self.criterion, self, is_known_feasible, self._admits, self.is_tight)
 
     @cached_property
     def et(self) -> Baseline:

@@ -7,10 +7,10 @@ semi-infinite programming (Hettich and Kortanek, 1993).
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 
 from conicvar._algorithms.budget import Budget
 from conicvar._algorithms.state import SearchState
+from conicvar._algorithms.verification import Proposal
 from conicvar._certificates.repair import Candidate
 from conicvar._criteria.base import Criterion
 from conicvar._model.cones.pieces import Piece, Rays
@@ -50,8 +50,7 @@ class CurveRoute(GeneralRoute):
                 break
             proofs = [*found.point.proofs, *[None] * len(pieces)][: len(pieces)]
             raw = Candidate(found.point.matrix, proofs)
-            repaired = islice(verifier.repaired(space, raw), 3)
-            verifier.offer(search, repaired, raw, found.solver or "rounds")
+            verifier.submit(search, Proposal(space, raw), found.solver or "rounds", tries=3)
             progress.report(f"along the curve, round {number}, gap {best.gap:.1e}")
             if INTERRUPTED in inner.notes:
                 raise KeyboardInterrupt

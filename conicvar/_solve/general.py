@@ -10,7 +10,7 @@ from conicvar._algorithms.base import Run
 from conicvar._algorithms.budget import Budget
 from conicvar._algorithms.registry import Plan, make_plans
 from conicvar._algorithms.state import Answer, SearchState
-from conicvar._algorithms.verification import Submissions, Verifier
+from conicvar._algorithms.verification import BlockVerifier, Proposal, Submissions
 from conicvar._certificates.bounds import GAP_TOLERANCE, Bound
 from conicvar._certificates.infeasibility import refuse_a_hidden_ray
 from conicvar._certificates.repair import Candidate
@@ -41,10 +41,10 @@ class GeneralRoute(Reported):
         self.is_tight = criterion.is_certifiable()
 
     @cached_property
-    def verifier(self) -> Verifier:
+    def verifier(self) -> BlockVerifier:
         """Its criterion is the one that algorithms get: without the means that AX = 0 hides."""
         criterion = type(self.criterion)(projected(self.problem))
-        return Verifier(criterion, self, self._is_known_feasible, is_tight=self.is_tight)
+        return BlockVerifier(criterion, self, self._is_known_feasible, is_tight=self.is_tight)
 
     @cached_property
     def scale(self) -> float:
@@ -69,7 +69,8 @@ class GeneralRoute(Reported):
 
     def known(self) -> Iterator[Answer]:
         if self.et.feasible:
-            yield Answer(self.et.value, Candidate(self.problem.et, ()), self, name="ET")
+            known = self.verifier.known(Candidate(self.problem.et, ()), "ET")
+            yield replace(known, value=self.et.value)  # The report must show one number for it.
         if self._jackknife is not None:
             yield self._jackknife
 
@@ -85,8 +86,8 @@ class GeneralRoute(Reported):
         a = problem.symmetry.read(jackknife(leverage, problem.design.weights)).map(symmetrize)
         if not problem.meets_restrictions(a := a.compress(problem.residual_projector)):
             return None
-        found = next(self.verifier.repaired(Space(problem), Candidate(a, [None])), None)
-        return None if found is None else replace(found, name="the jackknife")
+        found = next(self.verifier.repaired(Proposal(Space(problem), Candidate(a, [None]))), None)
+        return None if found is None else self.verifier.known(found, "the jackknife")
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         self.refuse_if_plainly_infeasible()

@@ -6,7 +6,7 @@ from typing import Any
 
 from conicvar._algorithms import low_rank
 from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.registry import require_room
+from conicvar._algorithms.registry import as_solver, require_room
 from conicvar._certificates.conditions import conditions_of
 from conicvar._criteria import theorem_3
 from conicvar._criteria.mixtures import WorstCaseCriterion
@@ -116,7 +116,7 @@ def solve(
         and Proposition 3.
     """
     unreduced = as_choice(route, "route", ["auto", "sdp"]) == "sdp"
-    budget = Budget(solver, time_limit, memory_limit, tolerance)
+    budget = Budget(as_solver(solver), time_limit, memory_limit, tolerance)
     if unreduced:
         require_room(as_design(design).size, budget.memory_limit)
     constraints = constraint_arguments(spectral, annihilate, support, min_df, unbiased, coverage)

@@ -10,6 +10,7 @@ import reference as ref
 import conicvar as cv
 from conicvar._algorithms import least_squares, registry
 from conicvar._algorithms.verification import Submissions
+from conicvar._algorithms.verifier import Verifier
 from conicvar._solve import general
 
 N = 6
@@ -99,3 +100,54 @@ def test_a_wrong_objective_in_least_squares_is_not_certified(monkeypatch):
     found = cv.solve(design, "mse", prior, unbiased=True)
     assert found.value > 1.001 * truth.value >= found.lower_bound
     assert not found.certified
+
+
+def trimmed():
+    x, ids = ref.regressors(120, 12)
+    data = {"x": x[:, 1], "y": np.cos(np.arange(120)), "g": ids}
+    fit = cv.regress("y ~ x", data, unit="g", method="optimal")
+    assert fit.audit().least["x"] >= 1 - 1e-9
+
+
+def clustered():
+    x, ids = ref.regressors(70, 14)
+    problem = cv.regression_design(x, coefficient=1, clusters=ids)
+    best = problem.solve(solver="splitting", time_limit=0.5)
+    assert cv.check(problem.design, np.asarray(best.matrix)).conservative
+
+
+def exposures():
+    treated = np.random.default_rng(0).random((4000, 8)) < 0.4
+    design = cv.exposure_design(treated, ~(treated | np.roll(treated, 1, axis=1)), time_limit=0.5)
+    bound, weights = np.asarray(design.bound("optimal")), np.asarray(design.design.weights)
+    assert np.linalg.eigvalsh(bound - weights)[0] >= -1e-12
+
+
+@pytest.mark.parametrize("route", [trimmed, clustered, exposures])
+@ref.allows("gap", "degenerate")
+def test_the_other_routes_verify_what_their_searches_hand_over(route, monkeypatch):
+    searches, rng = [], np.random.default_rng(0)
+    submit, submit_dual = Verifier.submit, Verifier.submit_dual
+
+    def noisy(raw, factor):
+        if not isinstance(raw, np.ndarray):
+            return replace(raw, **{name: noisy(part, factor) for name, part in vars(raw).items()})
+        return factor * raw - rng.random() * 1e-3 * np.abs(raw)
+
+    def corrupting(honest, factor):
+        def hand_over(verifier, search, raw, *solver):
+            searches.append(search)
+            honest(verifier, search, noisy(raw, factor) if is_corrupt else raw, *solver)
+
+        return hand_over
+
+    monkeypatch.setattr(Verifier, "submit", corrupting(submit, 0.9))
+    monkeypatch.setattr(Verifier, "submit_dual", corrupting(submit_dual, 1.1))
+    brackets = []
+    for is_corrupt in (False, True):  # noqa: B007
+        route()
+        brackets.append((searches[-1].best.bound.value, searches[-1].answer.value))
+    (lower, upper), (corrupt_lower, corrupt_upper) = brackets
+    assert corrupt_lower <= upper * (1 + 1e-9)
+    assert corrupt_upper >= lower * (1 - 1e-9)
+    assert corrupt_lower < lower  # The corruption did reach the verifier.

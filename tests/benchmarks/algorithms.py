@@ -47,6 +47,8 @@ def problems(count):
                 partial(cv.solve, design, criterion, prior, tolerance=1e-4),
             )
     yield "a bound under a support", with_support()
+    yield from with_side_constraints()
+    yield from with_large_means()
     for seed in range(count):
         criterion = ref.CRITERIA[seed % 3]
         _, design, prior, sides, description = awkward_problem(seed)
@@ -61,6 +63,23 @@ def with_support(n=200):
     design = cv.Design(cv.means.Zero(n), cv.cones.PSD(n), factor @ factor.T / n)
     options = {"support": ~(unseen | unseen.T), "tolerance": 1e-3}
     return partial(cv.solve, design, "level", cv.priors.Point(sigma=1.0), **options)
+
+
+def with_side_constraints(n=60):
+    """Programs that splitting does not take."""
+    design, prior = ref.band_problem(n)[1:]
+    near = ref.distance(np.arange(n)) <= 6
+    for name, options in {"support": {"support": near}, "min_df": {"min_df": 12}}.items():
+        for criterion in ("level", "mse"):
+            yield f"{name}, {criterion}", partial(cv.solve, design, criterion, prior, **options)
+    for criterion in ("level", "mse"):
+        yield f"by SCS, {criterion}", partial(cv.solve, design, criterion, prior, solver="scs")
+
+
+def with_large_means():
+    for seed in range(30):
+        _, design, prior, sides, description = awkward_problem(seed, ["large mean", "diffuse"])
+        yield f"large mean {seed}: {description}", partial(cv.solve, design, "mse", prior, **sides)
 
 
 def outcome(solve, left_out=None):

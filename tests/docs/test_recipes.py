@@ -6,8 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import reference as ref
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 
 import conicvar as cv
 from conicvar._algorithms import registry as algorithms
@@ -17,16 +18,23 @@ from conicvar._algorithms.verification import Iterate
 from conicvar._certificates.bounds import Evidence
 from conicvar._certificates.duality import DualPoint
 from conicvar._certificates.repair import Candidate
+from conicvar._labels.ids import singletons
 from conicvar._labels.matching import Rows
+from conicvar._operators.base import Explicit
 from conicvar._operators.panel import cluster
 from conicvar._reduced.restrictions import registry as restrictions
 from conicvar._reduced.restrictions.base import Restriction
 from conicvar._reduced.space import Space
+from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
+from conicvar._regression.dependence.declarations import Dependence
+from conicvar._regression.dependence.linkage import Link, Linkage
+from conicvar._regression.dependence.shocks import Shocks
+from conicvar._regression.dependence.structures import Structure
 from conicvar._regression.estimators.registry import ESTIMATORS
 from conicvar._regression.estimators.weighted import Weighted
 from conicvar._regression.inference.base import Inference
 from conicvar._regression.inference.registry import INFERENCES
-from conicvar._regression.models.reading import Reading
+from conicvar._regression.models.reading import Declared, Reading
 from conicvar._regression.models.registry import ADAPTERS
 from conicvar._solve.solve import solve_task
 from conicvar._solve.task import Task
@@ -109,6 +117,53 @@ def test_adding_an_estimator(monkeypatch):
     assert_allclose(fit.audit().expected, 2 * plain.audit().expected)
 
 
+def test_adding_a_kind_of_dependence():
+    """Rows that are next to each other in a queue may be correlated."""
+
+    class Queue(Dependence):
+        _takes_time = False
+
+        def _keys(self, rows):
+            return {"place": "place"}
+
+        def _structure(self, labels):
+            return Adjacent(np.asarray(labels["place"]))
+
+    class Adjacent(Structure):
+        takes_time = False
+
+        def __init__(self, place):
+            self.place = place
+            pairs = np.arange(place.max())[:, None]
+            self.pairs = sparse.csr_array(1.0 * ((place == pairs) | (place == pairs + 1)))
+
+        def weights(self, timing):
+            return Explicit(sparse.csr_array(1.0 * (ref.distance(self.place) <= 1)))
+
+        def linkage(self, timing):
+            return Linkage([Link("pair", "pair", lambda: self.pairs.T)])
+
+        def leave_out_plan(self, timing):
+            return LeaveOutPlan([Cover.of(self.linkage(timing).links[0])])
+
+        def shocks(self, timing):
+            rows = singletons(len(self.place))
+            yield Shocks("a shock to each pair", rows, across=(self.pairs, self.pairs.T))
+
+        def cells(self, timing, c, count):
+            return [self.place * count // len(self.place)]
+
+    data = DATA[:100].assign(place=RNG.permutation(100))
+    fit = cv.regress("y ~ x", data, dependence=Queue())
+    assert (fit.method, "a shock to each pair" in " ".join(fit.notes)) == ("shortest", True)
+    c = np.linalg.pinv(np.column_stack([np.ones(100), data.x]))[1]
+    sigma = (
+        Adjacent(data.place.to_numpy()).pairs.T @ Adjacent(data.place.to_numpy()).pairs
+    ).toarray()
+    assert 0.02 < ref.exact_size(c, np.asarray(fit.estimator("x")), sigma) <= 0.05
+    assert cv.regress("y ~ x", data, dependence=Queue(), method="cr3").audit().least.min() >= 1
+
+
 def test_adding_a_way_of_testing(monkeypatch):
     class Five(Inference):
         name = "five"
@@ -137,7 +192,11 @@ def test_adding_a_model_adapter(monkeypatch):
             information=np.ones((len(model.y), 1)),
             outcome=model.y,
             outcome_name="y",
+            declared=lambda has_time: Declared(),
         )
 
     monkeypatch.setitem(ADAPTERS, Mean.__module__, SimpleNamespace(read=read, SUPPORTED="Mean"))
-    assert_allclose(cv.vcov(Mean(), unit=DATA.g), cv.regress("y ~ 1", DATA, unit="g").cov)
+    assert_allclose(
+        cv.vcov(Mean(), unit=DATA.g, method="et"),
+        cv.regress("y ~ 1", DATA, unit="g", method="et").cov,
+    )

@@ -45,8 +45,7 @@ def only(monkeypatch):
         *((PrimalProgram(s, c), "mse") for s in ("clarabel", "scs") for c in ("plain", "whitened")),
         (PrimalProgram("clarabel", "plain"), "level"),
         (PrimalProgram("sdpa", "plain"), "level"),
-        (DualProgram("clarabel"), "level"),
-        (DualProgram("sdpa"), "level"),
+        (DualProgram(), "level"),
         (Splitting(), "mse"),
         (Splitting(), "level"),
     ],
@@ -66,12 +65,9 @@ def test_each_algorithm_alone(only, algorithm, criterion, route):
     assert [best.lower_bound, best.value] == pytest.approx([literal(criterion)] * 2, rel=1e-5)
 
 
-@ref.allows("gap")  # The lower bound comes from the other coordinates.
-def test_whitening_by_the_covariance_under_a_large_mean(only):
-    only(PrimalProgram("clarabel", "whitened by the covariance"))
+def test_a_large_mean():
     design = cv.Design(cv.means.Unrestricted(N), cv.cones.IID(N), np.ones((N, N)))
     best = cv.solve(design, "mse", cv.priors.Point(sigma=1.0, mean=100.0))
-    assert best.solver == "clarabel"
     assert best.value == pytest.approx(2 * N**2 / (N - 1), rel=1e-4)  # The sample variance's.
 
 

@@ -25,6 +25,7 @@ from conicvar._reduced.reduction import reduce_problem
 from conicvar._reduced.space import Space
 from conicvar._solve import safeguards, solve
 from conicvar._solve.clustered.program import ClusterProgram
+from conicvar._solve.clustered.verifier import ClusterVerifier
 from conicvar._solve.general import GeneralRoute
 from conicvar._solve.task import Task
 from conicvar._symmetry.symmetry import Blocks, Symmetry
@@ -65,16 +66,18 @@ def test_the_clustered_bound_allows_for_rounding_beside_an_outlier():
         sigma = [np.ones((12, 1, 1))]
         program = ClusterProgram(cv.means.Complement(x), singletons(12), sigma, Gram(c[:, None]))
         steps = list(islice(program.steps(), 60, 100))
-        answers = (program.repaired(program.response(s.z, program.target))[0] for s in steps)
-        overshoots.append(max(program.bound(s.x) for s in steps) - min(map(program.mse, answers)))
+        verifier = ClusterVerifier(program, route=None)
+        answers = (next(verifier.repaired(program.response(s.z, program.target))) for s in steps)
+        bounds = (next(verifier.bounds(s.x)).value for s in steps)
+        overshoots.append(max(bounds) - min(map(verifier.value, answers)))
     assert max(overshoots) <= 0
 
 
 def test_a_clustered_answer_that_falls_short_is_never_returned(monkeypatch):
-    repaired = ClusterProgram.repaired
-    monkeypatch.setattr(ClusterProgram, "repaired", lambda *a: (0.999 * repaired(*a)[0], 0.0))
+    repaired = ClusterVerifier.repaired
+    monkeypatch.setattr(ClusterVerifier, "repaired", lambda *a: [0.999 * next(repaired(*a))])
     x, ids = ref.regressors(70, 14)
-    monkeypatch.setattr(ClusterProgram, "bound", lambda *_: 0.0)  # It would notice too.
+    monkeypatch.setattr(ClusterVerifier, "bounds", lambda *_: [])  # It would notice too.
     monkeypatch.setattr(Schedule, "has_stalled", lambda _: True)
     monkeypatch.setattr(solve, "GENERAL_AFTER", 0)
     monkeypatch.setattr(Schedule, "is_due", lambda self, number, *_: number == 60)
@@ -133,7 +136,7 @@ def symmetric_basis(n):
 
 
 def test_a_search_that_leaves_the_gap_open_goes_on_to_its_backup(monkeypatch):
-    monkeypatch.setattr(ClusterProgram, "bound", lambda *_: 0.0)
+    monkeypatch.setattr(ClusterVerifier, "bounds", lambda *_: [])
     monkeypatch.setattr(Schedule, "has_stalled", lambda _: True)
     x, ids = ref.regressors(64, 16)
     assert cv.regression_design(x, coefficient=1, clusters=ids).solve().certified

@@ -1,4 +1,4 @@
-"""The primal and the dual program, each solved by Clarabel, SCS or SDPA.
+"""The primal program for Clarabel, SCS or SDPA, and the dual program for SDPA.
 
 One solve gives a matrix and multipliers. If the gap is still open, up to three more solves can
 help: for a direction of repair, for a dual point in the interior, and for a proof of infeasibility.
@@ -95,26 +95,24 @@ class PrimalProgram(ConicProgram):
     """Minimise the criterion over A."""
 
     solver: str
-    #: Whitening is what lets SCS converge, and what makes the MSE's objective sparse. It is by the
-    #: criterion's metric, or by the covariance of Y alone where that metric includes large means.
-    coordinates: Literal["plain", "whitened", "whitened by the covariance"]
+    #: Whitening by the criterion's metric lets SCS converge, and makes the MSE's objective sparse.
+    coordinates: Literal["plain", "whitened"]
 
     def applies(self, criterion: Criterion, *, is_requested: bool) -> bool:
-        problem = criterion.problem
         if self.solver not in backend.installed() or not criterion.offers(Criterion.objective):
             return False
-        if self.solver == "sdpa":  # It takes second-order cones badly.
-            is_semidefinite = criterion.is_linear and not problem.restrictions.nonlinear
-            return is_requested or (is_semidefinite and not _has_dual_form(criterion))
-        if self.coordinates == "plain":
-            return True
-        if self.coordinates != "whitened" and (
-            criterion.is_linear or not problem.has_dominant_means
-        ):
+        if self.solver == "sdpa":
+            return is_requested or _suits_sdpa(criterion)
+        return self.coordinates == "plain" or self._can_whiten(criterion)
+
+    def _can_whiten(self, criterion: Criterion) -> bool:
+        problem = criterion.problem
+        if not criterion.whitens:
             return False
+        if problem.restrictions.spanning is None:  # Then whitening is a congruence.
+            return True
         is_small = problem.symmetry.packing.length <= DENSE_WHITENING_LIMIT
-        by_congruence = problem.restrictions.spanning is None
-        return criterion.whitens and (by_congruence or (is_small and self.solver == "clarabel"))
+        return is_small and self.solver == "clarabel"
 
     def shape(self, criterion: Criterion) -> Shape:
         return shape_of(criterion, dual=False, whiten=self.coordinates != "plain")
@@ -123,11 +121,9 @@ class PrimalProgram(ConicProgram):
         return partial(primal_form, criterion)
 
     def space(self, criterion: Criterion) -> Space:
-        problem = criterion.problem
         if self.coordinates == "plain":
-            return Space(problem)
-        by_metric = self.coordinates == "whitened"
-        return Space(problem, criterion.metric() if by_metric else problem.covariance)
+            return Space(criterion.problem)
+        return Space(criterion.problem, criterion.metric())
 
     def tuning(self, criterion: Criterion, cost: Cost) -> dict[str, Any]:
         if self.solver != "scs":
@@ -137,11 +133,10 @@ class PrimalProgram(ConicProgram):
         return SCS_FIXED_STEP if criterion.is_linear and cost.seconds >= LONG_SCS_SECONDS else {}
 
 
-@dataclass(frozen=True)
 class DualProgram(ConicProgram):
     """Maximise the target over the covariances below Ψ, which has far fewer variables."""
 
-    solver: str
+    solver = "sdpa"
 
     def applies(self, criterion: Criterion, *, is_requested: bool) -> bool:
         return self.solver in backend.installed() and _has_dual_form(criterion)
@@ -157,9 +152,15 @@ class DualProgram(ConicProgram):
 
 
 def _has_dual_form(criterion: Criterion) -> bool:
-    problem, constraints = criterion.problem, criterion.problem.restrictions
+    constraints = criterion.problem.restrictions
     is_plain = constraints.spanning is None and not constraints.nonlinear
-    return criterion.is_trace and problem.any_mean and is_plain
+    return criterion.is_trace and criterion.problem.any_mean and is_plain
+
+
+def _suits_sdpa(criterion: Criterion) -> bool:
+    """SDPA takes second-order cones badly, and the dual form better than the primal."""
+    is_semidefinite = criterion.is_linear and not criterion.problem.restrictions.nonlinear
+    return is_semidefinite and not _has_dual_form(criterion)
 
 
 @dataclass(frozen=True)
@@ -172,24 +173,34 @@ class _Solves:
     search: Submissions
 
     def run(self, compiled: Formulation | None) -> str:
-        search, criterion = self.search, self.criterion
-        space = self.program.space(criterion)
-        status, iterate = self._solved(space, compiled or self.program.compiler(criterion))
-        if iterate is not None and iterate.evidence is not None:
-            evidence = replace(iterate.evidence, interior_points=self._interior_points(space))
-            search.submit(space, replace(iterate, evidence=evidence))
-            loss = search.value - criterion.value(iterate.candidate.matrix)
-            is_costly = np.isinf(search.value) or loss > GAP_TARGET / 2 * abs(search.value)
-            if criterion.problem.restrictions and is_costly and self._may_solve_again:
-                self._repair_from_inside(space, iterate.candidate)
-        if search.may_be_infeasible and status != "out of time" and self._may_solve_again:
-            plain = Space(criterion.problem)
-            if (found := self._solved(plain, farkas_form)[1]) and found.evidence:
-                search.submit_refutation(plain, found.evidence.point)
+        space = self.program.space(self.criterion)
+        status, iterate = self._solved(space, compiled or self.program.compiler(self.criterion))
+        if iterate is not None:
+            self._submit(space, iterate)
+        if self.search.may_be_infeasible and status != "out of time" and self._may_solve_again:
+            self._try_to_refute()
         # A gap that cannot close is no reason to try another solver.
-        if not search.is_tight and status == "optimal" and np.isfinite(search.value):
-            search.finish()
+        has_an_answer = np.isfinite(self.search.value)
+        if has_an_answer and status == "optimal" and not self.search.is_tight:
+            self.search.finish()
         return status
+
+    def _submit(self, space: Space, iterate: Iterate) -> None:
+        assert iterate.evidence is not None
+        evidence = replace(iterate.evidence, interior_points=self._interior_points(space))
+        self.search.submit(space, replace(iterate, evidence=evidence))
+        best = self.search.value
+        cost_of_repair = best - self.criterion.value(iterate.candidate.matrix)
+        is_costly = np.isinf(best) or cost_of_repair > GAP_TARGET / 2 * abs(best)
+        if is_costly and self.criterion.problem.restrictions and self._may_solve_again:
+            self._repair_from_inside(space, iterate.candidate)
+
+    def _try_to_refute(self) -> None:
+        """Look for a proof that no estimator meets the side constraints."""
+        plain = Space(self.criterion.problem)
+        _, found = self._solved(plain, farkas_form)
+        if found is not None and found.evidence is not None:
+            self.search.submit_refutation(plain, found.evidence.point)
 
     @property
     def _may_solve_again(self) -> bool:
@@ -199,24 +210,29 @@ class _Solves:
 
     def _repair_from_inside(self, space: Space, raw: Candidate) -> None:
         """Under side constraints, a direction of repair is any A that is strictly feasible."""
-        level, identity = Level(replace(space.problem, prior=[])), space.symmetry.identity()
-        strictly_feasible = partial(primal_form, level, weights=identity, strict=True)
-        if (found := self._solved(space, strictly_feasible)[1]) is not None:
+        level = Level(replace(space.problem, prior=[]))
+        identity = space.symmetry.identity()
+        _, found = self._solved(space, partial(primal_form, level, weights=identity, strict=True))
+        if found is not None:
             self.search.submit(space, Iterate(raw), direction=found.candidate)
 
     def _interior_points(self, space: Space) -> Iterator[DualPoint]:
         """With W = 0 every dual point is optimal, and the solver returns a central one."""
         if self.search.is_tight and self._may_solve_again:
             nothing = space.problem.weights.times(0)
-            central = partial(primal_form, self.criterion, weights=nothing)
-            if (found := self._solved(space, central)[1]) and found.evidence:
+            _, found = self._solved(space, partial(primal_form, self.criterion, weights=nothing))
+            if found is not None and found.evidence is not None:
                 yield found.evidence.point
 
     def _solved(self, space: Space, program: Compiler | Formulation) -> tuple[str, Iterate | None]:
         """Compile and solve; if that would be long, in a child process that can be stopped."""
-        budget, solver, predicted = self.search.budget, self.program.solver, self.cost.seconds
+        predicted = self.cost.seconds
         self.search.spend(predicted)
-        seconds = None if (left := budget.remaining) is None else max(left, LEAST_SECONDS)
+        budget = self.search.budget
+        seconds = budget.remaining
+        if seconds is not None:
+            seconds = max(seconds, LEAST_SECONDS)
+        solver = self.program.solver
         settings = {
             "accuracy": max(ACCURACY[solver], (budget.tolerance or 0) * ACCURACY_PER_GAP),
             "seconds": seconds,

@@ -9,7 +9,7 @@ from conicvar._files.schema.matrices import Grouped, Matrix, Placed, build_matri
 from conicvar._files.schema.rows import Context, Number, TomlTable, Values, kinded
 from conicvar._labels.periods import Periods, as_periods, series_periods
 from conicvar._model import means
-from conicvar._model.cones import base, generated, parametric, patterns, series, spatial
+from conicvar._model.cones import aligned, base, generated, parametric, patterns, series, spatial
 from conicvar._operators.toeplitz import Toeplitz, banded
 from conicvar._support.linalg import require_dense
 
@@ -173,7 +173,7 @@ class AlignedCone(ConeTable):
     basis: Values | None = None
 
     def _cone(self, context: Context) -> base.Cone:
-        return base.Aligned(context.weights, self.basis and self.basis.numbers(context.folder))
+        return aligned.Aligned(context.weights, self.basis and self.basis.numbers(context.folder))
 
 
 AnyCone = Annotated[

@@ -105,7 +105,7 @@ class Auditor:
 
     @cached_property
     def _noise(self) -> Sparse:
-        return own_noise(self._estimate.sample, self._estimate.linkage)
+        return own_noise(self._estimate.sample.fit, self._estimate.linkage)
 
     def _probes_error(self, c: Array) -> float:
         """The plug-in serves as a control variate: probes err on it much as on the estimate.

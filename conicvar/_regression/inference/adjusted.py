@@ -140,7 +140,7 @@ class Adjusted(Inference):
 
     @cached_property
     def _shocks(self) -> list[Sparse]:
-        noise = own_noise(self.estimate.sample, self.estimate.linkage)
+        noise = own_noise(self.estimate.sample.fit, self.estimate.linkage)
         shared = [link.members for link in self.estimate.linkage.links]
         return [noise, *(members for members in shared if members.sum(axis=0).max() > 1)]
 

@@ -116,5 +116,5 @@ class Satterthwaite(Inference):
             with contextlib.suppress(TooLargeError):
                 exact = moments_of_squares(form, sample.makers, variances)
                 return restrictions.test_under(exact, truth)
-        noise = sparse.diags_array(roots) @ own_noise(sample, estimate.linkage)
+        noise = sparse.diags_array(roots) @ own_noise(sample.fit, estimate.linkage)
         return restrictions.test_under(moments(form, noise, c, sample.makers), truth)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids
 from conicvar._regression.dependence.linkage import Linkage
-from conicvar._regression.sample import Sample
+from conicvar._regression.fit import Fit
 from conicvar._support.inputs import Array, Sparse
 from conicvar._support.linalg import over_largest
 
@@ -45,14 +45,14 @@ def probes(factor: Sparse, influence: Array, count: int, sets: int = 1, seed: in
     return np.asarray((factor @ deal).toarray())
 
 
-def own_noise(sample: Sample, linkage: Linkage) -> Sparse:
+def own_noise(fit: Fit, linkage: Linkage) -> Sparse:
     """The identity, with its columns in an order that does not depend on the order of the rows."""
-    x = sample.fit.linear.x
+    x = fit.linear.x
     sizes = np.abs(x).max(axis=0).clip(np.finfo(float).tiny)
     mixed = x @ (np.random.default_rng(0).random(x.shape[1]) / sizes)
     sets = [
         *(link.sets for link in linkage.links if link.role != "row"),
-        *sample.fit.effects.values(),
+        *fit.effects.values(),
     ]
     keys = [np.round(mixed, SORT_DECIMALS), *(ids.codes for ids in sets if isinstance(ids, Ids))]
     return sparse.csr_array((np.ones(len(x)), (np.lexsort(keys), np.arange(len(x)))))

@@ -101,42 +101,24 @@ class ClusterProgram:
     def response(self, s: Array, target: float) -> Array:
         """The D that is best against S."""
         t = (self._inside @ s / 2 - 2 * target) / (1 + self._rank / 2)
-        return np.asarray((self._on_inside(s) - t * self._residuals) / 4)
+        return np.asarray((self.on_inside(s) - t * self._residuals) / 4)
+
+    def level(self, d: Array) -> float:
+        return float(self._inside @ d)
 
     def moments(self, d: Array) -> tuple[float, float]:
         """The mean and the variance of the estimator."""
-        return float(self._inside @ d), 2 * float(d @ self.blocks_of(d))
-
-    def mse(self, d: Array) -> float:
-        level, variance = self.moments(d)
-        return (level - self.target) ** 2 + variance
-
-    def bound(self, s: Array) -> float:
-        """The least Lagrangian at S ⪰ 0, less its rounding. No conservative MSE is below it."""
-        d = self.response(s, self.target)
-        covered, level = self.blocks_of(d), float(self._inside @ d)
-        terms: Array = np.array(
-            [(level - self.target) ** 2, 2 * d @ covered, -s @ covered, s @ self.weights]
-        )
-        sizes = level**2 + np.linalg.norm(s) * np.linalg.norm(covered) + np.abs(terms).sum()
-        return float(terms.sum() - self.error * sizes)
-
-    def repaired(self, d: Array) -> tuple[Array, float]:
-        """D plus each cluster's shortfall, which its own term makes good; and about its norm."""
-        shortfall = self.weights - self.blocks_of(d)
-        added = self._on_inside(self._positive_part(shortfall))
-        least = min(np.einsum("gii->gi", stack).min() for stack in self.sigma)
-        return d + added, float(np.abs(added).max() / least)
+        return self.level(d), 2 * float(d @ self.blocks_of(d))
 
     def jackknife(self) -> Array:
-        return self._positive_part(self.weights)
+        return self.positive_part(self.weights)
 
     def steps(self) -> Iterator[Step]:
         """Each `x` is a dual point S ⪰ 0, and the response to `z` is nearly conservative."""
         s: Array = 4 * self.weights
 
         def semidefinite(point: Array, size: float) -> Array:
-            return self._positive_part(point)
+            return self.positive_part(point)
 
         def quadratic(point: Array, size: float) -> Array:
             nonlocal s
@@ -171,7 +153,7 @@ class ClusterProgram:
             light[other.stack][other.position] = False
         return _Column(influential.stack, influential.position, left, stacks, light)
 
-    def _on_inside(self, flat: Array) -> Array:
+    def on_inside(self, flat: Array) -> Array:
         """Without the directions that X fits exactly."""
         if not self._fits_exactly:
             return flat
@@ -189,7 +171,7 @@ class ClusterProgram:
     def _join(self, stacks: list[Array]) -> Array:
         return np.concatenate([symmetrize(stack).ravel() for stack in stacks])
 
-    def _positive_part(self, flat: Array) -> Array:
+    def positive_part(self, flat: Array) -> Array:
         return self._join([positive_part(stack) for stack in self._split(flat)])
 
 

@@ -19,6 +19,7 @@ from conicvar._model.priors import Component
 from conicvar._operators.base import Explicit, Gram, Operator
 from conicvar._operators.residuals import block_diagonal, stacks_of
 from conicvar._solve.clustered.program import ClusterProgram
+from conicvar._solve.clustered.verifier import ClusterVerifier
 from conicvar._solve.route import Attempt, Baseline, Description, Reported
 from conicvar._solve.task import Task
 from conicvar._solvers.costs import splitting_gigabytes, splitting_step_seconds
@@ -39,6 +40,7 @@ class ClusteredRoute(Reported):
 
     def __init__(self, program: ClusterProgram, task: Task) -> None:
         self._program, self._task = program, task
+        self._verifier = ClusterVerifier(program, self)
 
     @staticmethod
     def of(task: Task, budget: Budget) -> "ClusteredRoute | None":
@@ -106,14 +108,13 @@ class ClusteredRoute(Reported):
         return Bound(0.0)
 
     def known(self) -> Iterator[Answer]:
-        d = self._program.jackknife()
-        yield Answer(self._program.mse(d), d, self, name="the jackknife")
+        yield self._verifier.known(self._program.jackknife(), "the jackknife")
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
         sizes = self._program.leverage.clusters.sizes
         run = Iteration(
             self._program.steps,
-            self._verify,
+            self._submit,
             splitting_step_seconds(sizes),
             target=lambda budget: budget.target,
             is_linear=False,
@@ -137,12 +138,10 @@ class ClusteredRoute(Reported):
     def dual_pair(self, sigma: Operator) -> tuple[Operator, None]:
         return self._task.units.inverse.covariance(sigma), None
 
-    def _verify(self, search: SearchState, step: Step) -> None:
-        program = self._program
-        d, repair = program.repaired(program.response(step.z, program.target))
-        search.best.offer(Answer(program.mse(d), d, self, "splitting", repair))
-        if (bound := program.bound(step.x)) > search.best.bound.value:
-            search.best.offer_bounds([Bound(bound, program.covariance(step.x))])
+    def _submit(self, search: SearchState, step: Step) -> None:
+        response = self._program.response(step.z, self._program.target)
+        self._verifier.submit(search, response, "splitting")
+        self._verifier.submit_dual(search, step.x)
 
 
 def _is_admissible(
