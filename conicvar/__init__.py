@@ -42,24 +42,24 @@ _EXPORTS = {
     ),
     "_files.export": ("export_matrix",),
     "_files.problems": ("load_problem",),
-    "_designs.problem": ("Problem",),
-    "_designs.coefficient": ("regression_design",),
+    "_claims.problem": ("Problem",),
+    "_regression.coefficient": ("regression_design",),
     "_files.solutions": ("load_solution", "save_solution"),
-    "_model.design": ("Design",),
-    "_operators.base": ("Operator",),
-    "_truncation.truncation": ("truncate",),
-    "_solve.compiled": ("Program", "compile"),
-    "_solve.solution": ("Solution",),
-    "_solve.solve": ("solve",),
-    "_proofs.optimum": ("prove",),
-    "_proofs.proof": ("Proof",),
+    "_design.design": ("Design",),
+    "_matrices.operators.base": ("Operator",),
+    "_matrices.truncation.truncation": ("truncate",),
+    "_programs.solve.compiled": ("Program", "compile"),
+    "_programs.solve.solution": ("Solution",),
+    "_programs.solve.solve": ("solve",),
+    "_claims.proofs.optimum": ("prove",),
+    "_claims.proofs.proof": ("Proof",),
     "_regression.ols": ("regress",),
     "_regression.results.regression": ("Regression",),
     "_regression.meat": ("meat",),
     "_regression.vcov": ("infer", "vcov"),
     "_regression.concentration": ("concentration",),
-    "_simulation.monte_carlo": ("Simulation", "simulate"),
-    "_simulation.scenarios": ("FixedMeansScenario", "PanelScenario"),
+    "_regression.simulation.monte_carlo": ("Simulation", "simulate"),
+    "_regression.simulation.scenarios": ("FixedMeansScenario", "PanelScenario"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
@@ -91,11 +91,13 @@ if TYPE_CHECKING:
         enlargement_cost as enlargement_cost,
         risk as risk,
     )
+    from conicvar._claims.problem import Problem as Problem
+    from conicvar._claims.proofs.optimum import prove as prove
+    from conicvar._claims.proofs.proof import Proof as Proof
     from conicvar._claims.risk_range import RiskRange as RiskRange, risk_range as risk_range
     from conicvar._claims.standings import Comparison as Comparison
     from conicvar._claims.validity import Validity as Validity, check as check
-    from conicvar._designs.coefficient import regression_design as regression_design
-    from conicvar._designs.problem import Problem as Problem
+    from conicvar._design.design import Design as Design
     from conicvar._experiments.experiment import Experiment as Experiment, experiment as experiment
     from conicvar._experiments.exposures.design import (
         ExposureDesign as ExposureDesign,
@@ -108,23 +110,25 @@ if TYPE_CHECKING:
         load_solution as load_solution,
         save_solution as save_solution,
     )
-    from conicvar._model.design import Design as Design
-    from conicvar._operators.base import Operator as Operator
-    from conicvar._proofs.optimum import prove as prove
-    from conicvar._proofs.proof import Proof as Proof
+    from conicvar._matrices.operators.base import Operator as Operator
+    from conicvar._matrices.truncation.truncation import truncate as truncate
+    from conicvar._programs.solve.compiled import Program as Program, compile as compile
+    from conicvar._programs.solve.solution import Solution as Solution
+    from conicvar._programs.solve.solve import solve as solve
+    from conicvar._regression.coefficient import regression_design as regression_design
     from conicvar._regression.concentration import concentration as concentration
     from conicvar._regression.meat import meat as meat
     from conicvar._regression.ols import regress as regress
     from conicvar._regression.results.regression import Regression as Regression
-    from conicvar._regression.vcov import infer as infer, vcov as vcov
-    from conicvar._simulation.monte_carlo import Simulation as Simulation, simulate as simulate
-    from conicvar._simulation.scenarios import (
+    from conicvar._regression.simulation.monte_carlo import (
+        Simulation as Simulation,
+        simulate as simulate,
+    )
+    from conicvar._regression.simulation.scenarios import (
         FixedMeansScenario as FixedMeansScenario,
         PanelScenario as PanelScenario,
     )
-    from conicvar._solve.compiled import Program as Program, compile as compile
-    from conicvar._solve.solution import Solution as Solution
-    from conicvar._solve.solve import solve as solve
+    from conicvar._regression.vcov import infer as infer, vcov as vcov
     from conicvar._support.errors import (
         ConicVarError as ConicVarError,
         ConicVarWarning as ConicVarWarning,
@@ -132,7 +136,6 @@ if TYPE_CHECKING:
         SolverError as SolverError,
         TooLargeError as TooLargeError,
     )
-    from conicvar._truncation.truncation import truncate as truncate
 else:
     __all__ = sorted([*_MODULES, *_HOMES])
 

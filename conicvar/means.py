@@ -1,5 +1,13 @@
 """Mean spaces M: the linear subspaces in which E[Y] is assumed to lie."""
 
-from conicvar._model.means import Complement, Constant, MeanSpace, Span, SumZero, Unrestricted, Zero
+from conicvar._design.means import (
+    Complement,
+    Constant,
+    MeanSpace,
+    Span,
+    SumZero,
+    Unrestricted,
+    Zero,
+)
 
 __all__ = ["Complement", "Constant", "MeanSpace", "Span", "SumZero", "Unrestricted", "Zero"]

@@ -10,9 +10,9 @@ from typing import Any
 
 from conicvar._labels.ids import as_ids, singletons
 from conicvar._labels.periods import Periods, as_periods, consecutive
-from conicvar._operators import linked as _linked, links as _links, panel as _panel
-from conicvar._operators.base import Gram, Identity, Operator
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators import linked as _linked, links as _links, panel as _panel
+from conicvar._matrices.operators.base import Gram, Identity, Operator
+from conicvar._matrices.operators.kernels import Kernel
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_columns, as_count, as_row_count, frozen
 

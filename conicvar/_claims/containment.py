@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from conicvar._claims.validity import array_if_small, check
-from conicvar._model.cones import membership
-from conicvar._model.cones.base import best_reduction, unreduced_pieces
-from conicvar._model.cones.pieces import Piece
-from conicvar._model.cones.sections import PatternSection
-from conicvar._model.design import Design, as_design
-from conicvar._model.means import Unrestricted
-from conicvar._model.units import units_of_cone
-from conicvar._operators.base import Explicit, Gram, Operator
-from conicvar._operators.units import row_sizes
-from conicvar._reduced import alignment
+from conicvar._design.cones import membership
+from conicvar._design.cones.base import best_reduction, unreduced_pieces
+from conicvar._design.cones.pieces import Piece
+from conicvar._design.cones.sections import PatternSection
+from conicvar._design.design import Design, as_design
+from conicvar._design.means import Unrestricted
+from conicvar._design.units import units_of_cone
+from conicvar._matrices.operators.base import Explicit, Gram, Operator
+from conicvar._matrices.operators.units import row_sizes
+from conicvar._matrices.symmetry.eigenbasis import Eigenbasis, default_eigenbasis
+from conicvar._matrices.symmetry.symmetry import Blocks, Symmetry
+from conicvar._numerics.graded import balancing_sizes, graded_eigh, is_graded
+from conicvar._numerics.linalg import TOLERANCE, require_dense
+from conicvar._programs.reduced import alignment
 from conicvar._support.errors import ConicVarError, SolverError
-from conicvar._support.graded import balancing_sizes, graded_eigh, is_graded
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, require_dense
 from conicvar._support.reports import Report, Table
-from conicvar._symmetry.eigenbasis import Eigenbasis, default_eigenbasis
-from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 HOLDS = "the cone holds qq' for every vector of `basis`"
 #: On rows in unequal units each eigenvector gets a test of its own, up to this many rows.

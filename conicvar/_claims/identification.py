@@ -14,26 +14,22 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._claims.validity import ARRAY_LIMIT, array_if_small
-from conicvar._model.cones.base import summands, unreduced_pieces, variances_of
-from conicvar._model.cones.patterns import PSD, MaskCone, is_zero_pattern, mask_of
-from conicvar._model.cones.pieces import AlignedRays, Piece, Rays
-from conicvar._model.design import Design, as_design
-from conicvar._model.means import row_variances
-from conicvar._model.movable import (
+from conicvar._design.cones.base import summands, unreduced_pieces, variances_of
+from conicvar._design.cones.patterns import PSD, MaskCone, is_zero_pattern, mask_of
+from conicvar._design.cones.pieces import AlignedRays, Piece, Rays
+from conicvar._design.design import Design, as_design
+from conicvar._design.means import row_variances
+from conicvar._design.movable import (
     CLEARLY_NONZERO,
     entry_scale,
     movable_direction,
     movable_direction_on,
 )
-from conicvar._model.units import design_in_units, units_of_cone, units_of_forms
-from conicvar._operators.base import Gram, Operator, as_operator, zero
-from conicvar._operators.units import Units
-from conicvar._reduced.reduction import reduce_problem
-from conicvar._reduced.restrictions.unbiased import Unbiasedness
-from conicvar._reduced.space import Space
-from conicvar._support.errors import ConicVarError, InfeasibleError, SolverError
-from conicvar._support.inputs import Array
-from conicvar._support.linalg import (
+from conicvar._design.units import design_in_units, units_of_cone, units_of_forms
+from conicvar._matrices.operators.base import Gram, Operator, as_operator, zero
+from conicvar._matrices.operators.units import Units
+from conicvar._matrices.symmetry.symmetry import Blocks, Symmetry
+from conicvar._numerics.linalg import (
     PRODUCT_ERROR,
     TOLERANCE,
     column_space,
@@ -41,8 +37,12 @@ from conicvar._support.linalg import (
     least_step,
     null_space,
 )
+from conicvar._programs.reduced.reduction import reduce_problem
+from conicvar._programs.reduced.restrictions.unbiased import Unbiasedness
+from conicvar._programs.reduced.space import Space
+from conicvar._support.errors import ConicVarError, InfeasibleError, SolverError
+from conicvar._support.inputs import Array
 from conicvar._support.reports import Report, Table
-from conicvar._symmetry.symmetry import Blocks, Symmetry
 
 #: The most maximal cliques that are searched for a witness.
 CLIQUE_LIMIT = 20_000

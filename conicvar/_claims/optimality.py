@@ -7,30 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._algorithms.budget import Budget
-from conicvar._certificates.bounds import GAP_TOLERANCE, relative_gap
 from conicvar._claims.intervals.ranking import compare_intervals
 from conicvar._claims.standings import Comparison, Standing
 from conicvar._claims.validity import Validity, check
-from conicvar._criteria.base import Criterion
-from conicvar._criteria.mse import MeanSquaredError
-from conicvar._criteria.registry import CRITERIA, as_criterion
-from conicvar._model.cones.base import reduce_all
-from conicvar._model.design import Design, as_design
-from conicvar._model.priors import Prior, components_of
-from conicvar._operators.base import Operator, as_operator
-from conicvar._operators.units import Units, reciprocals, row_sizes
-from conicvar._reduced import moments
-from conicvar._reduced.admission import reduced_in_like_units
-from conicvar._reduced.reduction import Reduced
-from conicvar._solve.solution import Solution
-from conicvar._solve.solve import constraint_arguments, solve, solve_task
-from conicvar._solve.task import Task
+from conicvar._design.cones.base import reduce_all
+from conicvar._design.design import Design, as_design
+from conicvar._design.priors import Prior, components_of
+from conicvar._matrices.operators.base import Operator, as_operator
+from conicvar._matrices.operators.units import Units, reciprocals, row_sizes
+from conicvar._matrices.symmetry.symmetry import Blocks
+from conicvar._numerics.linalg import TOLERANCE
+from conicvar._programs.algorithms.budget import Budget
+from conicvar._programs.certificates.bounds import GAP_TOLERANCE, relative_gap
+from conicvar._programs.criteria.base import Criterion
+from conicvar._programs.criteria.mse import MeanSquaredError
+from conicvar._programs.criteria.registry import CRITERIA, as_criterion
+from conicvar._programs.reduced import moments
+from conicvar._programs.reduced.admission import reduced_in_like_units
+from conicvar._programs.reduced.reduction import Reduced
+from conicvar._programs.solve.solution import Solution
+from conicvar._programs.solve.solve import constraint_arguments, solve, solve_task
+from conicvar._programs.solve.task import Task
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import parameter_text
-from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
-from conicvar._symmetry.symmetry import Blocks
 
 
 @dataclass(frozen=True, repr=False)

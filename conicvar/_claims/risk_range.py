@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._criteria.minimax import Minimax
-from conicvar._model.design import Design, as_design
-from conicvar._model.priors import Family, Gaussian, Prior
-from conicvar._operators.base import as_operator, combine
-from conicvar._reduced.admission import reduced_in_like_units
-from conicvar._reduced.families import Ratios
+from conicvar._design.design import Design, as_design
+from conicvar._design.priors import Family, Gaussian, Prior
+from conicvar._matrices.operators.base import as_operator, combine
+from conicvar._numerics.linalg import TOLERANCE
+from conicvar._programs.criteria.minimax import Minimax
+from conicvar._programs.reduced.admission import reduced_in_like_units
+from conicvar._programs.reduced.families import Ratios
 from conicvar._support.errors import within_memory
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
 
 

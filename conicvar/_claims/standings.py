@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._certificates.bounds import GAP_TOLERANCE
 from conicvar._claims.validity import Validity
-from conicvar._solve.solution import Solution
+from conicvar._programs.certificates.bounds import GAP_TOLERANCE
+from conicvar._programs.solve.solution import Solution
 from conicvar._support.reports import Report, Table
 
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._certificates.conditions import conditions_of
-from conicvar._model.cones import membership
-from conicvar._model.cones.base import caveats
-from conicvar._model.design import Design, as_design
-from conicvar._operators.base import Gram, Operator, as_operator, zero
-from conicvar._proofs.proof import Proof, counterexample_of, facts_of
-from conicvar._proofs.validity import prove_validity
+from conicvar._claims.proofs.proof import Proof, counterexample_of, facts_of
+from conicvar._claims.proofs.validity import prove_validity
+from conicvar._design.cones import membership
+from conicvar._design.cones.base import caveats
+from conicvar._design.design import Design, as_design
+from conicvar._matrices.operators.base import Gram, Operator, as_operator, zero
+from conicvar._numerics.linalg import ROUNDING
+from conicvar._programs.certificates.conditions import conditions_of
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import Array, Parameter, parameter_text, precision_of
-from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Report, Table
 
 #: Up to this n, the matrices in evidence are arrays. Beyond it they are operators.

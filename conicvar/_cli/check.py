@@ -7,29 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._algorithms.budget import Budget
-from conicvar._certificates.conditions import all_hold
 from conicvar._claims.containment import containment, undercut
 from conicvar._claims.identification import impossibility, unbiased
 from conicvar._claims.intervals.coverage import coverage
 from conicvar._claims.intervals.ranking import compare_intervals
 from conicvar._claims.optimality import ReducedComparison, Risk, enlargement_cost
+from conicvar._claims.problem import Problem, interval_of, with_coverage
 from conicvar._claims.validity import Validity, check
 from conicvar._cli.output import MATRIX_LIMIT, Canvas, Output, alive, listed
 from conicvar._cli.theory import claims_table, judged
-from conicvar._criteria.mse import MeanSquaredError
-from conicvar._criteria.registry import CRITERIA
-from conicvar._designs.problem import Problem, interval_of, with_coverage
+from conicvar._design.cones.base import listed_generators
 from conicvar._files.problems import load_problem, require_prior
-from conicvar._model.cones.base import listed_generators
-from conicvar._operators.display import PRINT_LIMIT, described, formula_of
-from conicvar._solve.solution import Solution
-from conicvar._solve.task import Task
+from conicvar._matrices.operators.display import PRINT_LIMIT, described, formula_of
+from conicvar._matrices.truncation.truncation import truncate
+from conicvar._numerics.linalg import ROUNDING
+from conicvar._programs.algorithms.budget import Budget
+from conicvar._programs.certificates.conditions import all_hold
+from conicvar._programs.criteria.mse import MeanSquaredError
+from conicvar._programs.criteria.registry import CRITERIA
+from conicvar._programs.solve.solution import Solution
+from conicvar._programs.solve.task import Task
 from conicvar._support.errors import SolverError, TooLargeError, warn
 from conicvar._support.inputs import as_choice
-from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Table
-from conicvar._truncation.truncation import truncate
 
 EXIT_CODES = {True: 0, False: 1, None: 3}
 FALSE_CLAIM = 4

@@ -12,7 +12,7 @@ from conicvar._experiments.baseline import columns_of, terms_in, uses_of
 from conicvar._experiments.experiment import experiment
 from conicvar._files.data.coded import Coded
 from conicvar._files.data.columns import DataFile
-from conicvar._inference.estimates import by_method, footer_of
+from conicvar._intervals.inference.estimates import by_method, footer_of
 from conicvar._regression.formulas.parsing import parse
 from conicvar._support.errors import ConicVarError, quietly
 from conicvar._support.reports import table_of

@@ -12,7 +12,7 @@ from conicvar._support.errors import ConicVarError, missing_extra
 def run(options: Namespace, output: Output) -> int:
     if find_spec("plotly") is None:
         raise missing_extra("the explorer", "explore")
-    from conicvar._explorer.page import page
+    from conicvar.plots._explorer.page import page
 
     if (path := writable(options.page)).suffix.lower() not in (".html", ".htm"):
         raise ConicVarError(f"{path} must end in .html; to draw a problem file, use --problem")

@@ -7,7 +7,7 @@ from typing import Any
 
 from conicvar._cli.output import Output
 from conicvar._files.data.columns import DataFile
-from conicvar._inference.estimates import Estimates
+from conicvar._intervals.inference.estimates import Estimates
 from conicvar._support.errors import ConicVarError
 from conicvar._support.reports import Table
 

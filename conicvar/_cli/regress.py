@@ -12,7 +12,7 @@ from conicvar._cli.output import Canvas, Output, alive
 from conicvar._files.data.coded import in_common
 from conicvar._files.data.columns import DataFile
 from conicvar._files.data.networks import NetworkFile, nodes_in
-from conicvar._inference.estimates import by_method
+from conicvar._intervals.inference.estimates import by_method
 from conicvar._labels.networks.graph import Graph
 from conicvar._regression.formulas.parsing import as_effect, parse
 from conicvar._regression.ols import regress

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from conicvar._inference.estimates import Fitted, footer_of
+from conicvar._intervals.inference.estimates import Fitted, footer_of
 from conicvar._support.console import printable
 from conicvar._support.disk import atomic_write, writable
 from conicvar._support.errors import ConicVarError, missing_extra

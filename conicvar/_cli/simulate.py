@@ -9,8 +9,13 @@ from rich.console import Console
 from rich.progress import Progress
 
 from conicvar._cli.output import Canvas, Output
-from conicvar._simulation.monte_carlo import simulate
-from conicvar._simulation.scenarios import TABLE_1, FixedMeansScenario, PanelScenario, Scenario
+from conicvar._regression.simulation.monte_carlo import simulate
+from conicvar._regression.simulation.scenarios import (
+    TABLE_1,
+    FixedMeansScenario,
+    PanelScenario,
+    Scenario,
+)
 from conicvar._support.disk import atomic_write
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice

@@ -2,14 +2,14 @@
 
 from argparse import Namespace
 
+from conicvar._claims.problem import Problem, criterion_of, row_labels, with_coverage
+from conicvar._claims.proofs.optimum import prove_task
+from conicvar._claims.proofs.proof import Proof
 from conicvar._cli.output import Canvas, Output, alive, listed
-from conicvar._designs.problem import Problem, criterion_of, row_labels, with_coverage
 from conicvar._files.export import export_matrix, exportable
 from conicvar._files.problems import load_problem, require_prior
 from conicvar._files.solutions import save_solution
-from conicvar._proofs.optimum import prove_task
-from conicvar._proofs.proof import Proof
-from conicvar._solve.task import Task
+from conicvar._programs.solve.task import Task
 from conicvar._support.disk import writable
 from conicvar._support.errors import ConicVarError
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._certificates.bounds import GAP_TOLERANCE
+from conicvar._programs.certificates.bounds import GAP_TOLERANCE
 from conicvar._support.inputs import suggest
 from conicvar._support.reports import Table
 

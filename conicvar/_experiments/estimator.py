@@ -15,19 +15,19 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import special
 
-from conicvar._designs.problem import Problem
+from conicvar._claims.problem import Problem
+from conicvar._design.cones.patterns import Diagonal
+from conicvar._design.design import Design
+from conicvar._design.means import Unrestricted
+from conicvar._design.priors import Gaussian
 from conicvar._experiments.blocks import ArmNoise, BlockDesign, BlockEstimates
 from conicvar._experiments.moderators import effect_covariance, similar_groups
-from conicvar._inference.joint import VarianceMoments
+from conicvar._intervals.inference.joint import VarianceMoments
 from conicvar._labels.ids import one_group
-from conicvar._model.cones.patterns import Diagonal
-from conicvar._model.design import Design
-from conicvar._model.means import Unrestricted
-from conicvar._model.priors import Gaussian
-from conicvar._operators.base import Identity, Operator
-from conicvar._operators.panel import Cluster
-from conicvar._operators.units import diagonal_of
-from conicvar._solve.solution import Solution
+from conicvar._matrices.operators.base import Identity, Operator
+from conicvar._matrices.operators.panel import Cluster
+from conicvar._matrices.operators.units import diagonal_of
+from conicvar._programs.solve.solution import Solution
 from conicvar._support import progress
 from conicvar._support.errors import ConicVarError, SolverError, quietly
 from conicvar._support.inputs import Array

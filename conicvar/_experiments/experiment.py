@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._designs.problem import Problem
+from conicvar._claims.problem import Problem
+from conicvar._design.cones.patterns import Diagonal
+from conicvar._design.design import Design
+from conicvar._design.means import Unrestricted
 from conicvar._experiments.adjustment.covariates import read_covariates
 from conicvar._experiments.analysis import (
     ADJUSTMENTS,
@@ -24,11 +27,11 @@ from conicvar._experiments.blocks import block_design
 from conicvar._experiments.estimator import BlockEstimator, estimator_for
 from conicvar._experiments.moderators import read_moderators
 from conicvar._experiments.rivals import standard_variances
-from conicvar._inference.estimates import Fitted, roots
-from conicvar._inference.hypotheses import read_hypotheses
-from conicvar._inference.joint import Hypothesis
-from conicvar._inference.reference import Reference, with_freedom
-from conicvar._inference.results import (
+from conicvar._intervals.inference.estimates import Fitted, roots
+from conicvar._intervals.inference.hypotheses import read_hypotheses
+from conicvar._intervals.inference.joint import Hypothesis
+from conicvar._intervals.inference.reference import Reference, with_freedom
+from conicvar._intervals.inference.results import (
     SINGULAR,
     Contrast,
     WaldTest,
@@ -36,17 +39,14 @@ from conicvar._inference.results import (
     on_too_many,
     reported,
 )
-from conicvar._model.cones.patterns import Diagonal
-from conicvar._model.design import Design
-from conicvar._model.means import Unrestricted
-from conicvar._operators.base import Explicit, Operator
-from conicvar._operators.residuals import block_diagonal
+from conicvar._matrices.operators.base import Explicit, Operator
+from conicvar._matrices.operators.residuals import block_diagonal
+from conicvar._numerics.linalg import ROUNDING
+from conicvar._programs.solve.solution import Solution
 from conicvar._regression.fit import rounding_of
 from conicvar._regression.formulas.frames import as_frame
-from conicvar._solve.solution import Solution
 from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array, as_choice
-from conicvar._support.linalg import ROUNDING
 from conicvar._support.reports import Table
 
 

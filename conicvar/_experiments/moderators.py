@@ -8,8 +8,8 @@ import numpy as np
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import Variable, read_variables
 from conicvar._labels.ids import Ids
+from conicvar._numerics.linalg import TOLERANCE
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE
 
 #: A block's value is held within this many interquartile ranges of the quartiles, so that an
 #: outlier does not squeeze all the others together.

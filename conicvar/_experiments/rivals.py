@@ -7,8 +7,8 @@ import numpy as np
 
 from conicvar._experiments.blocks import BlockDesign, BlockEstimates
 from conicvar._experiments.moderators import similar_groups
+from conicvar._numerics.linalg import TOLERANCE, column_space
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE, column_space
 
 
 def standard_variances(

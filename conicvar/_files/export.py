@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._operators.base import as_operator
-from conicvar._operators.display import cells
+from conicvar._matrices.operators.base import as_operator
+from conicvar._matrices.operators.display import cells
+from conicvar._numerics.linalg import require_dense
 from conicvar._support.disk import atomic_write, writable
 from conicvar._support.errors import ConicVarError
-from conicvar._support.linalg import require_dense
 
 #: The most rows for each format.
 LIMITS = {".csv": 10_000, ".tex": 500}

@@ -13,12 +13,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from conicvar._criteria.registry import CRITERIA
-from conicvar._designs.problem import Problem
+from conicvar._claims.problem import Problem
+from conicvar._design.design import Design
+from conicvar._design.priors import Point
 from conicvar._files.schema.matrices import build_matrix
 from conicvar._files.schema.problem import FORMAT, ProblemFile
-from conicvar._model.design import Design
-from conicvar._model.priors import Point
+from conicvar._programs.criteria.registry import CRITERIA
 from conicvar._support.disk import read_text
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, suggest

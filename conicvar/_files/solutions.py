@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from conicvar._design.cones.pieces import Completion, Covered
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
-from conicvar._model.cones.pieces import Completion, Covered
-from conicvar._operators.base import Combination, Explicit, Gram, Identity, Operator
-from conicvar._operators.kernels import Kernel
-from conicvar._operators.linked import Dyads, MultiwayWeights, Neighbours, NeighboursOrLags
-from conicvar._operators.panel import Cluster, Lagged, PanelWeights
-from conicvar._solve.solution import Solution
+from conicvar._matrices.operators.base import Combination, Explicit, Gram, Identity, Operator
+from conicvar._matrices.operators.kernels import Kernel
+from conicvar._matrices.operators.linked import Dyads, MultiwayWeights, Neighbours, NeighboursOrLags
+from conicvar._matrices.operators.panel import Cluster, Lagged, PanelWeights
+from conicvar._matrices.symmetry.grids import Grid
+from conicvar._matrices.symmetry.symmetry import Blocks, Symmetry
+from conicvar._matrices.truncation.base import Truncation
+from conicvar._matrices.truncation.truncation import truncate
+from conicvar._programs.solve.solution import Solution
 from conicvar._support.disk import atomic_write, readable
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array
-from conicvar._symmetry.grids import Grid
-from conicvar._symmetry.symmetry import Blocks, Symmetry
-from conicvar._truncation.base import Truncation
-from conicvar._truncation.truncation import truncate
 
 #: Version 2 adds the nodes that hold evidence, 3 the field `expectation_ratio`, 4 the fields of
 #: an interval and a grid's factors, and 5 `dual_mean_cov`. So one reader serves all.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from conicvar._labels.calendar import EQUAL_GAPS, calendar_steps
+from conicvar._numerics.linalg import TOLERANCE
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, preview
-from conicvar._support.linalg import TOLERANCE
 
 _PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
 _YEAR, _JOIN = r"(?:FY|CY)? ?'?(?P<year>\d{4}|\d\d)", "[-_ :/]?"

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._operators.kernels import Kernel
-from conicvar._operators.panel import panel
+from conicvar._matrices.operators.kernels import Kernel
+from conicvar._matrices.operators.panel import panel
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_array, as_count
 

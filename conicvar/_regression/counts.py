@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from conicvar._labels.ids import Ids
-from conicvar._operators.base import Operator, combine
-from conicvar._operators.panel import Cluster, Lagged
+from conicvar._matrices.operators.base import Operator, combine
+from conicvar._matrices.operators.panel import Cluster, Lagged
 from conicvar._regression.effects import parameter_count, singleton_rows
 from conicvar._regression.fit import Fit
 from conicvar._support.errors import ConicVarError

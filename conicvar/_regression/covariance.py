@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._inference.reference import NORMAL, Reference, with_freedom
-from conicvar._operators.base import Operator
+from conicvar._intervals.inference.reference import NORMAL, Reference, with_freedom
+from conicvar._matrices.operators.base import Operator
 from conicvar._regression.choice import chosen_inference, chosen_method
 from conicvar._regression.estimators.base import Estimate, Estimator
 from conicvar._regression.estimators.registry import ESTIMATORS, as_estimator
+from conicvar._regression.identification import on_hidden_terms, suspected_terms
 from conicvar._regression.inference.base import Inference
 from conicvar._regression.inference.normal import Normal
 from conicvar._regression.inference.registry import INFERENCES
 from conicvar._regression.options import AUTO, Options
-from conicvar._regression.residuals.identification import on_hidden_terms, suspected_terms
 from conicvar._regression.residuals.in_outcome import in_outcome
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, warn

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids, graph_components
-from conicvar._operators.base import Explicit
+from conicvar._matrices.operators.base import Explicit
+from conicvar._numerics.linalg import COLLINEAR_IN_GRAM, DENSE_LIMIT, ROUNDING
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import COLLINEAR_IN_GRAM, DENSE_LIMIT, ROUNDING
 from conicvar._support.threads import rayon_threads
 
 #: The iteration's relative accuracy, which is well below what passes for collinear.

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from conicvar._numerics.linalg import column_space, null_space
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.fit import least_squares
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import quietly
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import column_space, null_space
 
 #: The rule of thumb of Staiger and Stock (1997).
 WEAK = 10.0

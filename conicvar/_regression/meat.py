@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from conicvar._labels.matching import Rows
+from conicvar._matrices.truncation.quadrature import ACCURACY
 from conicvar._regression.covariance import Covariance, checked
 from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.estimators.et import ET
@@ -12,7 +13,6 @@ from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._regression.unused import unused_options
 from conicvar._support.inputs import Array, as_columns
-from conicvar._truncation.quadrature import ACCURACY
 
 
 def meat(

@@ -8,6 +8,7 @@ import numpy as np
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
+from conicvar._matrices.truncation.quadrature import ACCURACY
 from conicvar._regression.covariance import checked
 from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.effects import demean
@@ -19,7 +20,6 @@ from conicvar._regression.results.regression import Regression, regression_of
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import ConicVarError, warned
 from conicvar._support.inputs import Array, preview
-from conicvar._truncation.quadrature import ACCURACY
 
 #: A column is collinear when less than this share of its length is new.
 COLLINEAR = 1e-9

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from conicvar._labels.periods import SPACINGS
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators.kernels import Kernel
+from conicvar._matrices.truncation.quadrature import ACCURACY
+from conicvar._matrices.truncation.truncation import as_accuracy
 from conicvar._support.inputs import as_choice, as_count
-from conicvar._truncation.quadrature import ACCURACY
-from conicvar._truncation.truncation import as_accuracy
 
 AUTO = "auto"
 SMALL_SAMPLE = ("none", "residual", "per_term", "min_clusters")

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._operators.base import Combination, Identity, Operator
+from conicvar._matrices.operators.base import Combination, Identity, Operator
+from conicvar._matrices.truncation.balanced import BalancedTruncation
+from conicvar._matrices.truncation.base import Truncation
+from conicvar._numerics.linalg import ROUNDING, symmetrize
 from conicvar._regression.fit import Fit
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import ROUNDING, symmetrize
-from conicvar._truncation.balanced import BalancedTruncation
-from conicvar._truncation.base import Truncation
 
 #: A variance below this share of the one that ignores all dependence is zero by construction. It
 #: allows for effects that another package absorbed to about six digits.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from conicvar._labels.ids import as_ids
+from conicvar._matrices.truncation.quadrature import ACCURACY
 from conicvar._regression.covariance import checked
 from conicvar._regression.dependence.declarations import keys_of
 from conicvar._regression.estimators.registry import as_estimator
@@ -17,7 +18,6 @@ from conicvar._regression.options import Options
 from conicvar._regression.results.regression import Regression, announced_covariance, regression_of
 from conicvar._regression.sample import Sample
 from conicvar._regression.unused import unused_options
-from conicvar._truncation.quadrature import ACCURACY
 
 
 def vcov(

@@ -36,7 +36,7 @@ def coefficients(
     Raises:
         ConicVarError: If something is not a fit, or no fit has one of the `terms`.
     """
-    from conicvar._inference.estimates import Estimates
+    from conicvar._intervals.inference.estimates import Estimates
 
     named = fits if isinstance(fits, Mapping) else {"": fits}
     if not named or not all(isinstance(fit, Estimates) for fit in named.values()):

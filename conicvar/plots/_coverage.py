@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._claims.intervals.factored import Factored
-from conicvar._model.cones.base import listed_generators
-from conicvar._model.design import Design, as_design
-from conicvar._model.interval import as_coverage
-from conicvar._operators.base import as_operator
-from conicvar._size.distribution import normal_critical_value
-from conicvar._size.generators import Continuum, Member, Vertices
-from conicvar._size.worst_case import SizeBound
-from conicvar._support.chebyshev import grid
+from conicvar._design.cones.base import listed_generators
+from conicvar._design.cones.members import Continuum, Member, Vertices
+from conicvar._design.design import Design, as_design
+from conicvar._intervals.centre import as_coverage
+from conicvar._intervals.factored import Factored
+from conicvar._intervals.size.distribution import normal_critical_value
+from conicvar._intervals.size.worst_case import SizeBound
+from conicvar._matrices.operators.base import as_operator
+from conicvar._numerics.chebyshev import grid
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_choice, precision_of
 from conicvar.plots import _style as style

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._model.cones.base import Cone
-from conicvar._model.design import Design
-from conicvar._model.priors import Prior
-from conicvar._plane import AXES, CIRCLE, FeasibleSet, dual_rim, extreme_rays, name_of
+from conicvar._design.cones.base import Cone
+from conicvar._design.design import Design
+from conicvar._design.priors import Prior
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 from conicvar.plots import _style as style
+from conicvar.plots._plane import AXES, CIRCLE, FeasibleSet, dual_rim, extreme_rays, name_of
 
 #: The marker, its size and its colour, for W, ET and the optimum.
 _MARKS = (("X", 10, style.RED), ("s", 9, "black"), ("*", 16, style.GREEN))

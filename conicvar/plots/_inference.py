@@ -7,14 +7,14 @@ import numpy as np
 
 from conicvar._claims.optimality import risk
 from conicvar._claims.validity import check
-from conicvar._model.design import Design
-from conicvar._model.priors import Prior
+from conicvar._design.design import Design
+from conicvar._design.priors import Prior
 from conicvar._support.inputs import as_choice
 from conicvar.plots import _style as style
 
 if TYPE_CHECKING:
     from conicvar._regression.results.regression import Regression
-    from conicvar._simulation.monte_carlo import Simulation
+    from conicvar._regression.simulation.monte_carlo import Simulation
 
 
 def intervals(
@@ -40,7 +40,7 @@ def intervals(
     Raises:
         ConicVarError: If the term or a method is unknown.
     """
-    from conicvar._inference.reference import NORMAL
+    from conicvar._intervals.inference.reference import NORMAL
     from conicvar._regression.results.regression import half_width
 
     term = as_choice(term or fit.params.index[-1], "term", fit.params.index)

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._certificates.bounds import GAP_TOLERANCE
+from conicvar._design.design import Design, as_design
 from conicvar._labels.ids import Ids, as_column, as_ids
 from conicvar._labels.periods import as_periods
-from conicvar._model.design import Design, as_design
-from conicvar._operators.base import Operator, as_operator
-from conicvar._operators.kernels import KERNELS, Kernel
-from conicvar._solve.solution import Solution
+from conicvar._matrices.operators.base import Operator, as_operator
+from conicvar._matrices.operators.kernels import KERNELS, Kernel
+from conicvar._matrices.symmetry.layouts import reduce_alone
+from conicvar._numerics.linalg import TOLERANCE, require_dense
+from conicvar._programs.certificates.bounds import GAP_TOLERANCE
+from conicvar._programs.solve.solution import Solution
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_columns
-from conicvar._support.linalg import TOLERANCE, require_dense
-from conicvar._symmetry.layouts import reduce_alone
 from conicvar.plots import _style as style
 
 #: Heat maps show at most this many leading rows and columns.

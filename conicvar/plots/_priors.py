@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
-from conicvar._model.design import Design
-from conicvar._model.priors import Family, with_factor
-from conicvar._solve.solve import solve
+from conicvar._design.design import Design
+from conicvar._design.priors import Family, with_factor
+from conicvar._programs.solve.solve import solve
 from conicvar._support.errors import ConicVarError
 from conicvar.plots import _style as style
 

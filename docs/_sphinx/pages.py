@@ -11,7 +11,7 @@ from docutils import nodes
 from sphinx.addnodes import pending_xref
 
 import conicvar as cv
-from conicvar._explorer.page import page as explorer
+from conicvar.plots._explorer.page import page as explorer
 
 #: Sphinx reads one folder, so these are copied into it.
 BESIDE_THE_DOCS = ("notebooks", "problems")

@@ -24,8 +24,8 @@ from measuring import timed
 from solving import without_sdpa
 
 import conicvar as cv
-from conicvar._algorithms import registry
-from conicvar._solve.general import GeneralRoute
+from conicvar._programs.algorithms import registry
+from conicvar._programs.solve.general import GeneralRoute
 
 TIME_LIMIT = 30
 EVERY_ALGORITHM = list(registry.ALGORITHMS)

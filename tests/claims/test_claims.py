@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from reference import UNIT_PRIOR
 
 import conicvar as cv
-from conicvar._model.cones.base import unreduced_pieces
-from conicvar._reduced import alignment
+from conicvar._design.cones.base import unreduced_pieces
+from conicvar._programs.reduced import alignment
 
 seeds = st.integers(0, 10**6)
 IDS = np.array([2, 0, 1, 0, 2, 1])

@@ -150,7 +150,7 @@ data = pandas.DataFrame(numpy.random.default_rng(0).normal(size=(400, 2)), colum
 data["firm"], data["year"] = numpy.divmod(range(400), 10)
 conicvar.vcov
 conicvar.regress("y ~ x", data, unit="firm", time="year")
-assert not {"conicvar._solve", "conicvar._certificates", "conicvar._model"} & set(sys.modules)
+assert not {"conicvar._programs", "conicvar._design"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
 

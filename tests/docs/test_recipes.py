@@ -11,20 +11,22 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import conicvar as cv
-from conicvar._algorithms import registry as algorithms
-from conicvar._algorithms.base import Algorithm, Cost
-from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.verification import Iterate
-from conicvar._certificates.bounds import Evidence
-from conicvar._certificates.duality import DualPoint
-from conicvar._certificates.repair import Candidate
 from conicvar._labels.ids import singletons
 from conicvar._labels.matching import Rows
-from conicvar._operators.base import Explicit
-from conicvar._operators.panel import cluster
-from conicvar._reduced.restrictions import registry as restrictions
-from conicvar._reduced.restrictions.base import Restriction
-from conicvar._reduced.space import Space
+from conicvar._matrices.operators.base import Explicit
+from conicvar._matrices.operators.panel import cluster
+from conicvar._programs.algorithms import registry as algorithms
+from conicvar._programs.algorithms.base import Algorithm, Cost
+from conicvar._programs.algorithms.budget import Budget
+from conicvar._programs.algorithms.verification import Iterate
+from conicvar._programs.certificates.bounds import Evidence
+from conicvar._programs.certificates.duality import DualPoint
+from conicvar._programs.certificates.repair import Candidate
+from conicvar._programs.reduced.restrictions import registry as restrictions
+from conicvar._programs.reduced.restrictions.base import Restriction
+from conicvar._programs.reduced.space import Space
+from conicvar._programs.solve.solve import solve_task
+from conicvar._programs.solve.task import Task
 from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
 from conicvar._regression.dependence.declarations import Dependence
 from conicvar._regression.dependence.linkage import Link, Linkage
@@ -36,8 +38,6 @@ from conicvar._regression.inference.base import Inference
 from conicvar._regression.inference.registry import INFERENCES
 from conicvar._regression.models.reading import Declared, Reading
 from conicvar._regression.models.registry import ADAPTERS
-from conicvar._solve.solve import solve_task
-from conicvar._solve.task import Task
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

@@ -10,8 +10,8 @@ from hypothesis import given, strategies as st
 from scipy import stats
 
 import conicvar as cv
-from conicvar._size.distribution import miss_rates
-from conicvar._size.unequal_variances import UnequalVariances
+from conicvar._intervals.size.distribution import miss_rates
+from conicvar._intervals.size.unequal_variances import UnequalVariances
 
 
 def treated(n, count):

@@ -10,7 +10,7 @@ from means import of_a_mean
 from scipy import stats
 
 import conicvar as cv
-from conicvar._size.distribution import chance_of_positive, mean_length, miss_rates
+from conicvar._intervals.size.distribution import chance_of_positive, mean_length, miss_rates
 
 Z = stats.norm.ppf(0.975)
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import conicvar as cv
-from conicvar._size.best_boost import Spectra
-from conicvar._size.boost import Recentred, boosting
-from conicvar._size.worst_case import bounds_at
+from conicvar._intervals.size.best_boost import Spectra
+from conicvar._intervals.size.boost import Recentred, boosting
+from conicvar._intervals.size.worst_case import bounds_at
 
 IID = cv.priors.Point(sigma=1.0)
 

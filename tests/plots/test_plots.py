@@ -7,7 +7,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import conicvar as cv
-from conicvar._plane import FeasibleSet
+from conicvar.plots._plane import FeasibleSet
 
 DESIGN = ref.two_way_design(3, 4, seed=0)
 TINY = cv.Design(cv.means.Unrestricted(2), cv.cones.PSD(2), np.diag([1.0, -1]))

@@ -15,9 +15,10 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import conicvar as cv
+from conicvar._numerics import tall
 from conicvar._regression import choice
 from conicvar._regression.residuals import blocks, maker, moments
-from conicvar._support import progress, tall
+from conicvar._support import progress
 from conicvar._support.threads import side_by_side
 
 DATA = panel(0, units=24, periods=8, treated=10).reset_index(drop=True)

@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import conicvar as cv
+from conicvar._numerics import tall
+from conicvar._numerics.tall import Tall, one_in_each_row
 from conicvar._regression.dependence.shocks import lasting
 from conicvar._regression.shortest import covariances
-from conicvar._support import tall
-from conicvar._support.tall import Tall, one_in_each_row
 
 RNG = np.random.default_rng(0)
 SITE, TIME = np.divmod(RNG.permutation(108)[:95], 12)

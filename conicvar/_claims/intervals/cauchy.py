@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conicvar._certificates.conditions import conditions_of
-from conicvar._claims.intervals.factored import Factored
-from conicvar._model.design import Design
-from conicvar._operators.base import Gram, Operator
+from conicvar._design.design import Design
+from conicvar._intervals.factored import Factored
+from conicvar._matrices.operators.base import Gram, Operator
+from conicvar._programs.certificates.conditions import conditions_of
 from conicvar._support.errors import SolverError, TooLargeError
 
 #: The search for r takes at most so many steps.

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._certificates.conditions import conditions_of
-from conicvar._claims.intervals.factored import Factored
 from conicvar._claims.intervals.judgement import Judgement
 from conicvar._claims.validity import Witness, array_if_small
-from conicvar._model.cones.base import caveats
-from conicvar._model.cones.generated import Generated
-from conicvar._model.cones.membership import VERDICT_TOLERANCE
-from conicvar._model.design import Design, as_design
-from conicvar._model.interval import as_coverage, centre_of
-from conicvar._model.units import design_in_units, telling_sizes, units_of_cone
-from conicvar._operators.base import Gram, Operator, as_operator, zero
-from conicvar._operators.units import Units, diagonal_of, reciprocals
-from conicvar._size.distribution import normal_critical_value
+from conicvar._design.cones.base import caveats
+from conicvar._design.cones.generated import Generated
+from conicvar._design.cones.membership import VERDICT_TOLERANCE
+from conicvar._design.design import Design, as_design
+from conicvar._design.units import design_in_units, telling_sizes, units_of_cone
+from conicvar._intervals.centre import as_coverage, centre_of
+from conicvar._intervals.factored import Factored
+from conicvar._intervals.size.distribution import normal_critical_value
+from conicvar._matrices.operators.base import Gram, Operator, as_operator, zero
+from conicvar._matrices.operators.units import Units, diagonal_of, reciprocals
+from conicvar._numerics.linalg import TOLERANCE
+from conicvar._programs.certificates.conditions import conditions_of
 from conicvar._support.errors import ConicVarError, within_memory
 from conicvar._support.inputs import Array, is_number, precision_of
-from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Report, Table
 
 #: A report adds the searched critical value if the verified one is so many times the normal one.

@@ -4,17 +4,17 @@ import contextlib
 
 import numpy as np
 
-from conicvar._claims.intervals.adversary import Adversary
 from conicvar._claims.intervals.cauchy import CauchyFloor, least_ratio_among, verified_floor
-from conicvar._claims.intervals.factored import Case, Factored
-from conicvar._model.cones.base import listed_generators
-from conicvar._model.design import Design
-from conicvar._size import mixtures
-from conicvar._size.bound import exact_size, joint_covariance
-from conicvar._size.generators import Continuum, Member, unlisted
-from conicvar._size.worst_case import Seen, SizeBound
+from conicvar._design.cones.base import listed_generators
+from conicvar._design.cones.members import Continuum, Member, unlisted
+from conicvar._design.design import Design
+from conicvar._intervals.adversary import Adversary
+from conicvar._intervals.factored import Case, Factored
+from conicvar._intervals.size import mixtures
+from conicvar._intervals.size.bound import exact_size, joint_covariance
+from conicvar._intervals.size.worst_case import Seen, SizeBound
+from conicvar._numerics.linalg import TOLERANCE
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import TOLERANCE
 from conicvar._support.threads import ONE_BLAS_THREAD
 
 #: The exact size is worked out at this many of the worst generators, and as many of the others.

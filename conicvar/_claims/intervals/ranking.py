@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._algorithms.budget import Budget
 from conicvar._claims.intervals.coverage import Coverage, coverage
-from conicvar._claims.intervals.factored import Factored
 from conicvar._claims.standings import Comparison, Standing
 from conicvar._claims.validity import Validity
-from conicvar._model.interval import length_ratio, second_moment
-from conicvar._operators.base import Gram, Operator
-from conicvar._solve.solution import COVERAGE_GAP, Solution
-from conicvar._solve.solve import solve_task
-from conicvar._solve.task import Task
+from conicvar._intervals.centre import length_ratio, second_moment
+from conicvar._intervals.factored import Factored
+from conicvar._matrices.operators.base import Gram, Operator
+from conicvar._numerics.linalg import TOLERANCE
+from conicvar._programs.algorithms.budget import Budget
+from conicvar._programs.solve.solution import COVERAGE_GAP, Solution
+from conicvar._programs.solve.solve import solve_task
+from conicvar._programs.solve.task import Task
 from conicvar._support.inputs import Array, precision_of
-from conicvar._support.linalg import TOLERANCE
 from conicvar._support.reports import Table
 
 

@@ -11,9 +11,9 @@ from conicvar._experiments.adjustment.covariates import Covariates, products_wit
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import group_means
 from conicvar._labels.ids import Ids
+from conicvar._numerics.linalg import gram_root
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, counted, preview
-from conicvar._support.linalg import gram_root
 
 #: Beyond this many blocks, they are dealt into as many groups, and β is fitted without the group.
 FOLDS = 100

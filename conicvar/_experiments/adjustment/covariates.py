@@ -10,9 +10,9 @@ from scipy import sparse
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import Variable, read_variables
 from conicvar._labels.ids import Ids, rank_integers
+from conicvar._numerics.linalg import COLLINEAR_IN_GRAM, ROUNDING
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse, counted, preview
-from conicvar._support.linalg import COLLINEAR_IN_GRAM, ROUNDING
 
 #: The most columns that the covariates may have, once their categories are spelt out.
 COLUMN_LIMIT = 500

@@ -16,14 +16,14 @@ from scipy import sparse
 
 from conicvar._experiments.adjustment.covariates import Covariates, idle_columns
 from conicvar._experiments.assignment import Assignment
-from conicvar._inference.joint import VarianceMoments
+from conicvar._intervals.inference.joint import VarianceMoments
 from conicvar._labels.ids import Ids
-from conicvar._operators.leverage import Leverage
+from conicvar._matrices.operators.leverage import Leverage
+from conicvar._numerics.linalg import gram_root, require_dense
 from conicvar._regression.residuals.blocks import HIDDEN
 from conicvar._regression.residuals.moments import moments_of_scores
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, Sparse, counted, preview
-from conicvar._support.linalg import gram_root, require_dense
 
 #: A batch of clusters has about this many entries when it is written out.
 BATCH_ENTRIES = 1_000_000

@@ -14,9 +14,9 @@ from conicvar._experiments.adjustment.covariates import (
 from conicvar._experiments.assignment import Assignment
 from conicvar._experiments.baseline import group_means
 from conicvar._labels.ids import Ids
+from conicvar._numerics.linalg import gram_root
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, preview
-from conicvar._support.linalg import gram_root
 
 #: A covariate is suspect if randomisation would leave the arms so unlike in it only this often.
 CHANCE = 1e-6

@@ -14,10 +14,10 @@ import numpy as np
 from conicvar._experiments.adjustment.covariates import Covariates
 from conicvar._experiments.assignment import Assignment
 from conicvar._labels.ids import Ids, rank_integers
-from conicvar._operators.leverage import Leverage
+from conicvar._matrices.operators.leverage import Leverage
+from conicvar._numerics.linalg import gram_root
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import gram_root
 
 #: The most rows times columns, since the covariates are written out.
 ENTRY_LIMIT = 100_000_000

@@ -18,17 +18,17 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._algorithms.budget import Budget
-from conicvar._algorithms.iteration import Iteration
-from conicvar._algorithms.state import Answer, SearchState
-from conicvar._algorithms.verifier import Verifier
-from conicvar._certificates.bounds import SUM_ERROR, Bound
-from conicvar._operators.base import Explicit
-from conicvar._solve.route import Attempt, Baseline, Description, Reported
-from conicvar._solvers.costs import splitting_step_seconds
-from conicvar._solvers.douglas_rachford import Step, douglas_rachford
+from conicvar._matrices.operators.base import Explicit
+from conicvar._numerics.linalg import PRODUCT_ERROR, is_definite, positive_part
+from conicvar._numerics.solvers.costs import splitting_step_seconds
+from conicvar._numerics.solvers.douglas_rachford import Step, douglas_rachford
+from conicvar._programs.algorithms.budget import Budget
+from conicvar._programs.algorithms.iteration import Iteration
+from conicvar._programs.algorithms.state import Answer, SearchState
+from conicvar._programs.algorithms.verifier import Verifier
+from conicvar._programs.certificates.bounds import SUM_ERROR, Bound
+from conicvar._programs.solve.route import Attempt, Baseline, Description, Reported
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import PRODUCT_ERROR, is_definite, positive_part
 
 #: The memory of a solve, in arrays of the size of B.
 ARRAYS = 40

@@ -16,7 +16,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from conicvar._algorithms.budget import Budget
+from conicvar._design.cones.patterns import PSD
+from conicvar._design.design import Design
+from conicvar._design.means import Zero
+from conicvar._design.priors import Point, Prior, components_of
 from conicvar._experiments.exposures.alignment import (
     column_labels,
     matched,
@@ -40,22 +43,19 @@ from conicvar._experiments.exposures.probabilities import (
     on_draws,
 )
 from conicvar._labels.ids import Ids
-from conicvar._model.cones.patterns import PSD
-from conicvar._model.design import Design
-from conicvar._model.means import Zero
-from conicvar._model.priors import Point, Prior, components_of
-from conicvar._operators.base import Explicit, Operator
-from conicvar._operators.panel import cluster
-from conicvar._reduced.admission import admissible
-from conicvar._reduced.reduction import reduce_problem
+from conicvar._matrices.operators.base import Explicit, Operator
+from conicvar._matrices.operators.panel import cluster
+from conicvar._numerics.linalg import DENSE_LIMIT
+from conicvar._numerics.solvers.costs import MEMORY_LIMIT
+from conicvar._programs.algorithms.budget import Budget
+from conicvar._programs.reduced.admission import admissible
+from conicvar._programs.reduced.reduction import reduce_problem
+from conicvar._programs.solve.reporting import report_search
+from conicvar._programs.solve.search import Search
+from conicvar._programs.solve.solution import Solution
 from conicvar._regression.dependence.declarations import name_of
-from conicvar._solve.reporting import report_search
-from conicvar._solve.search import Search
-from conicvar._solve.solution import Solution
-from conicvar._solvers.costs import MEMORY_LIMIT
 from conicvar._support.errors import ConicVarError, TooLargeError, warned
 from conicvar._support.inputs import Array, as_array, as_choice, counted, preview
-from conicvar._support.linalg import DENSE_LIMIT
 from conicvar._support.reports import Report, Table
 
 #: In the default prior, the correlation of a unit's two outcomes, and the variance of each

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from conicvar._inference.estimates import Fitted, roots
-from conicvar._inference.reference import Reference, with_freedom
-from conicvar._operators.base import Operator
+from conicvar._intervals.inference.estimates import Fitted, roots
+from conicvar._intervals.inference.reference import Reference, with_freedom
+from conicvar._matrices.operators.base import Operator
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array
 from conicvar._support.reports import Table

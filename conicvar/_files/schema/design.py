@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from conicvar._design import means
+from conicvar._design.cones import aligned, base, generated, parametric, patterns, series, spatial
 from conicvar._files.schema.matrices import Grouped, Matrix, Placed, build_matrix
 from conicvar._files.schema.rows import Context, Number, TomlTable, Values, kinded
 from conicvar._labels.periods import Periods, as_periods, series_periods
-from conicvar._model import means
-from conicvar._model.cones import aligned, base, generated, parametric, patterns, series, spatial
-from conicvar._operators.toeplitz import Toeplitz, banded
-from conicvar._support.linalg import require_dense
+from conicvar._matrices.operators.toeplitz import Toeplitz, banded
+from conicvar._numerics.linalg import require_dense
 
 
 class PlainMeans(TomlTable):

@@ -9,12 +9,12 @@ from scipy import sparse
 from conicvar import weights
 from conicvar._files.schema.rows import ColumnSource, Context, Number, TomlTable, Values, as_number
 from conicvar._labels.ids import as_column
-from conicvar._operators.base import Gram, Identity, Operator, as_operator, zero
-from conicvar._operators.residuals import both_ways
-from conicvar._operators.toeplitz import Toeplitz, banded
+from conicvar._matrices.operators.base import Gram, Identity, Operator, as_operator, zero
+from conicvar._matrices.operators.residuals import both_ways
+from conicvar._matrices.operators.toeplitz import Toeplitz, banded
+from conicvar._matrices.truncation.truncation import truncate
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, as_array, as_columns
-from conicvar._truncation.truncation import truncate
 
 
 class Term(TomlTable):

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
+from conicvar._design.noise import IndependentNoise, Noise, TensorNoise
+from conicvar._design.priors import Family, Gaussian, Mixture, Prior
 from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.rows import ColumnSource, Context, Number, TomlTable, Values, as_number
-from conicvar._model.noise import IndependentNoise, Noise, TensorNoise
-from conicvar._model.priors import Family, Gaussian, Mixture, Prior
 from conicvar._support.errors import ConicVarError
 
 

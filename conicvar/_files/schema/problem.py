@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from conicvar._designs.coefficient import LinearEstimate
+from conicvar._design.means import vectors_of
 from conicvar._files.schema.design import AnyCone, PlainMeans, SpanMeans
 from conicvar._files.schema.matrices import Matrix, build_matrix
 from conicvar._files.schema.priors import AnyPrior
 from conicvar._files.schema.regression import RegressionTable
 from conicvar._files.schema.rows import Context, Number, RowsTable, TomlTable, Values, kinded
-from conicvar._model.means import vectors_of
+from conicvar._regression.coefficient import LinearEstimate
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import as_columns
 

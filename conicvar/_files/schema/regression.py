@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from conicvar._designs.coefficient import LinearEstimate
 from conicvar._files.schema.rows import Number, TomlTable, Values
+from conicvar._regression.coefficient import LinearEstimate
 from conicvar._support.inputs import as_columns
 
 

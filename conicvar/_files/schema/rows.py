@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from conicvar._designs.coefficient import LinearEstimate
 from conicvar._labels.ids import as_column, as_ids
 from conicvar._labels.periods import series_periods
-from conicvar._operators.base import Operator
+from conicvar._matrices.operators.base import Operator
+from conicvar._regression.coefficient import LinearEstimate
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import ROW_LIMIT, Array, as_array, preview, suggest
 

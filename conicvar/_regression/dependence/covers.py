@@ -26,7 +26,7 @@ from scipy import special
 
 from conicvar._labels.ids import Ids, RowSets, one_group, rank_integers
 from conicvar._labels.periods import Periods
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators.kernels import Kernel
 from conicvar._regression.dependence.linkage import Link, label_at
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, counted, preview

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.matching import Rows
-from conicvar._operators import linked
-from conicvar._operators.base import Operator
+from conicvar._matrices.operators import linked
+from conicvar._matrices.operators.base import Operator
 from conicvar._regression.dependence.cells import dealt
 from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
 from conicvar._regression.dependence.declarations import Dependence, name_of

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from conicvar._labels.ids import Ids, rank_integers, singletons
 from conicvar._labels.periods import Periods
-from conicvar._operators.base import Operator
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.kernels import Kernel
+from conicvar._numerics.linalg import TOLERANCE
 from conicvar._support.inputs import Array, Sparse, preview
-from conicvar._support.linalg import TOLERANCE
 
 #: With long lags, a window of periods starts only this many times within its own length.
 WINDOW_STARTS = 8

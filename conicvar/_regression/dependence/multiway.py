@@ -6,8 +6,8 @@ from typing import Any
 
 from conicvar._labels.ids import Ids, as_ids, one_group
 from conicvar._labels.matching import Rows
-from conicvar._operators import linked
-from conicvar._operators.base import Operator
+from conicvar._matrices.operators import linked
+from conicvar._matrices.operators.base import Operator
 from conicvar._regression.dependence.cells import boxes, dealt, rows_by_influence
 from conicvar._regression.dependence.covers import Axis, Cover, LeaveOutPlan, runs_of_periods
 from conicvar._regression.dependence.declarations import Dependence, name_of

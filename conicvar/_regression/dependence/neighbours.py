@@ -6,9 +6,9 @@ from functools import partial
 
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
-from conicvar._operators import linked
-from conicvar._operators.base import Operator
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators import linked
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.kernels import Kernel
 from conicvar._regression.dependence.linkage import Link, Linkage, crossed, lag_links
 from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._support.errors import ConicVarError

@@ -12,8 +12,8 @@ from scipy import sparse
 from conicvar._labels.ids import Ids, graph_components, one_group, rank_integers
 from conicvar._labels.matching import Rows
 from conicvar._labels.networks.forms import as_graph
-from conicvar._operators import linked, links
-from conicvar._operators.base import Operator
+from conicvar._matrices.operators import linked, links
+from conicvar._matrices.operators.base import Operator
 from conicvar._regression.dependence.cells import boxes, dealt, in_order_of
 from conicvar._regression.dependence.covers import LeaveOutPlan
 from conicvar._regression.dependence.declarations import Dependence

@@ -9,8 +9,8 @@ import numpy as np
 
 from conicvar._labels.ids import Ids
 from conicvar._labels.matching import Rows
-from conicvar._operators import linked, links
-from conicvar._operators.base import Operator
+from conicvar._matrices.operators import linked, links
+from conicvar._matrices.operators.base import Operator
 from conicvar._regression.dependence.cells import boxes
 from conicvar._regression.dependence.covers import Axis, Cover, LeaveOutPlan, squares
 from conicvar._regression.dependence.declarations import Dependence, name_of

@@ -11,8 +11,8 @@ from typing import Any
 
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
-from conicvar._operators.base import Operator
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.kernels import Kernel
 from conicvar._regression.dependence.covers import LeaveOutPlan
 from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.dependence.shocks import Shocks

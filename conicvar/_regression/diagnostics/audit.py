@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 
 from conicvar._labels.ids import Ids
-from conicvar._operators.leverage import SMALL_EIGENVALUE, ZERO_EIGENVALUE, Leverage
-from conicvar._operators.units import diagonal_of
+from conicvar._matrices.operators.leverage import SMALL_EIGENVALUE, ZERO_EIGENVALUE, Leverage
+from conicvar._matrices.operators.units import diagonal_of
 from conicvar._regression.diagnostics.cliques import CliqueSearch
 from conicvar._regression.estimators.base import Estimate
+from conicvar._regression.identification import hidden_terms
 from conicvar._regression.residuals.blocks import leverage_of
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.identification import hidden_terms
 from conicvar._regression.residuals.moments import moments, moments_of_squares
 from conicvar._regression.residuals.probes import EXACT_ROWS, PROBES, own_noise, probes, rounds
 from conicvar._support import progress
@@ -128,7 +128,7 @@ class Auditor:
         return float(moments(plug_in, self._noise, c[:, None], self._makers).mean[0, 0] - mean)
 
     def _one_way(self, d: Array, clusters: Ids, c: Array) -> float:
-        from conicvar._solve.trimmed.coverage import Coverage  # It imports the solver.
+        from conicvar._programs.solve.trimmed.coverage import Coverage  # It imports the solver.
 
         if clusters.count == len(c):
             return self._independent(d, c)

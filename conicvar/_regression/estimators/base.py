@@ -7,19 +7,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from conicvar._inference.reference import Reference
+from conicvar._intervals.inference.reference import Reference
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import as_periods
-from conicvar._operators.base import Operator
-from conicvar._operators.kernels import Kernel
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.kernels import Kernel
 from conicvar._regression.bandwidth import automatic_lags
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.linkage import Link, Linkage, own_rows
 from conicvar._regression.dependence.multiway import Clusters
 from conicvar._regression.dependence.structures import Structure, Timing
+from conicvar._regression.identification import Hidden
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.identification import Hidden
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import Framed
 from conicvar._support.errors import ConicVarError

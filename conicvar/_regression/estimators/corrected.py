@@ -34,10 +34,10 @@ from conicvar._regression.estimators.parts import (
     unidentified,
 )
 from conicvar._regression.fit import POPULATION
+from conicvar._regression.identification import on_hidden_terms
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.blocks import corrected
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.identification import on_hidden_terms
 from conicvar._regression.residuals.populations import corrected_for_populations
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import Framed

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from conicvar._operators.base import Operator, as_operator
+from conicvar._matrices.operators.base import Operator, as_operator
 from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.estimators.weighted import Declared, RowIds, Weighted
 from conicvar._regression.options import Options

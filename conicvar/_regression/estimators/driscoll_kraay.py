@@ -1,7 +1,7 @@
 """Driscoll and Kraay: lags of the period sums."""
 
-from conicvar._operators.base import Operator
-from conicvar._operators.panel import lagged
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.panel import lagged
 from conicvar._regression.estimators.weighted import RowIds, Weighted
 
 

@@ -1,10 +1,10 @@
 """The weights of whatever dependence is declared, as they are and truncated."""
 
-from conicvar._operators.base import Operator
-from conicvar._operators.panel import cluster, lagged
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.panel import cluster, lagged
+from conicvar._matrices.truncation.truncation import truncate
 from conicvar._regression.estimators.weighted import RowIds, Weighted
 from conicvar._regression.options import Options
-from conicvar._truncation.truncation import truncate
 
 
 class PlugIn(Weighted):

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from conicvar._operators.base import Operator
-from conicvar._operators.panel import Lagged, lagged
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.panel import Lagged, lagged
 from conicvar._regression.dependence.linkage import Link, Linkage, lag_links
 from conicvar._regression.estimators.base import timing
 from conicvar._regression.estimators.weighted import RowIds, Weighted

@@ -1,7 +1,7 @@
 """Independent rows, and one-way clusters."""
 
-from conicvar._operators.base import Identity, Operator
-from conicvar._operators.panel import cluster
+from conicvar._matrices.operators.base import Identity, Operator
+from conicvar._matrices.operators.panel import cluster
 from conicvar._regression.estimators.weighted import RowIds, Weighted
 
 

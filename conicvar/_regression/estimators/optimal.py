@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._operators.leverage import Leverage
+from conicvar._matrices.operators.leverage import Leverage
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.estimators.corrected import JACKKNIFE, Corrected, CorrectedEstimate
 from conicvar._regression.estimators.leaving import Leaving, each_cluster
@@ -41,7 +41,7 @@ class TrimmedEstimate(CorrectedEstimate):
         return self.jackknife
 
     def doubts(self, directions: Array) -> list[str]:
-        from conicvar._certificates.bounds import GAP_TOLERANCE
+        from conicvar._programs.certificates.bounds import GAP_TOLERANCE
 
         notes = []
         for direction in directions:
@@ -68,8 +68,8 @@ class TrimmedEstimate(CorrectedEstimate):
     def _weights(self, direction: Array, d: Array) -> tuple[Array, float]:
         """Each cluster's weight, and the gap to the lower bound."""
         # The solver takes longer to import than most fits take to run.
-        from conicvar._solve.trimmed.coverage import Coverage
-        from conicvar._solve.trimmed.route import trim
+        from conicvar._programs.solve.trimmed.coverage import Coverage
+        from conicvar._programs.solve.trimmed.route import trim
 
         c = self.sample.makers.influence(direction[None])[:, 0]
         return trim(Coverage(self._leverage, c, d))

@@ -7,9 +7,9 @@ import numpy as np
 
 from conicvar._labels.ids import RowSets
 from conicvar._regression.dependence.covers import Cover
+from conicvar._regression.identification import Hidden
 from conicvar._regression.residuals.blocks import FittedShocks
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.identification import Hidden
 from conicvar._regression.sample import Sample
 from conicvar._support.inputs import Array
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from conicvar._inference.reference import NORMAL, Reference
-from conicvar._operators.base import Gram, Identity
+from conicvar._intervals.inference.reference import NORMAL, Reference
+from conicvar._matrices.operators.base import Gram, Identity
 from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.shocks import Shocks
@@ -25,9 +25,9 @@ from conicvar._regression.estimators.base import (
     timing,
 )
 from conicvar._regression.estimators.et import ET
+from conicvar._regression.identification import way_out
 from conicvar._regression.options import Options
 from conicvar._regression.residuals.forms import Form
-from conicvar._regression.residuals.identification import way_out
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import sandwich
 from conicvar._regression.shortest.program import Interval, Program

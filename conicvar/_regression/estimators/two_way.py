@@ -1,7 +1,7 @@
 """The two-way estimators that the paper sets beside ET, without lags and with them."""
 
-from conicvar._operators.base import Operator
-from conicvar._operators.panel import c2nw, cluster, lagged
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.panel import c2nw, cluster, lagged
 from conicvar._regression.estimators.weighted import RowIds, Weighted
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from conicvar._labels.ids import Ids, singletons
 from conicvar._labels.periods import Periods, consecutive
-from conicvar._operators.base import Combination, Operator, combine
-from conicvar._operators.kernels import Kernel
-from conicvar._operators.panel import PanelWeights
+from conicvar._matrices.operators.base import Combination, Operator, combine
+from conicvar._matrices.operators.kernels import Kernel
+from conicvar._matrices.operators.panel import PanelWeights
+from conicvar._matrices.truncation.base import Truncation
 from conicvar._regression import remarks
 from conicvar._regression.counts import Counts
 from conicvar._regression.dependence.linkage import Linkage, lag_links
@@ -22,7 +23,6 @@ from conicvar._regression.residuals.forms import Form
 from conicvar._regression.sample import Sample
 from conicvar._regression.sandwich import sandwich
 from conicvar._support.inputs import Array
-from conicvar._truncation.base import Truncation
 
 #: The accuracy of an iterative truncation where it is applied to probes, which are no more exact.
 PROBE_ACCURACY = 0.02

@@ -15,7 +15,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from conicvar._inference.joint import Hypothesis, JointTest, VarianceMoments
+from conicvar._intervals.inference.joint import Hypothesis, JointTest, VarianceMoments
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
 from conicvar._regression.residuals.forms import Form

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
-from conicvar._inference.joint import Hypothesis, JointTest
+from conicvar._intervals.inference.joint import Hypothesis, JointTest
 from conicvar._regression.estimators.base import Estimate
 from conicvar._support.inputs import Array
 

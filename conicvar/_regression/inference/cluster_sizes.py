@@ -12,15 +12,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from conicvar._inference.joint import Hypothesis, JointTest
+from conicvar._intervals.inference.joint import Hypothesis, JointTest
 from conicvar._labels.ids import Ids
-from conicvar._operators.base import Operator
-from conicvar._operators.panel import Cluster, Lagged, PanelWeights
+from conicvar._matrices.operators.base import Operator
+from conicvar._matrices.operators.panel import Cluster, Lagged, PanelWeights
+from conicvar._matrices.truncation.base import Truncation
+from conicvar._numerics.linalg import TOLERANCE
 from conicvar._regression.fit import Fit
 from conicvar._support.errors import ConicVarError, TooLargeError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import TOLERANCE
-from conicvar._truncation.base import Truncation
 
 #: The working model's periods are an AR(1) with a coefficient of at most this.
 MAX_PERSISTENCE = 0.9

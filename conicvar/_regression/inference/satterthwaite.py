@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 from scipy import sparse
 
-from conicvar._inference.joint import Hypothesis, JointTest, most_cautious
+from conicvar._intervals.inference.joint import Hypothesis, JointTest, most_cautious
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.estimators.weighted import WeightedEstimate
 from conicvar._regression.inference.base import Inference

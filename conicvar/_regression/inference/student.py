@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from conicvar._inference.joint import Hypothesis, JointTest
+from conicvar._intervals.inference.joint import Hypothesis, JointTest
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.inference.base import Inference
 from conicvar._support.errors import ConicVarError

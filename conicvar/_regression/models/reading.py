@@ -13,12 +13,12 @@ import pandas as pd
 
 from conicvar._labels.ids import as_ids
 from conicvar._labels.matching import Rows
+from conicvar._numerics.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 from conicvar._regression.dependence.multiway import Multiway
 from conicvar._regression.fit import Fit, Instruments, WorkingRegression, rounding_of
 from conicvar._regression.residuals.maker import needing
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import R_MISSING, Array, as_columns
-from conicvar._support.linalg import PRODUCT_ERROR, TOLERANCE, null_space
 
 #: A Newton step from the estimates may be this many of their standard errors, and no more.
 STEP_LIMIT = 0.1

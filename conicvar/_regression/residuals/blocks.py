@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conicvar._labels.ids import Ids, RowSets, rank_integers
-from conicvar._operators.leverage import ZERO_EIGENVALUE, Leverage, block_powers
+from conicvar._matrices.operators.leverage import ZERO_EIGENVALUE, Leverage, block_powers
 from conicvar._regression.residuals.maker import FORMED_LIMIT, ResidualMaker, ResidualMakers
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids, RowSets
-from conicvar._operators.base import Identity, Operator
-from conicvar._operators.panel import Cluster
+from conicvar._matrices.operators.base import Identity, Operator
+from conicvar._matrices.operators.panel import Cluster
+from conicvar._numerics.linalg import symmetrize
 from conicvar._regression.residuals.maker import ResidualMakers
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import symmetrize
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from conicvar._operators.base import Gram, Operator
+from conicvar._matrices.operators.base import Gram, Operator
+from conicvar._numerics.linalg import require_dense, symmetrize
 from conicvar._regression.residuals.forms import Form
 from conicvar._regression.residuals.maker import ResidualMakers
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import require_dense, symmetrize
 
 
 @dataclass(frozen=True, eq=False, repr=False)

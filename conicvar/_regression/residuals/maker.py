@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids, RowSets
-from conicvar._operators.leverage import ZERO_EIGENVALUE
+from conicvar._matrices.operators.leverage import ZERO_EIGENVALUE
+from conicvar._numerics.tall import Tall, one_in_each_row
 from conicvar._regression.effects import coefficients, demean, essential
 from conicvar._regression.fit import Fit
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.tall import Tall, one_in_each_row
 
 #: The most levels that may be written out, and the most that they may be times the rows.
 LEVEL_LIMIT, ENTRY_LIMIT = 2000, 1_000_000_000

@@ -18,13 +18,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from conicvar._inference.joint import VarianceMoments
+from conicvar._intervals.inference.joint import VarianceMoments
+from conicvar._numerics.linalg import ROUNDING, symmetrize
+from conicvar._numerics.tall import STRIP, Tall
 from conicvar._regression.residuals.forms import Form, combined
 from conicvar._regression.residuals.maker import ResidualMaker, ResidualMakers
 from conicvar._regression.residuals.probes import EXACT_ROWS, PROBES, probes, rounds
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import ROUNDING, symmetrize
-from conicvar._support.tall import STRIP, Tall
 
 #: A score is projected explicitly if the subtraction would lose more than this factor in accuracy.
 #: The leverages sum to the number of regressors, so few can, and at most so many are.

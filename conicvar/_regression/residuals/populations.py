@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from conicvar._labels.ids import Ids, RowSets
-from conicvar._operators.leverage import ZERO_EIGENVALUE
+from conicvar._matrices.operators.leverage import ZERO_EIGENVALUE
+from conicvar._numerics.linalg import column_space
 from conicvar._regression.effects import essential
 from conicvar._regression.residuals.maker import ResidualMakers
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import column_space
 
 
 def corrected_for_populations(

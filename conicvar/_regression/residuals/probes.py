@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._labels.ids import Ids
+from conicvar._numerics.linalg import over_largest
 from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.fit import Fit
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import over_largest
 
 #: Up to this many rows, traces come from dense matrices and are exact.
 EXACT_ROWS = 1500

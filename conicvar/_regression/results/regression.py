@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conicvar._inference.estimates import Fitted, by_method, roots
-from conicvar._inference.hypotheses import read_hypotheses
-from conicvar._inference.reference import Reference
-from conicvar._inference.results import Contrast, WaldTest, contrast_of
-from conicvar._operators.base import Operator
+from conicvar._intervals.inference.estimates import Fitted, by_method, roots
+from conicvar._intervals.inference.hypotheses import read_hypotheses
+from conicvar._intervals.inference.reference import Reference
+from conicvar._intervals.inference.results import Contrast, WaldTest, contrast_of
+from conicvar._matrices.operators.base import Operator
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.diagnostics.audit import audit
 from conicvar._regression.estimators.registry import ESTIMATORS

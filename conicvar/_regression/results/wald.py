@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from conicvar._inference.joint import Hypothesis
-from conicvar._inference.results import SINGULAR, WaldTest, on_too_many, reported
+from conicvar._intervals.inference.joint import Hypothesis
+from conicvar._intervals.inference.results import SINGULAR, WaldTest, on_too_many, reported
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.estimators.base import Estimate
 from conicvar._regression.estimators.shortest import ShortestEstimate

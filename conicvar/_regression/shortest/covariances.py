@@ -10,12 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from conicvar._operators.links import PAIR_LIMIT
+from conicvar._matrices.operators.links import PAIR_LIMIT
+from conicvar._numerics.linalg import symmetrize
+from conicvar._numerics.tall import Tall
 from conicvar._regression.dependence.shocks import Shocks
 from conicvar._support.errors import TooLargeError
 from conicvar._support.inputs import Array, Sparse
-from conicvar._support.linalg import symmetrize
-from conicvar._support.tall import Tall
 
 #: The least and the largest gap at which a piece is not zero, and its weight by the gap.
 Piece = tuple[float, float, Callable[[Array], Array]]

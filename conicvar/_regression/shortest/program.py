@@ -11,18 +11,18 @@ from functools import reduce
 
 import numpy as np
 
-from conicvar._inference.reference import NORMAL, Calibrated, Reference
+from conicvar._intervals.inference.reference import NORMAL, Calibrated, Reference
+from conicvar._intervals.size.bound import given_the_estimate
+from conicvar._intervals.size.quick import shortened
 from conicvar._labels.ids import Ids, singletons
+from conicvar._numerics.linalg import COLLINEAR_IN_GRAM, ROUNDING, gram_root, symmetrize
+from conicvar._numerics.tall import Tall, one_in_each_row
 from conicvar._regression.dependence.cells import in_order_of
 from conicvar._regression.dependence.shocks import Shocks
 from conicvar._regression.dependence.structures import Structure, Timing
 from conicvar._regression.sample import Sample
 from conicvar._regression.shortest.covariances import Covariances
-from conicvar._size.bound import given_the_estimate
-from conicvar._size.quick import shortened
 from conicvar._support.inputs import Array
-from conicvar._support.linalg import COLLINEAR_IN_GRAM, ROUNDING, gram_root, symmetrize
-from conicvar._support.tall import Tall, one_in_each_row
 
 #: There are at most so many cells. With very many levels of effects there are fewer, so that levels
 #: times cells stay within the second number.

@@ -1,1 +1,0 @@
-"""A design together with its prior, side constraints and rival estimators."""

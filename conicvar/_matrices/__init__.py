@@ -1,0 +1,1 @@
+"""Structured matrices, their symmetry, and eigenvalue truncation."""

@@ -1,0 +1,1 @@
+"""Linear algebra, and the door to the solvers."""

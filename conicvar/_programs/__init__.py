@@ -1,0 +1,1 @@
+"""The paper's programs, and how they are solved."""
