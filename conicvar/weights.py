@@ -236,7 +236,8 @@ def multiway(
         Cameron, Gelbach and Miller (2011).
     """
     groups = [as_ids(values, f"dimension {k + 1}") for k, values in enumerate(ids)]
-    if len(lengths := {len(group) for group in groups}) != 1:
+    lengths = {len(group) for group in groups}
+    if len(lengths) != 1:
         raise ConicVarError(f"give dimensions of one length, not of {sorted(lengths) or 'none'}")
     window = Kernel(kernel, lags)
     return _linked.multiway(groups, _optional_periods(time, window, spacing, *lengths), window)

@@ -129,7 +129,8 @@ def containment(design: Design) -> Containment:
 
 def _in_unequal_units(design: Design) -> Containment:
     """Each eigenvector or eigenspace is tested against the cone in the units of its own rows."""
-    cone, (pieces, (weights,)) = design.cone, best_reduction(design.cone, [design.weights])
+    cone = design.cone
+    pieces, (weights,) = best_reduction(cone, [design.weights])
     if any(piece.is_full for piece in pieces):
         vectors = tuple(graded_eigh(block)[1] for block in weights.blocks)
         return Containment(True, HOLDS, _basis=Eigenbasis(weights.symmetry, vectors))
@@ -192,7 +193,8 @@ def undercut(design: Design) -> Undercut | None:
     require_dense(n, "constructing an estimator that undercuts ET", alignment.SEARCH_LIMIT)
     if alignment.contained_basis(design):
         return None
-    pieces, weights = unreduced_pieces(design.cone), Symmetry.trivial(n).read(design.weights)
+    pieces = unreduced_pieces(design.cone)
+    weights = Symmetry.trivial(n).read(design.weights)
     basis = default_eigenbasis(design.weights).dense()
     for value, projector in alignment.eigenspaces(weights):
         if value <= TOLERANCE * weights.norm():

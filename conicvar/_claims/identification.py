@@ -191,7 +191,8 @@ def impossibility(design: Design) -> Impossibility:
         found = _search_span(design_in_units(design, units))
     if not units or found.v is None:
         return found
-    v, sigma = units.loadings(found.v), units.inverse.covariance(as_operator(found.sigma, "Σ"))
+    v = units.loadings(found.v)
+    sigma = units.inverse.covariance(as_operator(found.sigma, "Σ"))
     assert found.distributions is not None
     return _found(design, v, sigma / float(v @ v), found.distributions[0].target / float(v @ v))
 
@@ -242,12 +243,14 @@ def _search_cliques(design: Design, cone: MaskCone | PSD) -> tuple[Array | None,
 
 def _search_span(design: Design) -> Impossibility:
     """Look for rank-one matrices in T, the part of span(S) that is supported on M."""
-    n, undecided = design.size, Impossibility(None, "no witness was found, but none is ruled out")
+    n = design.size
+    undecided = Impossibility(None, "no witness was found, but none is ruled out")
     pieces = unreduced_pieces(design.cone) if n <= ARRAY_LIMIT else []
     if not pieces or sum(piece.dimension for piece in pieces) * n * n / 2 > SPAN_LIMIT:
         return undecided
     symmetry = Symmetry.trivial(n)
-    means, sizes = symmetry.read(design.means.projector), np.abs(design.weights._dense())
+    means = symmetry.read(design.means.projector)
+    sizes = np.abs(design.weights._dense())
     stacked = sparse.vstack([piece.basis for piece in pieces]).toarray()
     span = column_space(stacked.T)
     outside = [m.plus(m.compress(means), -1).vector() for m in map(symmetry.unpack, span.T)]
@@ -258,7 +261,8 @@ def _search_span(design: Design) -> Impossibility:
     vectors += [p.eigenbasis.vectors[0] for p in pieces if isinstance(p, AlignedRays)]
     for v in np.hstack([*vectors, np.eye(n), np.full((n, 1), n**-0.5)]).T:
         v = v * (np.abs(v) > TOLERANCE)
-        ray, scale = Blocks(symmetry, (np.outer(v, v),)).vector(), np.abs(v) @ sizes @ np.abs(v)
+        ray = Blocks(symmetry, (np.outer(v, v),)).vector()
+        scale = np.abs(v) @ sizes @ np.abs(v)
         in_t = np.linalg.norm(ray - shared @ (shared.T @ ray)) <= TOLERANCE
         if in_t and abs(design.weights.estimate(v)) > CLEARLY_NONZERO * scale:
             sigma = _base_point(pieces, np.linalg.lstsq(stacked.T, ray, rcond=TOLERANCE)[0])

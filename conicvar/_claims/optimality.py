@@ -217,7 +217,8 @@ class ReducedComparison:
         self._problem, self._blocks = self._with_estimators(self._task.equilibrated)
 
     def _with_estimators(self, task: Task) -> tuple[Reduced, dict[str, Blocks]]:
-        problem, matrices = task.problem, list(map(task.units.form, self._matrices.values()))
+        problem = task.problem
+        matrices = list(map(task.units.form, self._matrices.values()))
         if (blocks := reduce_all(problem.symmetry, matrices)) is None:
             # An estimator lacks the symmetry, which the optimum may still use.
             problem = replace(task, extras=matrices).problem
@@ -234,9 +235,11 @@ class ReducedComparison:
         time_limit: float | None,
         tolerance: float | None,
     ) -> Comparison:
-        optima, standings = {}, {name: dict[str, Standing]() for name in self._blocks}
+        optima = {}
+        standings = {name: dict[str, Standing]() for name in self._blocks}
         for kind in _chosen(names, self._prior):
-            name, budget = kind.name, Budget(time_limit=time_limit, tolerance=tolerance)
+            name = kind.name
+            budget = Budget(time_limit=time_limit, tolerance=tolerance)
             task = self._task.under(kind, self._prior)
             optima[name], problem, blocks = solve_task(task, budget), self._problem, self._blocks
             if problem.units and not task.units:

@@ -84,10 +84,12 @@ def risk_range(
         1.0
     """
     n = as_design(design).size
-    a, parts = as_operator(estimator, "the estimator", n), Minimax.components(family, design)
+    a = as_operator(estimator, "the estimator", n)
+    parts = Minimax.components(family, design)
     other = None if baseline is None else as_operator(baseline, "baseline", n)
     problem = reduced_in_like_units(design, parts, a, other)
-    best, worst = (ratios := Ratios(problem)).extremes(*problem.extras)
+    ratios = Ratios(problem)
+    best, worst = ratios.extremes(*problem.extras)
     if np.isinf(worst.ratio):
         raise ratios.unbounded(worst.scales)
 

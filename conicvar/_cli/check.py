@@ -37,7 +37,7 @@ FALSE_CLAIM = 4
 
 @dataclass
 class Findings:
-    """The same results twice: as sections of the report, and as the JSON object."""
+    """A check's results twice: as sections of the report, and as the JSON object."""
 
     sections: list[Any]
     record: dict[str, Any]
@@ -152,7 +152,9 @@ def _validity_text(name: str, verdict: Validity) -> str:
 
 
 def _add_optimality(problem: Problem, options: Namespace, findings: Findings) -> None:
-    design, estimators, records = problem.design, problem.estimators, findings.record["estimators"]
+    design = problem.design
+    estimators = problem.estimators
+    records = findings.record["estimators"]
     reduced = ReducedComparison(design, estimators, problem.prior, problem.constraints)
     if MeanSquaredError.takes(problem.prior):
         risks = reduced.risks()
@@ -200,7 +202,8 @@ def _add_impossibility(problem: Problem, options: Namespace, findings: Findings)
     record = {"holds": verdict.holds, "reason": verdict.reason, "bias_bound": verdict.bias_bound}
     findings.add(verdict, impossibility=record | {"v": verdict.v, "sigma": listed(verdict.sigma)})
     if verdict.holds is False:
-        findings.record["unbiased"] = listed(estimator := unbiased(problem.design))
+        estimator = unbiased(problem.design)
+        findings.record["unbiased"] = listed(estimator)
         rows = estimator and described(estimator, formula_of(estimator, problem.design.weights))
         if rows:
             findings.add(Table("The unbiased estimator of least norm", rows).text())
@@ -209,7 +212,8 @@ def _add_impossibility(problem: Problem, options: Namespace, findings: Findings)
 def _draw(canvas: Canvas, problem: Problem, findings: Findings) -> None:
     from conicvar import plots
 
-    if (interval := interval_of(problem)) and not listed_generators(problem.design.cone)[1]:
+    interval = interval_of(problem)
+    if interval and not listed_generators(problem.design.cone)[1]:
         shown = dict[str, Any](problem.estimators)
         if problem.constraints.get("coverage") and findings.optima:
             shown["shortest"] = findings.optima["level"]

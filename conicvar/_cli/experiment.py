@@ -68,7 +68,8 @@ def _frame(data: DataFile, options: Namespace) -> Any:
 
 def _arms(data: DataFile, name: str, control: str | None) -> Any:
     # Value labels say which arm is the control, unless the user gave its code.
-    if (meanings := data.meanings_of(name)) and not (control or "").isdigit():
+    meanings = data.meanings_of(name)
+    if meanings and not (control or "").isdigit():
         return Coded(data.values(name), meanings).spelled().cat.as_ordered()
     written = None if control is None else data.as_written(name, control)
     with quietly(), contextlib.suppress(ConicVarError):

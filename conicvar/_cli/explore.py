@@ -14,7 +14,8 @@ def run(options: Namespace, output: Output) -> int:
         raise missing_extra("the explorer", "explore")
     from conicvar.plots._explorer.page import page
 
-    if (path := writable(options.page)).suffix.lower() not in (".html", ".htm"):
+    path = writable(options.page)
+    if path.suffix.lower() not in (".html", ".htm"):
         raise ConicVarError(f"{path} must end in .html; to draw a problem file, use --problem")
     with alive("drawing"):
         content = page(options.problem and load_problem(options.problem))

@@ -81,7 +81,9 @@ def _spinner(activity: str) -> Iterator[Callable[[str], None]]:
 
 @contextlib.contextmanager
 def _heartbeat(activity: str) -> Iterator[Callable[[str], None]]:
-    done, started, latest = threading.Event(), time.monotonic(), deque[str](maxlen=1)
+    done = threading.Event()
+    started = time.monotonic()
+    latest = deque[str](maxlen=1)
 
     def beat() -> None:
         while not done.wait(_HEARTBEAT_SECONDS):

@@ -158,7 +158,8 @@ def _fitted(formula: str, data: DataFile, options: Namespace) -> Regression:
     }
     given = {key: value for key in _PASSED_ON if (value := getattr(options, key)) is not None}
     for role, read in readers.items():
-        given[role] = None if (name := getattr(options, role)) is None else read(name)
+        name = getattr(options, role)
+        given[role] = None if name is None else read(name)
     if options.panel:
         given["panel"] = readers["unit"](options.panel[0]), readers["time"](options.panel[1])
     return regress(formula, frame, absorb=absorb, dependence=_dependence(data, options), **given)

@@ -50,7 +50,8 @@ def _rendered(
 ) -> bytes:
     from maketables import MTable
 
-    cells, notes = _cells(fits, escape, DECIMALS if digits is None else digits), _notes(fits)
+    cells = _cells(fits, escape, DECIMALS if digits is None else digits)
+    notes = _notes(fits)
     table = MTable(cells, notes=escape(notes), rgroup_display=False)
     if suffix == ".docx":
         table.make(type="docx").save(buffer := io.BytesIO())

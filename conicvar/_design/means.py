@@ -38,7 +38,8 @@ class MeanSpace:
 
     def __init__(self, x: Any, *, complement: bool, precision: float = 0.0) -> None:
         x, fractions = as_columns(x, "x"), given_fractions(x)
-        (basis, condition), self._precision = _orthonormal(x, precision), precision
+        basis, condition = _orthonormal(x, precision)
+        self._precision = precision
         exact = None if fractions is None else fractions.reshape(x.shape)
         self._vectors = Vectors(complement, frozen(x), frozen(basis), condition * EPSILON, exact)
 

@@ -91,7 +91,8 @@ class IndependentNoise(Noise):
                 "no distribution has these moments: excess_kurtosis must be at least "
                 f"skewness² - 2, which fails at coordinate {unexplained.argmin()}"
             )
-        length, (diagonal, _) = r * (r + 1) // 2, Packing.locate(np.arange(r), np.arange(r))
+        length = r * (r + 1) // 2
+        diagonal, _ = Packing.locate(np.arange(r), np.arange(r))
         weights = np.concatenate([np.full(length, np.sqrt(2)), np.ones(r)])
         weights[diagonal] = np.sqrt(np.maximum(unexplained, 0))
         cross = sparse.csr_array((skewness, (length + np.arange(r), diagonal)), (length + r,) * 2)

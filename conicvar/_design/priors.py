@@ -160,7 +160,8 @@ class Family(Prior):
         self._sigmas, self._mean_covs = _parts(sigma, "sigma"), _parts(mean_cov, "mean_cov")
         if not self._sigmas:
             raise ConicVarError("a family needs at least one part in sigma")
-        if (count := len(self._sigmas) + len(self._mean_covs)) > PART_LIMIT:
+        count = len(self._sigmas) + len(self._mean_covs)
+        if count > PART_LIMIT:
             raise TooLargeError(f"a family may have up to {PART_LIMIT} parts, not {count}")
         factors = [factor] * count if np.ndim(factor) == 0 else list(factor)
         if len(factors) != count:
@@ -222,6 +223,7 @@ def _covariance(value: Any, name: str) -> float | Operator:
         return combine([(1.0, part) for part in as_operators(value, name)])
     if not (np.isscalar(value) or (isinstance(value, np.ndarray) and value.ndim == 0)):
         return as_operator(value, name)
-    if (scalar := float(as_array(value, name))) < 0:
+    scalar = float(as_array(value, name))
+    if scalar < 0:
         raise ConicVarError(f"{name} is a variance and cannot be negative, but is {scalar}")
     return Ratio.of(value if isinstance(value, numbers.Rational) else scalar)

@@ -92,7 +92,8 @@ def read_assignment(
     keep = np.ones(len(frame), dtype=bool)
 
     def drop(rows: Array, cause: str, consequence: str) -> None:
-        if (rows := rows & keep).any():
+        rows = rows & keep
+        if rows.any():
             keep[rows] = False
             notes.append(
                 warned(f"{cause} ({_named(index[rows])}), which were dropped. {consequence}.")
@@ -119,7 +120,8 @@ def read_assignment(
         "The guarantee then needs the loss to be unrelated to the treatment",
     )
     labels.setdefault("blocks", np.zeros(len(frame), dtype=np.int64))
-    ids, incomplete = as_ids(labels["blocks"][keep], "blocks"), np.zeros(len(frame), dtype=bool)
+    ids = as_ids(labels["blocks"][keep], "blocks")
+    incomplete = np.zeros(len(frame), dtype=bool)
     present = _arms_present(ids, arm[keep])
     incomplete[keep] = (present < len(arms))[ids.codes]
     named = preview(pd.unique(labels["blocks"][incomplete]))
@@ -196,7 +198,8 @@ def _split(formula: str, frame: Any) -> tuple[str, Parsed]:
 
 def column_of(term: str) -> str:
     """Arms are categories anyway, so C(arm) is arm."""
-    return match[1] if (match := _AS_CATEGORIES.fullmatch(term)) else term.strip("`")
+    match = _AS_CATEGORIES.fullmatch(term)
+    return match[1] if match else term.strip("`")
 
 
 def _arms(values: Any, index: Any, name: str, control: Any) -> tuple[Array, tuple[Any, ...]]:
@@ -235,7 +238,8 @@ def _require_whole_clusters(labels: Mapping[str, Any], arm: Array, index: Any) -
         ),
     }
     for fault, (values, consequence) in faults.items():
-        if len(odd := np.unique(codes[Ids(codes).first(values)[codes] != values])):
+        odd = np.unique(codes[Ids(codes).first(values)[codes] != values])
+        if len(odd):
             more = f", and so do {len(odd) - 1} more" if len(odd) > 1 else ""
             rows = _named(index[codes == odd[0]])
             raise ConicVarError(f"cluster {names[odd[0]]} {fault} ({rows}){more}. {consequence}")

@@ -118,7 +118,8 @@ def _from_column(name: str, role: str, column: Any, *, is_declared: bool) -> Var
 
 
 def _from_term(name: str, role: str, term: Parsed, frame: Any) -> Variable:
-    position, is_filled = {"position": np.arange(len(frame))}, np.zeros(len(frame), dtype=bool)
+    position = {"position": np.arange(len(frame))}
+    is_filled = np.zeros(len(frame), dtype=bool)
     for column in chain(*uses_of(name, term)):
         if f"{column}.dt." not in name and (days := _in_days(frame[column], column)) is not None:
             frame = frame.assign(**{column: days})
@@ -134,9 +135,12 @@ def _from_term(name: str, role: str, term: Parsed, frame: Any) -> Variable:
             f"in the {role} {name}: {error}".replace(f"{_NO_OUTCOME} ~ ", "")
         ) from None
     known = np.isin(position["position"], found.labels["position"])
-    x, labels, notes = found.x[:, 1:], found.names[1:], []
+    x = found.x[:, 1:]
+    labels = found.names[1:]
+    notes = []
     if is_filled.any():
-        x, labels = np.column_stack([x, is_filled[known]]), [*labels, f"{name} missing"]
+        x = np.column_stack([x, is_filled[known]])
+        labels = [*labels, f"{name} missing"]
         notes.append(
             f"in {counted(is_filled.sum(), 'row')} a part of {name} is missing. Its mean stands in "
             f"for it, and being missing is one more {role}."

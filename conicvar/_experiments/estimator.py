@@ -169,7 +169,8 @@ def _optimal(design: BlockDesign) -> BlockEstimator:
     count = len(design.sizes)
     places = design.places if design.moderators else np.log(design.sizes)[:, None]
     parts = similar_groups(places, count if count <= TOGETHER else GROUP)
-    wanted, groups = [blocks for blocks in parts if not design.is_large[blocks].all()], []
+    wanted = [blocks for blocks in parts if not design.is_large[blocks].all()]
+    groups = []
     for number, blocks in enumerate(wanted, 1):
         progress.report(f"group {number} of {len(wanted)}")
         groups.append(_solved(design, blocks))
@@ -218,7 +219,8 @@ def _with_a_floor(best: BlockEstimator) -> BlockEstimator:
     noisiest = max(best.groups, key=lambda group: group.moments(noise).squares.sum())
     assert noisiest.solution is not None
     others = [group for group in best.groups if group is not noisiest]
-    floor, most = noisiest.solution.degrees_of_freedom, len(noisiest.blocks) - 1
+    floor = noisiest.solution.degrees_of_freedom
+    most = len(noisiest.blocks) - 1
     while best.df(noise) < FEW_DF and (floor := FLOOR_STEP * floor) < most:
         try:
             rival = replace(best, groups=[*others, _solved(best.design, noisiest.blocks, floor)])

@@ -315,7 +315,8 @@ class Experiment(Fitted):
     @cached_property
     def _terms(self) -> list[str]:
         """An arm that is a number goes with its column's name, so that a contrast can name it."""
-        name, labels = self._assigned.treatment, list(map(label_text, self._assigned.arms[1:]))
+        name = self._assigned.treatment
+        labels = list(map(label_text, self._assigned.arms[1:]))
         if len(labels) == 1:
             return [name]
         has_numbers = pd.to_numeric(pd.Series(labels), errors="coerce").notna().any()

@@ -69,10 +69,8 @@ def similar_groups(places: Array, largest: int) -> Iterator[Array]:
 
 def _block_means(variable: Variable, blocks: Ids) -> Array:
     """A block with no value at all is put at the mean."""
-    counts, means = (
-        blocks.sums(1.0 * variable.known),
-        (blocks.indicators @ variable.values).toarray(),
-    )
+    counts = blocks.sums(1.0 * variable.known)
+    means = (blocks.indicators @ variable.values).toarray()
     overall = means.sum(axis=0) / counts.sum()
     means /= np.maximum(counts, 1)[:, None]
     means[counts == 0] = overall

@@ -14,21 +14,24 @@ from conicvar._support.inputs import Array
 def standard_variances(
     design: BlockDesign, estimates: BlockEstimates, arm: int
 ) -> Iterator[tuple[str, float]]:
-    """Those that are defined for this design, by name, for one arm against the control."""
+    """The rivals that are defined for this design, by name, for one arm against the control."""
     own = float(design.needs @ (estimates.variances[:, 0] + estimates.variances[:, arm]))
     small = ~design.is_large
     if not small.any():
         yield "neyman", own
     if small.sum() < 2:
         return
-    share, effects = design.weights[small].sum(), estimates.effects[small, arm - 1]
+    share = design.weights[small].sum()
+    effects = estimates.effects[small, arm - 1]
     w = design.weights[small] / share
     for name, variance in _between(w, effects, design.places[small]):
         yield name, own + share**2 * float(variance)
 
 
 def _between(w: Array, effects: Array, places: Array) -> Iterator[tuple[str, Any]]:
-    count, is_equal, centred = len(w), not np.ptp(w), effects - w @ effects
+    count = len(w)
+    is_equal = not np.ptp(w)
+    centred = effects - w @ effects
     if is_equal:
         yield "paired", centred @ centred / (count * (count - 1))
     yield "leave_one_out", np.sum((w / (1 - w) * centred) ** 2)
@@ -41,6 +44,7 @@ def _between(w: Array, effects: Array, places: Array) -> Iterator[tuple[str, Any
         pairs = centred[np.array(list(similar_groups(places, 2)))]
         yield "pairs_of_pairs", np.sum(np.diff(pairs) ** 2) / count**2
     basis = column_space(np.column_stack([np.ones(count), places]))
-    if (left := 1 - np.sum(basis**2, axis=1)).min() > TOLERANCE:
+    left = 1 - np.sum(basis**2, axis=1)
+    if left.min() > TOLERANCE:
         scaled = effects / np.sqrt(left)  # Centred first, they would not be conservative.
         yield "fogarty", np.sum((scaled - basis @ (basis.T @ scaled)) ** 2) / count**2

@@ -45,7 +45,8 @@ def export_matrix(a: Any, path: str | os.PathLike[str]) -> None:
 
 
 def exportable(path: str | os.PathLike[str], rows: int) -> Path:
-    if (suffix := Path(path).suffix.lower()) not in LIMITS:
+    suffix = Path(path).suffix.lower()
+    if suffix not in LIMITS:
         raise ConicVarError(f"cannot tell the matrix's format from {path}; use .csv or .tex")
     require_dense(rows, f"a matrix in a {suffix} file", LIMITS[suffix])
     return writable(Path(path))

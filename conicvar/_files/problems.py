@@ -121,7 +121,8 @@ def _validated(path: Path) -> ProblemFile:
         document = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ConicVarError(f"{path} is not valid TOML: {error}") from None
-    if isinstance(version := document.get("format"), int) and version != FORMAT:
+    version = document.get("format")
+    if isinstance(version, int) and version != FORMAT:
         raise ConicVarError(
             f"{path} has format {version!r}, but this release of conicvar reads format {FORMAT}"
         )

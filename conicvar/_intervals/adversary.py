@@ -80,10 +80,8 @@ class Adversary:
             options = {"maxfev": STEPS, "initial_simplex": best + steps}
             minimize(coverage_at, best, method="Nelder-Mead", options=options)
         else:
-            below, above = (
-                points[points < best].max(initial=-1),
-                points[points > best].min(initial=1),
-            )
+            below = points[points < best].max(initial=-1)
+            above = points[points > best].min(initial=1)
             options = {"maxiter": 8, "xatol": (above - below) / 1000}
             minimize_scalar(coverage_at, bounds=(below, above), options=options)
         return max(cases, key=lambda case: case.size - case.error)
@@ -104,7 +102,8 @@ class Adversary:
 
     def mixed(self, cases: Sequence[Case]) -> Case:
         """The worst sum of the worst few. Unlike the bound, the size can peak between them."""
-        interval, chosen = self._interval, sorted(cases, key=lambda case: -case.size)
+        interval = self._interval
+        chosen = sorted(cases, key=lambda case: -case.size)
         chosen = chosen[: MIXED // 2] + chosen[MIXED // 2 :: max(1, 2 * len(chosen) // MIXED)]
         pairs = [
             (c.sigma, joint_covariance(c.sigma, interval.c, interval.loadings)) for c in chosen
@@ -165,7 +164,8 @@ class Adversary:
 
     def _climbs(self, shocks: Sequence[Shock]) -> Iterator[Case]:
         """Each starts from the first few of the shocks, and may change all within their cliques."""
-        columns, (factor, allowed) = self._interval.columns, self._written_out(shocks)
+        columns = self._interval.columns
+        factor, allowed = self._written_out(shocks)
         free, scales = np.nonzero(allowed), self._row_scales[:, None]
 
         def placed(entries: Array) -> Array:
@@ -207,7 +207,8 @@ class Adversary:
         centres = (
             piece.member(piece.make_feasible(piece.centre(), piece.centre())) for piece in pieces
         )
-        cases, slope = [interval.case(centre, self._z) for centre in centres], np.diag(self._event)
+        cases = [interval.case(centre, self._z) for centre in centres]
+        slope = np.diag(self._event)
         for _ in range(ROUNDS):
             b = symmetry.read(Explicit(-columns @ slope @ columns.T))
             if (member := membership.dual_margin(pieces, b, b.norm()).witness) is None:

@@ -27,7 +27,8 @@ def centre_of(weights: Operator) -> Centre:
     match weights._terms():
         case [(scale, Gram(factor=c))] if scale > 0 and c.shape[1] == 1 and c.any():
             return Centre(np.sqrt(scale) * c[:, 0])
-    diagonal, precision = diagonal_of(weights), max(TOLERANCE, 8 * precision_of(weights))
+    diagonal = diagonal_of(weights)
+    precision = max(TOLERANCE, 8 * precision_of(weights))
     if diagonal.max() > 0:
         c = weights._entries(np.arange(weights.size), np.array([diagonal.argmax()]))
         c = c / np.sqrt(diagonal.max())

@@ -41,7 +41,8 @@ class Factored:
 
     @staticmethod
     def of(design: Design, a: Operator, precision: float) -> "Factored":
-        c, sizes = centre_of(design.weights).c, telling_sizes(a, design.weights)
+        c = centre_of(design.weights).c
+        sizes = telling_sizes(a, design.weights)
         match a._terms():
             case [(scale, Gram(factor=factor))] if scale > 0:
                 loadings = np.sqrt(scale) * narrowed(factor)
@@ -66,7 +67,7 @@ class Factored:
         return np.column_stack([self.c, self.loadings])
 
     def event(self, critical_value: float) -> Array:
-        """It misses if the squares of the `columns`' sums, times these, add to over zero."""
+        """Signed weights on the squares of the `columns`' sums. The interval misses above zero."""
         return np.append(1, -(critical_value**2) * self.signs)
 
     def is_blind(self, design: Design) -> bool:

@@ -48,7 +48,8 @@ def _key(label: Any, *, padded: bool) -> Any:
     label = label.item() if isinstance(label, _NUMPY_SCALAR) else label
     if not isinstance(label, str):
         return label
-    if (match := _WHOLE.fullmatch(label)) and (padded or str(int(match[1])) == label):
+    match = _WHOLE.fullmatch(label)
+    if match and (padded or str(int(match[1])) == label):
         return int(match[1])
     return " ".join(unicodedata.normalize("NFC", label).split())
 

@@ -92,7 +92,8 @@ def _calendars(dates: Any, seconds: Array, rows: Array) -> Iterator[Array | None
         yield _trading_days(dates, seconds, rows)
     yield seconds
     full = np.unique(seconds[rows >= THIN * np.quantile(rows, 0.9)])
-    if len(gaps := np.diff(full)):
+    gaps = np.diff(full)
+    if len(gaps):
         for usual in (np.median(gaps), gaps.mean()):
             yield _on_grid(seconds / usual, rows, GRID_SLACK)
 

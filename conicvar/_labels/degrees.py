@@ -20,7 +20,8 @@ _HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 
 def as_degrees(values: Any, name: str) -> Array:
     """`name` is "latitude" or "longitude"."""
-    if (array := np.asarray(values)).dtype.kind in "OUT" and array.ndim == 1:
+    array = np.asarray(values)
+    if array.dtype.kind in "OUT" and array.ndim == 1:
         angles = {x: _angle(x, name) for x in set(array) if isinstance(x, str)}
         values = [angles.get(x, x) for x in array]
     return as_array(values, name)

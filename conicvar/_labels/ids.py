@@ -231,7 +231,8 @@ def factorize(values: Any, name: str) -> tuple[Array, Any]:
     column = as_column(values, name)
     if len(column) == 0:
         raise ConicVarError(f"{name} is empty")
-    if (missing := is_missing(column)).any():
+    missing = is_missing(column)
+    if missing.any():
         raise ConicVarError(
             f"{name} is missing in {missing.sum()} rows ({preview(np.flatnonzero(missing)[:6])}); "
             "a missing id is not a cluster, so drop or label those rows"

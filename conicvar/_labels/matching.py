@@ -62,7 +62,8 @@ class Rows:
         return len(key) not in (self.count, self.given) or set(key) <= set(self.names)
 
     def _named(self, name: str, role: str) -> Any:
-        if (count := list(self.names).count(name)) > 1:
+        count = list(self.names).count(name)
+        if count > 1:
             raise ConicVarError(f"{role} names {name!r}, but {count} columns have that name")
         if not count:
             hint = suggest(name, self.names) if self.names else f"Pass the {role} labels themselves"

@@ -70,7 +70,8 @@ def _positions(labels: Any, rows: Array) -> Array:
     else:
         placed = on_time_axis(labels)
     order = np.argsort(placed, kind="stable")
-    if len(ties := np.flatnonzero(placed[order][1:] == placed[order][:-1])):
+    ties = np.flatnonzero(placed[order][1:] == placed[order][:-1])
+    if len(ties):
         first, second = (labels[k] for k in order[ties[0] : ties[0] + 2])
         raise ConicVarError(f"time labels {first!r} and {second!r} name the same period")
     return placed if isinstance(placed, np.ndarray) else calendar_steps(placed, rows)

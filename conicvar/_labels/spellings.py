@@ -331,7 +331,8 @@ def _parse_dates(texts: list[str]) -> Any:
     even = {form: d for form, d in readings.items() if _is_even(calendar_steps(d))}
     (form, dates), *others = (even if len(texts) > 2 and even else readings).items()
     for _, other in others:
-        if len(differ := np.flatnonzero(dates != other)):
+        differ = np.flatnonzero(dates != other)
+        if len(differ):
             k = differ[0]
             raise ConicVarError(
                 f"ambiguous dates: {texts[k]!r} could be {dates[k]:%Y-%m-%d} or "

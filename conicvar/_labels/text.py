@@ -48,7 +48,8 @@ def require_one_spelling(labels: Iterable[Any], where: str) -> None:
     for text in texts:
         # Spaces between numbers tell "1 12" from "11 2".
         key = text if any(map(str.isdigit, text)) else text.replace(" ", "")
-        if (other := first.setdefault(key.casefold(), text)) != text:
+        other = first.setdefault(key.casefold(), text)
+        if other != text:
             twins.append((other, text))
     if not twins or 2 * sum(bool(_GENERATED.fullmatch(text)) for text in texts) > len(texts):
         return

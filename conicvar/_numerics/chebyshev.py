@@ -81,7 +81,8 @@ def _stationary(series: Array) -> Array:
     slope = chebyshev.chebtrim(slope, EPSILON * np.abs(slope).max())
     # Every root's real part is tried, since rounding can push a double root off the axis.
     points = np.unique(np.clip([-1.0, 1.0, *chebyshev.chebroots(slope).real], -1, 1))
-    padded = np.pad(values := chebyshev.chebval(points, series), 1, constant_values=np.inf)
+    values = chebyshev.chebval(points, series)
+    padded = np.pad(values, 1, constant_values=np.inf)
     return np.asarray(points[(values < padded[:-2]) & (values <= padded[2:]), None])
 
 
@@ -90,7 +91,8 @@ def _polished(series: Array) -> Array:
     from scipy.fft import dct
 
     values = dct(np.append(2 * series[0], series[1:]), type=1, n=OVERSAMPLING * len(series) + 1)
-    padded, line = np.pad(values, 1, constant_values=np.inf), chebyshev.chebpts2(len(values))[::-1]
+    padded = np.pad(values, 1, constant_values=np.inf)
+    line = chebyshev.chebpts2(len(values))[::-1]
     lowest = np.flatnonzero((values < padded[:-2]) & (values <= padded[2:]))
     low, high = line[np.minimum(lowest + 1, len(line) - 1)], line[np.maximum(lowest - 1, 0)]
     points, slope = line[lowest], chebyshev.chebder(series)

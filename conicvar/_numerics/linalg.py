@@ -71,7 +71,8 @@ def is_definite(matrix: Array, shift: float = 0.0) -> bool:
 
 def norm_from_below(matrix: Any, steps: int = POWER_STEPS) -> float:
     """Most of the spectral norm of a symmetric array or operator, by the power method."""
-    x, norm = np.random.default_rng(0).standard_normal(matrix.shape[0]), 0.0
+    x = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    norm = 0.0
     for _ in range(steps):
         x = matrix @ (x / (np.linalg.norm(x) or 1.0))
         norm = float(np.linalg.norm(x))
@@ -190,7 +191,10 @@ def conjugate_gradients(
     Returns x and what is left of the residual. SciPy's routine does not return the latter, and a
     warm start would spend a product on recomputing it.
     """
-    x, direction, first, previous = np.zeros_like(residual), np.zeros_like(residual), 0.0, np.inf
+    x = np.zeros_like(residual)
+    direction = np.zeros_like(residual)
+    first = 0.0
+    previous = np.inf
     for _ in range(limit):
         preconditioned = precondition(residual)
         size = float(np.vdot(residual, preconditioned))
@@ -198,7 +202,8 @@ def conjugate_gradients(
             break
         direction = preconditioned + size / previous * direction
         image = product(direction)
-        if not (curvature := float(np.vdot(direction, image))) > 0:
+        curvature = float(np.vdot(direction, image))
+        if not curvature > 0:
             break
         x += size / curvature * direction
         residual, previous = residual - size / curvature * image, size

@@ -47,7 +47,8 @@ def _by_andrews(earlier: Array, later: Array, scores: Array, periods: int) -> tu
         )
         rho = np.clip(rho, -MAX_PERSISTENCE, MAX_PERSISTENCE)
     ratio = np.sum(rho**2 / (1 - rho) ** 4) / np.sum((1 - rho**2) ** 2 / (1 - rho) ** 4)
-    lags, cap = int(1.8171 * (periods * ratio) ** (1 / 3)), (periods - 1) // 2
+    lags = int(1.8171 * (periods * ratio) ** (1 / 3))
+    cap = (periods - 1) // 2
     if lags > cap:
         notes.append(
             f"the automatic rule gave {lags} lags for {periods} periods, so {cap} were used."

@@ -44,7 +44,8 @@ class LinearEstimate:
         # c lies in the span of X and solves X'c = contrast. Columns are scaled to be alike.
         lengths = np.linalg.norm(columns, axis=0)
         lengths[lengths == 0] = 1
-        system, scaled = (columns / lengths).T @ vectors_of(span).basis, wanted / lengths
+        system = (columns / lengths).T @ vectors_of(span).basis
+        scaled = wanted / lengths
         loads = np.linalg.lstsq(system, scaled, rcond=None)[0]
         if np.linalg.norm(system @ loads - scaled) > IDENTIFIED * np.linalg.norm(scaled):
             raise ConicVarError("the columns of x are collinear, and do not identify this estimate")
@@ -58,7 +59,8 @@ class LinearEstimate:
         return self.clusters.count < len(self.clusters)
 
     def design(self, means: str) -> Design:
-        n, restricted = len(self.clusters), as_choice(means, "means", MEANS) == "span"
+        n = len(self.clusters)
+        restricted = as_choice(means, "means", MEANS) == "span"
         cone = Block(self.clusters) if self.is_clustered else Diagonal(n)
         weights = InfluenceSquare(
             self.influence[:, None], vectors_of(self.span).given, self.contrast
@@ -68,10 +70,8 @@ class LinearEstimate:
     def estimator(self, name: str) -> Operator:
         clustered = ESTIMATORS[name][1] and self.is_clustered
         leverage = self._of_clusters if clustered else self._of_rows
-        computed, x = (
-            residual_estimator(name, self.influence, leverage),
-            vectors_of(self.span).given,
-        )
+        computed = residual_estimator(name, self.influence, leverage)
+        x = vectors_of(self.span).given
         return ResidualEstimator(computed, name, x, self.contrast, leverage.clusters)
 
     @cached_property
@@ -153,12 +153,14 @@ def _contrast(names: list[Any], count: int, coefficient: Any, contrast: Any) -> 
     if (coefficient is None) == (contrast is None):
         raise ConicVarError("give either a coefficient or a contrast")
     if contrast is not None:
-        if (wanted := as_array(contrast, "contrast").ravel()).shape != (count,) or not wanted.any():
+        wanted = as_array(contrast, "contrast").ravel()
+        if wanted.shape != (count,) or not wanted.any():
             raise ConicVarError(f"contrast needs {count} numbers, one a column, not all zero")
         return wanted
     if isinstance(coefficient, str) and names:
         labels = list(map(str, names))
         coefficient = labels.index(as_choice(coefficient, "coefficient", labels))
-    if (position := as_count(coefficient, "coefficient")) >= count:
+    position = as_count(coefficient, "coefficient")
+    if position >= count:
         raise ConicVarError(f"coefficient is {position}, but x has columns 0 to {count - 1}")
     return np.asarray(np.arange(count) == position, dtype=float)

@@ -40,7 +40,8 @@ def concentration(unit: Any, time: Any, *, lags: int = 0, power: float = 1.0) ->
     ids = panel(unit, time, Kernel("uniform", as_count(lags, "lags")))
     if as_array(power, "power").ndim or power <= 0:
         raise ConicVarError(f"power must be a positive number, not {power!r}")
-    period, weights = ids.cells.first(ids.time.codes), ids.cells.sizes / ids.size
+    period = ids.cells.first(ids.time.codes)
+    weights = ids.cells.sizes / ids.size
     sizes, rows = np.pad(ids.time.sizes, lags).astype(float), {}
     between = np.zeros(len(period))
     for s in range(lags, -1, -1):

@@ -18,7 +18,9 @@ class Counts:
     """Where a method clusters, singletons are left out of every count: their scores are zero."""
 
     def __init__(self, fit: Fit, clusters: Mapping[str, Ids], agents: int | None = None) -> None:
-        self._fit, self.agents, effects = fit, agents, list(fit.effects.values())
+        self._fit = fit
+        self.agents = agents
+        effects = list(fit.effects.values())
         alone = np.zeros(0, dtype=bool)
         if effects and clusters:
             alone = singleton_rows(effects, fit.frequencies)
@@ -33,7 +35,8 @@ class Counts:
     @cached_property
     def parameters(self) -> int:
         """The terms, and the absorbed effects that are not nested in a cluster."""
-        fit, effects = self._fit, list(map(self.informative, self._fit.effects.values()))
+        fit = self._fit
+        effects = list(map(self.informative, self._fit.effects.values()))
         nesting = list(self.clusters.values())
         absorbed = parameter_count(effects, nesting) - fit.has_constant if effects else 0
         terms = fit.scores.shape[1] if fit.bread is None else _rank(fit.bread)

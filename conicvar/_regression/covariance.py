@@ -35,7 +35,8 @@ class Covariance:
     @staticmethod
     def of(sample: Sample, given: Options) -> "Covariance":
         sample, options = chosen_method(sample, given)
-        estimator, kind = as_estimator(options.method), INFERENCES.get(options.inference)
+        estimator = as_estimator(options.method)
+        kind = INFERENCES.get(options.inference)
         if sample.dependence is not None and not estimator.takes_dependence:
             usable = (name for name, other in ESTIMATORS.items() if other.takes_dependence)
             raise ConicVarError(f"with a dependence, method is one of {', '.join(usable)}")
@@ -67,7 +68,7 @@ class Covariance:
 
     @cached_property
     def joint(self) -> "Covariance":
-        """The same for the estimate whose one matrix serves every direction."""
+        """The covariance of the estimate whose one matrix serves every direction."""
         if (estimate := self.estimate.joint) is self.estimate:
             return self
         return replace(self, estimate=estimate, inference=type(self.inference)(estimate))
@@ -118,7 +119,8 @@ class Covariance:
 
     def _unscaled(self, directions: Array) -> Array:
         """The estimate's own variances; NaN where they are negative, or no estimate of anything."""
-        sample, variances = self.estimate.sample, self.estimate.variances(directions)
+        sample = self.estimate.sample
+        variances = self.estimate.variances(directions)
         void = variances <= sample.noise.along(directions)
         void |= directions[:, sample.fit.unidentified].any(axis=1)
         return np.where(void, np.nan, variances)

@@ -105,7 +105,8 @@ def essential(effects: Sequence[Ids]) -> list[Ids]:
 
 
 def _rank(effects: Sequence[Ids]) -> int:
-    largest, rest = effects[0], sparse.vstack([ids.indicators for ids in effects[1:]])
+    largest = effects[0]
+    rest = sparse.vstack([ids.indicators for ids in effects[1:]])
     links = rest @ largest.indicators.T
     schur = (rest @ rest.T - links @ sparse.diags_array(1 / largest.sizes) @ links.T).toarray()
     scale = rest.sum(axis=1) ** -0.5

@@ -60,7 +60,7 @@ def on_weak_instruments(sample: Sample, options: Options, lags: int) -> list[str
 
 
 def _wald(sample: Sample, options: Options, count: int) -> float:
-    """That the first `count` coefficients are zero. NaN if their covariance is singular."""
+    """The statistic for the first `count` coefficients. NaN if their covariance is singular."""
     with quietly():
         estimate = Covariance.of(sample, options).estimate
         variances = np.ones(len(sample.fit.params))

@@ -195,7 +195,8 @@ class Fit:
         assert self.frequencies is not None
         counts, linear = self.frequencies, self.working
         if linear is not None:
-            share, roots = counts**-0.5, 1.0 if linear.roots is None else linear.roots
+            share = counts**-0.5
+            roots = 1.0 if linear.roots is None else linear.roots
             x, residuals = linear.x * share[:, None], linear.residuals * share
             linear = replace(linear, x=x, residuals=residuals, roots=roots * share).on_rows(rows)
         effects = {name: ids.take(rows) for name, ids in self.effects.items()}

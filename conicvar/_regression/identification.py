@@ -35,10 +35,11 @@ class Hidden:
 
 
 def hidden_terms(sample: Sample, links: Sequence[Link], terms: Array) -> list[Hidden]:
-    """Those of the `terms` that a shock of one of the `links` hides."""
+    """The `terms` that a shock of one of the `links` hides."""
     found: dict[int, Hidden] = {}
     for link in links:
-        if not len(terms := terms[~np.isin(terms, list(found))]):
+        terms = terms[~np.isin(terms, list(found))]
+        if not len(terms):
             break
         for term, shock in zip(terms.tolist(), _hiding(sample, link, terms), strict=True):
             if shock >= 0:
@@ -48,7 +49,7 @@ def hidden_terms(sample: Sample, links: Sequence[Link], terms: Array) -> list[Hi
 
 
 def suspected_terms(sample: Sample, links: Sequence[Link], terms: Array) -> list[Hidden]:
-    """The same, but it looks closely only where a cheap sign says that a term may be hidden."""
+    """Like `hidden_terms`, but it looks closely only where a cheap sign points to one."""
     fit, found = sample.fit, list[Hidden]()
     shares = fit.influence(np.eye(len(fit.params))[terms]) ** 2
     shares /= np.einsum("ij->j", shares)
@@ -108,6 +109,7 @@ def _hiding(sample: Sample, link: Link, terms: Array) -> Array:
     c = sample.fit.influence(np.eye(len(sample.fit.params))[terms])
     found, shares = np.full(c.shape[1], -1), link.members.T @ c**2
     for shock in dict.fromkeys(np.argsort(-shares, axis=0)[:SETS_TRIED].ravel().tolist()):
-        if (open_terms := found < 0).any():
+        open_terms = found < 0
+        if open_terms.any():
             found[open_terms & (needing(sample.fit, link.rows_of(shock))[terms] > HIDDEN)] = shock
     return found

@@ -101,9 +101,9 @@ def regress(
 
     Examples:
         >>> data = cv.PanelScenario(delta=0.8).panel(seed=0)
-        >>> fit = cv.regress("y ~ x", data, unit="firm", time="year")
+        >>> fit = cv.regress("y ~ x", data, unit="firm", time="year", lags=2)
         >>> print(round(fit.std_errors["x"], 3))
-        0.067
+        0.078
 
     References:
         Luther Yap, *Variance Estimation with Dependence and Heterogeneous Means*; Bell and
@@ -176,7 +176,8 @@ def _fitted(rows: Arrays) -> tuple[Fit, tuple[str, ...]]:
     fit = least_squares(x, y, None if weights is None else roots)
     assert fit.working is not None
     centre = np.average(rows.y, weights=weights) if effects or "Intercept" in names else 0.0
-    total, rounding = np.sum((roots * (rows.y - centre)) ** 2), rounding_of(roots * rows.y)
+    total = np.sum((roots * (rows.y - centre)) ** 2)
+    rounding = rounding_of(roots * rows.y)
     varies = total > len(y) * rounding**2
     fit = replace(
         fit,
@@ -200,7 +201,8 @@ def _independent(x: Array, lengths: Array, order: Array) -> list[int]:
         column = small[:, k]
         for _ in range(2):
             column = column - basis @ (basis.T @ column)
-        if (length := np.linalg.norm(column)) > COLLINEAR:
+        length = np.linalg.norm(column)
+        if length > COLLINEAR:
             basis = np.column_stack([basis, column / length])
             kept.append(k)
     return sorted(kept)

@@ -44,7 +44,8 @@ def on_variances(fit: Fit, variances: Array, noise: Array) -> tuple[list[str], t
             "Either the fit is perfect or constrained, or the scores sum to zero within every "
             "cluster, as when a term varies only with the clusters and their effects."
         )
-    if len(negative := np.flatnonzero((variances < 0) & ~vanishing)):
+    negative = np.flatnonzero((variances < 0) & ~vanishing)
+    if len(negative):
         notes.append(
             f"the variance estimate is negative for {listed(negative)}, because these weights "
             "are not PSD. It is given as NaN; ET and the default cannot be negative."

@@ -43,7 +43,7 @@ class Framed:
         return symmetrize(turned @ self.inner @ turned.T)
 
     def along(self, directions: Array) -> Array:
-        """Its diagonal."""
+        """The variance along each direction."""
         turned = directions if self.frame is None else directions @ self.frame
         return np.asarray(np.einsum("ij,ij->i", turned @ self.inner, turned))
 

@@ -33,7 +33,9 @@ def _unused_ids(covariance: Covariance) -> Iterator[str]:
 
 
 def _unused_settings(covariance: Covariance, options: Options) -> Iterator[str]:
-    estimator, estimate, default = covariance.estimator, covariance.estimate, Options()
+    estimator = covariance.estimator
+    estimate = covariance.estimate
+    default = Options()
     # Automatic lags that come to zero are the data's doing, and not the user's.
     has_lags = estimate.lags > 0 or (
         estimator.has_lags

@@ -78,13 +78,15 @@ def vcov(
         >>> import statsmodels.formula.api as smf
         >>> data = cv.PanelScenario(delta=0.8).panel(seed=0)
         >>> model = smf.ols("y ~ x", data).fit()
-        >>> print(round(cv.vcov(model, unit="firm", time="year").loc["x", "x"] ** 0.5, 3))
-        0.067
+        >>> cov = cv.vcov(model, unit="firm", time="year", lags=2)
+        >>> print(round(cov.loc["x", "x"] ** 0.5, 3))
+        0.078
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, inference, window))
     sample, _, options = _sample(model, unit, time, dependence, weights_are, options)
-    covariance, names = announced_covariance(sample, options), list(sample.fit.names)
+    covariance = announced_covariance(sample, options)
+    names = list(sample.fit.names)
     estimate = covariance.estimate
     unused_options(covariance, options, _not_given(unit, time, dependence))
     frame = pd.DataFrame(covariance.matrix(), index=names, columns=names)
@@ -152,8 +154,8 @@ def infer(
         >>> import statsmodels.formula.api as smf
         >>> data = cv.PanelScenario(delta=0.8).panel(seed=0)
         >>> model = smf.ols("y ~ x", data).fit()
-        >>> print(round(cv.infer(model, unit="firm", time="year").std_errors["x"], 3))
-        0.067
+        >>> print(round(cv.infer(model, unit="firm", time="year", lags=2).std_errors["x"], 3))
+        0.078
     """
     settings = method, lags, kernel, spacing, small_sample, eigenvalue_correction, accuracy
     options = checked(Options(*settings, inference, window))

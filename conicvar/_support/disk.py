@@ -41,7 +41,8 @@ def readable(path: str | os.PathLike[str], limit: int = FILE_LIMIT) -> Path:
     path = Path(path)
     if not path.is_file():
         raise ConicVarError(f"{path} " + ("is not a file" if path.exists() else "does not exist"))
-    if (size := path.stat().st_size) > limit:
+    size = path.stat().st_size
+    if size > limit:
         raise TooLargeError(
             f"{path} has {size / 2**30:.1f} GB, and the limit is {limit / 2**30:g} GB"
         )

@@ -17,7 +17,8 @@ class Ratio(float):
 
     @staticmethod
     def of(value: Any) -> "Ratio":
-        ratio = Ratio(fraction := simplest(value))
+        fraction = simplest(value)
+        ratio = Ratio(fraction)
         ratio.exact = fraction
         return ratio
 
@@ -28,7 +29,8 @@ def simplest(x: Any) -> Fraction:
         return x.exact
     if isinstance(x, numbers.Rational):
         return Fraction(int(x.numerator), int(x.denominator))
-    if (x := float(x)).is_integer():
+    x = float(x)
+    if x.is_integer():
         return Fraction(int(x))
     ends = ((Fraction(x) + Fraction(math.nextafter(x, to))) / 2 for to in (-math.inf, math.inf))
     return simplest_between(*ends)
@@ -40,7 +42,8 @@ def simplest_between(low: Fraction, high: Fraction) -> Fraction:
         return Fraction(0)
     if high < 0:
         return -simplest_between(-high, -low)
-    if (above := math.ceil(low)) <= high:
+    above = math.ceil(low)
+    if above <= high:
         return Fraction(above)
     return above - 1 + 1 / simplest_between(1 / (high - above + 1), 1 / (low - above + 1))
 

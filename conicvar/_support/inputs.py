@@ -78,7 +78,8 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
 
 
 def as_row_count(n: Any) -> int:
-    if (n := as_count(n, "n", 1)) > MOST_ROWS:
+    n = as_count(n, "n", 1)
+    if n > MOST_ROWS:
         raise TooLargeError(f"n is {n:,}, and the limit is {MOST_ROWS:,} rows")
     return int(n)
 

@@ -39,5 +39,6 @@ def require_memory(numbers: float, subject: str) -> None:
 
 
 def require_time(activity: str) -> None:
-    if (deadline := _DEADLINE.get()) < inf and time.monotonic() > deadline:
+    deadline = _DEADLINE.get()
+    if deadline < inf and time.monotonic() > deadline:
         raise SolverError(f"the time limit was reached while {activity}, before any answer")

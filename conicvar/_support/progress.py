@@ -21,7 +21,8 @@ ABANDONED: ContextVar[Event | None] = ContextVar("abandoned", default=None)
 
 def checkpoint() -> None:
     """Ctrl-C reaches only the main thread, so a worker asks here whether to go on."""
-    if (abandoned := ABANDONED.get()) is not None and abandoned.is_set():
+    abandoned = ABANDONED.get()
+    if abandoned is not None and abandoned.is_set():
         raise KeyboardInterrupt
 
 
@@ -33,7 +34,8 @@ def report(status: str) -> None:
 
 def absorb_interrupt() -> bool:
     """Whether the watcher wants the best answer so far in place of a `KeyboardInterrupt`."""
-    if (watcher := WATCHER.get()) is None or not watcher.keeps_best:
+    watcher = WATCHER.get()
+    if watcher is None or not watcher.keeps_best:
         return False
     watcher.interrupted = True
     return True

@@ -49,7 +49,8 @@ def coefficients(
     variable, labels = _levels(shown)
     ticks = _to_scale(labels) if variable else np.arange(len(shown))
     step = np.diff(ticks).min() if len(ticks) > 1 else 1.0
-    ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
+    ax = style.axes(ax)
+    looks = cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     for k, ((name, fit), (colour, marker)) in enumerate(zip(named.items(), looks, strict=False)):
         if not (own := [term for term in shown if term in fit.params.index]):
             continue

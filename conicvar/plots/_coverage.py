@@ -66,15 +66,14 @@ def coverage(
     line = _slices(family) if family else []
     points = [ray for ray in rays if ray is not family]
     along = [np.ravel(members[0].parameter or 0.0)[0] for members in line]
-    ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
+    ax = style.axes(ax)
+    looks = cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     start, step = (along[-1], np.ptp(along) / 6) if line else (-1, 1)
     places = start + step * np.arange(1, len(points) + 1)
     for (name, a), (colour, marker) in zip(estimators.items(), looks, strict=False):
         a = as_operator(a, f"estimator {name!r}", design.size)
-        interval, z = (
-            Factored.of(design, a, precision_of(a)),
-            (critical_values or {}).get(name, normal),
-        )
+        interval = Factored.of(design, a, precision_of(a))
+        z = (critical_values or {}).get(name, normal)
         sets = line + [_members_of(ray, interval, z) for ray in points]
         least = [1 - max(interval.case(m.sigma, z).size for m in each) for each in sets]
         label = style.literal(name)

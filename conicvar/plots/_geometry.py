@@ -51,7 +51,7 @@ def cone(cone: Cone, *, ax: Any = None) -> Any:
 
 
 def cone_slice(cone: Cone, *, ax: Any = None) -> Any:
-    """The same cone and dual, cut at the matrices of trace 2.
+    """A cone of 2 x 2 matrices and its dual, cut at the matrices of trace 2.
 
     Args:
         cone: A cone of size 2.

@@ -76,7 +76,8 @@ def rejection_rates(simulation: "Simulation", *, ax: Any = None) -> Any:
     Returns:
         The axes.
     """
-    ax, rates = style.axes(ax, width=8.0, height=4.2), simulation.rejection_rates
+    ax = style.axes(ax, width=8.0, height=4.2)
+    rates = simulation.rejection_rates
     for k, method in enumerate(rates.columns):
         places = np.arange(len(rates)) + 0.7 * ((k + 0.5) / len(rates.columns) - 0.5)
         colour = style.RED if method == "et" else style.COLOURS[k % 7]

@@ -42,7 +42,8 @@ def spectrum(weights: Any, *, ax: Any = None) -> Any:
     copies = np.repeat(blocks.symmetry.multiplicities, blocks.symmetry.packing.sizes)
     values = np.concatenate(blocks.eigenvalues)
     order = np.argsort(-values)
-    values, edges = values[order], np.concatenate([[0], np.cumsum(copies[order])])
+    values = values[order]
+    edges = np.concatenate([[0], np.cumsum(copies[order])])
     ax, negative = style.axes(ax), values < -TOLERANCE * blocks.norm()
     ax.stairs(values, edges, baseline=None, color=style.BLUE, linewidth=3, label="W")
     ax.stairs(
@@ -203,7 +204,8 @@ def _label_rows(ax: Any, labels: dict[str, Any]) -> None:
     (outer, groups), *_ = labels.items()
     edges = np.flatnonzero(np.r_[True, groups[1:] != groups[:-1], True])
     shown = slice(None, None, -(-len(edges) // 12))
-    middles, names = (edges[:-1] + edges[1:] - 1) / 2, list(map(style.literal, groups[edges[:-1]]))
+    middles = (edges[:-1] + edges[1:] - 1) / 2
+    names = list(map(style.literal, groups[edges[:-1]]))
     ax.set_xticks(middles[shown], names[shown], rotation=90 * (max(map(len, names)) > 2))
     for edge in edges[1:-1] if len(edges) <= 25 else ():
         ax.axvline(edge - 0.5, color="white", linewidth=0.8)
@@ -229,13 +231,15 @@ def witness(mean: Any, *, unit: Any = None, time: Any = None, ax: Any = None) ->
     Raises:
         ConicVarError: If the ids have another length.
     """
-    values, ax = as_columns(mean, "mean")[:, 0], style.axes(ax, width=5.0, height=3.2)
+    values = as_columns(mean, "mean")[:, 0]
+    ax = style.axes(ax, width=5.0, height=3.2)
     if unit is None or time is None:
         ax.plot(values, marker="o" if len(values) <= 100 else "", color=style.BLUE)
         ax.axhline(0, color=style.GREY, linewidth=0.6)
         ax.set(xlabel="row", ylabel="mean", title="Witness mean")
         return ax
-    units, periods = as_ids(unit, "unit"), time if isinstance(time, Ids) else _periods(time)
+    units = as_ids(unit, "unit")
+    periods = time if isinstance(time, Ids) else _periods(time)
     if not len(units) == len(periods) == len(values):
         raise ConicVarError("mean, unit and time must have one entry for each row")
     shown = (units.codes < HEATMAP_LIMIT) & (periods.codes < HEATMAP_LIMIT)

@@ -43,7 +43,9 @@ def extreme_rays(cone: Cone) -> Array:
     """The cone's members of trace 2 that reach furthest in each direction, in order."""
     if not isinstance(cone, Cone) or cone.size != 2:
         raise ConicVarError("only cones of 2 x 2 matrices fit in three dimensions")
-    pieces, symmetry, rays = unreduced_pieces(cone), Symmetry.trivial(2), list[Array]()
+    pieces = unreduced_pieces(cone)
+    symmetry = Symmetry.trivial(2)
+    rays = list[Array]()
     for x, y in ((z.real, z.imag) for z in CIRCLE[:-1] * np.exp(0.01j)):
         direction = symmetry.only(0, np.array([[x, y], [y, -x]]))
         if (witness := membership.dual_margin(pieces, direction, 0.0).witness) is None:
@@ -108,7 +110,8 @@ class FeasibleSet:
     @property
     def levels(self) -> Array:
         """Values of the criterion in equal steps, among them the optimum's and ET's."""
-        best, gap = self.solution.value, self.solution.et_value - self.solution.value
+        best = self.solution.value
+        gap = self.solution.et_value - self.solution.value
         typical = 0.4 * max(abs(best), self._task.criterion.scale() / 2)
         return np.asarray(best + (gap if gap > typical / 8 else typical) * np.arange(5))
 

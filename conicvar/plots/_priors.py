@@ -39,7 +39,8 @@ def guaranteed_gain(
     named = families if isinstance(families, Mapping) else {"": families}
     if not all(isinstance(family, Family) for family in named.values()):
         raise ConicVarError("families must be a priors.Family, or several by name")
-    ax, looks = style.axes(ax), cycle(zip(style.COLOURS, style.MARKERS, strict=True))
+    ax = style.axes(ax)
+    looks = cycle(zip(style.COLOURS, style.MARKERS, strict=True))
     for (name, family), (colour, marker) in zip(named.items(), looks, strict=False):
         best = (
             solve(design, "minimax", with_factor(family, f), tolerance=PLOT_TOLERANCE)

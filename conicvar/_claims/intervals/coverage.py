@@ -131,7 +131,8 @@ def coverage(
         >>> print(found.holds, round(found.upper, 3), round(found.critical_value, 3))
         False 0.893 2.571
     """
-    a, level = as_operator(a, "the estimator", as_design(design).size), as_coverage(level, "level")
+    a = as_operator(a, "the estimator", as_design(design).size)
+    level = as_coverage(level, "level")
     z = normal_critical_value(1 - level) if critical_value is None else critical_value
     if not (is_number(z) and 0 < z < np.inf):
         raise ConicVarError(f"critical_value must be a positive number, not {critical_value!r}")

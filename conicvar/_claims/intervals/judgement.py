@@ -48,7 +48,8 @@ class Judgement:
 
     @property
     def holds(self) -> bool | None:
-        if (worst := self.worst) is not None and worst.size - worst.error > self._allowed:
+        worst = self.worst
+        if worst is not None and worst.size - worst.error > self._allowed:
             return False
         return self.bound <= self._allowed + TOLERANCE or None
 

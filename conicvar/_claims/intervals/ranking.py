@@ -100,7 +100,8 @@ class _Rival:
     @staticmethod
     def of(task: Task, a: Operator) -> "_Rival":
         assert task.coverage is not None
-        found, there = coverage(task.design, a, level=task.coverage), task.equilibrated
+        found = coverage(task.design, a, level=task.coverage)
+        there = task.equilibrated
         if found.critical_value is None:
             return _Rival(found, "no critical value is verified to give it that coverage")
         interval = Factored.of(there.design, there.units.form(a), precision_of(a))

@@ -72,7 +72,8 @@ def keyed(table: Any, keys: str) -> Any:
 
 def vectors(items: Any, n: int, count: int | None = None) -> Matrix:
     require(len(str(items)) <= MAX_TEXT, "a matrix is too long", Unreadable)
-    result, common = [[number(x) for x in listed(v, n)] for v in listed(items, count)], 1
+    result = [[number(x) for x in listed(v, n)] for v in listed(items, count)]
+    common = 1
     for denominator in {x.denominator for v in result for x in v}:
         common = lcm(common, denominator)
         require(common.bit_length() <= MAX_BITS, "the denominators are too large", Unreadable)
@@ -179,14 +180,15 @@ class BlockLayout:
     def from_blocks(self, blocks: list[Matrix]) -> Matrix:
         result = diagonal(self.n, 0)
         for k, sector in enumerate(self.flags):
-            weights, start = [self.weight(sector, flags) for flags in self.flags], k * self.size
+            weights = [self.weight(sector, flags) for flags in self.flags]
+            start = k * self.size
             for i, j in product(range(self.size), repeat=2):
                 terms = (w * block[i][j] for w, block in zip(weights, blocks, strict=True))
                 result[start + i][start + j] = sum(terms, Fraction(0))
         return result
 
     def to_blocks(self, a: Matrix) -> list[Matrix]:
-        """The same sums undo themselves, but for a factor of the number of units."""
+        """Blocks from sectors. The sums undo themselves, but for a factor of the units."""
         twice, units = self.from_blocks(self.sectors(a)), prod(self.counts)
         return [[[x / units for x in row] for row in block] for block in self.sectors(twice)]
 
@@ -307,20 +309,21 @@ def risk(design: StatedDesign, problem: Any, a: Matrix) -> tuple[Fraction, Matri
 
     Within a component of the prior, Y is normal with mean m and covariance C = sigma + mean_cov.
     """
-    value, gradient, inner = Fraction(0), design.zero, design.inner
+    value = Fraction(0)
+    gradient = design.zero
+    inner = design.inner
     shares = [number(component["probability"]) for component in listed(problem["prior"])]
     require(sum(shares) == 1 and min(shares) >= 0, "the prior's probabilities are not such")
     for p, component in zip(shares, problem["prior"], strict=True):
-        sigma, (m,) = (
-            design.psd(component["sigma"], "sigma"),
-            vectors([component["mean"]], design.n),
-        )
+        sigma = design.psd(component["sigma"], "sigma")
+        (m,) = vectors([component["mean"]], design.n)
         require(design.sector_of(m) == 0, "the prior's mean differs between units")
         all_units = [design.copies(0) * x for x in m]
         c = add(sigma, design.psd(component["mean_cov"], "mean_cov"))
         second = add(c, outer(m, all_units))
         if problem["criterion"] == "level":
-            value, gradient = value + p * inner(a, second), add(gradient, second, p)
+            value = value + p * inner(a, second)
+            gradient = add(gradient, second, p)
             continue
         bias = inner(a, second) - inner(design.w, sigma)
         cac = between(c, a)
@@ -358,7 +361,9 @@ def optimum(
     design: StatedDesign, problem: Any, a: Matrix, evidence: Any
 ) -> tuple[Fraction, Fraction]:
     """A lower bound for every estimator that meets the constraints, and the value of A."""
-    n, annihilated, inner = design.n, vectors(problem["annihilate"], design.n), design.inner
+    n = design.n
+    annihilated = vectors(problem["annihilate"], design.n)
+    inner = design.inner
     support = design.blocks(problem["support"])
     if design.is_unbiased:
         require(evidence["completions"] == [], "an unbiased estimator needs no completions")
@@ -381,7 +386,8 @@ def optimum(
     for x, multipliers in zip(annihilated, vectors(evidence["prices"], n), strict=True):
         design.sector_of(x, multipliers)
         rest = add(rest, add(outer(x, multipliers), outer(multipliers, x)), -1)
-    rest, lower = design.masked(rest, support), constant + inner(design.w, s)
+    rest = design.masked(rest, support)
+    lower = constant + inner(design.w, s)
     if rest != design.zero:  # <R, A> + k |A - B|^2 >= <R, B> - |R|^2 / 4k
         require(curvature > 0, "the dual point does not add up to the gradient")
         b = design.matrix(evidence["tangent"])
@@ -399,7 +405,9 @@ def shortened(x: Fraction, direction: str) -> Fraction:
 def known_parts(proof: Any) -> tuple[Any, Any, Any]:
     """The problem, the claim and the evidence, each with no key but those that its kind uses."""
     keyed(proof, "format problem claim estimator evidence")
-    problem, claim, design = proof["problem"], proof["claim"], "weights means cone"
+    problem = proof["problem"]
+    claim = proof["claim"]
+    design = "weights means cone"
     sides = "annihilate support"
     if proof["format"] >= 2:
         design, sides = f"{design} exchangeable", f"{sides} unbiased"
@@ -424,7 +432,8 @@ def verify(proof: Any) -> str:
     require(known, f"this checker reads proofs up to format {FORMATS[-1]}", Unreadable)
     problem, claim, evidence = known_parts(proof)
     design = StatedDesign(problem)
-    a, basis = design.matrix(proof["estimator"]), complement(design.outside, design.n)
+    a = design.matrix(proof["estimator"])
+    basis = complement(design.outside, design.n)
     rows = " x ".join(map(str, [*design.counts, design.size])).removesuffix(" x 1")
     dimension = sum(design.multiplicities[design.sector_of(v)] for v in basis)
     setting = (
@@ -435,7 +444,8 @@ def verify(proof: Any) -> str:
         design.require_conservative(a, evidence["completions"])
         return setting + "Proved: its estimator is conservative."
     if claim["kind"] == "counterexample":
-        (m,), s = vectors([evidence["mean"]], design.n), design.covariance(evidence["covariance"])
+        (m,) = vectors([evidence["mean"]], design.n)
+        s = design.covariance(evidence["covariance"])
         require(not any(times(design.outside, m)), "the mean is outside M")
         from_mean = design.copies(design.sector_of(m)) * dot(m, times(a, m))
         bias = design.inner(add(a, design.w, -1), s) + from_mean

@@ -79,7 +79,9 @@ def dual_unknowns(problem: Statement) -> dict[str, Unknown]:
 
 
 def conservative(problem: Statement, u: Values) -> Iterator[Array]:
-    a, excess, layout = u["a"], u["a"] - problem.weights, problem.layout
+    a = u["a"]
+    excess = u["a"] - problem.weights
+    layout = problem.layout
     for k, (kind, part) in enumerate(problem.parts):
         slack = u.get(f"part {k}", 0)
         if kind == "pattern":

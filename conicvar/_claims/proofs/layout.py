@@ -154,7 +154,7 @@ class Layout:
         return np.asarray(blocks[block, s, t])
 
     def full_vector(self, vector: Array) -> Array:
-        """Its simplest copy: the same in every unit, or opposite in the first two."""
+        """A sector's vector on all rows: the same in every unit, or opposite in the first two."""
         sector = int(self.sector_of(vector[None])[0])
         full = vector.reshape(-1, self.size)[sector]
         for count, is_deviation in zip(self.counts[::-1], self._flags[sector][::-1], strict=True):

@@ -19,7 +19,8 @@ def entries(operator: InfluenceSquare | ResidualEstimator) -> Array:
     if isinstance(operator, InfluenceSquare):
         return product(c, c.T)
     maker = exact(np.eye(len(x))) - rationals.projector(x.T)  # It makes residuals of outcomes.
-    power, middle = ESTIMATORS[operator.name][0], exact(np.zeros(maker.shape))
+    power = ESTIMATORS[operator.name][0]
+    middle = exact(np.zeros(maker.shape))
     for rows in operator.clusters.members():
         block, own = np.ix_(rows, rows), c[rows]
         if power == -0.5 and len(rows) > 1:

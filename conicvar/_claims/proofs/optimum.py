@@ -136,7 +136,8 @@ def _attempts(problem: Statement) -> Iterator[Proof | None]:
 
 
 def _numerical_optimum(primal: System, dual: System) -> Values | None:
-    problem, unit = primal.statement.in_floats, float(primal.unknowns["a"].unit)
+    problem = primal.statement.in_floats
+    unit = float(primal.unknowns["a"].unit)
     scale = unit * float(dual.unknowns["multipliers"].unit) * prod(problem.layout.counts)
 
     def slope(x: Array) -> Array:
@@ -152,7 +153,8 @@ def _numerical_optimum(primal: System, dual: System) -> Values | None:
     # The multipliers of equations are whatever makes the dual point add up.
     names = [name for name, u in dual.unknowns.items() if not u.is_psd and name != "a"]
     places = [p.ravel() for (name, _), p in dual.places.items() if name in names]
-    if len(free := np.unique(np.concatenate(places))):
+    free = np.unique(np.concatenate(places))
+    if len(free):
         (matrix, target), x = dual.linear, dual.packed(found)
         x[free] = np.linalg.lstsq(matrix[:, free].toarray(), target - matrix @ x)[0]
         found |= {name: dual.values(x)[name] for name in names}
@@ -200,15 +202,14 @@ def _proof(
     gradient = conditions.gradient(problem, dual)
     lower = inner(problem.weights, conditions.covariance(problem, dual))
     if problem.is_largest_eigenvalue:
-        lower, upper = lower - inner(problem.weights, gradient), primal["correction"][0, 0]
+        lower = lower - inner(problem.weights, gradient)
+        upper = primal["correction"][0, 0]
         evidence |= {"tilt": matrix(gradient), "correction": written(upper)}
     else:
         upper = problem.value(a)
     if problem.is_quadratic:
-        b, rest = (
-            dual["a"],
-            problem.layout.masked(conditions.remainder(problem, dual), problem.support),
-        )
+        b = dual["a"]
+        rest = problem.layout.masked(conditions.remainder(problem, dual), problem.support)
         lower += problem.value(b) + inner(rest - gradient, b)
         if any(floors):
             pairs = zip(problem.prior, floors, strict=True)

@@ -60,10 +60,8 @@ class Proof(Report):
     @property
     def matrix(self) -> Array:
         """The estimator A, as an array of fractions."""
-        rows, design = (
-            np.arange(self._layout.rows.size),
-            checker.StatedDesign(self._record["problem"]),
-        )
+        rows = np.arange(self._layout.rows.size)
+        design = checker.StatedDesign(self._record["problem"])
         if len(rows) > MATRIX_LIMIT:
             raise TooLargeError(
                 f"a matrix of fractions may have {MATRIX_LIMIT:,} rows, not {len(rows):,}. The "
@@ -88,10 +86,12 @@ class Proof(Report):
             file.write(_laid_out(self._record).encode() + b"\n")
 
     def _claimed(self, name: str) -> Fraction | None:
-        return None if (text := self._record["claim"].get(name)) is None else Fraction(text)
+        text = self._record["claim"].get(name)
+        return None if text is None else Fraction(text)
 
     def _counterexample(self) -> tuple[Array, Array]:
-        design, evidence = checker.StatedDesign(self._record["problem"]), self._record["evidence"]
+        design = checker.StatedDesign(self._record["problem"])
+        evidence = self._record["evidence"]
         mean = np.array([Fraction(x) for x in evidence["mean"]])
         return mean, np.array(design.covariance(evidence["covariance"]))
 
@@ -137,7 +137,8 @@ def _laid_out(value: Any, indent: str = "") -> str:
     """JSON with each row of a matrix on a line of its own."""
     inner = indent + " "
     if isinstance(value, dict):
-        lines, ends = [f"{json.dumps(k)}: {_laid_out(v, inner)}" for k, v in value.items()], "{}"
+        lines = [f"{json.dumps(k)}: {_laid_out(v, inner)}" for k, v in value.items()]
+        ends = "{}"
     elif isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
         lines, ends = [_laid_out(item, inner) for item in value], "[]"
     else:

@@ -61,7 +61,8 @@ def product(a: Array, b: Array) -> Array:
         return np.asarray(a @ b)
     result = np.full((len(a), b.shape[1]), Fraction(0))
     for i, row in enumerate(a):
-        if len(used := np.flatnonzero(row)):
+        used = np.flatnonzero(row)
+        if len(used):
             result[i] = row[used] @ b[used]
     return result
 
@@ -83,7 +84,9 @@ def congruent(frame: Array, a: Array) -> Array:
 
 def echelon(rows: Array) -> tuple[Array, list[int]]:
     """A well-conditioned basis of the rows' span, and the columns where it is the identity."""
-    rows, done, pivots = rows.copy(), list[int](), list[int]()
+    rows = rows.copy()
+    done = list[int]()
+    pivots = list[int]()
     for i in range(len(rows)):
         if rows[i].any():
             pivots.append(j := int(np.abs(rows[i]).argmax()))
@@ -124,7 +127,8 @@ def projector(rows: Array) -> Array:
     """The orthogonal projector on the rows' span, by Gram and Schmidt."""
     result = exact(np.zeros((rows.shape[1],) * 2))
     for row in rows:
-        if (new := row - result @ row).any():
+        new = row - result @ row
+        if new.any():
             result = result + np.outer(new, new) / (new @ new)
     return result
 

@@ -116,7 +116,8 @@ def _block(operator: Operator, i: Array, j: Array) -> Array:
     rounded = operator._entries(i[:, None], j)
     if not isinstance(operator, Lagged | PanelWeights) or not operator.kernel.lags:
         return exact(rounded)
-    kernel, positions = operator.kernel, operator.time.positions[operator.time.codes]
+    kernel = operator.kernel
+    positions = operator.time.positions[operator.time.codes]
     if kernel.name not in RATIONAL_KERNELS:
         raise ConicVarError(f"no exact proof: the {kernel.name} kernel has irrational weights")
     lags = np.abs(exact(positions[i])[:, None] - exact(positions[j]))
@@ -150,10 +151,8 @@ def _positive_part(w: Array) -> Array:
 
 
 def covariance(matrix: Array, name: str) -> Array:
-    if (
-        np.linalg.eigvalsh(rough := matrix.astype(float))[0]
-        > rationals.CLEARLY_DEFINITE * np.abs(rough).max()
-    ):
+    rough = matrix.astype(float)
+    if np.linalg.eigvalsh(rough)[0] > rationals.CLEARLY_DEFINITE * np.abs(rough).max():
         return matrix
     if negative_direction(matrix) is not None:
         raise ConicVarError(

@@ -35,7 +35,9 @@ class Face:
     """The solutions whose PSD blocks are singular wherever those of `x` are below `threshold`."""
 
     def __init__(self, system: System, x: Array, threshold: float) -> None:
-        self.system, self.kernels, self.is_rational = system, dict[Block, Array](), True
+        self.system = system
+        self.kernels = dict[Block, Array]()
+        self.is_rational = True
         matrix, target = system.linear
         rows = [matrix]
         for block in system.blocks:

@@ -71,10 +71,8 @@ class Statement:
         components: Sequence[Component] = (),
         constraints: Restrictions | None = None,
     ) -> "Statement":
-        constraints, is_complement = (
-            constraints or Restrictions(),
-            vectors_of(design.means).is_complement,
-        )
+        constraints = constraints or Restrictions()
+        is_complement = vectors_of(design.means).is_complement
         w = reading.entries(design.weights, layout, "W")
         parts = reading.cone_parts(design.cone, layout)
         given = reading.vectors(design.means, layout, "the means")

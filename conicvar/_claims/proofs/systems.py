@@ -75,7 +75,7 @@ class System:
 
     @property
     def blocks(self) -> list[Block]:
-        """Those that must be PSD."""
+        """The blocks that must be PSD."""
         return [
             b for b, places in self.places.items() if self.unknowns[b[0]].is_psd and places.size
         ]
@@ -126,13 +126,15 @@ class System:
         (matrix, target), m = self.linear, self.length
         rows, roots = [matrix], {}
         for block in self.blocks:
-            lower = np.tril_indices(size := len(self.places[block]))
+            size = len(self.places[block])
+            lower = np.tril_indices(size)
             roots[block] = np.where(np.eye(size), 1, np.sqrt(2))
             layout = (-roots[block][lower], (np.arange(len(lower[0])), self.places[block][lower]))
             rows.append(sparse.csr_array(layout, shape=(len(lower[0]), m)))
         cones = [clarabel.ZeroConeT(len(target))]
         cones += [clarabel.PSDTriangleConeT(len(root)) for root in roots.values()]
-        settings, stacked = tight_settings(), sparse.csc_matrix(sparse.vstack(rows))
+        settings = tight_settings()
+        stacked = sparse.csc_matrix(sparse.vstack(rows))
         settings.chordal_decomposition_enable = False
         program = (
             sparse.csc_matrix((m, m) if curvature is None else sparse.triu(curvature)),

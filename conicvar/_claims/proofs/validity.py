@@ -43,7 +43,9 @@ def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | No
         return Statement.of(design, layout), reading.entries(operator, layout, "the estimator")
 
     problem, a = in_some_layout(design, [operator], read)
-    n, layout, excess = problem.n, problem.layout, a - problem.weights
+    n = problem.n
+    layout = problem.layout
+    excess = a - problem.weights
     nothing = [exact(np.zeros((n, n) if kind == "pattern" else ())) for kind, _ in problem.parts]
 
     sizes = np.abs(a) + np.abs(problem.weights)
@@ -67,7 +69,8 @@ def prove_validity(design: Design, given: Any, operator: Operator) -> Proof | No
             completion, term = _settle_pattern(problem, excess, part, hints)
             decided &= completion is not None
         else:
-            completion, term = None, exact(1) if layout.inner(excess, part) < 0 else None
+            completion = None
+            term = exact(1) if layout.inner(excess, part) < 0 else None
         if term is not None:
             terms = [*nothing[:k], term, *nothing[k + 1 :]]
             sigma = term if kind == "pattern" else part
@@ -113,7 +116,8 @@ def _settle_pattern(
         if negative_direction(guess) is None:
             return guess, None
     # A vector on a clique within a unit gives a covariance, with independent units.
-    within, graph = layout.to_blocks(b)[0], nx.from_numpy_array(np.triu(mask[0], 1))
+    within = layout.to_blocks(b)[0]
+    graph = nx.from_numpy_array(np.triu(mask[0], 1))
     cliques = islice(nx.find_cliques(graph), CLIQUE_LIMIT)
     found = (_small_direction(within, exact(np.eye(layout.size)[clique])) for clique in cliques)
     if directions := [v for v in found if v is not None]:

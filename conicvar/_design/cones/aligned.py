@@ -60,7 +60,7 @@ class Aligned(Cone):
         return np.ones(self.size)
 
     def _in_units(self, units: Units) -> Cone:
-        """Its rays are no longer orthogonal there."""
+        """In other units the rays are not orthogonal, so they become a list of generators."""
         require_dense(self.size, "an aligned cone on rows in unequal units", RAY_LIMIT)
         return Generated([Gram(q[:, None]) for q in units.outcomes(self.basis).T])
 

@@ -119,7 +119,8 @@ class Cone:
         Returns:
             A list of constraints.
         """
-        total, constraints = Affine((), np.zeros(self.size * (self.size + 1) // 2)), []
+        total = Affine((), np.zeros(self.size * (self.size + 1) // 2))
+        constraints = []
         for piece in self._written_out():
             x = Affine.variable(piece.dimension)
             total += x.then(piece.basis.T)
@@ -286,7 +287,7 @@ def caveats(cone: Cone) -> list[str]:
 
 
 def listed_generators(cone: Cone) -> tuple[Generators, list[Cone]]:
-    """Those of the summands that can list them, and the summands that cannot."""
+    """The generators of the summands that can list them, and the summands that cannot."""
     found = [(summand, summand._extreme_rays()) for summand in cone._summands()]
     rays = [ray for _, listed in found for ray in listed or ()]
     return rays, [summand for summand, listed in found if listed is None]
@@ -379,7 +380,8 @@ def as_covariance(matrix: Operator, name: str) -> Operator:
         return units.form(Explicit(positive_part(blocks._dense())))
     elif units and isinstance(matrix, Explicit):
         # A row that should be zero, but for rounding, looks like one in tiny units.
-        sizes = np.abs(entries := matrix._dense()).max(axis=1)
+        entries = matrix._dense()
+        sizes = np.abs(entries).max(axis=1)
         is_kept = sizes > PRODUCT_ERROR * sizes.max()
         if sizes[~is_kept].any():
             return as_covariance(Explicit(entries * np.outer(is_kept, is_kept)), name)

@@ -71,7 +71,8 @@ class BoundedVariances(Piece):
         def totals(each: Array) -> Array:
             return np.asarray(each.sum() + (self._ratio - 1) * np.cumsum(each[order]))
 
-        count = int(np.argmin(margins := totals(pairings) / totals(traces)))
+        margins = totals(pairings) / totals(traces)
+        count = int(np.argmin(margins))
         v = np.where(np.argsort(order) <= count, self._ratio, 1.0) / totals(traces)[count]
         return Margin(margins[count], margins[count], self.member(np.append(v * self._unit, 0)))
 

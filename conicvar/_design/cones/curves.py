@@ -120,7 +120,7 @@ class Curve:
 
     @property
     def points(self) -> Array:
-        """Those of the nodes."""
+        """The parameters of the nodes."""
         return grid([chebpts1(count) for count in self.counts])
 
     def members_near(self, points: Array) -> Array:
@@ -130,7 +130,8 @@ class Curve:
         return self.points[KDTree(self.points).query(points)[1]] if self.is_rough else points
 
     def at(self, point: Array) -> Operator:
-        shares, n = interpolation(self.counts, point[None])[0], self.nodes[0].size
+        shares = interpolation(self.counts, point[None])[0]
+        n = self.nodes[0].size
         if n > STRUCTURED_ROWS:
             return Combination(n, tuple(zip(shares.tolist(), self.nodes, strict=True)))
         return Explicit((shares @ self._stacked).reshape(n, n))
@@ -163,9 +164,12 @@ class _Sampler:
     """Evaluates a function at points, and compares its values by their images of two vectors."""
 
     def __init__(self, function: Callable[[Parameter], Operator], box: Box) -> None:
-        self._function, self._box, rng = function, box, np.random.default_rng(0)
+        self._function = function
+        self._box = box
+        rng = np.random.default_rng(0)
         ends = [function(box.parameter(np.full(box.dimension, x))) for x in (-1.0, 0.0, 1.0)]
-        self.first, self.units = ends[0], Units.evening_out(typical_variances(ends))
+        self.first = ends[0]
+        self.units = Units.evening_out(typical_variances(ends))
         self._probes = rng.standard_normal((self.first.size, 2))
         self._known: dict[bytes, Array] = {}
         self._line = np.cos(np.pi * np.linspace(0, 1, TEST_POINTS) ** 1.1)
@@ -202,7 +206,8 @@ class _Sampler:
             ]
             return np.stack([self.seen(line) for line in lines], axis=1)
 
-        if not (wanted := on_lines(self._line)).any():
+        wanted = on_lines(self._line)
+        if not wanted.any():
             raise ConicVarError("the function gives nothing but zero matrices")
         for count in NODE_COUNTS:
             if best[0] <= ROUGHEST_MATCH / KINK_ALLOWANCE and not self._has_room(count):
@@ -212,7 +217,8 @@ class _Sampler:
             error = _error(np.tensordot(shares, on_lines(chebpts1(count)), 1), wanted)
             if best[0] <= SMOOTH_MATCH / 100 and error > best[0] / 2:
                 break  # What is left is the function's own rounding.
-            if (best := (error, count))[0] <= AIMS[dimension]:
+            best = (error, count)
+            if best[0] <= AIMS[dimension]:
                 break
         return best[1]
 

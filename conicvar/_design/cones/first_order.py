@@ -23,7 +23,9 @@ FIRST_ANSWER = 10
 def margin_iterates(piece: Piece, b: Blocks, steps: int) -> Iterator[tuple[Array, Completion]]:
     """Guesses at Σ's coordinates, and at a PSD matrix that agrees with B - margin · I."""
     symmetry, identity = piece.symmetry, piece.symmetry.identity()
-    traces, pairings, before = piece.pairings(identity), piece.pairings(b), identity.flat()
+    traces = piece.pairings(identity)
+    pairings = piece.pairings(b)
+    before = identity.flat()
 
     def semidefinite(point: Array, size: float) -> Array:
         nonlocal before

@@ -65,7 +65,8 @@ def contains(pieces: Sequence[Piece], sigma: Blocks) -> bool:
     if len(pieces) < 2 or sigma.lowest() < -TOLERANCE * sigma.norm() or is_rank_one(sigma):
         return False  # An extreme ray of the PSD cone is in a sum only if it is in a summand.
     with contextlib.suppress(SolverError):
-        if (guesses := _with_curves_fitted(pieces, sigma)) and separate(guesses, sigma) is None:
+        guesses = _with_curves_fitted(pieces, sigma)
+        if guesses and separate(guesses, sigma) is None:
             return True
     return separate(pieces, sigma) is None
 
@@ -106,7 +107,8 @@ def separate(pieces: Sequence[Piece], sigma: Blocks) -> Blocks | None:
             valid = b.plus(b.symmetry.identity(), max(0.0, -dual_margin(pieces, b, 1.0).lower))
             if valid.inner(sigma) < -ROUNDING:
                 return valid
-            if (refined := [piece.refined(b) for piece in pieces]) != pieces:
+            refined = [piece.refined(b) for piece in pieces]
+            if refined != pieces:
                 break
         if refined == pieces:
             break
@@ -174,7 +176,8 @@ def _without_semidefiniteness(piece: Piece, b: Blocks) -> Iterator[tuple[Array, 
     """A linear program on the inequalities alone, which often are all that binds."""
     from scipy.optimize import linprog
 
-    traces, size = piece.coordinates(b.symmetry.identity()), b.frobenius()
+    traces = piece.coordinates(b.symmetry.identity())
+    size = b.frobenius()
     rows, pairings = piece.inequalities, piece.coordinates(b) / size
     # At unit trace a PSD matrix has a norm of at most one.
     found = linprog(pairings, -rows, np.zeros(len(rows)), traces[None], [1], bounds=(-1, 1))

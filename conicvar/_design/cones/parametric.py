@@ -66,7 +66,8 @@ class Parametric(Cone):
             name = f"function({parameter_text(parameter)})"
             return as_covariance(as_operator(called(parameter), name, self._n), name)
 
-        first = called(lowest := box.parameter(-np.ones(box.dimension)))
+        lowest = box.parameter(-np.ones(box.dimension))
+        first = called(lowest)
         if isinstance(first, np.ndarray) and first.ndim:
             require_entries(FEWEST_NODES[box.dimension], len(first), len(first))
         self._describe(as_operator(first, f"function({parameter_text(lowest)})").size, box)
@@ -74,7 +75,9 @@ class Parametric(Cone):
         self._given_curve = Curve.of(checked, box)
 
     def _describe(self, n: int, box: Box) -> None:
-        self._n, self._box, self._units = n, box, Units()
+        self._n = n
+        self._box = box
+        self._units = Units()
 
     @property
     def size(self) -> int:
@@ -98,7 +101,8 @@ class Parametric(Cone):
 
         @lru_cache(max(KEPT_ENTRIES // self._n**2, 1))
         def matrix(point: tuple[float, ...]) -> Operator:
-            if isinstance(sigma := self._at(np.array(point)), Explicit):
+            sigma = self._at(np.array(point))
+            if isinstance(sigma, Explicit):
                 require_time("evaluating a curve")
             return self._units.covariance(sigma)
 
@@ -139,7 +143,8 @@ class Parametric(Cone):
         return cone
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
-        return None if (piece := CurveRays.under(symmetry, self._curve)) is None else [piece]
+        piece = CurveRays.under(symmetry, self._curve)
+        return None if piece is None else [piece]
 
     def _caveats(self) -> Sequence[str]:
         curve = self._given_curve

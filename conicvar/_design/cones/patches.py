@@ -174,7 +174,7 @@ def _from_series(degree: int, order: int | None = None) -> Array:
 
 @cache
 def _from_values(degree: int, order: int) -> Array:
-    """The same from the values at `_with_ends`. The two at the ends are kept to the last digit."""
+    """Bernstein coefficients from the values at `_with_ends`. The end values are kept exactly."""
     inverse = np.linalg.inv(chebyshev.chebvander(_with_ends(degree), degree))
     matrix = _from_series(degree, order) @ inverse
     matrix[[0, -1]] = np.eye(degree + 1)[[0, -1]]

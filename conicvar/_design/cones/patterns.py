@@ -126,7 +126,8 @@ class Diagonal(Block):
         if max_ratio is not None and not (is_number(max_ratio) and max_ratio >= 1):
             raise ConicVarError(f"max_ratio must be a number of at least 1, not {max_ratio!r}")
         self._ratio = np.inf if max_ratio is None else float(max_ratio)
-        self._is_whole, self._unit = self._ratio == np.inf, cast(Operator, Identity(n))
+        self._is_whole = self._ratio == np.inf
+        self._unit = cast(Operator, Identity(n))
 
     def __repr__(self) -> str:
         bound = "" if self._is_whole else f", max_ratio={self._ratio:g}"
@@ -277,7 +278,8 @@ def is_zero_pattern(cone: Cone) -> TypeGuard[MaskCone]:
 
 def grown_clique(cone: MaskCone, first: int, most: int = 200) -> Array:
     """Rows that are all linked, taken greedily in their order from the `first`."""
-    rows, pool = np.empty(0, dtype=int), np.roll(np.arange(cone.size), -first)
+    rows = np.empty(0, dtype=int)
+    pool = np.roll(np.arange(cone.size), -first)
     while len(pool) and len(rows) < most:
         rows, pool = np.append(rows, pool[0]), pool[1:]
         pool = pool[cone._mask._entries(rows[-1:], pool) != 0]

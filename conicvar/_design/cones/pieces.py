@@ -265,7 +265,7 @@ class AlignedRays(Rays):
 
     @property
     def rays(self) -> None:
-        """They are orthonormal, so none is hidden beside another."""
+        """No rays need a check of their own: orthonormal ones cannot hide each other."""
         return None
 
     def pairings(self, b: Blocks) -> Array:

@@ -35,16 +35,20 @@ def doubtful_rays(piece: Piece, a: Blocks, weights: Blocks, tolerance: float) ->
     """`tolerance` is the share of a target by which an estimator may miss it."""
     if (rays := piece.rays) is None or not (excess := a.plus(weights, -1)).frobenius():
         return
-    biases, targets = rays @ excess.vector(), np.abs(rays @ weights.vector())
+    biases = rays @ excess.vector()
+    targets = np.abs(rays @ weights.vector())
     norms = np.sqrt(rays.power(2).sum(axis=1)) * (a.frobenius() + weights.frobenius())
-    if not len(unsettled := np.flatnonzero(TRACE_ERROR * norms - biases > tolerance * targets)):
+    unsettled = np.flatnonzero(TRACE_ERROR * norms - biases > tolerance * targets)
+    if not len(unsettled):
         return
     # An entry that should be zero is known only to the precision of its row.
     of_rows = diagonal_matrix(np.asarray(merged_guesses([row_sizes(a, weights)])))
     entries = a.absolute().plus(weights.absolute()).plus(a.symmetry.read(of_rows))
     for k in unsettled:
         sigma = a.symmetry.unpack(rays[[k]].toarray()[0])
-        bias, target, size = float(biases[k]), float(targets[k]), entries.inner(sigma.absolute())
+        bias = float(biases[k])
+        target = float(targets[k])
+        size = entries.inner(sigma.absolute())
         error = TRACE_ERROR * size
         is_resolved = error <= MATERIAL * target
         if bias >= error or (is_resolved and -bias <= error + tolerance * target):

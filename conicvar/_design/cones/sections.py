@@ -62,10 +62,12 @@ class Section(Piece):
         They raise only the negative eigenvalues, where a multiple of I would raise them all.
         """
         for _ in range(POLYAK_STEPS):
-            if (sigma := self.member(x)).is_above(-ZERO_SHARE * sigma.rough_norm()):
+            sigma = self.member(x)
+            if sigma.is_above(-ZERO_SHARE * sigma.rough_norm()):
                 break
             negative = sigma.negative_part()
-            if not (direction := self.coordinates(negative)).any():
+            direction = self.coordinates(negative)
+            if not direction.any():
                 break
             x = x + direction * negative.inner(negative) / (direction @ direction)
         return x
@@ -176,7 +178,8 @@ class SpanSection(Section):
 
         rows, size = self.inequalities, np.linalg.norm(x)
         for _ in range(PROJECTIONS):
-            if (worst := -np.min(rows @ x, initial=0)) <= EPSILON * size:
+            worst = -np.min(rows @ x, initial=0)
+            if worst <= EPSILON * size:
                 break
             # Only those that nearly bind take part, and each pass corrects what the last one left.
             near = rows[rows @ x < NEARLY_BINDING * worst]
@@ -189,7 +192,8 @@ class SpanSection(Section):
         x = traces = super().centre()
         for _ in range(CENTRING_STEPS):
             x = self._within_inequalities(x)
-            if (sigma := self.member(x)).lowest() > CENTRAL * sigma.norm():
+            sigma = self.member(x)
+            if sigma.lowest() > CENTRAL * sigma.norm():
                 return x
             floor = sigma.norm() / 10
             x = self.coordinates(sigma.spectral_map(partial(np.maximum, floor)))

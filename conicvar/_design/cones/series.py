@@ -84,7 +84,8 @@ class Stationary(Cone):
         basis, lengths = found
         # The autocovariance at each lag, as a row in the coordinates of that basis.
         at_lag, bounds = np.diag(1 / lengths), self._bounds[lags]
-        limits, bounded = np.outer(bounds[bounds < 1], at_lag[0]), at_lag[bounds < 1]
+        limits = np.outer(bounds[bounds < 1], at_lag[0])
+        bounded = at_lag[bounds < 1]
         return [SpanSection(symmetry, basis, np.vstack([limits - bounded, limits + bounded]))]
 
 
@@ -145,7 +146,8 @@ class AR1(CorrelationModel):
         return _lags_among(self._periods).astype(float)
 
     def _pieces(self, symmetry: Symmetry) -> list[Piece] | None:
-        return None if (piece := _AR1Rays.under(symmetry, self._curve)) is None else [piece]
+        piece = _AR1Rays.under(symmetry, self._curve)
+        return None if piece is None else [piece]
 
 
 class _AR1Rays(CurveRays):
@@ -185,8 +187,10 @@ def _lag_basis(
         return None
     # The symmetry sorts the entries into classes, each of which lies at one lag.
     i, j = symmetry.pairs
-    used = np.isin(apart := np.abs(periods[i] - periods[j]), lags)
-    entries, position = symmetry.entry_rows(i[used], j[used]), apart[used]
+    apart = np.abs(periods[i] - periods[j])
+    used = np.isin(apart, lags)
+    entries = symmetry.entry_rows(i[used], j[used])
+    position = apart[used]
     scales = units.outcomes(np.ones(symmetry.n))
     sizes = scales[i[used]] * scales[j[used]] / entries.power(2).sum(axis=1)
     places = np.searchsorted(lags, position), np.arange(len(sizes))

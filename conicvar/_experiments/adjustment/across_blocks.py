@@ -26,7 +26,9 @@ def across_blocks(assigned: Assignment, covariates: Covariates) -> tuple[Array, 
 
     β is from least squares on the clusters' means, with an effect for each block and each arm.
     """
-    clusters, block_of, count = assigned.clusters, assigned.block_of, len(covariates.columns)
+    clusters = assigned.clusters
+    block_of = assigned.block_of
+    count = len(covariates.columns)
     arms = Ids(clusters.first(assigned.arm)).indicators.T[:, 1:]
     y = (
         assigned.y
@@ -39,8 +41,10 @@ def across_blocks(assigned: Assignment, covariates: Covariates) -> tuple[Array, 
         products_within(table[rows], block_of.codes[rows], clusters.sizes[rows])
         for rows in folds.members()
     ]
-    total, scales = sum(grams[1:], grams[0]), np.sqrt(clusters.sizes @ table.power(2))[:-1]
-    if (rank := gram_root(total[:-1, :-1], scales).shape[1]) == arms.shape[1]:
+    total = sum(grams[1:], grams[0])
+    scales = np.sqrt(clusters.sizes @ table.power(2))[:-1]
+    rank = gram_root(total[:-1, :-1], scales).shape[1]
+    if rank == arms.shape[1]:
         return assigned.y, ["the covariates do not vary within blocks, so they adjust nothing."]
     notes = _on_the_count(assigned, covariates, folds, rank)
     slopes = np.empty((folds.count, count))
@@ -59,7 +63,8 @@ def across_blocks(assigned: Assignment, covariates: Covariates) -> tuple[Array, 
 def _on_the_count(assigned: Assignment, covariates: Covariates, folds: Ids, rank: int) -> list[str]:
     """`rank` counts the arms' effects and the covariates."""
     comparisons = folds.sizes - np.bincount(np.arange(assigned.blocks.count) % FOLDS)
-    left, count = int(comparisons.sum() - comparisons.max()) - rank, rank - len(assigned.arms) + 1
+    left = int(comparisons.sum() - comparisons.max()) - rank
+    count = rank - len(assigned.arms) + 1
     if left < LEAST_DF:
         most = max(count + left - LEAST_DF, 0)
         raise ConicVarError(

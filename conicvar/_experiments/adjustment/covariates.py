@@ -63,7 +63,8 @@ def read_covariates(
                 f"{variable.name} is missing in {counted(missing, 'row')}. All rows are kept, and "
                 "being missing is one more covariate."
             )
-        if len(columns := [*columns, *found]) > COLUMN_LIMIT:
+        columns = [*columns, *found]
+        if len(columns) > COLUMN_LIMIT:
             raise TooLargeError(
                 f"with {variable.name} the covariates make {len(columns)} columns, and the limit "
                 f"is {COLUMN_LIMIT}"
@@ -95,7 +96,8 @@ def products_within(table: Sparse, blocks: Array, weights: Array) -> Array:
 
 def idle_columns(x: Sparse, blocks: Array) -> Array:
     """Which columns add nothing to the blocks' effects and the columns before them."""
-    left, sizes = products_within(x, blocks, np.ones(len(blocks))), x.power(2).sum(axis=0)
+    left = products_within(x, blocks, np.ones(len(blocks)))
+    sizes = x.power(2).sum(axis=0)
     is_idle = np.zeros(len(left), dtype=bool)
     for k, row in enumerate(left):
         is_idle[k] = row[k] <= COLLINEAR_IN_GRAM * sizes[k]
@@ -131,7 +133,8 @@ def _columns(variable: Variable) -> Iterator[_Column]:
 def _orthogonalised(columns: list[_Column]) -> Iterator[_Column]:
     """Gram and Schmidt's process on the numbers, since products would lose a cubic in years."""
     n = columns[0].values.shape[0]
-    basis, rank = np.empty((1 + sum(not column.is_dummy for column in columns), n)), 1
+    basis = np.empty((1 + sum(not column.is_dummy for column in columns), n))
+    rank = 1
     basis[0] = n**-0.5
     for column in columns:
         if column.is_dummy:
@@ -140,7 +143,8 @@ def _orthogonalised(columns: list[_Column]) -> Iterator[_Column]:
         own = given = column.values.toarray()[:, 0]
         for _ in range(2):  # The second pass restores orthogonality.
             own = own - (basis[:rank] @ own) @ basis[:rank]
-        if (length := np.linalg.norm(own)) > COLLINEAR * np.linalg.norm(given):
+        length = np.linalg.norm(own)
+        if length > COLLINEAR * np.linalg.norm(given):
             basis[rank], rank = own / length, rank + 1
             scaled = sparse.csc_array(own[:, None] * (n**0.5 / length))
             yield _Column(scaled, column.name, False, column.source)

@@ -49,7 +49,8 @@ def lin_regression(assigned: Assignment, covariates: Covariates) -> "LinRegressi
 
     if (fit := attempt(covariates)) is not None:
         return fit
-    noun, names = "cluster" if assigned.is_clustered else "row", covariates.names
+    noun = "cluster" if assigned.is_clustered else "row"
+    names = covariates.names
     if len(covariates.columns) + 2 > np.bincount(assigned.clusters.first(assigned.arm)).min():
         raise ConicVarError(
             f"{preview(names)} make {counted(len(covariates.columns), 'covariate')}, with each "
@@ -105,7 +106,8 @@ class LinRegression:
         idle = np.zeros((arm.count, len(is_rare)), dtype=bool)
         for a, rows in enumerate(arm.members()):
             idle[a, ~is_rare] = idle_columns(x[rows][:, ~is_rare], np.zeros(len(rows), dtype=int))
-        if (is_rare := is_rare | (idle.any(axis=0) & ~idle.all(axis=0))).any():
+        is_rare = is_rare | (idle.any(axis=0) & ~idle.all(axis=0))
+        if is_rare.any():
             named = preview(np.array(covariates.columns)[is_rare])
             self.notes.append(f"{named}: too rare for a slope in each arm, so the arms share one.")
         own = sparse.hstack([np.ones((len(arm), 1)), x[:, ~is_rare]], format="csr")
@@ -132,9 +134,7 @@ class LinRegression:
         return np.asarray(np.sum(self._influence**2, axis=0))
 
     def _batches(self) -> Iterator[Array]:
-        order, ends = (
-            np.argsort(self._clusters.codes, kind="stable"),
-            np.cumsum(self._clusters.sizes),
-        )
+        order = np.argsort(self._clusters.codes, kind="stable")
+        ends = np.cumsum(self._clusters.sizes)
         batch = ends * self._root.shape[1] // BATCH_ENTRIES
         return iter(np.split(order, ends[np.flatnonzero(np.diff(batch))]))

@@ -41,7 +41,8 @@ def _require_balance(assigned: Assignment, covariates: Covariates) -> None:
     arms = Ids(clusters.first(assigned.arm)).indicators.T
     table = sparse.hstack([arms, group_means(covariates.values, clusters)], format="csr")
     gram = products_within(table, assigned.block_of.codes, np.ones(clusters.count))
-    scales, df = np.sqrt(table.power(2).sum(axis=0)), clusters.count - assigned.blocks.count
+    scales = np.sqrt(table.power(2).sum(axis=0))
+    df = clusters.count - assigned.blocks.count
 
     def reveals(own: Array) -> bool:
         columns = count + np.flatnonzero(own)

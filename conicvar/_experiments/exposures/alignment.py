@@ -37,7 +37,8 @@ def matched(given: Any, wanted: Any, name: str, noun: str) -> Array | slice:
         return slice(None)
     if not (given.is_unique and wanted.is_unique):
         raise ConicVarError(f"the labels of {name} must name each of the {noun} once")
-    if (found := positions_in(given, wanted)).min() >= 0:
+    found = positions_in(given, wanted)
+    if found.min() >= 0:
         return found
     if given.equals(pd.RangeIndex(len(given))):
         return slice(None)  # Those are no labels, but pandas' own count.

@@ -128,7 +128,8 @@ def exposure_design(
     n, seen = one.shape[1], one
     rows, units = row_labels(first), column_labels(first)
     if second is not None:
-        if (other := as_exposures(second, "second", 2)).shape != one.shape:
+        other = as_exposures(second, "second", 2)
+        if other.shape != one.shape:
             raise ConicVarError(f"first has shape {one.shape}, but second has {other.shape}")
         other = other[matched(row_labels(second), rows, "second", "assignments")]
         seen = np.hstack([one, other[:, matched(column_labels(second), units, "second", "units")]])
@@ -211,7 +212,8 @@ class ExposureDesign(Report):
     @cached_property
     def solution(self) -> Solution:
         """The bound whose estimate has the least MSE, verified and with its own lower bound."""
-        budget, size = replace(self._budget, started=time.monotonic()), len(self._joint)
+        budget = replace(self._budget, started=time.monotonic())
+        size = len(self._joint)
         subject = f"the optimal bound for {len(self._labels):,} units"
         _require_memory(8 * ARRAYS * size**2, subject, "use method='aronow_samii'", budget)
         components = components_of(self.prior, self.design.means)
@@ -282,7 +284,8 @@ class ExposureDesign(Report):
         y = self._by_unit(y, "y")
         seen = np.concatenate([as_exposures(self._by_unit(x, k), k, 1) for k, x in now.items()])
         exposed = seen.reshape(-1, n).any(axis=0)
-        if len(absent := np.flatnonzero(exposed & pd.isna(y))):
+        absent = np.flatnonzero(exposed & pd.isna(y))
+        if len(absent):
             raise ConicVarError(
                 f"y is missing for the exposed units {preview(self._labels[k] for k in absent)}; "
                 "without them the estimate would be biased"
@@ -296,7 +299,8 @@ class ExposureDesign(Report):
         def value_by(bound: str) -> Value:
             return observed.by(estimator, self.bound(bound))
 
-        value, term = value_by(method), "effect" if self._exposures == 2 else "mean"
+        value = value_by(method)
+        term = "effect" if self._exposures == 2 else "mean"
         notes = [*self.notes, *_on_the_variance(value)]
         return ExposureEffect(term, estimator, method, value, n, name, value_by, tuple(notes))
 

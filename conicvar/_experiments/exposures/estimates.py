@@ -41,7 +41,8 @@ class Observed:
     weights: Operator
 
     def by(self, estimator: str, bound: Operator) -> Value:
-        form, loadings = self._unbiased_form(bound), self.signs / self.joint.diagonal()
+        form = self._unbiased_form(bound)
+        loadings = self.signs / self.joint.diagonal()
         if estimator == HORVITZ_THOMPSON:
             return Value(float(loadings @ self.values), float(self.values @ form @ self.values))
         return self._hajek(form, np.abs(loadings))
@@ -64,7 +65,8 @@ class Observed:
         forms = form, self._unbiased_form(self.weights)
         if any(np.trace(centred(each)) <= LEAST_SEEN * np.trace(each) for each in forms):
             return Value(estimate, np.nan)
-        on_residuals, residuals = centred(form), self.values - members @ (self.values @ averages)
+        on_residuals = centred(form)
+        residuals = self.values - members @ (self.values @ averages)
         mean = np.trace(on_residuals)
         # Each exposure's sum is divided by its own total weight, which is one only on average.
         scaled = residuals / (members @ (loadings @ members))

@@ -50,7 +50,8 @@ def as_probabilities(values: Any, count: int) -> Array:
 
 def joint_probabilities(seen: Array, weights: Array | None) -> Array:
     """Draws are counted in single precision, which is exact within a batch and twice as quick."""
-    joint, step = np.zeros((seen.shape[1],) * 2), max(BATCH // seen.shape[1], 1)
+    joint = np.zeros((seen.shape[1],) * 2)
+    step = max(BATCH // seen.shape[1], 1)
     for start in range(0, len(seen), step):
         batch = seen[start : start + step].astype(np.float32)
         batch = batch if weights is None else batch * np.sqrt(weights[start : start + step, None])

@@ -38,6 +38,7 @@ def in_common(first: Coded, second: Coded) -> tuple[Any, Any]:
     if not (first.meanings and second.meanings):
         return first.like(second.codes), second.like(first.codes)
     pairs = {*first.meanings.items(), *second.meanings.items()}
-    if len(both := dict(pairs)) == len(pairs) == len(set(both.values())):  # One coding serves both.
+    both = dict(pairs)
+    if len(both) == len(pairs) == len(set(both.values())):  # One coding serves both.
         first, second = Coded(first.codes, both), Coded(second.codes, both)
     return first.spelled(), second.spelled()

@@ -122,7 +122,7 @@ class DataFile:
         return column.rename(name)
 
     def variable(self, name: str, *, is_computed_with: bool) -> Any:
-        """Its `values`, but as categories if each has a label, and no arithmetic needs them."""
+        """A column's values; as categories if each has a label, and no arithmetic needs them."""
         column, meanings = self.values(name), self.meanings_of(name)
         if column.nunique() <= 2:
             return column

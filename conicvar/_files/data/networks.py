@@ -60,7 +60,8 @@ class NetworkFile:
             graph = self._typed(source) if source.kind in READERS else self._text(source, nodes)
         except SeveralTables as several:
             likely = [n for n in several.names if _SHEET.fullmatch(n)]
-            if len(likely := likely or [n for n in several.names if n == likely_sheet]) != 1:
+            likely = likely or [n for n in several.names if n == likely_sheet]
+            if len(likely) != 1:
                 raise ConicVarError(
                     f"{self.path} has several sheets ({preview(several.names)}); name the "
                     "network's with --network-sheet, or with `sheet` in a problem file"
@@ -84,7 +85,8 @@ class NetworkFile:
             raise ConicVarError(f"{self.path} has no table in it")
         cells = replace(cells, grid=grid.loc[:, grid.notna().any()])
         # Blanks look like margins, so a title is looked for only if the cells make no sense as is.
-        if (matrix := self._matrix(cells)) is None and not _is_whole_table(cells.grid):
+        matrix = self._matrix(cells)
+        if matrix is None and not _is_whole_table(cells.grid):
             cells = replace(cells, grid=without_margins(cells.grid, self.path))
             matrix = self._matrix(cells)
         if matrix is not None:
@@ -183,7 +185,8 @@ def _with_lists_as_text(table: TypedTable) -> TypedTable:
         for name in table.unusable
         if isinstance(next(iter(table.frame[name].dropna()), None), np.ndarray)
     }
-    frame, unusable = table.frame.assign(**lists), table.unusable - set(lists)
+    frame = table.frame.assign(**lists)
+    unusable = table.unusable - set(lists)
     return replace(table, frame=frame, variables=None, unusable=unusable) if lists else table
 
 

@@ -54,7 +54,8 @@ def file_decimal(grid: Any, missing: Collection[str]) -> str | None:
     """The decimal mark that the file's unambiguous columns agree on, if any."""
     shown = set()
     for _, column in grid.head(2000).items():
-        if len(marks := readings(column[column.notna() & ~column.isin(missing)])) == 1:
+        marks = readings(column[column.notna() & ~column.isin(missing)])
+        if len(marks) == 1:
             shown |= marks
     return shown.pop() if len(shown) == 1 else None
 

@@ -53,7 +53,8 @@ class _Object:
 
     def listed(self, name: str) -> list[Any]:
         """An attribute's values; empty if there is no such attribute."""
-        return [] if (found := self.attribute(name)) is None else list(found.values().tolist())
+        found = self.attribute(name)
+        return [] if found is None else list(found.values().tolist())
 
     def values(self) -> Any:
         if self.type not in _ATOMIC:
@@ -89,7 +90,8 @@ class _Object:
 def _table(table: _Object) -> TypedTable:
     columns, meanings = list(_columns(table, "")), {}
     for name, item in table.members():
-        if (labels := item.attribute("labels")) is not None and labels.type in ("INT", "REAL"):
+        labels = item.attribute("labels")
+        if labels is not None and labels.type in ("INT", "REAL"):
             pairs = zip(labels.values().tolist(), labels.listed("names"), strict=False)
             meanings[name] = {code: text for code, text in pairs if not pd.isna(code)}
     parts = [pd.Series(values, name=name) for name, values in columns]

@@ -54,7 +54,8 @@ def open_source(path: Path) -> Source:
     try:
         for signature, module in _COMPRESSED.items():
             if content.startswith(signature):
-                content, name = _limited(module.open(io.BytesIO(content)), path), Path(path.stem)
+                content = _limited(module.open(io.BytesIO(content)), path)
+                name = Path(path.stem)
         if content.startswith(b"PK\x03\x04"):
             content, name = _unzipped(content, path)
     except ConicVarError:

@@ -78,12 +78,14 @@ class BandCone(ConeTable):
 
     def _cone(self, context: Context) -> base.Cone:
         """Rows that share a period are no lag apart."""
-        band, time = patterns.Band(context.n, bandwidth=self.bandwidth), context.ids.get("time")
+        band = patterns.Band(context.n, bandwidth=self.bandwidth)
+        time = context.ids.get("time")
         if time is None:
             return band
         labels = as_periods(time, spacing="real")
         steps = series_periods(Periods(np.arange(labels.count), labels.positions), labels.count)
-        if np.array_equal(periods := steps[labels.codes], np.arange(context.n)):
+        periods = steps[labels.codes]
+        if np.array_equal(periods, np.arange(context.n)):
             return band
         return patterns.Pattern(banded(np.ones(min(self.bandwidth, periods.max()) + 1), periods))
 
@@ -120,7 +122,8 @@ class ARMACone(ConeTable):
 
     def _cone(self, context: Context) -> base.Cone:
         require_dense(context.n, "an ARMA cone")
-        periods, (low, high) = context.periods(self.kind), zip(self.ar, self.ma, strict=True)
+        periods = context.periods(self.kind)
+        low, high = zip(self.ar, self.ma, strict=True)
         return parametric.Parametric(
             lambda x: Toeplitz.arma(x[0], x[1], periods), low=low, high=high
         )

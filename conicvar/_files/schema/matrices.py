@@ -148,7 +148,8 @@ class SpatialTerm(Term, Timed, Placed):
     combine: str = "product"
 
     def _matrix(self, context: Context) -> Any:
-        (first, second), options = self.coordinates(context), self.in_time(context)
+        first, second = self.coordinates(context)
+        options = self.in_time(context)
         options.update(kernel=self.kernel, lag_kernel=self.lag_kernel, combine=self.combine)
         return weights.spatial(first, second, cutoff=self.cutoff, distance=self.distance, **options)
 
@@ -216,7 +217,8 @@ class ValuesTerm(Term, ColumnSource):
 
 def _terms(data: Any) -> Any:
     """Expand the short forms of a matrix into a list of terms."""
-    if isinstance(data := as_number(data), int | float):
+    data = as_number(data)
+    if isinstance(data, int | float):
         return [{"kind": "identity", "scale": data}]
     if isinstance(data, str):
         return [{"kind": "matrix", "file": data} if "." in data else {"kind": data}]

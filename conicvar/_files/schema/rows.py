@@ -129,7 +129,8 @@ class Context:
 
     def series(self, kind: str) -> Any:
         """The time labels, if the rows have them and are one series."""
-        if (time := self.ids.get("time")) is None or as_ids(time, "time").count == self.n:
+        time = self.ids.get("time")
+        if time is None or as_ids(time, "time").count == self.n:
             return time
         raise ConicVarError(
             f"{kind!r} describes one series, but several rows share a period. For rows that are "
@@ -170,7 +171,8 @@ class RowsTable(TomlTable):
         known = sorted(size for size in sizes if size is not None)
         if len(known) != 1:
             raise ConicVarError(f"the number of rows must be given once, but is [{preview(known)}]")
-        if (n := known[0]) > ROW_LIMIT:
+        n = known[0]
+        if n > ROW_LIMIT:
             raise TooLargeError(f"{n:,} rows are more than the limit of {ROW_LIMIT:,}")
         if self.units or self.periods:
             ids = dict(zip(ids, np.divmod(np.arange(n), self.periods or 1), strict=True))

@@ -23,15 +23,18 @@ def read_hypotheses(
     given: Any, values: Any, names: Sequence[Any]
 ) -> tuple[Array, Array, list[str]]:
     """R and r of Rβ = r, and a label for each row. `given` is text, a list of texts, or R."""
-    names, texts = list(map(str, names)), [given] if isinstance(given, str) else given
+    names = list(map(str, names))
+    texts = [given] if isinstance(given, str) else given
     values = as_array(values, "values")
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
         labelled = [pair for text in texts for pair in _Reader(text, names).rows()]
-        rows, labels = np.array([row for _, row in labelled]), [label for label, _ in labelled]
+        rows = np.array([row for _, row in labelled])
+        labels = [label for label, _ in labelled]
         matrix, constants = rows[:, :-1], rows[:, -1]
     else:
         matrix = np.atleast_2d(as_array(_by_name(given, names), "restrictions"))
-        labels, constants = [f"contrast {k + 1}" for k in range(len(matrix))], np.zeros(len(matrix))
+        labels = [f"contrast {k + 1}" for k in range(len(matrix))]
+        constants = np.zeros(len(matrix))
     if matrix.shape[1:] != (len(names),) or values.shape not in ((), (len(matrix),)):
         raise ConicVarError(
             f"restrictions has shape {matrix.shape} and values {values.shape}, but they need "
@@ -104,7 +107,8 @@ class _Reader:
         raise ValueError
 
     def _code(self, match: re.Match[str]) -> str:
-        if (name := match[2] or match[1]) not in self._names:
+        name = match[2] or match[1]
+        if name not in self._names:
             raise self._refusal(f"{name!r} is not a term. {suggest(name, self._names)}")
         is_number = match[2] is not None and re.fullmatch(_NUMBER, name)
         return name if is_number and name != self._text else f" _term{self._names.index(name)}_"

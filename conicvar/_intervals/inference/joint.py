@@ -67,7 +67,7 @@ class Hypothesis:
         return JointTest(self.wald / factor / self.count, self.count, df)
 
     def hotelling_test(self, wishart_df: float) -> JointTest:
-        """Its statistic is NaN if the restrictions are too many for the degrees of freedom."""
+        """Hotelling's test; NaN if the restrictions are too many for the degrees of freedom."""
         df = wishart_df - self.count + 1
         if not df > 0:
             return JointTest(np.nan, self.count, np.nan)

@@ -95,7 +95,8 @@ def best_boost(joints: Array, start: Array) -> Array:
     known: dict[bytes, tuple[Array, Array]] = {}
 
     def at(x: Array) -> tuple[Array, Array]:
-        if (key := x[1:].tobytes()) not in known:
+        key = x[1:].tobytes()
+        if key not in known:
             known.clear()
             known[key] = spectra.log_sizes(basis @ x[1:])
         return known[key]
@@ -106,7 +107,8 @@ def best_boost(joints: Array, start: Array) -> Array:
         "fun": lambda x: x[0] - at(x)[0],
         "jac": lambda x: np.column_stack([np.ones(len(joints)), -at(x)[1] @ basis]),
     }
-    first, unit = np.append(logs.max(axis=1).min(), best @ basis), np.eye(1 + basis.shape[1])[0]
+    first = np.append(logs.max(axis=1).min(), best @ basis)
+    unit = np.eye(1 + basis.shape[1])[0]
     options = {"maxiter": STEPS, "ftol": 1e-9}
     with np.errstate(all="ignore"):
         found = minimize(

@@ -48,7 +48,8 @@ def conditional_weights(joints: Array, columns: Array) -> Array:
     spreads = np.sqrt(np.abs(np.einsum("kii->ki", joints))) @ np.abs(columns)
     rounding = 4 * EPSILON * spreads**2
     moves = products[:, 0, :1] > rounding[:, :1]
-    variances, across = np.where(moves, products[:, 0, :1], 1), products[:, 0, 1:]
+    variances = np.where(moves, products[:, 0, :1], 1)
+    across = products[:, 0, 1:]
     explained = across[:, :, None] * (across / variances)[:, None, :]
     values = np.linalg.eigvalsh(products[:, 1:, 1:] - explained)
     doubt = rounding[:, 1:].sum(axis=1) + PRODUCT_ERROR * np.einsum("kii->k", products[:, 1:, 1:])

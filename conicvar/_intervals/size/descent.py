@@ -42,7 +42,7 @@ def by_eigenvalues(forms: Array, size: float) -> tuple[Array, Array]:
 
 
 def by_traces(forms: Array, size: float) -> tuple[Array, Array]:
-    """Those of Student's t with tr(N)²/tr(N²) degrees of freedom, which need no `eigh`.
+    """Critical values by Student's t, with tr(N)²/tr(N²) degrees and no `eigh`.
 
     They are never smaller, by Jensen's inequality, and are close unless the spectrum is skewed.
     """
@@ -109,13 +109,17 @@ class Descent:
         self, candidate: Recentred, multipliers: Array, sharpness: float
     ) -> tuple[float, Array, Array]:
         """The logarithm of the mean squared length, and its gradients in K and in a."""
-        k, a, seen = candidate.factor, candidate.shift, _Seen(self.joints, candidate)
+        k = candidate.factor
+        a = candidate.shift
+        seen = _Seen(self.joints, candidate)
         logs, slopes = self.rule(seen.forms, self.size)
         x = np.exp(self._soft_maximum(logs, multipliers, sharpness))
         shares = multipliers * np.exp(sharpness * (logs - logs.max()))
         log_x_in_k, log_x_in_h = seen.gradients(slopes, shares / shares.sum())
 
-        h, squares, root = k @ a, np.sum(k**2), np.sqrt(x**2 + 4 * x * (a @ a))
+        h = k @ a
+        squares = np.sum(k**2)
+        root = np.sqrt(x**2 + 4 * x * (a @ a))
         level = h @ h + squares * (x + root) / 2
         in_log_x = squares * x * (1 + (x + 2 * (a @ a)) / root) / 2
         in_h = 2 * h + in_log_x * log_x_in_h

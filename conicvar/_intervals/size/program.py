@@ -113,7 +113,9 @@ class ShortestProgram:
     ) -> tuple[Array, Array, float]:
         """G, as a matrix less a factor's square; and Σ μ_k."""
         c, loadings = self.centre(candidate), self.frame @ candidate.factor
-        total, taken, reach = np.zeros((len(c), len(c))), [np.zeros((len(c), 1))], 0.0
+        total = np.zeros((len(c), len(c)))
+        taken = [np.zeros((len(c), 1))]
+        reach = 0.0
         for member, multiplier in zip(members, multipliers, strict=True):
             if not multiplier > 0 or joint_covariance(member.sigma, c, loadings[:, :0]) is None:
                 continue

@@ -41,7 +41,8 @@ def shortened(joints: Array, start: Array, size: float) -> Recentred | None:
     first = Recentred(start, np.zeros(len(start)))
     candidates = [_searched(joints, first, size, may_boost=True)]
     # Shocks that leave the estimate alone matter only once it is boosted, and may forbid that.
-    if not (moves := joints[:, 0, 0] > 0).all():
+    moves = joints[:, 0, 0] > 0
+    if not moves.all():
         candidates.append(_searched(joints[moves], first, size, may_boost=False))
     verified = (_verified(joints, each, size) for each in candidates)
     found = min(filter(None, verified), key=_level, default=None)

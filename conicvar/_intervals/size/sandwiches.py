@@ -28,7 +28,8 @@ def sandwiches(
     residuals, to_factor = np.linalg.qr(roots[:, None] * program.frame)
     on_c = residuals.T @ (roots * program.c) / np.linalg.norm(roots * program.c)
     residuals -= np.outer(residuals @ on_c, on_c)  # The estimate says nothing of its own error.
-    squares, kept = (roots * program.c) ** 2, np.sum(residuals**2, axis=1)
+    squares = (roots * program.c) ** 2
+    kept = np.sum(residuals**2, axis=1)
     hc2 = np.divide(squares, kept, out=np.zeros(len(kept)), where=kept > ROUNDING)
 
     def candidate(share: float) -> Feasible:

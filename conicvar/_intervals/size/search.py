@@ -66,7 +66,8 @@ def rounds(
     may_boost = boosted_from is not None
     members = first_members(program, with_still=may_boost)
     members = members[:: 1 + len(members) // WORKING_SET]
-    multipliers, sharpness = np.full(len(members), 1 / len(members)), FIRST_SHARPNESS
+    multipliers = np.full(len(members), 1 / len(members))
+    sharpness = FIRST_SHARPNESS
     if boosted_from is None:
         factor, directions = _start(program, members)
         candidate = Recentred(factor, np.zeros(factor.shape[1]))
@@ -74,7 +75,9 @@ def rounds(
         candidate = boosted_from.candidate
         members, multipliers = _exchanged(program, members, multipliers, boosted_from)
         directions = program.floor(candidate, members, multipliers, FIRST_RANK).directions
-    value, floor, gaps = np.inf, 0.0, [np.inf] * PATIENCE
+    value = np.inf
+    floor = 0.0
+    gaps = [np.inf] * PATIENCE
     for _ in range(ROUNDS):
         dimension, rank = candidate.factor.shape
         is_whole = dimension <= max(WHOLE_SPACE, 2 * rank)
@@ -109,7 +112,8 @@ def rounds(
         if gaps[-1] <= tolerance or gaps[-1] > 0.95 * gaps[-1 - PATIENCE] or is_out_of_time():
             return
         members, multipliers = _exchanged(program, members, multipliers, feasible)
-        directions, sharpness = found.directions, min(SHARPENING * sharpness, SHARPEST)
+        directions = found.directions
+        sharpness = min(SHARPENING * sharpness, SHARPEST)
         candidate = _regrown(candidate, directions[:, found.gains > 1 + tolerance / 2])
 
 
@@ -131,7 +135,8 @@ def first_members(program: ShortestProgram, *, with_still: bool = False) -> list
 
 def _joints(program: ShortestProgram, members: list[Member], basis: Array) -> Array:
     """A still member may be out of the basis's sight. It then asks for nothing."""
-    loadings, nothing = program.frame @ basis, np.diag(np.append(0.0, np.ones(basis.shape[1])))
+    loadings = program.frame @ basis
+    nothing = np.diag(np.append(0.0, np.ones(basis.shape[1])))
     joints = (scaled_joint(member.sigma, program.c, loadings) for member in members)
     return np.array([nothing if joint is None else joint for joint in joints])
 
@@ -162,7 +167,8 @@ def _exchanged(
     def key(member: Member) -> tuple[str, str]:  # Two summands may use the same name.
         return member.name, f"{member.sigma.estimate(program.c):.3g}"
 
-    places, pairs = feasible.worst.places, zip(members, multipliers, strict=True)
+    places = feasible.worst.places
+    pairs = zip(members, multipliers, strict=True)
     are_few = len(places) <= WORKING_SET
     kept = [(m, s) for m, s in pairs if s > LEAST_MULTIPLIER or (are_few and m.parameter is None)]
     known = {key(member) for member, _ in kept}
@@ -174,7 +180,8 @@ def _exchanged(
 def _regrown(candidate: Recentred, gaining: Array) -> Recentred:
     """Without its vanishing columns, and with the gaining directions that it does not span."""
     kept = candidate.trimmed(SHORTEST_COLUMN)
-    left, lengths = _unit(kept.factor), np.linalg.norm(kept.factor, axis=0)
+    left = _unit(kept.factor)
+    lengths = np.linalg.norm(kept.factor, axis=0)
     new, sizes, _ = np.linalg.svd(gaining - left @ (left.T @ gaining), full_matrices=False)
     added = NEW_COLUMN * np.median(lengths) * new[:, sizes > 0.5]
     return Recentred(np.hstack([kept.factor, added]), np.pad(kept.shift, (0, added.shape[1])))

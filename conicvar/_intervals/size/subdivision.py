@@ -48,7 +48,8 @@ class Piece:
         coefficients, errors = patch.enclosure
         coefficients = columns.T @ coefficients.reshape(-1, *coefficients.shape[-2:]) @ columns
         allowance = errors.reshape(-1, 1, 1) * (columns.T @ patch.yardstick @ columns)
-        lower, variances = coefficients - allowance, (coefficients + allowance)[:, 0, 0]
+        lower = coefficients - allowance
+        variances = (coefficients + allowance)[:, 0, 0]
         # A column that is constant at a corner, as at ρ = 1, is exactly so. That takes the limit.
         is_zero = np.abs(np.einsum("kii->ki", coefficients + allowance)) <= rounding
         is_zero &= _are_corners(errors.shape)[:, None]
@@ -117,7 +118,9 @@ def proved(
 
     It goes further while the two lie on either side of the `target`.
     """
-    order, best, point = count(), 0.0, None
+    order = count()
+    best = 0.0
+    point = None
     heap: list[tuple[float, int, Piece]] = []
     rounding = 4 * EPSILON * (rounding @ np.abs(columns)) ** 2
     new, work = [whole], 0.0
@@ -129,7 +132,9 @@ def proved(
             corners = piece.at_corners()
             if corners.max() > best:
                 best, point = float(corners.max()), patch.corners[corners.argmax()]
-        size, worst, attained = -heap[0][0], heap[0][2].patch, max(best, known)
+        size = -heap[0][0]
+        worst = heap[0][2].patch
+        attained = max(best, known)
         is_close = size <= (1 + accuracy) * attained + PRODUCT_ERROR
         is_spent = len(heap) >= PATCHES or (work > WORK and len(heap) >= FEWEST_PATCHES)
         is_spent |= bool(np.max(worst.high - worst.low) < NARROWEST)

@@ -148,7 +148,8 @@ def _best_matches(columns: list[Column], shares: dict[Column, float]) -> list[Co
     """Leave out what matches far worse than two other columns, and counts that follow the ends."""
     second_best = sorted(shares[column] for column in columns)[-2]
     kept = [c for c in columns if shares[c] >= second_best / 2]
-    if len(full := [c for c in kept if shares[c] == 1]) == 2:
+    full = [c for c in kept if shares[c] == 1]
+    if len(full) == 2:
         # Beside two perfect matches, a row count or a later number matches in part by chance.
         later = kept[kept.index(full[1]) + 1 :]
         by_chance = [

@@ -29,7 +29,7 @@ EVERY_PAIR, FEW_NODES = 0.9, 4
 
 @dataclass(frozen=True)
 class EdgeList(Graph):
-    """Its `labels` are all that might be nodes, and it has no `step` until it is located."""
+    """A table of links. Its `labels` might all be nodes, and it has no `step` until located."""
 
     is_edge_list: ClassVar[bool] = True
 
@@ -69,14 +69,16 @@ class EdgeList(Graph):
 
         first, *others = (_by_row(end, part) for end, part in zip(ends, by_column, strict=True))
         pairs = np.hstack([[first[is_link], other[is_link]] for other in others])
-        pairs, size = pairs[:, pairs.min(axis=0, initial=0) >= 0], max(own.max(), listed[-1]) + 1
+        pairs = pairs[:, pairs.min(axis=0, initial=0) >= 0]
+        size = max(own.max(), listed[-1]) + 1
         linked = sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(size, size))
         origin = f"the columns {', '.join(names[:-1])} and {names[-1]}"
         if len(names) > 2:
             origin += ", with the first linked to each of the others"
         elif len(ends) > 2:
             origin += ", with each list of ids split"
-        step, given = one_step(linked), (label for end in ends for label in end.distinct)
+        step = one_step(linked)
+        given = (label for end in ends for label in end.distinct)
         labels = dict(zip(np.concatenate(by_column).tolist(), given, strict=True))
         warn_of_strangers(own, labels, where)
         codes, used = factorize(nodes, "nodes")

@@ -44,7 +44,8 @@ class Located:
 
     def summary(self) -> str:
         size, used = self.step.shape[0], np.unique(self.places)
-        links, alone = (self.step.nnz - size) // 2, np.sum(np.diff(self.step.indptr)[used] == 1)
+        links = (self.step.nnz - size) // 2
+        alone = np.sum(np.diff(self.step.indptr)[used] == 1)
         return (
             f"the network has {counted(size, 'node')} and {counted(links, 'link')}, read from "
             f"{self.origin}. Of the nodes, {size - len(used)} have no row in the fit; of those "
@@ -115,7 +116,8 @@ class Graph:
         if not self.is_indexed and self._counts_from_one(every_node(nodes)):
             own, origin = own + 1, "a matrix whose nodes count from 1"
         places = positions_in(own, labels)
-        if len(odd := labels[places < 0]):
+        odd = labels[places < 0]
+        if len(odd):
             require_one_spelling([*own, odd[0]], "the network, with the data's nodes,")
             raise ConicVarError(
                 f"the node {odd[0]} does not occur exactly once in adjacency, whose labels are "
@@ -173,7 +175,8 @@ class Graph:
                 yield text, as_column(values, "nodes")
 
     def _holds(self, values: Any) -> bool:
-        if not (values := pd.Series(values).dropna()).head(100).map(pd.api.types.is_hashable).all():
+        values = pd.Series(values).dropna()
+        if not values.head(100).map(pd.api.types.is_hashable).all():
             return False
         known = positions_in(self.labels, values.unique()) >= 0
         enough = known.sum() > min(len(self.labels), len(values)) / 2

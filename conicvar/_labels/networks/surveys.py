@@ -93,7 +93,7 @@ def warn_of_strangers(used: Array, labels: Mapping[int, Any], where: str) -> Non
 
 
 def _strangers(column: Column, nodes: Any) -> Any:
-    """Its labels that are none of the data's nodes."""
+    """The column's labels that are none of the data's nodes."""
     return column.distinct[positions_in(nodes, column.distinct) < 0]
 
 

@@ -41,7 +41,8 @@ def cells(values: Array) -> list[list[str]]:
 
 def formula_of(matrix: Operator, weights: Operator) -> str | None:
     """Y'AY by the fewest sums of squares over the groups of `weights`, if it is made of them."""
-    n, (unit, time) = matrix.size, next(weights._declared_ids(), (None, None))
+    n = matrix.size
+    unit, time = next(weights._declared_ids(), (None, None))
     if n > FORMULA_LIMIT:
         return None
     groups: dict[str, Ids | None] = {"Σ Y²": singletons(n), "(Σ Y)²": one_group(n)}

@@ -88,7 +88,7 @@ class Leverage:
 
     @staticmethod
     def accurate(basis: Array, clusters: Ids, error: float) -> "Leverage":
-        """The same with influential modes to full accuracy, for a basis that is right to `error`.
+        """Leverage with influential modes to full accuracy, for a basis that is right to `error`.
 
         Subtracting a leverage from one loses the digits that an outlier's weight rests on. The
         projection of a mode on the other clusters has the squared length h(1 - h), and keeps them.
@@ -96,7 +96,8 @@ class Leverage:
         found, influential = Leverage.of(basis, clusters), []
         for k, stack in enumerate(found.stacks):
             for g in np.flatnonzero(np.any(stack.eigenvalues <= SMALL_EIGENVALUE, axis=1)):
-                rows, chosen = stack.rows[g], stack.eigenvalues[g] <= SMALL_EIGENVALUE
+                rows = stack.rows[g]
+                chosen = stack.eigenvalues[g] <= SMALL_EIGENVALUE
                 vectors = np.linalg.qr(stack.modes[g][:, chosen])[0]
                 outside = -basis @ (basis[rows].T @ vectors)
                 outside[rows] = 0
@@ -131,7 +132,8 @@ class Leverage:
         """For each mode that X fits exactly: its cluster, and its product with each column of y."""
         clusters, loadings = [np.empty(0, dtype=np.int64)], [np.empty((0, y.shape[1]))]
         for stack in self.stacks:
-            if len(some := np.flatnonzero(np.any(stack.eigenvalues == 0, axis=1))):
+            some = np.flatnonzero(np.any(stack.eigenvalues == 0, axis=1))
+            if len(some):
                 rows, is_fitted = stack.rows[some], stack.eigenvalues[some] == 0
                 clusters.append(self.clusters.codes[rows[is_fitted.nonzero()[0], 0]])
                 loadings.append((stack.modes[some].swapaxes(1, 2) @ y[rows])[is_fitted])
@@ -171,7 +173,9 @@ def _binomial_series(q: Array, y: Array, exponent: float, leverage: float) -> Ar
     """(I - qq')^exponent y, for each cluster. Each term is at most `leverage` times the last."""
     if q.shape[1] == 1:
         return np.asarray(y * (1 - q @ q.swapaxes(1, 2)) ** exponent)
-    total, term, order = y.copy(), y, 0
+    total = y.copy()
+    term = y
+    order = 0
     negligible = PRODUCT_ERROR**2 * np.einsum("gij,gij->j", y, y)
     while np.any(leverage**2 * np.einsum("gij,gij->j", term, term) > negligible):
         term = q @ (q.swapaxes(1, 2) @ term * ((order - exponent) / (order + 1)))

@@ -72,7 +72,8 @@ class MultiwayWeights(Linked):
                     found.append((sign, new))
                 else:
                     found[k] = found[k][0] + sign, found[k][1]
-            if len(found := [term for term in found if term[0]]) > INTERSECTION_LIMIT:
+            found = [term for term in found if term[0]]
+            if len(found) > INTERSECTION_LIMIT:
                 raise TooLargeError(
                     f"these clusters have more than {INTERSECTION_LIMIT} distinct intersections; "
                     "use fewer dimensions"
@@ -207,7 +208,8 @@ class Neighbours(Linked):
         if (time := self.time) is None:
             return np.asarray((self.links @ self.places.sums(y)).take(self.places.codes, axis=0))
         # On the grid of places by periods, the two kernels act on an axis each.
-        shape, spots = (self.places.count, time.count, y.shape[1]), self._spots
+        shape = (self.places.count, time.count, y.shape[1])
+        spots = self._spots
         grid = (self.links @ (spots @ y).reshape(shape[0], -1)).reshape(shape).swapaxes(0, 1)
         grid = self._in_time.smooth(grid.reshape(time.count, -1)).reshape(grid.shape)
         return np.asarray(grid[time.codes, self.places.codes])

@@ -220,7 +220,8 @@ def _reached(step: Sparse, hops: int, nodes: Array) -> Sparse:
     _require_few(float(np.mean(sizes)) * len(nodes) / 2, f"{hops} hops")
     reached = newest = step[nodes]
     for _ in range(hops - 1):
-        if not (newest := (newest @ step) > reached).nnz:
+        newest = (newest @ step) > reached
+        if not newest.nnz:
             break
         reached = reached + newest
     return reached

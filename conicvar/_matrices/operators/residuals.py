@@ -69,7 +69,9 @@ def residual_estimator(name: str, contrast: Array, leverage: Leverage) -> Operat
 
     The leave-out estimator of Kline, Saggio and Sølvsten is Σ (c_g'Y_g)(d'û_g) instead.
     """
-    power, c, basis = ESTIMATORS[name][0], contrast[:, None], leverage.basis
+    power = ESTIMATORS[name][0]
+    c = contrast[:, None]
+    basis = leverage.basis
     squares = np.sum(leverage.clusters.sizes.astype(float) ** 2)
     require_dense(int(squares**0.5), f"{name} on these clusters")
     if power and np.sum(leverage.fitted_loadings(c)[1] ** 2) > TOLERANCE * np.max(c**2):

@@ -79,7 +79,8 @@ def merged_guesses(guesses: Sequence[Array]) -> Array | None:
         return None
     merged = informed[0]
     for guess in informed[1:]:
-        if (shared := (merged > 0) & (guess > 0)).any():
+        shared = (merged > 0) & (guess > 0)
+        if shared.any():
             merged = np.where(merged > 0, merged, guess * np.median(merged[shared] / guess[shared]))
     return np.where(merged > 0, merged, np.median(merged[merged > 0]))
 
@@ -109,7 +110,8 @@ def row_sizes(*matrices: Operator) -> Array:
         return np.asarray(sizes)
     if len(sizes) <= BALANCING_LIMIT and not all(isinstance(x, Gram) for x in matrices):
         sizes = balancing_sizes(np.sum([np.abs(matrix._dense()) for matrix in matrices], axis=0))
-    if (tiny := sizes <= PRODUCT_ERROR * sizes.max()).any():
+    tiny = sizes <= PRODUCT_ERROR * sizes.max()
+    if tiny.any():
         probe = (np.random.default_rng(0).uniform(1, 2, len(sizes)) * ~tiny)[:, None]
         coupling = np.sum([np.abs(matrix._apply(probe)[:, 0]) for matrix in matrices], axis=0)
         is_rounding = (coupling > 0) & (coupling**2 <= ROUNDING * sizes * sizes.max())

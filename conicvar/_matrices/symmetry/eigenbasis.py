@@ -140,7 +140,8 @@ def _refine(matrices: Sequence[Array], scales: Sequence[float], rank: Array) -> 
             if matrix is matrices[0] and has_graded_rows(matrix):
                 values, vectors, sizes = graded_eigh(matrix)
             else:
-                (values, vectors), sizes = np.linalg.eigh(space.T @ matrix @ space), np.array(scale)
+                values, vectors = np.linalg.eigh(space.T @ matrix @ space)
+                sizes = np.array(scale)
             rotated = space @ vectors
             refined += [rotated[:, run] for run in equal_runs(values, sizes)]
         spaces = refined

@@ -114,7 +114,7 @@ class Across:
         return prod(part.multiplicity for part in self.parts)
 
     def entries(self, first: Array, second: Array) -> Array:
-        """Its projector's entries between lines."""
+        """The entries, between lines, of the projector on this sector."""
         levels = [part.length for part in self.parts]
         ends = (np.unravel_index(lines, levels) for lines in (first, second))
         by_factor = zip(self.parts, *ends, strict=True)

@@ -106,7 +106,8 @@ def _crossed_grids(operators: Sequence[Operator]) -> Iterator[Symmetry]:
     """Grids whose lines are the cells of two or more factors. One more runs along the lines."""
     leaves = (term for operator in operators for _, term in operator._terms())
     declared = {id(ids): ids for leaf in leaves for pair in leaf._declared_ids() for ids in pair}
-    factors, n = _crossed_factors([ids for ids in declared.values() if ids]), operators[0].size
+    factors = _crossed_factors([ids for ids in declared.values() if ids])
+    n = operators[0].size
     if len(factors) < 3:
         return
     levels = [ids.count for ids in factors]
@@ -117,7 +118,10 @@ def _crossed_grids(operators: Sequence[Operator]) -> Iterator[Symmetry]:
     for last in range(len(levels)):
         lines = np.moveaxis(rows.reshape(levels), last, -1).reshape(n // levels[last], -1)
         others = (*levels[:last], *levels[last + 1 :])
-        for along in ["exchangeable"] * (last == len(levels) - 1) + ["reversible", "free"]:
+        kinds = ["reversible", "free"]
+        if last == len(levels) - 1:  # With every factor exchangeable, any order gives the same.
+            kinds.insert(0, "exchangeable")
+        for along in kinds:
             yield Symmetry((Grid(lines, "exchangeable", along, others),))
 
 

@@ -156,9 +156,11 @@ class Symmetry:
         """Rewrite rows that are `Blocks.vector`s as `Blocks.flat`s."""
         entries, packing = sparse.coo_array(rows), self.packing
         sector = np.searchsorted(packing.starts, entries.col, side="right") - 1
-        index, size = entries.col - packing.starts[sector], packing.sizes[sector]
+        index = entries.col - packing.starts[sector]
+        size = packing.sizes[sector]
         a = ((np.sqrt(8.0 * index + 1) - 1) // 2).astype(np.int64)
-        b, starts = index - a * (a + 1) // 2, np.cumsum([0, *packing.sizes**2])
+        b = index - a * (a + 1) // 2
+        starts = np.cumsum([0, *packing.sizes**2])
         columns = np.tile(starts[sector], 2) + np.concatenate([a * size + b, b * size + a])
         values = np.tile(entries.data * np.where(a == b, 0.5, 0.5**0.5), 2)
         shape = (rows.shape[0], starts[-1])

@@ -40,7 +40,9 @@ class Lanczos:
     def _enclosed(self, y: Array, steps: Steps) -> tuple[Array, float]:
         first = list(islice(steps, FIRST_STEPS))
         alphas, betas = [alpha for _, alpha, _ in first], [beta for _, _, beta in first]
-        enclosure, taken, due = Enclosure(alphas, betas), len(alphas), FIRST_STEPS
+        enclosure = Enclosure(alphas, betas)
+        taken = len(alphas)
+        due = FIRST_STEPS
         resolution = enclosure.resolution()
         while True:
             lower, upper = enclosure.bounds(exhausted=taken < due)
@@ -67,7 +69,8 @@ class Lanczos:
 
     @contextmanager
     def _running(self, y: Array) -> Iterator[Mapper]:
-        if (count := len(strips(len(y)))) == 1:
+        count = len(strips(len(y)))
+        if count == 1:
             yield map
         else:
             with own_threads(count) as pool:
@@ -79,7 +82,10 @@ class Lanczos:
     def _converge(self, y: Array, steps: Steps) -> tuple[Array, float]:
         """Lengthen the recurrence by a third until two changes in a row are small."""
         alphas, betas = list[Array](), list[Array]()
-        before, changes, length, rule = None, [np.inf], 18, absolute_value_rule(RANGE)
+        before = None
+        changes = [np.inf]
+        length = 18
+        rule = absolute_value_rule(RANGE)
         while True:
             for _, alpha, beta in islice(steps, length - len(alphas)):
                 alphas.append(alpha)
@@ -104,7 +110,8 @@ class Lanczos:
         Two buffers take turns, so a block lasts only until the next is asked for.
         """
         lengths, parts = np.linalg.norm(y, axis=0), strips(len(y))
-        block, other = np.ascontiguousarray(y / np.where(lengths, lengths, 1)), np.zeros(y.shape)
+        block = np.ascontiguousarray(y / np.where(lengths, lengths, 1))
+        other = np.zeros(y.shape)
 
         def multiply(rows: slice) -> Array:
             other[rows] = image(rows) - other[rows] @ beta.T
@@ -114,7 +121,8 @@ class Lanczos:
             other[rows] -= block[rows] @ alpha
             return np.asarray(other[rows].T @ other[rows])
 
-        beta, scale = _orthonormalize(block, block.T @ block, 1.0, each) * lengths, 0.0
+        beta = _orthonormalize(block, block.T @ block, 1.0, each) * lengths
+        scale = 0.0
         while True:
             image = self.product.of(block, each)
             alpha = np.sum(list(each(multiply, parts)), axis=0)

@@ -65,7 +65,8 @@ class PanelTruncation(IterativeTruncation):
     def _by_resolvents(self) -> UnbalancedPanel | None:
         if not self._has_few_periods:
             return None
-        method = UnbalancedPanel(cells := self._on_cells, self._roots, self._rule)
+        cells = self._on_cells
+        method = UnbalancedPanel(cells, self._roots, self._rule)
         # Lanczos converges quickly without lags and slowly with them.
         affordable = min(3e12 if cells.kernel.lags else 1e12, 10.0 * cells.size**3)
         return method if method.flops <= affordable else None

@@ -48,7 +48,9 @@ def by_count(cells: PanelWeights, y: Array, rule: Rule) -> Pooled:
 
     Its resolvent is aI + bJ, where b depends on nothing but the unit's number of rows.
     """
-    unit, time, shifts = cells.unit, cells.time, 1j * rule.nodes
+    unit = cells.unit
+    time = cells.time
+    shifts = 1j * rule.nodes
     seen = sparse.csr_array((np.ones(cells.size), (unit.codes, time.codes)))
     sums, counts = unit.sums(y), np.unique(unit.sizes)
     moments = np.empty((len(counts), time.count, time.count + y.shape[1]))
@@ -103,7 +105,9 @@ def _pooled(
     batches: list[tuple[Array, Array, Array]], lag_matrix: Array
 ) -> tuple[Array, dict[int, Array]]:
     """Each batch has the periods, root counts and Y of some units with equally many cells."""
-    count, within, bins = len(lag_matrix), np.zeros(()), dict[int, Array]()
+    count = len(lag_matrix)
+    within = np.zeros(())
+    bins = dict[int, Array]()
     with ONE_BLAS_THREAD:
         for done, (periods, roots, y) in enumerate(batches):
             progress.report(f"ET, {done / len(batches):.0%} of the units")

@@ -40,7 +40,8 @@ class SparseProduct(Product):
     """W = direct + sums' · diag(signs) · sums."""
 
     def __init__(self, direct: Sparse, sums: Sparse, signs: Array) -> None:
-        n, spread = direct.shape[0], _compact(sums.T @ sparse.diags_array(signs))
+        n = direct.shape[0]
+        spread = _compact(sums.T @ sparse.diags_array(signs))
         direct, sums = _compact(direct), sparse.csc_array(sums)
         self._strips = {rows.start: (direct[rows], spread[rows]) for rows in strips(n)}
         # Reading Y in order and scattering into the sums is quicker than gathering from Y.

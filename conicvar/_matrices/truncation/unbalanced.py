@@ -52,7 +52,8 @@ class UnbalancedPanel:
     def form(self, y: Array) -> Array:
         """Y'W⁺Y."""
         sums = self.time.sums(y, self.roots)
-        total, loads = sums.T @ self._lag_matrix @ sums / 2, self._no_loads(y)
+        total = sums.T @ self._lag_matrix @ sums / 2
+        loads = self._no_loads(y)
         for spells, (values, vectors) in zip(self.spells, self._spectra, strict=True):
             lines = y.take(spells.cells, axis=0)
             scores = _positive_factor(spells, values, vectors).swapaxes(1, 2) @ lines
@@ -66,7 +67,8 @@ class UnbalancedPanel:
         result = self.roots[:, None] * (self._lag_matrix @ sums / 2)[self.time.codes]
         loads = self._no_loads(y)
         for spells, (values, vectors) in zip(self.spells, self._spectra, strict=True):
-            lines, factor = y[spells.cells], _positive_factor(spells, values, vectors)
+            lines = y[spells.cells]
+            factor = _positive_factor(spells, values, vectors)
             result[spells.cells] += factor @ (factor.swapaxes(1, 2) @ lines)
             loads += self._load(spells, values, vectors, lines)
         response = self._respond(loads).transpose(1, 0, 2)
@@ -144,9 +146,11 @@ class UnbalancedPanel:
         """These units' share of Z'RY at each node."""
         _, length, k = lines.shape
         sums = spells.pattern.sums(lines.reshape(len(lines), -1)).reshape(-1, length, k)
-        count, total = self.time.count, np.zeros((self.time.count, k * len(self.rule.nodes) * 2))
+        count = self.time.count
+        total = np.zeros((self.time.count, k * len(self.rule.nodes) * 2))
         for part in _batches(len(sums), length * total.shape[1], least=total.size):
-            shape, periods = spells.shape.codes[part], spells.periods[part].ravel()
+            shape = spells.shape.codes[part]
+            periods = spells.periods[part].ravel()
             basis = vectors[shape]
             local = self._resolve(values[shape], basis, basis.swapaxes(1, 2) @ sums[part])
             layout = (spells.roots[part].ravel(), periods, np.arange(len(periods) + 1))

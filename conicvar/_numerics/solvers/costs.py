@@ -57,7 +57,9 @@ class Shape:
 
     def seconds(self, solver: str) -> float:
         sizes = self.blocks.astype(float)
-        packed, squares, cubes = sizes * (sizes + 1) / 2, np.sum(sizes**2), np.sum(sizes**3)
+        packed = sizes * (sizes + 1) / 2
+        squares = np.sum(sizes**2)
+        cubes = np.sum(sizes**3)
         if solver == "clarabel":
             entries = np.sum(packed**2 * (1 + packed / CLARABEL_CUBIC_FROM))
             entries *= CLARABEL_COUPLED_FILL if self.coupled else 1

@@ -62,7 +62,8 @@ def douglas_rachford(first: Prox, second: Prox, start: Array, size: float) -> It
             before, watched = watched, (x, dual)
             if before is not None:
                 review = int(review * WAIT) + FIRST_REVIEW // 2
-                if (better := _balanced(size, x - before[0], dual - before[1])) != size:
+                better = _balanced(size, x - before[0], dual - before[1])
+                if better != size:
                     v, size = x + better * dual, better
                     anderson.forget()
                     continue
@@ -75,7 +76,8 @@ def _balanced(size: float, primal_move: Array, dual_move: Array) -> float:
     Those are unknown, so the distances just travelled stand in for them, and half of the change
     that they suggest is made, on a log scale.
     """
-    primal, dual = np.linalg.norm(primal_move), size * np.linalg.norm(dual_move)
+    primal = np.linalg.norm(primal_move)
+    dual = size * np.linalg.norm(dual_move)
     if not (primal > 0 and dual > 0):
         return size
     factor = float(np.clip(np.sqrt(primal / dual), 1 / LARGEST_CHANGE, LARGEST_CHANGE))
@@ -105,7 +107,8 @@ class Anderson:
         self._last = image, change, residual
         if last is None or not 0 < (length := np.linalg.norm(turn := change - last[1])) < np.inf:
             return image
-        slot, used = self._stored % MEMORY, slice(min(self._stored + 1, MEMORY))
+        slot = self._stored % MEMORY
+        used = slice(min(self._stored + 1, MEMORY))
         self._stored += 1
         np.divide(turn, length, out=self._changes[slot], casting="same_kind")
         np.divide(image - last[0], length, out=self._images[slot], casting="same_kind")

@@ -39,7 +39,7 @@ class Algorithm(ABC):
 
     @abstractmethod
     def run(self, criterion: Criterion, cost: Cost) -> Run[Submissions]:
-        """Its run, which submits points. No work is done until that is called."""
+        """A run, which submits points. No work is done until that is called."""
 
     def refusal(self, criterion: Criterion) -> str:
         """Why it does not apply, for a user who requested it."""

@@ -68,7 +68,8 @@ class Iteration(Generic[Seen]):
         is_linear: bool,
     ) -> None:
         self._start, self._verify, self._target = start, verify, target
-        self._schedule, self._step_seconds = Schedule(is_linear), step_seconds
+        self._schedule = Schedule(is_linear)
+        self._step_seconds = step_seconds
 
     @cached_property
     def _steps(self) -> Iterator[tuple[int, Step]]:

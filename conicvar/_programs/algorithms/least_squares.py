@@ -57,13 +57,15 @@ class LeastSquares(Algorithm):
 def _least_variance(space: Space, search: Submissions) -> Blocks:
     unbiased, half_gradient = space.pinned, _variance_form(space.problem)
     assert unbiased is not None
-    a, size = unbiased.origin, float(np.linalg.norm(half_gradient(unbiased.origin)))
+    a = unbiased.origin
+    size = float(np.linalg.norm(half_gradient(unbiased.origin)))
 
     def product(change: Array) -> Array:
         return unbiased.along(half_gradient(change))
 
     for _ in range(RESTARTS):
-        slope = float(np.linalg.norm(residual := product(a)))
+        residual = product(a)
+        slope = float(np.linalg.norm(residual))
         if slope <= ROUNDING * size or search.budget.remaining == 0:
             break
         change = conjugate_gradients(product, -residual, ROUNDING * size / slope / 2, limit=STEPS)

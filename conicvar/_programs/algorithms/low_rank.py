@@ -74,7 +74,8 @@ class LowRank(Algorithm):
             problem, budget = criterion.problem, search.budget
             program, space = FactorisedProgram(problem), Space(problem)
             for iterate in program.iterates(budget.enough):
-                if (timed_out := budget.remaining == 0) or iterate is not None:
+                timed_out = budget.remaining == 0
+                if timed_out or iterate is not None:
                     search.submit_step(space, iterate or program.read())
                 if search.gap <= budget.enough:
                     search.finish()
@@ -162,7 +163,8 @@ class FactorisedProgram:
     def read(self) -> Iterate:
         """What F misses on a pair is moved to the diagonal, which keeps A - W PSD."""
         (f, multipliers), problem, i, j = self._last, self._problem, self._i, self._j
-        misses, unscaled = self._products(f) - self._wanted, f / self._scales[:, None]
+        misses = self._products(f) - self._wanted
+        unscaled = f / self._scales[:, None]
         a = symmetrize(unscaled @ unscaled.T) + problem.weights.blocks[0]
         a[i, j] = a[j, i] = 0
         a[np.diag_indices(len(a))] += self._on_pairs(np.abs(misses)).sum(axis=1) / self._scales**2
@@ -196,7 +198,8 @@ class FactorisedProgram:
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         change = self._on_pairs(multipliers)
-        if (whitener := self._whitener) is None or not multipliers.any():
+        whitener = self._whitener
+        if whitener is None or not multipliers.any():
             return 0.0
         if exactly or len(self._psi) < SMALL:
             lowest = np.linalg.eigvalsh(whitener @ (whitener @ change.toarray()).T)[0]

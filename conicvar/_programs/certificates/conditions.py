@@ -106,7 +106,7 @@ def _both(first: Finding, second: Finding, tolerance: float) -> Finding:
 
 
 def _faint_rows(a: Operator, sizes: Array) -> Array:
-    """Those that are not empty, but may be what rounding left of empty ones."""
+    """The rows that are not empty, but may be what rounding left of empty ones."""
     probe = np.random.default_rng(0).uniform(1, 2, (a.size, 1))
     return np.asarray(could_be_rounding(sizes) & ((sizes > 0) | (a._apply(probe)[:, 0] != 0)))
 
@@ -123,7 +123,9 @@ def _in_units(design: Design, a: Operator, units: Units, tolerance: float) -> Co
         Completion(units.form(proof.psd), proof.multipliers)  # type: ignore[arg-type]
         for proof in getattr(a, "completions", ())
     ]
-    doubts, design_there, a_there = [], design_in_units(design, units), units.form(a)
+    doubts = []
+    design_there = design_in_units(design, units)
+    a_there = units.form(a)
     try:
         problem = reduce_problem(design_there, extras=[a_there])
     except TooLargeError:
@@ -177,7 +179,8 @@ def _matrix_free(design: Design, a: Operator) -> tuple[float, Margin, Margin]:
     scale = norm_from_below(design.weights, NORM_STEPS)
     if _is_et(design, a):  # W⁺ ⪰ 0 and W⁺ ⪰ W
         return scale, Margin(0.0, np.inf), Margin(0.0, np.inf)
-    scale, b = max(norm_from_below(a, NORM_STEPS), scale), a - design.weights
+    scale = max(norm_from_below(a, NORM_STEPS), scale)
+    b = a - design.weights
     c1 = membership.least([_cone_margin(cone, b, scale) for cone in summands(design.cone)])
     if vectors_of(design.means).is_complement or not design.means.dimension:
         return scale, c1, _lowest(a, design.means.projector, scale)

@@ -63,9 +63,11 @@ def projected_on_cones(
     Σ moves along a direction inside the cone. Which one costs least is not known beforehand, so
     there is a point for each: the variances alone, and then the prior's own Σ.
     """
-    problem, omega = space.problem, point.omega.compress(space.mean_projector)
+    problem = space.problem
+    omega = point.omega.compress(space.mean_projector)
     cut = SINGULAR * second_moment.norm()
-    face, coordinates = problem.symmetry.identity(), list(point.coordinates)
+    face = problem.symmetry.identity()
+    coordinates = list(point.coordinates)
     singular = second_moment.lowest() <= cut and not problem.restrictions
     if singular:  # A is free outside the range, so no bound can have mass there.
         face = second_moment.spectral_map(lambda values: 1.0 * (values > cut))

@@ -44,7 +44,8 @@ def on_faces(
     tried = set()
     for cut in RANK_CUTS:
         factors = _Factors(space, target.times(1 / size), point.times(1 / size), cut, among)
-        if (count := len(factors.start)) in tried:
+        count = len(factors.start)
+        if count in tried:
             continue
         tried.add(count)
         if count * len(factors.residual(factors.start)) <= JACOBIAN_LIMIT:

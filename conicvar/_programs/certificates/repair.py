@@ -220,7 +220,8 @@ def _negative_on_means(space: Space, matrix: Blocks) -> Blocks:
 
 def _along(problem: Reduced, start: Candidate, direction: Candidate) -> Candidate | None:
     scale = max(start.matrix.rough_norm(), problem.weights.norm())
-    slack, unit = scale * MARGIN_ERROR, scale / (direction.matrix.rough_norm() or 1.0)
+    slack = scale * MARGIN_ERROR
+    unit = scale / (direction.matrix.rough_norm() or 1.0)
 
     def conservative(step: float) -> bool:
         moved = start.plus(direction, unit * step)
@@ -230,7 +231,8 @@ def _along(problem: Reduced, start: Candidate, direction: Candidate) -> Candidat
         return meets and has_margins(problem, moved, -slack)
 
     # A little more turns "zero to rounding" into "positive" wherever that is possible.
-    if conservative(step := PRODUCT_ERROR):
+    step = PRODUCT_ERROR
+    if conservative(step):
         return start.plus(direction, unit * step)
     if (least := least_step(conservative, ZERO_SHARE, 1.0)) is None:
         return None

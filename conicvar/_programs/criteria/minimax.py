@@ -89,10 +89,8 @@ class _WorstCase(ScenarioObjective):
     def in_words(self, value: float, bound: float) -> list[str]:
         """Each figure is rounded so that the sentence stays true."""
         baseline = "ET" if self._ratios.problem.baseline is None else "the baseline"
-        most, gain = (
-            math.ceil(1000 * (value - TOLERANCE)) / 1000,
-            math.ceil(1000 * (1 - bound)) / 10,
-        )
+        most = math.ceil(1000 * (value - TOLERANCE)) / 1000
+        gain = math.ceil(1000 * (1 - bound)) / 10
         kind = "feasible" if self._ratios.problem.restrictions else "conservative"
         words = [f"its MSE is at most {most:g} of {baseline}'s anywhere in the family."]
         if bound >= 1 + GAP_TOLERANCE:
@@ -106,7 +104,8 @@ class _WorstCase(ScenarioObjective):
 
     def _add(self, scales: Array) -> None:
         """Scaled so that the baseline's MSE is one, which keeps the scenarios alike in size."""
-        if not (unit := scales @ self._ratios.of_baseline @ scales) > 0:
+        unit = scales @ self._ratios.of_baseline @ scales
+        if not unit > 0:
             raise self._ratios.unbounded(scales)
         problem = replace(self._ratios.problem, prior=[self._ratios.at(scales / np.sqrt(unit))])
         self.scenarios.append(PriorScenario(MeanSquaredError(problem), 1.0))

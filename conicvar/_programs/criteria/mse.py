@@ -104,8 +104,10 @@ class MeanSquaredError(Criterion):
         problem, symmetry, curvature = self.problem, self.problem.symmetry, 0.0
         if all(component.noise is None for component in problem.prior):
             plain = Quadratic(problem, Whitening(symmetry.identity(), problem.residual_projector))
-            rising, falling = symmetry.unflatten(plain.hessian(a.flat())), plain.linear
-            terms, curvature = (rising.vector(), falling.vector()), plain.curvature
+            rising = symmetry.unflatten(plain.hessian(a.flat()))
+            falling = plain.linear
+            terms = (rising.vector(), falling.vector())
+            curvature = plain.curvature
         else:
             rows, targets = squares(Space(replace(problem, restrictions=Restrictions())))
             terms = 2 * rows.T @ (rows @ a.vector()), 2 * rows.T @ targets
@@ -196,14 +198,15 @@ def _beside_flat_directions(problem: Reduced, point: DualPoint) -> Iterator[Dual
 
 
 def _least(space: Space, linear_term: Blocks, z: Array) -> tuple[float, ...] | None:
-    """The same minimum from the MSE's rows, which serve under any side constraint or noise."""
+    """The Lagrangian's minimum from the MSE's rows, under any side constraint or noise."""
     # If 2F'u = linear_term, then ‖Fz - h‖² ≥ 2u'(Fz - h) - u'u = tr(A · linear_term) - 2u'h - u'u.
     from scipy.sparse.linalg import lsqr
 
     rows, targets = squares(space)
     wanted, u = space.gradient(linear_term) / 2, rows @ z - targets
     size = max(np.linalg.norm(wanted), np.linalg.norm(abs(rows).T @ np.abs(u)))
-    if (gap := np.linalg.norm(wanted - rows.T @ u)) > SOLVE_ACCURACY * size:
+    gap = np.linalg.norm(wanted - rows.T @ u)
+    if gap > SOLVE_ACCURACY * size:
         tolerances = {
             "atol": 4 * EPSILON,
             "btol": SOLVE_ACCURACY * size / gap,

@@ -44,7 +44,8 @@ def reduced_in_like_units(
 def _require_psd(problem: Reduced, components: Sequence[Component]) -> None:
     for moments, declared in zip(problem.prior, components, strict=True):
         for name in ("sigma", "mean_cov"):
-            matrix, tolerance = getattr(moments, name), max(TOLERANCE, declared.precision)
+            matrix = getattr(moments, name)
+            tolerance = max(TOLERANCE, declared.precision)
             if (
                 not getattr(declared, name)._is_psd()
                 and matrix.lowest() < -tolerance * matrix.norm()
@@ -77,7 +78,8 @@ def projected(problem: Reduced) -> Reduced:
         return problem
 
     def of_component(c: Moments) -> Moments:
-        noise, mean_cov = PROJECTION_ERROR * c.mean_cov.frobenius(), c.mean_cov
+        noise = PROJECTION_ERROR * c.mean_cov.frobenius()
+        mean_cov = c.mean_cov
         if not problem.any_mean or _is_diffuse(c):
             mean_cov = mean_cov.compress(problem.residual_projector)
             mean_cov = mean_cov.spectral_map(lambda values: values * (values > noise))
@@ -96,7 +98,8 @@ def _is_diffuse(c: Moments) -> bool:
 
 
 def _fault(problem: Reduced, moments: Moments, declared: Component) -> str | None:
-    design, outside = problem.design, moments.mean_cov.plus(problem.on_means(moments.mean_cov), -1)
+    design = problem.design
+    outside = moments.mean_cov.plus(problem.on_means(moments.mean_cov), -1)
     if not _in_cone(problem, moments.sigma, declared.sigma):
         return f"sigma is outside the cone {design.cone!r}"
     if moments.mean.any() and not design.means.contains(moments.mean):

@@ -38,7 +38,8 @@ PROJECTOR_WORK = 2e10
 def eigenspaces(weights: Blocks) -> Iterator[tuple[float, Blocks]]:
     """Each distinct eigenvalue with its projector, the largest first."""
     each_values, vectors, each_sizes = zip(*map(graded_eigh, weights.blocks), strict=True)
-    basis, values = Eigenbasis(weights.symmetry, vectors), np.concatenate(each_values)
+    basis = Eigenbasis(weights.symmetry, vectors)
+    values = np.concatenate(each_values)
     is_even = not is_graded(row_sizes(weights))
     sizes = np.full(len(values), weights.norm()) if is_even else np.concatenate(each_sizes)
     values, order = values * (np.abs(values) > TOLERANCE * sizes), np.argsort(values)
@@ -121,7 +122,8 @@ def has_ray(pieces: Sequence[Piece], q: Array) -> bool:
 
 def _search(design: Design, operators: Sequence[Operator]) -> Eigenbasis | None:
     """Try the basis that keeps the operators' blocks, then one that starts from the generators."""
-    pieces, rank = unreduced_pieces(design.cone), np.argsort(row_order(design.weights))
+    pieces = unreduced_pieces(design.cone)
+    rank = np.argsort(row_order(design.weights))
     options = [componentwise_eigenvectors(operators, rank)]
     weights = Symmetry.trivial(design.size).read(design.weights)
     rays = _eigen_rays([piece for piece in pieces if type(piece) is Rays], weights)

@@ -48,7 +48,8 @@ class Ratios:
     def form(self, a: Blocks) -> Array:
         """Q. Each trace is a sum of squares, so that nothing cancels."""
         parts, weights = self.problem.prior, self.problem.weights
-        biases, traces = np.array([bias(a, weights, c) for c in parts]), np.zeros((len(parts),) * 2)
+        biases = np.array([bias(a, weights, c) for c in parts])
+        traces = np.zeros((len(parts),) * 2)
         for k, (block, copies) in enumerate(zip(a.blocks, a.symmetry.multiplicities, strict=True)):
             factors = [c.covariance_factors[k] for c in parts]
             for i, half in enumerate(f.T @ block for f in factors):
@@ -65,7 +66,8 @@ class Ratios:
         own, theirs = self.form(a), self.of_baseline
         scales = np.vstack(list(_stationary(own, theirs, *self._box(np.diag(own + theirs)))))
         above, below = (np.einsum("ij,ij->i", scales @ form, scales) for form in (own, theirs))
-        if not (used := above + below > 0).any():
+        used = above + below > 0
+        if not used.any():
             raise ConicVarError("both MSEs are zero throughout the family, so they have no ratio")
         bounded = below > above / UNBOUNDED
         ratios = np.where(bounded, above / np.where(bounded, below, 1), np.inf)[used]
@@ -94,7 +96,8 @@ class Ratios:
 
     def _box(self, squares: Array) -> tuple[Array, Array]:
         """Only the scales' proportions matter, so with none known, any upper limits will do."""
-        factors, sizes = np.array([c.factor for c in self.problem.prior]), np.sqrt(squares)
+        factors = np.array([c.factor for c in self.problem.prior])
+        sizes = np.sqrt(squares)
         known = np.isfinite(factors)
         reach = FAR * np.max(sizes[known] * factors[known], initial=0)
         far = np.where(sizes > 0, reach / np.where(sizes > 0, sizes, 1), 1) if reach else 1.0
@@ -119,7 +122,8 @@ def _stationary(own: Array, theirs: Array, low: Array, high: Array) -> Iterator[
         frames = frames / lengths[:, None, :]
         values, vectors = np.linalg.eigh(frames.swapaxes(1, 2) @ both @ frames)
         regular = values[:, 0] > FLAT
-        whitener, frames = vectors[regular] / np.sqrt(values[regular])[:, None, :], frames[regular]
+        whitener = vectors[regular] / np.sqrt(values[regular])[:, None, :]
+        frames = frames[regular]
         white = frames @ whitener
         mixtures = whitener @ np.linalg.eigh(white.swapaxes(1, 2) @ own @ white)[1]
         of_corner = mixtures[:, :1, :] / lengths[regular][:, :1, None]

@@ -88,12 +88,14 @@ class Quadratic:
         if self.is_spectral:  # Then the Hessian is about 4Z + 2 tr(Z) I, which is easy to invert.
             z = (right - inside * (inside @ right) / (2 + inside @ inside)) / 4
         image = self.hessian(z) if z.any() else z
-        if (missed := np.linalg.norm(right - image)) > ROUNDING * np.linalg.norm(right):
+        missed = np.linalg.norm(right - image)
+        if missed > ROUNDING * np.linalg.norm(right):
             reduction = float(PRODUCT_ERROR * np.linalg.norm(right) / missed)
             z = z + conjugate_gradients(self.hessian, right - image, reduction, limit=500)[0]
             image = self.hessian(z)
         terms = self.constant, float(z @ image / 2), float(-z @ right)
-        if (slope := float(np.linalg.norm(image - right))) <= ROUNDING * np.linalg.norm(right):
+        slope = float(np.linalg.norm(image - right))
+        if slope <= ROUNDING * np.linalg.norm(right):
             return terms
         # A strongly convex function cannot fall further than its slope and curvature allow.
         return (*terms, -(slope**2) / (2 * self.curvature)) if self.curvature > 0 else None

@@ -73,17 +73,16 @@ def reduce_problem(
         else constraints.residuals
     )
     moments = [x for c in components for x in (c.sigma, c.mean_cov, c.mean_square)]
-    projectors, scaling = (
-        [design.means.projector, residuals.projector],
-        units.as_matrix(design.size),
-    )
+    projectors = [design.means.projector, residuals.projector]
+    scaling = units.as_matrix(design.size)
     operators = [design.weights, *projectors, scaling, *moments, *extras]
     operators += [] if baseline is None else [baseline]
     if any(c.noise is not None for c in components):
         require_dense(design.size, "a prior with non-Gaussian noise", NOISE_LIMIT)
         unreduced = True
     if unreduced:
-        pieces, trivial = unreduced_pieces(design.cone), Symmetry.trivial(design.size)
+        pieces = unreduced_pieces(design.cone)
+        trivial = Symmetry.trivial(design.size)
         options = iter([(pieces, [trivial.read(operator) for operator in operators])])
     else:
         options = reductions(

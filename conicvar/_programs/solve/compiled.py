@@ -133,7 +133,8 @@ class Program:
         if not self._space.dimension:
             return True
         ((scaling, variable),) = z.terms
-        solved, variable.value = variable.value, self._space.coordinates(a) / scaling.diagonal()
+        solved = variable.value
+        variable.value = self._space.coordinates(a) / scaling.diagonal()
         try:
             problem = self._task.problem
             size = max(problem.form_for_user(x).norm() for x in (a, problem.weights))

@@ -41,7 +41,8 @@ class CurveRoute(GeneralRoute):
 
     def _rounds(self, search: SearchState, allowance: float) -> str:
         problem, best, verifier = self.problem, search.best, self.verifier
-        pieces, space = [p.coarse() for p in problem.pieces], Space(verifier.criterion.problem)
+        pieces = [p.coarse() for p in problem.pieces]
+        space = Space(verifier.criterion.problem)
         gaps = [best.gap] * PATIENCE
         for number in range(1, MAX_ROUNDS + 1):
             inner = Search(self._on_points(pieces), inner_budget(search.budget, best.gap)).run()

@@ -42,7 +42,7 @@ class GeneralRoute(Reported):
 
     @cached_property
     def verifier(self) -> BlockVerifier:
-        """Its criterion is the one that algorithms get: without the means that AX = 0 hides."""
+        """Verifies the criterion that algorithms get, without the means that AX = 0 hides."""
         criterion = type(self.criterion)(projected(self.problem))
         return BlockVerifier(criterion, self, self._is_known_feasible, is_tight=self.is_tight)
 
@@ -77,8 +77,10 @@ class GeneralRoute(Reported):
     @cached_property
     def _jackknife(self) -> Answer | None:
         """HC3 or CR3, if the problem is one of a regression's clusters and admits it."""
-        problem, clusters = self.verifier.criterion.problem, clusters_of(self.problem.design.cone)
-        if (residuals := problem.restrictions.residuals) is None or clusters is None:
+        problem = self.verifier.criterion.problem
+        clusters = clusters_of(self.problem.design.cone)
+        residuals = problem.restrictions.residuals
+        if residuals is None or clusters is None:
             return None
         if np.sum(clusters.sizes.astype(float) ** 2) > DENSE_LIMIT**2:
             return None
@@ -123,10 +125,8 @@ class GeneralRoute(Reported):
                 ]
         reduction = None if symmetry.is_trivial else symmetry.describe()
         shown = self._for_user(a)
-        freedom, formula = (
-            degrees_of_freedom(a, problem.psi),
-            formula_of(shown, problem.design.weights),
-        )
+        freedom = degrees_of_freedom(a, problem.psi)
+        formula = formula_of(shown, problem.design.weights)
         target = problem.weights.inner(problem.sigma) if problem.prior else 0.0
         has_target = target > ROUNDING * problem.weights.frobenius() * problem.sigma.frobenius()
         ratio = a.inner(problem.psi) / target if has_target else None
@@ -135,7 +135,8 @@ class GeneralRoute(Reported):
         return Description(shown, freedom, route, reduction, formula, notes, ratio, negative)
 
     def dual_pair(self, sigma: Operator) -> tuple[Operator, Operator | None]:
-        blocks, back = self.problem.symmetry.read(sigma), self.problem.covariance_for_user
+        blocks = self.problem.symmetry.read(sigma)
+        back = self.problem.covariance_for_user
         omega = self.criterion.dual_mean_cov(blocks)
         return back(blocks), None if omega is None else back(omega)
 

@@ -41,7 +41,8 @@ class MixtureRoute(GeneralRoute):
 
     def known(self) -> Iterator[Answer]:
         for answer in super().known():
-            if np.isfinite(value := self.objective.value(answer.point.matrix)):
+            value = self.objective.value(answer.point.matrix)
+            if np.isfinite(value):
                 yield replace(answer, value=value)
 
     def attempts(self, budget: Budget) -> Sequence[Attempt]:
@@ -71,7 +72,10 @@ class MixtureRoute(GeneralRoute):
         return search, search.best.bound.value * total
 
     def _rounds(self, search: SearchState, allowance: float) -> str:
-        problem, best, hull, gaps = self.problem, search.best, _Hull(self.objective), [np.inf]
+        problem = self.problem
+        best = search.best
+        hull = _Hull(self.objective)
+        gaps = [np.inf]
         for number in range(1, MAX_ROUNDS + 1):
             inner, least = self.solve_mixture(self.multipliers, search.budget, best.gap)
             best.offer_bounds([Bound(self.objective.bound(self.multipliers, least))])
@@ -103,7 +107,9 @@ class _Hull:
     """Averages of conservative matrices. On them each MSE is a quadratic form in the weights."""
 
     def __init__(self, objective: ScenarioObjective) -> None:
-        self._objective, self._members, self._forms = objective, list[Candidate](), list[Array]()
+        self._objective = objective
+        self._members = list[Candidate]()
+        self._forms = list[Array]()
 
     def add(self, new: Candidate) -> None:
         self._members.append(new)
@@ -130,7 +136,8 @@ class _Hull:
 
     def _updated(self) -> list[Array]:
         """The forms, extended to any new members and scenarios. Midpoints give the cross terms."""
-        matrices, scenarios = [member.matrix for member in self._members], self._objective.scenarios
+        matrices = [member.matrix for member in self._members]
+        scenarios = self._objective.scenarios
         self._forms += [np.zeros((0, 0)) for _ in scenarios[len(self._forms) :]]
         for k, scenario in enumerate(scenarios):
             known = len(self._forms[k])

@@ -27,14 +27,17 @@ OFTEN, FEW_DF = 0.01, 2.5
 def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
     problem = route.problem
     if known.matrix is None:
-        value, shown = route.et.value, route.describe_blocks(problem.et, "closed_form")
+        value = route.et.value
+        shown = route.describe_blocks(problem.et, "closed_form")
         if not problem.units:  # Then ET can keep the structure of W.
             shown = replace(shown, matrix=truncate(problem.design.weights))
     else:
         value = route.criterion.value(known.matrix)
         shown = route.describe_blocks(known.matrix, "closed_form")
-    bound, notes = value if known.floor is None else min(value, known.floor), []
-    if (gap := relative_gap(value, bound, route.scale)) > GAP_TOLERANCE:
+    bound = value if known.floor is None else min(value, known.floor)
+    notes = []
+    gap = relative_gap(value, bound, route.scale)
+    if gap > GAP_TOLERANCE:
         notes = [warned(f"rounding keeps this matrix from the optimum, by a gap of {gap:.1e}.")]
     return _solution(
         route, shown, value, notes, known.sigma, lower_bound=bound, gap=gap, reason=known.reason
@@ -42,7 +45,10 @@ def report_closed_form(route: GeneralRoute, known: ClosedForm) -> Solution:
 
 
 def report_search(search: Search, reason: str) -> Solution:
-    route, best, answer, notes = search.route, search.best, search.answer, list(search.notes)
+    route = search.route
+    best = search.best
+    answer = search.answer
+    notes = list(search.notes)
     assert answer is not None
     assert isinstance(route, Reported)
     assert isinstance(answer.route, Reported)

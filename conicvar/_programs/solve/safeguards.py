@@ -37,7 +37,8 @@ def solve_safeguarded(task: Task, safeguard: Any, budget: Budget) -> Solution:
         raise ConicVarError("safeguard must be a list of priors from conicvar.priors")
     if task.kind is not MeanSquaredError:
         raise ConicVarError("safeguards bound the MSE, so they need the criterion 'mse'")
-    objective, known = _Safeguards(task, guards), task.criterion.closed_form()
+    objective = _Safeguards(task, guards)
+    known = task.criterion.closed_form()
     if not isinstance(known, str) and known.matrix is None and not task.unreduced:
         solution = report_closed_form(GeneralRoute(task.criterion), known)
         return replace(solution, safeguards=(1.0,) * len(guards))
@@ -95,7 +96,8 @@ class _Safeguards(ScenarioObjective):
         """Safeguards may be broken, at `LARGEST_MULTIPLIER`."""
         import cvxpy as cp
 
-        excess, limits = cp.Variable(nonneg=True), self.limits[1:] - CLEARANCE
+        excess = cp.Variable(nonneg=True)
+        limits = self.limits[1:] - CLEARANCE
         guards = [ratio <= limit + excess for ratio, limit in zip(ratios[1:], limits, strict=True)]
         return Master(
             ratios[0] + LARGEST_MULTIPLIER * excess,

@@ -44,7 +44,9 @@ class Search(SearchState):
         super().__init__(budget, Incumbent(route.scale, budget.target, route.floor()))
         self.route = route
         self.notes: list[str] = []
-        self._routes, self._outcomes, self._out_of_memory = [route], list[str](), False
+        self._routes = [route]
+        self._outcomes = list[str]()
+        self._out_of_memory = False
 
     def run(self, backup: Callable[[], Route | None] = lambda: None) -> "Search":
         """If the gap stays open, `backup` may give another route to the same optimum."""
@@ -122,7 +124,8 @@ class Search(SearchState):
         timed_out = self.budget.remaining == 0
         if timed_out and self.best.gap > max(self.best.target, GAP_TOLERANCE):
             self._outcomes.append(f"the time limit of {self.budget.time_limit:g} s was reached")
-        story, empty = "; then ".join(self._outcomes), self.best.answer is None
+        story = "; then ".join(self._outcomes)
+        empty = self.best.answer is None
         if empty and self._out_of_memory:
             raise TooLargeError(f"{story}. Lower memory_limit, or use a smaller design")
         if empty and self.answer is None:

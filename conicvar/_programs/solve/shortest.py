@@ -66,7 +66,8 @@ def solve_shortest(task: Task, budget: Budget, safeguard: object) -> Solution:
     solution = report_search(search, "a coverage constraint has no closed form")
     assert search.answer is not None
     centre, found = centre_of(task.design.weights), search.answer.point
-    signs, z = np.ones(found.loadings.shape[1]), route.program.critical_value
+    signs = np.ones(found.loadings.shape[1])
+    z = route.program.critical_value
     sizes = [(0.0, "any member")]
     for seen in found.worst.places[:WORST_CASES]:
         if (joint := joint_covariance(seen.member.sigma, route.c, found.loadings)) is not None:
@@ -139,7 +140,8 @@ class ShortestRoute(Reported):
 
     def _program(self) -> ShortestProgram:
         assert self.task.coverage is not None
-        residuals, basis = self.task.restrictions.residuals, np.eye(len(self.c))
+        residuals = self.task.restrictions.residuals
+        basis = np.eye(len(self.c))
         if residuals is not None and (fitted := vectors_of(residuals).basis).size:
             basis = np.linalg.qr(fitted, mode="complete")[0][:, fitted.shape[1] :]
         unscaled = ShortestProgram(self._generators, self.c, basis, 1 - self.task.coverage)
@@ -241,9 +243,11 @@ class ShortestRoute(Reported):
         return "inaccurate"
 
     def describe(self, point: Feasible) -> Description:
-        task, moment = self.task, second_moment(self.task.components, point.loadings)
+        task = self.task
+        moment = second_moment(self.task.components, point.loadings)
         target = sum(each.probability * each.sigma.estimate(self.c) for each in task.components)
-        notes, seen = caveats(task.design.cone), task.design.means.projector @ point.loadings
+        notes = caveats(task.design.cone)
+        seen = task.design.means.projector @ point.loadings
         if np.linalg.norm(seen) > TOLERANCE * np.linalg.norm(point.loadings):
             notes.append(
                 "the interval covers for every mean, but grows with means that the prior does not "

@@ -140,7 +140,8 @@ class Solution(Report):
         assert isinstance(self.matrix, Gram)
         columns = as_columns(y, "y", self.matrix.size)
         errors = np.linalg.norm(self.matrix.factor.T @ columns, axis=0)
-        centre, half = self.contrast @ columns, normal_critical_value(1 - self.coverage) * errors
+        centre = self.contrast @ columns
+        half = normal_critical_value(1 - self.coverage) * errors
         low, high = centre - half, centre + half
         return (float(low[0]), float(high[0])) if np.ndim(y) == 1 else (low, high)
 

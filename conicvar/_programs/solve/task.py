@@ -98,10 +98,8 @@ class Task:
 
     def under(self, kind: type[Criterion], prior: Any) -> "Task":
         """The equilibrated problem by another criterion. It shares the reduction if it can."""
-        task, own = (
-            replace(self, kind=kind, components=kind.components(prior, self.design)),
-            self.equilibrated,
-        )
+        task = replace(self, kind=kind, components=kind.components(prior, self.design))
+        own = self.equilibrated
         if own.units and not kind.is_unit_free:  # The prior was admitted in the other units.
             task = replace(task, components=[])
         task = task.equilibrated
@@ -113,5 +111,6 @@ class Task:
     def refuse_if_too_large(self, budget: Budget) -> None:
         """A search that could not fit the budget is refused before any cubic work."""
         kind = MeanSquaredError if issubclass(self.kind, WorstCaseCriterion) else self.kind
-        if not (criterion := kind(self._reduced)).may_have_closed_form():
+        criterion = kind(self._reduced)
+        if not criterion.may_have_closed_form():
             make_plans(criterion, budget.solver, budget.memory_limit)

@@ -251,7 +251,8 @@ def squares(points: Array, cutoff: float, time: Axis | None) -> Windows:
     lengths = {}
     for run, side in product(runs, sides):
         with contextlib.suppress(TooLargeError):  # Leaving out all periods is always possible.
-            if affordable(choice := tilings(side, run)):
+            choice = tilings(side, run)
+            if affordable(choice):
                 lengths[side, run] = _rough_length(choice, rows)
     default, run = min(lengths, key=lambda key: lengths[key])
 

@@ -108,7 +108,8 @@ def windows(time: Periods, kernel: Kernel) -> Sparse:
     step = min(step, lags + 1.0)
     last = np.floor((positions - positions[0]) / step + TOLERANCE).astype(np.int64)
     starts = last[:, None] - np.arange(int(lags / step + TOLERANCE) + 1)
-    period, shocks = np.indices(starts.shape)[0].ravel(), np.unique(starts, return_inverse=True)[1]
+    period = np.indices(starts.shape)[0].ravel()
+    shocks = np.unique(starts, return_inverse=True)[1]
     return sparse.csr_array((np.ones(starts.size), (period, shocks.ravel())))[time.codes]
 
 

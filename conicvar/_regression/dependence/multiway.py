@@ -92,7 +92,8 @@ class Clusters(Structure):
     def shocks(self, timing: Timing) -> Iterator[Shocks]:
         for role, ids in self._groups.items():
             yield shocks_to("cluster" if role == "unit" else f"cluster of {role}", ids)
-        if len(dimensions := self._with_periods(timing)) == 2:
+        dimensions = self._with_periods(timing)
+        if len(dimensions) == 2:
             cells = Ids.cross(*dimensions)
             if cells.count > max(ids.count for ids in dimensions):
                 yield shocks_to("cell", cells)
@@ -128,7 +129,8 @@ def outermost(linkage: Linkage) -> Linkage:
     """Without the clusters that lie inside those of another dimension: they allow nothing more."""
     kept: dict[Link, Ids] = {}
     for link in linkage.links:
-        if isinstance(ids := link.sets, Ids) and not any(map(ids.within, kept.values())):
+        ids = link.sets
+        if isinstance(ids, Ids) and not any(map(ids.within, kept.values())):
             kept = {other: sets for other, sets in kept.items() if not sets.within(ids)}
             kept[link] = ids
     lagged = [link for link in linkage.links if link.is_lagged]

@@ -105,7 +105,9 @@ class Hops(Structure):
 
     def shocks(self, timing: Timing) -> Iterator[Shocks]:
         """With an odd number of hops, only the wider balls hold every set of linked nodes."""
-        time, lags, used = timing.periods, timing.kernel.lags, np.unique(self.nodes)
+        time = timing.periods
+        lags = timing.kernel.lags
+        used = np.unique(self.nodes)
 
         def around(hops: int) -> tuple[Sparse, Sparse]:
             members = links.circles(self.step, hops, used)

@@ -127,7 +127,8 @@ class Distances(Structure):
     def leave_out_plan(self, timing: Timing) -> LeaveOutPlan:
         linked.as_combination(self.combine, has_time=timing.periods is not None)
         places, time, lags = self.places, timing.periods, timing.kernel.lags
-        points, cutoff = places.on_a_plane()[places.ids.codes], places.straight_line(self.cutoff)
+        points = places.on_a_plane()[places.ids.codes]
+        cutoff = places.straight_line(self.cutoff)
         if time is None:
             return LeaveOutPlan([], squares(points, cutoff, None))
         if self.combine == "product" or not lags:

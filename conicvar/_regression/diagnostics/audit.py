@@ -54,7 +54,8 @@ def audit(estimate: Estimate, factors: Array) -> pd.DataFrame:
             expected, df = auditor.expected(form, c[:, k])
             if k not in hidden_by:
                 least, exact = auditor.least(form, c[:, k])
-        kind, factor = "exact" if exact else "lowest found", np.nan_to_num(factors[k], nan=1.0)
+        kind = "exact" if exact else "lowest found"
+        factor = np.nan_to_num(factors[k], nan=1.0)
         least = float(np.clip(least, 0, np.fmax(expected, 0)))
         rows.append(
             [expected * factor, least * factor, kind, df, k not in hidden_by, hidden_by.get(k)]
@@ -92,7 +93,7 @@ class Auditor:
         return min(found, default=np.inf), is_one_way
 
     def _under(self, noise: Array | None, form: Form, c: Array) -> tuple[float, float]:
-        """The same for independent errors with the variances `noise`, or all with variance one."""
+        """`expected` and `df`, for independent errors of the variances `noise`, or of one."""
         truth = c @ c if noise is None else c**2 @ noise
         if form.families:
             with contextlib.suppress(TooLargeError):
@@ -121,7 +122,8 @@ class Auditor:
             return 0.0
         effects = sparse.csr_array(maker.on_absorbed(sparse.eye_array(len(c))).T)
         of_effects = probes(effects, np.abs(c)[:, None], PROBES * rounds(len(c)))
-        fitted, plug_in = np.hstack([basis, of_effects]), Form.of_scores(c[:, None], w)
+        fitted = np.hstack([basis, of_effects])
+        plug_in = Form.of_scores(c[:, None], w)
         strips = np.array_split(fitted, 1 + len(fitted.T) // PROBES, axis=1)
         mean = c**2 @ diagonal_of(w)
         mean -= sum(np.trace(plug_in.between(strip)) for strip in strips)
@@ -167,7 +169,8 @@ class Auditor:
         """A few mixed cliques, and shocks to the level and slope in the sets that matter most."""
         allowance = min(ALL_CLIQUE_ROWS, max(CLIQUE_WORK // len(c), SETS_TRIED))
         for rows in self._cliques.grown(c, min(CLIQUE_ROWS, allowance)):
-            if (allowance := allowance - len(rows)) < 0:
+            allowance = allowance - len(rows)
+            if allowance < 0:
                 break
             a = form.between(self._makers.annihilate(1.0 * (np.arange(len(c))[:, None] == rows)))
             yield _least_ratio(a, c[rows], RIDGE * np.abs(a).max())
@@ -178,9 +181,8 @@ class Auditor:
             a, loads = form.between(self._makers.annihilate(shocks)), c @ shocks
             for pair in np.arange(shocks.shape[1]).reshape(2, -1).T:
                 block = a[np.ix_(pair, pair)]
-                if (
-                    inverse := loads[pair] @ np.linalg.pinv(block, SAME_SHOCK, True) @ loads[pair]
-                ) > 0:
+                inverse = loads[pair] @ np.linalg.pinv(block, SAME_SHOCK, True) @ loads[pair]
+                if (inverse) > 0:
                     yield float(1 / inverse)
 
 

@@ -51,7 +51,8 @@ class CliqueSearch:
     def _completed(self, rows: list[int], candidates: Array, largest: int) -> Array:
         while len(rows) < largest:
             is_linked = self._between(np.array(rows[-1:]), candidates)[0]
-            if not len(candidates := candidates[is_linked & (candidates != rows[-1])]):
+            candidates = candidates[is_linked & (candidates != rows[-1])]
+            if not len(candidates):
                 break
             rows.append(candidates[0])
         return np.array(rows)
@@ -61,7 +62,8 @@ class CliqueSearch:
 
         # Rows with the same neighbours are in the same cliques.
         _, first, codes = np.unique(self._dense, axis=0, return_index=True, return_inverse=True)
-        graph, members = np.triu(self._dense[np.ix_(first, first)], 1), Ids(codes.ravel()).members()
+        graph = np.triu(self._dense[np.ix_(first, first)], 1)
+        members = Ids(codes.ravel()).members()
         if graph.sum() <= EDGE_LIMIT:
             for clique in islice(nx.find_cliques(nx.from_numpy_array(graph)), CLIQUE_LIMIT):
                 yield np.concatenate([members[cell] for cell in clique])
@@ -75,7 +77,8 @@ class CliqueSearch:
             beside[rows] = False
             for other in np.flatnonzero(by_set @ beside):
                 yield np.concatenate([rows, sets[other][beside[sets[other]]]])
-                if (count := count + 1) >= CLIQUE_LIMIT // 4:
+                count = count + 1
+                if count >= CLIQUE_LIMIT // 4:
                     return
 
     @cached_property

@@ -144,7 +144,9 @@ def timing(sample: Sample, options: Options, within: Ids | None = None) -> Timin
     if options.lags == 0:
         periods = as_periods(sample.time, ordered=False)
         return Timing(periods, Kernel(options.kernel, 0), sample.time)
-    periods, lags, notes = sample.periods, options.lags, list[str]()
+    periods = sample.periods
+    lags = options.lags
+    notes = list[str]()
     if isinstance(lags, str):
         sites = within if sample.structure is None else sample.structure.sites
         lags, notes = automatic_lags(sample.fit.scores, periods, sites)

@@ -81,7 +81,9 @@ class Corrected(Estimator):
     def estimate(self, sample: Sample, options: Options) -> CorrectedEstimate:
         sample = for_leverage(self.name, sample, options)
         fit, leaving = sample.fit, self.plan(sample, options)
-        covers, window, window_text = list(leaving.plan.fixed), None, ""
+        covers = list(leaving.plan.fixed)
+        window = None
+        window_text = ""
         if (windows := leaving.plan.windows) is not None:
             window = windows.checked(options.window)
             window_text = windows.describe(window)

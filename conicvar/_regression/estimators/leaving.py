@@ -36,7 +36,8 @@ def as_declared(sample: Sample, options: Options) -> Leaving:
     if sample.structure is None and sample.units is None and when.periods is None:
         return each_row(sample)
     structure = declared_structure(sample)
-    plan, linkage = structure.leave_out_plan(when), structure.linkage(when)
+    plan = structure.leave_out_plan(when)
+    linkage = structure.linkage(when)
     if isinstance(structure, Clusters) and plan.windows is None:
         linkage = outermost(linkage)
     else:

@@ -14,7 +14,7 @@ class EHW(Weighted):
 
 
 class HC0(EHW):
-    """The same estimator, under the name that goes with HC2 and HC3."""
+    """The EHW estimator, under the name that goes with HC2 and HC3."""
 
     name = "hc0"
 

@@ -20,7 +20,7 @@ from conicvar._support.inputs import Array, preview
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrimmedEstimate(CorrectedEstimate):
-    """Its `covariance` is the jackknife's. Each variance gets its own weights, on demand."""
+    """Variances with weights of their own, found on demand. `covariance` is the jackknife's."""
 
     jackknife: CorrectedEstimate
     _solved: dict[bytes, tuple[Array, float]] = field(default_factory=dict)
@@ -29,7 +29,8 @@ class TrimmedEstimate(CorrectedEstimate):
         return map(self._trimmed, directions, self.jackknife.forms(directions))
 
     def variances(self, directions: Array) -> Array:
-        variances, fit = self.jackknife.variances(directions), self.sample.fit
+        variances = self.jackknife.variances(directions)
+        fit = self.sample.fit
         residuals = fit.linear.residuals[:, None]
         for k in np.flatnonzero(variances > self.sample.noise.along(directions)):
             progress.report(f"trimming the jackknife, {k + 1} of {len(directions)}")
@@ -60,7 +61,8 @@ class TrimmedEstimate(CorrectedEstimate):
 
     def _trimmed(self, direction: Array, whole: Form) -> Form:
         d, sets = whole.row_loadings, self.parts[0].sets
-        if (key := direction.astype(float).tobytes()) not in self._solved:
+        key = direction.astype(float).tobytes()
+        if key not in self._solved:
             self._solved[key] = self._weights(direction, d)
         trimmed = d * np.sqrt(self._solved[key][0])[sets.ids.codes]
         return Form.of_squares([(sets, trimmed[:, None])], len(d))

@@ -43,7 +43,7 @@ SEPARATE_SLOPES = 4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ShortestEstimate(Estimate):
-    """Its `covariance` is ET's. Each variance is solved for when it is first asked for."""
+    """Variances that are solved for when they are first asked for. `covariance` is ET's."""
 
     allows_for_leverage = is_calibrated = True
 

@@ -137,7 +137,8 @@ class Weighted(Estimator):
         )
 
     def declare(self, sample: Sample, options: Options) -> Declared:
-        if (structure := sample.structure) is None or not self.uses:
+        structure = sample.structure
+        if structure is None or not self.uses:
             layout = self.layout(sample, options)
             linkage = self.linkage(sample, layout)
             return Declared(self.weights(layout), linkage, layout.kernel.lags, layout.remarks)

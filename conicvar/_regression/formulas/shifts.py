@@ -33,7 +33,8 @@ class Shifts:
         if not isinstance(k, numbers.Integral):
             raise ConicVarError(f"a lag must be a whole number of periods, not {k!r}")
         rows, units, steps = self._places
-        if (usual := self._usual_gap) > 1 and k % usual:
+        usual = self._usual_gap
+        if usual > 1 and k % usual:
             raise ConicVarError(
                 f"a unit's rows are usually {usual:g} periods apart, so few have a lag of "
                 f"{abs(k)}. The time ids are finer than the panel's periods: give the years, "

@@ -138,7 +138,8 @@ def as_categories(values: Any, name: str, declaration: str | None) -> Any:
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
-    if (kind := pd.api.types.infer_dtype(values)) == "timedelta":
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "timedelta":
         return pd.to_timedelta(values)
     if kind in (
         "integer",

@@ -129,10 +129,8 @@ class Adjusted(Inference):
         left = self.estimate.sample.makers.annihilate(
             sparse.csc_array(factor)[:, suspects].toarray()
         )
-        hidden, scales = (
-            suspects[np.sum(left**2, axis=0) <= ANNIHILATED * sizes[suspects]],
-            np.ones(len(moves)),
-        )
+        hidden = suspects[np.sum(left**2, axis=0) <= ANNIHILATED * sizes[suspects]]
+        scales = np.ones(len(moves))
         if not len(hidden):
             return factor
         scales[hidden] = np.sqrt(np.delete(sizes, hidden).mean() / sizes[hidden]).clip(max=1)
@@ -202,7 +200,8 @@ def _most_cautious(scales: Array, system: Array, targets: Array) -> Array:
     from scipy.optimize import linprog
 
     values, vectors = np.linalg.eigh(system)
-    if not (invisible := vectors[:, np.abs(values) < TIED]).size or not targets.any():
+    invisible = vectors[:, np.abs(values) < TIED]
+    if not invisible.size or not targets.any():
         return scales
     gains = targets @ invisible / targets.max()
     best = linprog(-gains, A_ub=-invisible, b_ub=scales, bounds=(None, None))

@@ -91,11 +91,9 @@ class Parts:
         """
         from scipy.linalg import eigh
 
-        directions, covariance, q = (
-            restrictions.directions,
-            restrictions.covariance,
-            restrictions.count,
-        )
+        directions = restrictions.directions
+        covariance = restrictions.covariance
+        q = restrictions.count
         second = np.eye(q) if root is None else (directions @ root) @ (directions @ root).T
         if self.units is not None and self.periods is not None:
             second = self.from_periods(directions, covariance)
@@ -155,7 +153,9 @@ def _quadratic(sizes: Array, kernel: Sparse, rho: float) -> tuple[float, float]:
     bands = [rho ** abs(h) * shares[abs(h) :] * shares[: len(shares) - abs(h)] for h in offsets]
     gamma = sparse.diags_array(bands, offsets=list(offsets), format="csr")
     directions = np.column_stack([shares, gamma.sum(axis=1)])
-    target, smoothed, uncentred = directions[:, 1].sum(), kernel @ directions, kernel @ gamma
+    target = directions[:, 1].sum()
+    smoothed = kernel @ directions
+    uncentred = kernel @ gamma
     centring = np.array([[target, -1], [-1, 0]])
     change = centring @ directions.T @ smoothed
     mean = uncentred.trace() + np.trace(change)

@@ -78,7 +78,8 @@ class Satterthwaite(Inference):
             tests.append(self._by_sizes.joint(restrictions, self.estimate.sample.fit.root))
         elif self._by_counts is not None:
             (factor,), (df,) = self._by_counts.along(restrictions.directions[:1])
-            same, factors = np.eye(restrictions.count), np.full(restrictions.count, factor)
+            same = np.eye(restrictions.count)
+            factors = np.full(restrictions.count, factor)
             tests.append(restrictions.scaled(same, factors).hotelling_test(df))
         fit = self.estimate.sample.fit
         if fit.has_leverage and fit.root is not None and fit.frequencies is None:
@@ -108,7 +109,8 @@ class Satterthwaite(Inference):
     def _under(self, variances: Array | None, restrictions: Hypothesis) -> JointTest:
         """Hotelling's test, for independent errors with these variances."""
         estimate = self.estimate
-        sample, form = estimate.sample, estimate.joint_form(restrictions.directions)
+        sample = estimate.sample
+        form = estimate.joint_form(restrictions.directions)
         c = sample.fit.influence(restrictions.directions)
         roots = np.ones(len(c)) if variances is None else np.sqrt(variances)
         truth = (c.T * roots**2) @ c

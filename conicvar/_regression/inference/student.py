@@ -19,7 +19,8 @@ class Student(Inference):
         if counts.by_name:
             size, self._df = counts.fewest_clusters, counts.fewest_clusters - 1
         elif estimate.linkage.independent:
-            size, self._df = counts.observations, counts.observations - counts.parameters
+            size = counts.observations
+            self._df = counts.observations - counts.parameters
         else:
             others = " or 'adjusted'" if estimate.sample.fit.has_leverage else ""
             raise ConicVarError(

@@ -29,7 +29,8 @@ _LINEAR = ("Feols", "Feiv")
 
 
 def read(result: Any) -> Reading | None:
-    if (kind := type(result).__name__) not in _KINDS:
+    kind = type(result).__name__
+    if kind not in _KINDS:
         return None
     if result._method not in _KINDS[kind]:
         raise ConicVarError(
@@ -93,7 +94,8 @@ def _as_given(result: Any) -> Array | None:
 
     if not hasattr(result, "_data"):
         return None
-    frame, names = result._data.iloc[_rows_in_order(result)], list(result._coefnames)
+    frame = result._data.iloc[_rows_in_order(result)]
+    names = list(result._coefnames)
     if not set(names) <= set(frame.select_dtypes(["number", "bool"])):
         frame = create_model_matrix(
             formula=result.FixestFormula,
@@ -136,7 +138,8 @@ def _working_regression(result: Any, kind: str) -> WorkingRegression:
 def _named(result: Any, codes: Array) -> dict[str, Array]:
     """pyfixest has its own order of the effects. Unless it labels them, their sizes tell."""
     names = [name.strip() for name in result._fixef.split("+")]
-    frame, columns = getattr(result, "_data", None), list(getattr(result._fe, "columns", []))
+    frame = getattr(result, "_data", None)
+    columns = list(getattr(result._fe, "columns", []))
     labels = [str(column).removeprefix("__fixed_effect__(").removesuffix(")") for column in columns]
     if sorted(labels) == sorted(names):
         return {name: codes[:, labels.index(name)] for name in names}
@@ -158,7 +161,8 @@ def _frequencies(result: Any) -> Array:
 
 def _rows(result: Any) -> Rows:
     count, frame = len(result._scores), getattr(result, "_data", None)
-    dropped, separated = sorted(result._na_index), getattr(result, "n_separation_na", 0)
+    dropped = sorted(result._na_index)
+    separated = getattr(result, "n_separation_na", 0)
     given, positions = count + len(dropped) + separated, None
     if (
         getattr(result, "_sample_split_var", None) is None

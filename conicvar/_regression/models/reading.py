@@ -108,7 +108,8 @@ class Reading:
         return ~np.any(zero, axis=0) if zero else slice(None)
 
     def verified(self) -> Fit:
-        scores, used = as_columns(self.scores, "the model's scores"), self.used
+        scores = as_columns(self.scores, "the model's scores")
+        used = self.used
         if scores.shape != (self.rows.count, len(self.params)):
             raise Mismatch(f"its scores have shape {scores.shape}")
         for values in (self.outcome, self.outcomes, self.working and self.working.x):
@@ -117,7 +118,8 @@ class Reading:
                     f"the model was fitted to {R_MISSING}, which is R's NA, as if that were a "
                     "number; drop those rows, and fit it again"
                 )
-        (bread, root, unidentified), rounding = self._bread(), rounding_of(self.outcome)
+        bread, root, unidentified = self._bread()
+        rounding = rounding_of(self.outcome)
         instruments = self.instruments and Instruments(
             self.instruments.regressors[used], self.instruments.instruments[used]
         )
@@ -154,7 +156,8 @@ class Reading:
         return replace(fit, separated=separated, unidentified=tuple({*unidentified, *separated}))
 
     def _working(self, scores: Array, root: Array | None) -> WorkingRegression | None:
-        if (linear := self.working) is None or root is None:
+        linear = self.working
+        if linear is None or root is None:
             return None
         some, used = slice(None, None, 1 + len(scores) // 100), self.used
         products = linear.x[some] * linear.residuals[some, None]
@@ -168,7 +171,8 @@ class Reading:
         if linear.approximates is None:
             return linear
         # Unless a GLM's link is canonical, its bread is not that of its working regression.
-        values, vectors = np.linalg.eigh((turned := linear.x @ root).T @ turned)
+        turned = linear.x @ root
+        values, vectors = np.linalg.eigh(turned.T @ turned)
         if values.min() <= ILL_CONDITIONED:
             return None
         return replace(linear, root=root @ (vectors / np.sqrt(values)) @ vectors.T)
@@ -190,7 +194,9 @@ class Reading:
         regular = np.abs(values) > PRODUCT_ERROR * values.max(initial=0)
         if self.is_root and len(values) and values[0] < ILL_CONDITIONED * values[-1]:
             _, singular, right = np.linalg.svd(np.linalg.qr(given @ frame, mode="r"))
-            values, vectors, regular = singular**2, right.T, singular > COLLINEAR * singular[0]
+            values = singular**2
+            vectors = right.T
+            regular = singular > COLLINEAR * singular[0]
         half, flat = frame @ vectors[:, regular], free @ vectors[:, ~regular]
         open_terms = np.flatnonzero(np.linalg.norm(flat, axis=1) > UNIDENTIFIED)
         root = half / np.sqrt(values[regular]) if np.all(values[regular] > 0) else None
@@ -201,7 +207,8 @@ def _separated(fit: Fit) -> tuple[int, ...]:
     """The terms of a GLM that rest only on rows whose outcome is predicted perfectly."""
     if fit.working is None or (y := fit.outcomes) is None:
         return ()
-    is_binary, squares = np.isin(y, (0, 1)).all(), fit.working.residuals**2
+    is_binary = np.isin(y, (0, 1)).all()
+    squares = fit.working.residuals**2
     is_perfect = (is_binary | (y == 0)) & (squares < PERFECT * max(squares.mean(), is_binary))
     if not is_perfect.any():
         return ()

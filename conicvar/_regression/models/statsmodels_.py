@@ -65,7 +65,8 @@ def read(result: Any) -> Reading | None:
 
 
 def _declared(result: Any, has_time: bool) -> Declared:
-    kind, given = result.cov_type.lower(), getattr(result, "cov_kwds", {})
+    kind = result.cov_type.lower()
+    given = getattr(result, "cov_kwds", {})
     if kind == "cluster":
         return Declared(as_clusters(given["groups"]))
     lags = "auto" if given.get("maxlags") is None else int(given["maxlags"])
@@ -87,11 +88,13 @@ def _working_regression(model: Any, kind: str, params: Array) -> WorkingRegressi
             weights = np.where(model.iweights == 0, 0, weights)
             scores = model.score_factor(params, scale=1.0)
         elif kind == "Probit":
-            index, scores = model.predict(params, which="linear"), model.score_factor(params)
+            index = model.predict(params, which="linear")
+            scores = model.score_factor(params)
             weights = model.pdf(index) ** 2 / (model.cdf(index) * model.cdf(-index))
         else:
             mean = model.predict(params)
-            weights, scores = mean * (1 - mean) if kind == "Logit" else mean, model.endog - mean
+            weights = mean * (1 - mean) if kind == "Logit" else mean
+            scores = model.endog - mean
     roots = np.sqrt(np.fmax(weights, np.finfo(float).tiny))
     x, name = model.exog * roots[:, None], "a GLM"
     return WorkingRegression(
@@ -102,7 +105,8 @@ def _working_regression(model: Any, kind: str, params: Array) -> WorkingRegressi
 def _names(model: Any) -> list[str]:
     """statsmodels names the columns of an array after a pass over all of it, which takes a third as
     long as ET. Where the first rows show which column is the constant, that pass is not needed."""
-    x, is_named = model.exog, "xnames" in getattr(model.data, "_cache", ["xnames"])
+    x = model.exog
+    is_named = "xnames" in getattr(model.data, "_cache", ["xnames"])
     if is_named or not isinstance(model.data.orig_exog, np.ndarray):
         return list(model.exog_names)
     flat = np.flatnonzero(np.ptp(x[:100], axis=0) == 0)

@@ -45,7 +45,8 @@ def _moments(traces: _Traces) -> VarianceMoments:
     values, vectors = np.linalg.eigh(mean)
     if not values[0] > ROUNDING * values[-1]:
         return VarianceMoments(mean, np.nan)
-    total, q = traces.total_variance((vectors / np.sqrt(values)).T), len(mean)
+    total = traces.total_variance((vectors / np.sqrt(values)).T)
+    q = len(mean)
     return VarianceMoments(mean, q * (q + 1) / total if total > 0 else np.nan)
 
 
@@ -72,7 +73,7 @@ def moments_of_squares(
 def moments_of_scores(
     loadings: Sequence[Sparse], on_basis: Callable[[Sparse], Array]
 ) -> VarianceMoments:
-    """The same under iid errors, where only products with the regressors' basis are at hand."""
+    """A variance estimate's moments under iid errors, from products with the regressors' basis."""
 
     def scores(part: Sparse) -> _Scores:
         factors = [on_basis(part)]
@@ -109,7 +110,9 @@ class _DenseTraces:
         return mean
 
     def total_variance(self, mixing: Array) -> float:
-        loadings, total, diagonal = combined(self._form.loadings, mixing), 0.0, np.zeros((1, 1))
+        loadings = combined(self._form.loadings, mixing)
+        total = 0.0
+        diagonal = np.zeros((1, 1))
         for s, t, times in _pairs(len(loadings)):
             k = self._of_scores(loadings[s], loadings[t])
             k = k if self._weights is None else self._weights @ k
@@ -209,13 +212,15 @@ class _Factoriser:
         on_basis, on_absorbed = self._on_regressors(loadings)
         squares = loadings.power(2).sum(axis=1)
         left = squares - _row_squares(on_basis) - on_absorbed.power(2).sum(axis=1)
-        if len(heavy := np.flatnonzero(squares > CANCELLATION * max(left.max(), 0))):
+        heavy = np.flatnonzero(squares > CANCELLATION * max(left.max(), 0))
+        if len(heavy):
             heavy = heavy[np.argsort(-squares[heavy])[:MOST_PROJECTED]]
             loadings = self._projected(sparse.csr_array(loadings), heavy)
             on_basis, on_absorbed = self._on_regressors(loadings)
         if (noise := self._noise) is None:
             return _Scores(loadings, loadings, [on_basis, on_absorbed], [on_basis, on_absorbed])
-        maker, variances = self._maker, sparse.diags_array(noise, format="csc")
+        maker = self._maker
+        variances = sparse.diags_array(noise, format="csc")
         noisy = loadings @ variances
         p_basis, p_absorbed = self._on_regressors(noisy)
         noisy_effects = maker.on_absorbed(variances)  # E'Σ

@@ -71,7 +71,8 @@ def _by_bonferroni(
 def _restrictions(estimate: Estimate, matrix: Array, values: Array) -> Hypothesis:
     fit = estimate.sample.fit
     directions, gap = _apart(matrix, matrix @ fit.params - values, fit)
-    own, covariance = estimate.variances(directions), estimate.covariance.between(directions)
+    own = estimate.variances(directions)
+    covariance = estimate.covariance.between(directions)
     np.fill_diagonal(covariance, own)
     errors = np.sqrt(np.abs(own))
     if matrix[:, fit.unidentified].any() or not np.all(errors > 0):
@@ -98,7 +99,8 @@ def _apart(matrix: Array, gap: Array, fit: Fit) -> tuple[Array, Array]:
     if len(matrix) == 1 or fit.root is None:
         return matrix, gap
     whitened = matrix @ fit.root
-    factor, scales = np.asarray(np.linalg.qr(whitened.T, mode="r")).T, np.abs(matrix).max(axis=0)
+    factor = np.asarray(np.linalg.qr(whitened.T, mode="r")).T
+    scales = np.abs(matrix).max(axis=0)
     rank = np.linalg.matrix_rank(matrix[:, scales > 0] / scales[scales > 0])
     if min(rank, factor.shape[1]) < len(matrix):
         raise _not_definite()

@@ -22,7 +22,7 @@ Piece = tuple[float, float, Callable[[Array], Array]]
 
 
 class Covariances:
-    """It holds what every estimate needs of one kind of shock."""
+    """What every estimate needs to know of one kind of shock."""
 
     def __init__(self, shocks: Shocks) -> None:
         self.shocks = shocks
@@ -56,7 +56,8 @@ class Covariances:
 
     def _in_pieces(self) -> tuple[list[Piece], Array]:
         """The pieces, and courses by pieces: how much each has of each."""
-        courses, positions = self.shocks.courses, self._positions - self._positions[0]
+        courses = self.shocks.courses
+        positions = self._positions - self._positions[0]
         longest = max(course.lags for course in courses)
         if longest and not np.any(positions % 1) and 1 in np.diff(positions):
             lags = np.arange(min(longest, positions[-1]) + 1)

@@ -43,7 +43,8 @@ def cone_and_dual(cone: Cone) -> Any:
 
 def _fan(rim: Array, name: str, colour: str, opacity: float, spacing: int) -> list[Any]:
     """The surface that joins the origin to a closed curve, with some of its rays drawn."""
-    corners, sides = np.vstack([np.zeros(3), rim]), np.arange(1, len(rim))
+    corners = np.vstack([np.zeros(3), rim])
+    sides = np.arange(1, len(rim))
     spokes = [row for end in rim[::spacing] for row in (np.zeros(3), end, np.zeros(3))]
     shared = {"name": name, "legendgroup": name, "hoverinfo": "skip"}
     triangles = {"i": 0 * sides, "j": sides, "k": sides + 1}

@@ -36,7 +36,8 @@ def is_chordal(problem: Reduced) -> bool:
 
 def shape_of(criterion: Criterion, *, dual: bool, whiten: bool) -> Shape:
     problem, constraints = criterion.problem, criterion.problem.restrictions
-    sizes, length = problem.symmetry.packing.sizes, float(problem.symmetry.packing.length)
+    sizes = problem.symmetry.packing.sizes
+    length = float(problem.symmetry.packing.length)
     footprints = [piece.footprint(dual=not dual) for piece in problem.pieces]
     pairings = float(sum(count for _, count in footprints))
     means = np.array([round(np.trace(block)) for block in problem.mean_projector.blocks])

@@ -90,7 +90,8 @@ def dual_form(space: Space) -> Formulation:
     import cvxpy as cp
 
     problem = space.problem
-    ceiling, unit = space.gradient(problem.psi), space.typical(problem.weights.vector())
+    ceiling = space.gradient(problem.psi)
+    unit = space.typical(problem.weights.vector())
     size = space.typical(ceiling)
     unknowns = [Affine.variable(piece.dimension) for piece in problem.pieces]
     members = [piece.primal(x) for piece, x in zip(problem.pieces, unknowns, strict=True)]
@@ -120,7 +121,8 @@ def farkas_form(space: Space) -> Formulation:
     import cvxpy as cp
 
     problem, identity = space.problem, space.symmetry.identity().vector()
-    z, t = Affine.variable(max(space.dimension, 1))[: space.dimension], Affine.variable(1)
+    z = Affine.variable(max(space.dimension, 1))[: space.dimension]
+    t = Affine.variable(1)
     offset = problem.weights.vector() / space.typical(problem.weights.vector())
 
     def pairing(rows: Sparse) -> Affine:
@@ -130,7 +132,8 @@ def farkas_form(space: Space) -> Formulation:
             + Affine((), -rows @ offset)
         )
 
-    memberships, means = [piece.dual(pairing) for piece in problem.pieces], space.on_means()
+    memberships = [piece.dual(pairing) for piece in problem.pieces]
+    means = space.on_means()
     positive = Semidefinite(z.then(means.rows), means.sizes)
     constraints = [
         c for membership in memberships for c in membership.constraints

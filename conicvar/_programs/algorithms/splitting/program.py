@@ -75,7 +75,8 @@ class SplitProgram:
     def steps(self) -> Iterator[Step]:
         """Iterate from the plug-in. `read` makes a candidate of the latest step."""
         plug_in = self._criterion.dual_whitening.root(self.problem.weights)
-        plug_in, start = plug_in.compress(self._estimator.inside), np.zeros(self._parts[-1].stop)
+        plug_in = plug_in.compress(self._estimator.inside)
+        start = np.zeros(self._parts[-1].stop)
         for part in self._parts[: self._copies]:
             start[part] = plug_in.flat()
         size = MSE_STEP

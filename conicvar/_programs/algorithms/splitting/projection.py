@@ -76,7 +76,8 @@ class MatrixSlack:
 
     def precondition(self, residual: Array) -> Array:
         guess = self.piece.pairings(self._metric.unsymmetrized(self.piece.member(residual)))
-        if (unseen := np.diff(self.piece.basis.indptr) == 0).any():  # Only inequalities hold these.
+        unseen = np.diff(self.piece.basis.indptr) == 0
+        if unseen.any():  # Only inequalities hold these.
             guess[unseen] = residual[unseen] / np.sum(self.rows[:, unseen] ** 2, axis=0)
         return guess
 
@@ -123,7 +124,9 @@ class Projection:
         merged: bool,
     ) -> None:
         self._symmetry, self._slacks, self._copies = weights.symmetry, slacks, copies
-        self._frame, self._inverse, self._merged = whitening.frame, whitening.power(-1), merged
+        self._frame = whitening.frame
+        self._inverse = whitening.power(-1)
+        self._merged = merged
         self._inside = whitening.power(0) if copies > 1 else None
         self._targets = self._pairings(weights)
         ends = np.cumsum([slack.piece.dimension for slack in slacks])
@@ -234,6 +237,7 @@ def _written_out(piece: Piece, congruence: Congruence) -> Array:
     for k in (factor.dense for factor in congruence.factors):
         block, start = columns[:, start : start + k.size], start + k.size
         used = np.flatnonzero(np.diff(block.indptr))
-        (i, j), block = np.divmod(used, len(k)), sparse.csr_array(block[:, used])
+        i, j = np.divmod(used, len(k))
+        block = sparse.csr_array(block[:, used])
         total += block @ (block @ (k[i][:, i] * k[j][:, j])).T
     return total

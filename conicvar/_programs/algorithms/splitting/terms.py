@@ -31,13 +31,15 @@ class MeansTerm:
         if self.cost is not None and not self.merged:
             v = v.plus(self.cost, -step)
         spectrum = Spectrum(v, self.means)
-        values, shrink = spectrum.values, 1.0 if self.target is None else 1 + 4 * step
+        values = spectrum.values
+        shrink = 1.0 if self.target is None else 1 + 4 * step
         if self.target is not None:
             shift = self._shift(v, spectrum, step)
         else:
             shift = step if self.merged else 0.0
         # The criterion lowers each eigenvalue by `shift`, and (C2) stops it at zero.
-        kept, stopped = np.maximum(values - shift, 0) / shrink, np.maximum(shift - values, 0)
+        kept = np.maximum(values - shift, 0) / shrink
+        stopped = np.maximum(shift - values, 0)
         if self.merged:
             self._last = spectrum, kept, np.minimum(stopped, shift) / step
             # The negative eigenvalues stay as they are, and they are usually the more numerous.
@@ -62,6 +64,7 @@ class MeansTerm:
         shrink, copies = 1 + 4 * step, spectrum.copies
         free = round(self.inside.trace()) - copies.sum()  # directions that (C2) does not hold
         outside = v.trace() - copies @ spectrum.values if free else 0.0
-        slope, total = shrink / (2 * step) + free, shrink * self.target - outside
+        slope = shrink / (2 * step) + free
+        total = shrink * self.target - outside
         shift = water_level(spectrum.values, copies, slope, total)
         return max(shift, 0.0) if self.merged else shift  # A conservative A has no negative bias.

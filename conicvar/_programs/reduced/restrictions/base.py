@@ -119,7 +119,7 @@ class Restriction(ABC):
         return problem.symmetry.packing.length
 
     def equations(self, problem: ReducedModel, span: Sparse) -> Iterator[Array]:
-        """Its linear equations on the coefficients of another constraint's `span`."""
+        """This constraint's equations on the coefficients of another constraint's `span`."""
         yield from ()
 
     def pose(self, space: Coordinates, z: Affine, unit: float) -> PosedConstraint:

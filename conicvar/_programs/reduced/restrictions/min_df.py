@@ -64,7 +64,8 @@ class MinDf(Restriction):
         import cvxpy as cp
 
         psi = self._projected_psi(space.problem)
-        trace, rows = space.gradient(psi), np.sqrt(self.floor) * space.quadratic(psi)
+        trace = space.gradient(psi)
+        rows = np.sqrt(self.floor) * space.quadratic(psi)
         size = float(np.linalg.norm(trace)) / np.sqrt(psi.size) or 1.0
         cone = cp.SOC(z.dot(trace / size), z.then(rows / size).expression())
 
@@ -89,16 +90,16 @@ class MinDf(Restriction):
         return across.plus(axis, max(white.trace() / rank, least)).compress(root)
 
     def splits(self, problem: ReducedModel, metric: Blocks) -> bool:
-        psi, metric = self._projected_psi(problem), metric.compress(problem.residual_projector)
+        psi = self._projected_psi(problem)
+        metric = metric.compress(problem.residual_projector)
         return psi.plus(metric, -1).frobenius() <= TOLERANCE * psi.frobenius()
 
     def prox(self, problem: ReducedModel) -> PosedConstraint:
-        symmetry, psi, inside = (
-            problem.symmetry,
-            self._projected_psi(problem),
-            problem.residual_projector,
-        )
-        root, rank = psi.spectral_map(lambda x: np.sqrt(np.maximum(x, 0))), inside.trace()
+        symmetry = problem.symmetry
+        psi = self._projected_psi(problem)
+        inside = problem.residual_projector
+        root = psi.spectral_map(lambda x: np.sqrt(np.maximum(x, 0)))
+        rank = inside.trace()
         axis, u = inside.flat() / np.sqrt(rank), np.zeros(len(psi.flat()))
         # The cone is round: the part across its axis is at most `slope` times the part along it.
         slope, beyond_apex = np.sqrt(max(rank / self.floor - 1, 0.0)), 0.0

@@ -65,10 +65,11 @@ class Unbiasedness(Restriction):
         return UnbiasedSet(space)
 
     def equations(self, problem: ReducedModel, span: Sparse) -> Iterator[Array]:
-        """Those on the means, which do not involve W."""
+        """The equations on the means, which do not involve W."""
         parts = zip(problem.symmetry.packing.slices, problem.mean_projector.blocks, strict=True)
         for part, means in parts:
-            if (basis := range_basis(means)).size:
+            basis = range_basis(means)
+            if basis.size:
                 yield sandwich(span[:, part], basis).toarray().T
 
     def pose(self, space: Coordinates, z: Affine, unit: float) -> PosedConstraint:

@@ -95,7 +95,8 @@ class ClusteredRoute(Reported):
             else covariance._apply(et._dense())
         )
         shift = et @ prior.mean
-        level, square = np.trace(product) + prior.mean @ shift, np.einsum("ij,ji", product, product)
+        level = np.trace(product) + prior.mean @ shift
+        square = np.einsum("ij,ji", product, product)
         mse = (level - program.target) ** 2 + 2 * square + 4 * covariance.estimate(shift)
         square += 2 * covariance.estimate(shift) + (prior.mean @ shift) ** 2
         size = np.linalg.norm(et @ np.random.default_rng(0).standard_normal(et.size))
@@ -123,7 +124,8 @@ class ClusteredRoute(Reported):
 
     def describe(self, point: Array) -> Description:
         program, weights = self._program, self._task.design.weights
-        matrix, (level, variance) = program.estimator(point), program.moments(point)
+        matrix = program.estimator(point)
+        level, variance = program.moments(point)
         # The operator that the user gets is checked afresh, in the original coordinates.
         size = max(np.abs(b).max() * b.shape[1] for b in stacks_of(matrix, program.groups))
         margin = clique_margin(matrix - weights, program.groups).lower
@@ -148,10 +150,8 @@ def _is_admissible(
     design: Design, prior: Component, groups: list[Array], sigma: list[Array]
 ) -> bool:
     """Whether Σ is block diagonal and definite, and the means lie in M."""
-    probe, basis = (
-        np.random.default_rng(0).standard_normal(design.size),
-        vectors_of(design.means).basis,
-    )
+    probe = np.random.default_rng(0).standard_normal(design.size)
+    basis = vectors_of(design.means).basis
     inner = basis.T @ prior.mean_cov._apply(basis) if basis.size else np.zeros((0, 0))
 
     def agree(a: Array, b: Array) -> bool:

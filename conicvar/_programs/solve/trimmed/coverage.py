@@ -40,12 +40,15 @@ class Coverage:
     def __init__(self, leverage: Leverage, c: Array, d: Array) -> None:
         z, self.clusters = leverage.basis, leverage.clusters
         c, d = c / np.linalg.norm(c), d / np.linalg.norm(c)
-        self.u, own = self.clusters.sums(z, d), leverage.power(d[:, None], 1)[:, 0]
+        self.u = self.clusters.sums(z, d)
+        own = leverage.power(d[:, None], 1)[:, 0]
         #: Each term's mean under iid errors, over the true variance.
         self.levels = self.clusters.sums(d * own)
         self._frames = []
         for stack in leverage.stacks:
-            rows, modes, sizes = stack.rows, stack.modes, np.sum(stack.modes**2, axis=1)
+            rows = stack.rows
+            modes = stack.modes
+            sizes = np.sum(stack.modes**2, axis=1)
             floor = np.maximum(NEGLIGIBLE * sizes.max(axis=1, keepdims=True), NO_LEVERAGE)
             kept = (sizes > floor) & (stack.eigenvalues > 0)
             inverse = kept / np.where(kept, sizes, 1)
@@ -65,7 +68,8 @@ class Coverage:
 
         The ratio is infinite if the cluster has no share in the estimate.
         """
-        ratios, shocks = np.full(len(weights), np.inf), np.zeros(self.u.shape)
+        ratios = np.full(len(weights), np.inf)
+        shocks = np.zeros(self.u.shape)
         terms = self.u * np.sqrt(weights)[:, None]
         root = np.asarray(np.linalg.qr(terms, mode="r"))
         for f in self._frames:
