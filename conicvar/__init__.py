@@ -3,8 +3,8 @@
 An independent implementation of Luther Yap, "Variance Estimation with Dependence and
 Heterogeneous Means". Every name is imported on first use, so that starting up is quick.
 
-Start with `regress` for standard errors, `experiment` for a randomised trial, `solve` for a design
-of your own, or `check` for somebody's claim. The examples in the docstrings assume::
+Start with `solve` for a design of your own, `check` for somebody's claim, `regress` for standard
+errors, or `experiment` for a randomised trial. The examples in the docstrings assume::
 
     import numpy as np
     import conicvar as cv
@@ -13,7 +13,7 @@ of your own, or `check` for somebody's claim. The examples in the docstrings ass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 _MODULES = ("cones", "dependence", "means", "plots", "priors", "weights")
 _EXPORTS = {

@@ -41,7 +41,7 @@ def covariance():
     for layout, lags, limit in (("balanced", 4, 1 / 4), ("ragged", 0, 1), ("ragged", 4, 8)):
 
         def et(unit, period, fit, lags=lags):
-            return cv.vcov(fit, unit=unit, time=period, lags=lags)
+            return cv.vcov(fit, unit=unit, time=period, lags=lags, method="et")
 
         # The approximation is checked against `eigh` on a panel small enough for that.
         unit, period = (ids[:2000] for ids in layouts[layout](1))
@@ -92,7 +92,7 @@ def first_call():
 
     ids = ref.balanced(10_000, 100)
     fit = fitted(*ids, np.random.default_rng(0))
-    _, seconds = timed(lambda: cv.vcov(fit, unit=ids[0], time=ids[1], lags=4))
+    _, seconds = timed(lambda: cv.vcov(fit, unit=ids[0], time=ids[1], lags=4, method="et"))
     return seconds, timed(partial(cov_cluster_2groups, fit, *ids))[1]
 
 
@@ -126,7 +126,7 @@ def irregular():
 
         def work(scale, layout=layout, lags=lags):
             fit = fitted(*(ids := layout(scale, rng)), rng)
-            et = partial(cv.vcov, fit, unit=ids[0], time=ids[1], lags=lags)
+            et = partial(cv.vcov, fit, unit=ids[0], time=ids[1], lags=lags, method="et")
             return lambda: et().attrs["approximation_error"], partial(
                 cov_cluster_2groups, fit, *ids
             )

@@ -66,8 +66,8 @@ if "CONICVAR_DATA" in os.environ:
 ours = partial(cv.experiment, "y ~ z", blocks="block", clusters="unit")
 METHODS = {
     "none": ours,
-    "across_blocks": partial(ours, covariates=["a", "b"]),
-    "within_blocks": partial(ours, covariates=["a", "b"], adjustment="within_blocks"),
+    "within_blocks": partial(ours, covariates=["a", "b"]),
+    "across_blocks": partial(ours, covariates=["a", "b"], adjustment="across_blocks"),
     "least squares, CR2": partial(
         cv.regress, "y ~ z + a + b | block", unit="unit", method="cr2", inference="satterthwaite"
     ),

@@ -11,7 +11,7 @@ import numpy as np
 import conicvar as cv
 
 DRAWS, POPULATIONS = 40_000, 20
-METHODS = [{}, {"method": "aronow_samii"}, {"estimator": "hajek"}]
+METHODS = [{}, {"method": "aronow_samii"}, {"estimator": "horvitz_thompson"}]
 
 
 def ring(rng, n):
@@ -70,7 +70,9 @@ def results(design, first, second, outcomes, rng, count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("Each cell: coverage, length over Aronow and Samii's, and power; then the same by Hájek.")
+    print(
+        "Coverage, length over Aronow and Samii's, and power; then by Horvitz and Thompson."
+    )
     print(" | ".join(["| design", *OUTCOMES, "most NaN |"]))
     for kind, n in DESIGNS:
         rng = np.random.default_rng(n)
@@ -78,8 +80,8 @@ if __name__ == "__main__":
         count = int((*sys.argv, 2000)[1])
         rows = [results(design, *exposures, each, rng, count) for each in OUTCOMES.values()]
         cells = [
-            "; ".join(f"{x[0]:.3f}, {x[1] / rival[1]:.2f}, {x[2]:.2f}" for x in (ours, hajek))
-            for ours, rival, hajek in rows
+            "; ".join(f"{x[0]:.3f}, {x[1] / rival[1]:.2f}, {x[2]:.2f}" for x in (ours, unbiased))
+            for ours, rival, unbiased in rows
         ]
         void = np.max(rows, axis=(0, 1))[3]
         print(" | ".join([f"| {kind.__name__}, {n}", *cells, f"{void:.3f} |"]), flush=True)

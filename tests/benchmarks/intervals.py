@@ -1,5 +1,4 @@
-"""A fit's interval for x on many outcomes at once. Its variance is a fixed quadratic form in
-them."""
+"""A fit's interval for x on many outcomes at once, from the quadratic form of its variance."""
 
 import numpy as np
 import pandas as pd

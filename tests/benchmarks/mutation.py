@@ -1,6 +1,6 @@
 """Makes one small change at a time to the numerical code, and counts those that the tests catch.
 
-    python tests/benchmarks/mutation.py [COUNT [SEED]]
+    python tests/benchmarks/mutation.py [COUNT [SEED [PART ...]]]
 
 It needs pytest-cov, and works on a copy of the checkout. Each change is tried against the tests
 that run its line, the quickest first. The ones that go unnoticed are printed, to be read: some
@@ -20,11 +20,17 @@ from xml.etree import ElementTree
 from coverage import CoverageData
 
 ROOT = Path(__file__).parents[2]
+#: What is changed, unless the command names other files or folders of the package.
 FOLDERS = [
-    *("_algorithms", "_certificates", "_claims", "_criteria", "_experiments", "_model"),
-    *("_operators", "_proofs", "_reduced", "_regression", "_solve", "_symmetry", "_truncation"),
+    "_claims",
+    "_design",
+    "_experiments",
+    "_intervals",
+    "_matrices",
+    "_programs",
+    "_regression",
 ]
-LEFT_OUT = ["docs", "cli", "explorer", "plots", "simulation", "labels"]
+LEFT_OUT = ["docs", "cli", "plots", "labels"]
 #: The seconds of tests that one change is given, and the multiple after which it counts as hung.
 SECONDS, HUNG = 25, 8
 SWAPS = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult, ast.And: ast.Or}
@@ -116,20 +122,22 @@ def is_caught(folder, path, number, lines, times):
     return bool(caught)
 
 
-def sample(folder, count, seed):
-    paths = sorted(path for name in FOLDERS for path in (folder / "conicvar" / name).rglob("*.py"))
+def sample(folder, count, seed, parts):
+    places = [folder / "conicvar" / name for name in parts]
+    paths = sorted(p for p in folder.rglob("*.py") if any(map(p.is_relative_to, places)))
     counts = {path: len(list(sites(ast.parse(path.read_text("utf-8"))))) for path in paths}
     return random.Random(seed).sample([(p, k) for p in paths for k in range(counts[p])], count)
 
 
-def main(count=200, seed=0):
+def main(count=200, seed=0, *parts):
     with tempfile.TemporaryDirectory() as scratch:
         ignored = shutil.ignore_patterns(".*", "__pycache__")
         folder = Path(shutil.copytree(ROOT, Path(scratch).resolve() / "copy", ignore=ignored))
         lines, times = traced(folder)
-        caught = [is_caught(folder, *site, lines, times) for site in sample(folder, count, seed)]
+        chosen = sample(folder, int(count), int(seed), parts or FOLDERS)
+        caught = [is_caught(folder, *site, lines, times) for site in chosen]
     print(f"{sum(caught)} of {count} were caught")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

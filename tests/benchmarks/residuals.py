@@ -1,17 +1,14 @@
-"""The estimators and checks that see the regressors: five, with unit and year effects."""
-
-from unittest import mock
+"""The estimators that see the regressors: five, with unit and year effects."""
 
 import numpy as np
 import pandas as pd
-from conicvar._regression.diagnostics.screen import screen
 from measuring import in_own_process, peak_gigabytes, report, timed
 
 import conicvar as cv
 
 FORMULA = "y ~ law + a + b + c + d | unit + year"
 POOLED = "y ~ law + a + b + c + d"
-JACKKNIFE = {"method": "cr3", "inference": "satterthwaite"}
+JACKKNIFE = {"method": "cr3"}
 
 
 def states(rows, count, years=20):
@@ -28,20 +25,6 @@ def states(rows, count, years=20):
 
 def fit_seconds(data, repeats=3, show=lambda fit: fit.to_frame(), **options):
     return timed(lambda: show(cv.regress(FORMULA, data, **options)), repeats)
-
-
-def with_and_without_checks(data, **options):
-    """Both times come from one fit, since two fits can differ by more than the checks take."""
-    spent = []
-
-    def checks(*arguments):
-        notes, seconds = timed(lambda: screen(*arguments))
-        spent.append(seconds)
-        return notes
-
-    with mock.patch("conicvar._regression.results.regression.screen", checks):
-        whole = fit_seconds(data, 1, **options)[1]
-    return whole, whole - spent.pop()
 
 
 def memory(rows):
@@ -62,8 +45,8 @@ def residuals():
     agree = np.allclose(ours.std_error, theirs.se(), rtol=1e-4)
     report("cr3, 100,000 rows, against pyfixest", seconds, base, 1 / 30, holds=agree)
 
-    plain = fit_seconds(large, unit="state")[1]
-    for options in ({"method": "cr2", "inference": "satterthwaite"}, {"method": "cr3"}):
+    plain = fit_seconds(large, unit="state", method="et")[1]
+    for options in ({"method": "cr2"}, {"method": "cr3"}):
         report(
             f"{options['method']}, a million rows",
             fit_seconds(large, unit="state", **options)[1],
@@ -78,21 +61,11 @@ def residuals():
         seconds, base = (fit_seconds(data, method=m, **one)[1] for m in ("optimal", "cr3"))
         report(f"optimal, one term, {len(data):,} rows", seconds, base, 10)
 
-    lagged = {"unit": "unit", "time": "year", "lags": 3}
+    lagged = {"unit": "unit", "time": "year", "lags": 3, "method": "et"}
     seconds, base = (
         fit_seconds(small, 2, inference=i, **lagged)[1] for i in ("adjusted", "normal")
     )
     report("adjusted ET, 3 lags, 100,000 rows", seconds, base, 10)
-
-    for data, repeats in ((small, 15), (large, 3)):
-        for name, options in {
-            "no ids": {},
-            "by state": {"unit": "state"},
-            "ET, 3 lags": lagged,
-        }.items():
-            runs = [with_and_without_checks(data, **options) for _ in range(repeats)]
-            seconds, base = np.mean(runs, axis=0)
-            report(f"the default checks, {name}, {len(data):,} rows", seconds, base, 1.3)
 
 
 def points(rows):

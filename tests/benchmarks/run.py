@@ -13,13 +13,13 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from covariances import covariance, dependence, irregular
+from default_speed import default_speed
 from measuring import MISSED
 from no_symmetry import no_symmetry
 from randomised_designs import experiments, families_of_priors
 from residuals import overlapping_jackknife, residuals
 from series import series
 from shortest import shortest
-from shortest_regression import shortest_regression
 from solving import solver
 
 GROUPS = {
@@ -29,7 +29,7 @@ GROUPS = {
         no_symmetry,
         series,
         shortest,
-        shortest_regression,
+        default_speed,
         covariance,
         irregular,
         dependence,

@@ -58,8 +58,7 @@ def test_the_shortest_interval_covers_and_beats_the_classical_one_and_hc2(n):
         assert best.lower_bound <= best.value < np.trace(rival) * (z / stats.norm.ppf(0.975)) ** 2
     rng = np.random.default_rng(0)
     for is_high in (np.arange(n) < 4, np.arange(n) < 2, np.arange(n) >= 4, rng.random(n) < 0.5):
-        low, high = best.interval(np.sqrt(1 + 2 * is_high)[:, None] * rng.normal(size=(n, 40_000)))
-        assert np.mean((low < 0) & (high > 0)) > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 40_000)
+        assert ref.exact_size(c, best.matrix, np.diag(1 + 2.0 * is_high)) <= 0.05
 
 
 def test_the_worst_pattern_is_sought_for_an_estimator_that_can_be_negative():

@@ -21,7 +21,13 @@ def read_r(source: Source, name: str | None) -> TypedTable:
     rdata = optional("rdata", source)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It names whatever it has to assume.
-        parsed = rdata.parser.parse_data(source.content)
+        try:
+            parsed = rdata.parser.parse_data(source.content)
+        except (ValueError, NotImplementedError) as error:
+            raise ConicVarError(
+                f"cannot read {source.path} ({error}). Some objects, such as a fitted glm, make a "
+                "whole workspace unreadable; save the data frame by itself, with saveRDS"
+            ) from None
         converter = rdata.conversion.SimpleConverter({}, default_encoding=parsed.extra.encoding)
         top = _Object(parsed.object, converter.convert)
         objects = {"it": top} if top.is_frame or top.is_matrix else dict(top.members())

@@ -195,7 +195,7 @@ class Solution(Report):
     def _interval_table(self, verdict: str) -> Table:
         assert self.coverage is not None
         level, ratio = f"{100 * self.coverage:g}%", self.length_ratio
-        best = "none that the lower bound is for is shorter"
+        best = "it is the shortest of those named in the note"
         best = best if self.certified else "a shorter may exist"
         rows = [
             (
