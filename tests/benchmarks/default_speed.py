@@ -92,6 +92,7 @@ def by_scpc(formula, frame):
     import statsmodels.formula.api as smf
     from scpc import scpc
 
+    frame = frame.set_axis(range(1, len(frame) + 1))  # It counts rows as R does.
     model = smf.ols(formula, frame).fit()
     return timed(lambda: scpc(model, frame, ncoef=2, coords_euclidean=["east", "north"]))[1]
 

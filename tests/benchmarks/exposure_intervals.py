@@ -70,9 +70,7 @@ def results(design, first, second, outcomes, rng, count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(
-        "Coverage, length over Aronow and Samii's, and power; then by Horvitz and Thompson."
-    )
+    print("Coverage, length over Aronow and Samii's, and power; then by Horvitz and Thompson.")
     print(" | ".join(["| design", *OUTCOMES, "most NaN |"]))
     for kind, n in DESIGNS:
         rng = np.random.default_rng(n)

@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 MISSED = []
@@ -23,7 +24,7 @@ def timed(work, repeats=1):
 
 def report(work, ours, baseline, limit, detail="", holds=True):
     """`limit` is the most that ours may take, as a multiple of the baseline."""
-    met = holds and ours <= limit * baseline
+    met = holds and not ours > limit * baseline  # A baseline that cannot be run is NaN.
     MISSED.extend([work] * (not met))
     ratio = f"{baseline / ours:.3g}x faster" if ours < baseline else f"{ours / baseline:.3g}x"
     row = [work, f"{ours:.3g}", f"{baseline:.3g}", ratio, detail, "met" if met else "MISSED"]
@@ -39,6 +40,19 @@ def peak_gigabytes():
 
 
 def in_own_process(work, *arguments):
-    """For a peak of memory, or a first call, that nothing earlier affects."""
-    with multiprocessing.get_context("spawn").Pool(1, warnings.simplefilter, ["ignore"]) as pool:
-        return pool.apply(work, arguments)
+    """For a peak of memory, or a first call, that nothing earlier affects.
+
+    The worker of a `multiprocessing.Pool` would not do, since it may not start processes.
+    """
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, warnings.simplefilter, ["ignore"]) as pool:
+        return pool.submit(_then_stopping_workers, work, *arguments).result()
+
+
+def _then_stopping_workers(work, *arguments):
+    """joblib's idle workers would keep the process from ending."""
+    try:
+        return work(*arguments)
+    finally:
+        for child in multiprocessing.active_children():
+            child.terminate()

@@ -199,6 +199,7 @@ def by_scpc(formula, frame):
     import statsmodels.formula.api as smf
     from scpc import scpc
 
+    frame = frame.set_axis(range(1, len(frame) + 1))  # It counts rows as R does.
     where = {"lon": "long", "lat": "lat"}
     where = {"coords_euclidean": ["east", "north"]} if "east" in frame else where
     return scpc(model := smf.ols(formula, frame).fit(), frame, ncoef=2, **where), model.model.exog
