@@ -180,3 +180,27 @@ def test_every_quadratic_form_gives_its_matrix(method):
         other = data.assign(y=np.random.default_rng(0).normal(size=len(data)) * data.x)
         error = cv.regress("y ~ x | unit", other, **options).std_errors["x"]
     assert a.estimate(other.y) == pytest.approx(error**2, rel=1e-6)
+
+
+def test_shocks_that_last_longer_than_was_declared_get_their_leeway_and_no_more_caution():
+    periods, lags = 120, 2
+    fit = cv.regress(
+        "y ~ 1", {"y": np.cos(np.arange(periods)), "t": range(periods)}, time="t", lags=lags
+    )
+    c, a = np.ones(periods) / periods, np.asarray(fit.estimator("Intercept"))
+    declared, twice, far = (
+        ref.exact_size(c, a, ref.bartlett(np.arange(periods), times * lags)) for times in (1, 2, 8)
+    )
+    # The longest shocks are held in steps of several periods, and so only about to their leeway.
+    assert max(declared / 0.05, twice / 0.07, far / 0.125) <= 1
+    assert max(declared / 0.05, twice / 0.07, far / 0.12) > 0.9
+
+
+def test_periods_that_are_no_whole_numbers_apart_are_covered():
+    rng = np.random.default_rng(0)
+    time = np.cumsum(rng.choice([1.0, 0.4], 90))
+    data = {"y": rng.normal(size=90), "t": time}
+    fit = cv.regress("y ~ 1", data, time="t", lags=3, spacing="real")
+    sigma = np.maximum(1 - np.abs(time[:, None] - time) / 4, 0)
+    size = ref.exact_size(np.ones(90) / 90, np.asarray(fit.estimator("Intercept")), sigma)
+    assert 0.03 < size <= 0.05
