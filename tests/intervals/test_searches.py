@@ -40,8 +40,8 @@ def exact(joint, z):
     return ref.exact_size(first, np.diag(1 - first), joint, z)
 
 
-def assert_gradient(function, x, tolerance=1e-3):
-    direction, step = np.random.default_rng(0).normal(size=x.shape), 1e-5
+def assert_gradient(function, x, tolerance=1e-3, step=1e-5):
+    direction = np.random.default_rng(0).normal(size=x.shape)
     ahead, behind = (function(x + sign * step * direction)[0] for sign in (1, -1))
     gradient = function(x)[1]
     scale = np.linalg.norm(gradient) * np.linalg.norm(direction)
@@ -136,7 +136,7 @@ def test_each_climb_has_the_gradient_of_the_size_and_reaches_a_peak(kind, monkey
     climbs, climbed = [], adversary._climbed
 
     def watched(size, start):
-        assert_gradient(size, start / np.abs(start).max())
+        assert_gradient(size, start / np.abs(start).max(), step=1e-7)
         climbs.append((size(start)[0], size(end := climbed(size, start))[0], size, end))
         return end
 
