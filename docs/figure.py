@@ -1,4 +1,4 @@
-"""Draws the README's figure: ``python docs/figure.py``."""
+"""Draws the README's figure: ``python docs/figure.py``. It needs CONICVAR_DATA."""
 
 import sys
 import warnings
@@ -11,7 +11,7 @@ import conicvar as cv
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "benchmarks"))
 
-import shortest_regression as benchmark
+import simulations as benchmark
 
 RED, ORANGE, BLUE, GREY = "#D55E00", "#E69F00", "#0072B2", "#555555"
 warnings.simplefilter("ignore", cv.ConicVarWarning)
@@ -33,23 +33,22 @@ for line, colour, style in zip(left.lines, (BLUE, ORANGE, RED), ("-", "--", "-."
 left.set(title="A 95% interval for the mean of 48 readings", xlabel="autocorrelation")
 left.legend(frameon=False, loc="lower left")
 
-# Three regressions, with shocks to the level and the slope.
-looks = {
-    "shortest": ("shortest", BLUE, "o"),
-    "cr3": ("jackknife", ORANGE, "s"),
-    "ET": ("default (ET)", RED, "^"),
+# Four regressions, with shocks to the level and the slope.
+looks = {"default": (BLUE, "o"), "ET": (RED, "^")}
+designs = {
+    "series": benchmark.series,
+    "panel": benchmark.mortality,
+    "map": benchmark.quakes,
+    "few treated": benchmark.clusters,
 }
-designs = {"series": benchmark.series, "panel": benchmark.staggered, "map": benchmark.square}
 for name, regression in designs.items():
     points = {
-        m: (length, 1 - size) for m, size, _, _, length, _ in benchmark.rows(regression, looks)
+        row["method"]: (row["length"], 1 - row["size"]) for row in benchmark.rows(regression, looks)
     }
-    right.plot(
-        *np.transpose([points[m] for m in ("ET", "shortest", "cr3")]), color="0.85", zorder=0
-    )
-    right.annotate(name, points["ET"], (7, -3), textcoords="offset points", color=GREY)
-    for method, (label, colour, marker) in looks.items():
-        right.plot(*points[method], marker, color=colour, label=label if name == "map" else None)
+    right.plot(*np.transpose(list(points.values())), color="0.85", zorder=0)
+    right.annotate(name, points["ET"], (7, -7), textcoords="offset points", color=GREY)
+    for method, (colour, marker) in looks.items():
+        right.plot(*points[method], marker, color=colour, label=method if name == "map" else None)
 right.axhline(0.95, color=GREY, linestyle=":")
 right.set(title="95% intervals for a slope", ylabel="worst coverage")
 right.set(xlabel="length, over that with the true variance")

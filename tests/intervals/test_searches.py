@@ -60,6 +60,8 @@ def test_equal_weights_give_students_law(df):
     logs, _ = descent.by_traces(np.eye(df)[None] / df, 0.05)
     assert np.exp(logs) == pytest.approx(stats.t.isf(0.025, df) ** 2)
     assert mean_length(4 * np.eye(df), np.zeros(df)) == pytest.approx(2 * stats.chi.mean(df))
+    shifted = stats.ncx2.expect(np.sqrt, (df, 4 * df), lb=0, ub=20 * df + 99)
+    assert mean_length(np.eye(df), np.full(df, 2.0)) == pytest.approx(shifted)
 
 
 @pytest.mark.parametrize(("above", "below"), [(1, 1), (3, 400), (400, 3), (900, 900)])
@@ -212,3 +214,18 @@ def test_the_searched_critical_value_is_shown_only_where_the_verified_one_is_far
     for cone, is_shown in ((cv.cones.IID(8), False), (cv.cones.Diagonal(8), True)):
         report = repr(cv.coverage(cv.Design(cv.means.Constant(8), cone, mean), a))
         assert ("not proved" in report) == is_shown
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_a_boost_the_verdict_and_the_critical_value_are_sharp(seed):
+    n = 15
+    x = np.column_stack([np.random.default_rng(seed).lognormal(size=n), np.ones(n)])
+    c, m = np.linalg.pinv(x)[0], np.eye(n) - x @ np.linalg.pinv(x)
+    hc3 = m * (c / m.diagonal()) ** 2 @ m
+    shapes = (np.eye(n), 0.5 ** ref.distance(np.arange(n)))
+    cone = cv.cones.Generated([shape * np.outer(v, v) for shape in shapes for v in x.T])
+    design = cv.Design(cv.means.Span(x), cone, cv.weights.contrast(c))
+    found = cv.coverage(design, hc3)
+    assert found.upper - found.lower <= 2.1e-3
+    again = cv.coverage(design, hc3, critical_value=found.critical_value)
+    assert 0.95 - 1e-9 <= again.lower <= again.upper <= 0.96

@@ -109,6 +109,10 @@ def test_long_lags_have_a_ladder_of_flat_courses_and_three_humps():
     flat = [course.lags for course in lasting(40) if course.is_flat]
     assert flat == [*range(1, 25), 29, 35, 40]
     assert [course.lags for course in lasting(40) if not course.is_flat] == [10, 20, 40]
+    for course in (course for course in lasting(40) if not course.is_flat):
+        weights = np.sin(np.pi * np.arange(1, course.lags + 2) / (course.lags + 2)) ** 2
+        products = np.correlate(weights, weights, "full")[course.lags :]
+        assert_allclose(course.correlations, products / products[0], atol=1e-12)
 
 
 @given(st.integers(0, 999), st.sampled_from([3, 40, 60]), st.sampled_from([2, 40]))
