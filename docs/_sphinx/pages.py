@@ -15,7 +15,11 @@ from conicvar.plots._explorer.page import page as explorer
 
 #: Sphinx reads one folder, so these are copied into it.
 BESIDE_THE_DOCS = ("notebooks", "problems")
-NOTEBOOK = "---\nfile_format: mystnb\nkernelspec: {name: python3}\n---\n"
+NOTEBOOK = """---
+file_format: mystnb
+kernelspec: {name: python3, language: python}
+---
+"""
 #: A block of code, and any output that is stored after it for readers of the file.
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n.*?^```\n)?", re.M | re.S)
 PUBLIC_NAME = re.compile(r"(cv\.)?([\w.]+)(\(.*\))?")
