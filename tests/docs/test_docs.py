@@ -32,7 +32,7 @@ def assert_same_output(printed, stored):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-@ref.allows("degenerate", "effective", "well short")
+@ref.allows("degenerate")
 def test_examples_run_and_print_what_the_page_shows(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

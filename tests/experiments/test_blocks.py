@@ -167,10 +167,7 @@ def test_equal_clusters_without_blocks_give_cr2():
     school = rng.permutation(90) % 10
     data = pd.DataFrame({"school": school, "treated": 1 * (school < 4), "y": rng.normal(size=90)})
     fit = fitted(data, blocks=None, clusters="school")
-    with ref.tolerating("effective"):
-        cr2 = cv.regress(
-            "y ~ treated", data, unit="school", method="cr2", inference="satterthwaite"
-        )
+    cr2 = cv.regress("y ~ treated", data, unit="school", method="cr2", inference="satterthwaite")
     assert fit.to_frame().loc["treated"].tolist() == pytest.approx(
         cr2.to_frame().loc["treated"].tolist()
     )

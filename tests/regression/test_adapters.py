@@ -165,7 +165,7 @@ def test_a_model_whose_own_covariance_disagrees_with_its_scores_is_refused():
         by_et.infer(model)
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 def test_absorbed_slopes_and_other_effects_count_as_parameters():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(240, 3)), columns=["y", "x", "z"])

@@ -96,7 +96,7 @@ def test_a_healthy_fit_is_silent(formula, lags):
         assert warned(formula, data, **options)[1] == ""
 
 
-@ref.allows("effective", "on average", "with so few")
+@ref.allows("on average")
 def test_beyond_one_way_the_least_is_found_on_a_real_shock(by_probes):
     data = panel(0, units=60, periods=12, treated=25)
     fit = by_et.regress("y ~ law + x | unit + time", data, lags=2, **IDS)
@@ -112,7 +112,6 @@ def test_beyond_one_way_the_least_is_found_on_a_real_shock(by_probes):
     assert (rough.least >= exact.least).all()
 
 
-@ref.allows("with so few")
 def test_the_adjustment_against_dense_matrices():
     data = panel(1, units=30, periods=8, treated=5)
     dense = Dense(data, ["law", "x"], ["unit"])
@@ -134,7 +133,6 @@ def test_the_adjustment_against_dense_matrices():
     assert "approximation" in repr(fit)
 
 
-@ref.allows("with so few")
 @pytest.mark.parametrize("seed", range(4))
 def test_models_that_the_residuals_cannot_tell_apart_give_the_largest_variance(seed):
     """Two periods and a constant leave one period shock to see, and four parts to explain it."""
@@ -160,7 +158,7 @@ def test_models_that_the_residuals_cannot_tell_apart_give_the_largest_variance(s
         assert fit.std_errors["Intercept"] ** 2 == pytest.approx(variance, rel=1e-5)
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
     data, formula = panel(1, units=60, periods=14, treated=6), "y ~ law + x | unit + time"
     options = {"lags": 2, "inference": "adjusted", **IDS}
@@ -173,7 +171,7 @@ def test_by_probes_it_is_near_that_and_ignores_the_order_of_the_rows(by_probes):
     assert (one.std_error >= by_et.regress(formula, data, lags=2, **IDS).std_errors).all()
 
 
-@ref.allows("with so few", "effective", "on average")
+@ref.allows("on average")
 @pytest.mark.parametrize(
     "options",
     [
@@ -198,7 +196,6 @@ def test_every_method_can_be_adjusted_and_is_never_scaled_down(options):
     assert fit.wald_test("x = 0").p_value == pytest.approx(fit.p_values["x"])
 
 
-@ref.allows("with so few", "effective")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_cluster_that_its_effect_fits_whole_does_not_lower_the_least_ratio(seed):
     data = panel(seed, units=40, periods=4).assign(cell=lambda d: d.unit % 20 * 4 + d.time)
@@ -209,7 +206,6 @@ def test_a_cluster_that_its_effect_fits_whole_does_not_lower_the_least_ratio(see
     assert fit.audit().least["x"] == pytest.approx(right, rel=1e-5)
 
 
-@ref.allows("with so few", "effective")
 @pytest.mark.parametrize(("seed", "outlier"), list(product([0, 5, 7], [1e4, 1e5])))
 def test_nor_does_the_rounding_of_an_outlier(seed, outlier):
     """The jackknife covers each cluster at least once, and the outlier's barely more."""
@@ -220,7 +216,7 @@ def test_nor_does_the_rounding_of_an_outlier(seed, outlier):
 
 
 @pytest.mark.parametrize("options", [{}, {"unit": "unit"}, {"lags": 1, **IDS}])
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 def test_by_probes_neither_ties_nor_units_of_measurement_matter(by_probes, options):
     """Many rows share their regressors, so only the ids can put them in order."""
     data, options = panel(1, units=60, periods=14, treated=30), options | {"inference": "adjusted"}
@@ -250,7 +246,7 @@ def test_with_weights_and_effects_only_the_term_of_one_agent_is_hidden(varies_wi
     assert list(warned("y ~ x + law | c", data, **options)[0].audit().identified) == [True, False]
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 def test_frequency_weights_are_audited_as_repeated_rows():
     data = panel(0).assign(count=lambda d: 1 + d.time % 3)
     repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)

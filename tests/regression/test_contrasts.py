@@ -94,7 +94,6 @@ def test_a_contrast_is_a_coefficient_of_the_rewritten_model(options):
 
 
 @pytest.mark.parametrize("options", [{}, {"unit": "u"}, {"method": "driscoll_kraay"}])
-@ref.allows("can reject a true")
 def test_a_joint_test_does_not_depend_on_how_it_is_written(options):
     data = DATA.assign(u=np.arange(300) // 30, a=DATA.a + np.sin(DATA.g / 3), y=DATA.y + DATA.g / 9)
     options = {"time": "g", "lags": 2, "inference": "satterthwaite", **options}
@@ -117,7 +116,7 @@ def routes(rng):
     yield "jackknife", (unit, time), {"unit": "unit", "method": "cr3", "inference": "satterthwaite"}
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 @pytest.mark.parametrize("route", list(routes(RNG)), ids=lambda route: route[0])
 def test_a_cubic_in_calendar_years_gives_the_statistics_of_the_centred_one(route):
     _, (unit, time), options = route

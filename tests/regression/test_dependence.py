@@ -76,7 +76,7 @@ def sandwich(data, weights):
 
 @pytest.mark.parametrize("kind", KINDS)
 @given(st.integers(0, 999))
-@ref.allows("effective", "is negative for", "on average", "with so few")
+@ref.allows("is negative for", "on average")
 def test_every_way_in_matches_the_dense_formula(kind, seed):
     data = frame(70, seed)
     dependence, options, w = KINDS[kind](data)
@@ -93,7 +93,6 @@ def test_every_way_in_matches_the_dense_formula(kind, seed):
 
 
 @pytest.mark.parametrize("kind", ["four", "lagged", "uniform", "panel", "dyadic", "network"])
-@ref.allows("effective", "with so few")
 def test_iterative_et_errs_upward_by_no_more_than_it_says(kind):
     data = frame(2000, 0)
     dependence, options, w = KINDS[kind](data)
@@ -121,7 +120,7 @@ def test_weights_serve_designs_and_saved_solutions(tmp_path):
         assert_allclose(np.asarray(saved), ref.positive_part(np.asarray(w)), atol=1e-12)
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 def test_nodes_by_label_and_frequency_weights():
     data, graph = frame(80, 2), nx.relabel_nodes(nx.cycle_graph(12), lambda k: f"n{k}")
     data = data.assign(node="n" + data.d.astype(str), count=1 + data.c % 3)

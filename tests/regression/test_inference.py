@@ -19,7 +19,6 @@ DATA = cv.PanelScenario(units=14, periods=11).panel(seed=0).eval("z = x**2")
 IDS = {"unit": "firm", "time": "year"}
 
 
-@ref.allows("effective")
 def test_t_agrees_with_statsmodels_one_way():
     theirs = smf.ols("y ~ x + z", DATA).fit(
         cov_type="cluster", cov_kwds={"groups": DATA.firm.factorize()[0]}, use_t=True
@@ -62,7 +61,6 @@ def test_the_working_model_against_dense_matrices():
     assert_allclose(_quadratic(sizes, sparse.csr_array(kernel), 0.6), expected)
 
 
-@ref.allows("effective")
 def test_wald_tests_match_t_tests_and_ignore_how_restrictions_are_written():
     data = DATA.sample(frac=0.8, random_state=0)
     fit = by_et.regress("y ~ x + z", data, lags=2, inference="satterthwaite", **IDS)
@@ -99,7 +97,7 @@ def test_concentration_against_its_definition():
         assert_allclose(table.loc[s], [np.mean(at[s] ** 2), between.mean(), min(bounds)], 1e-3)
 
 
-@ref.allows("few of the rows", "on average")
+@ref.allows("on average")
 def test_infer_gives_other_packages_our_result():
     data = DATA.assign(n=np.random.default_rng(0).poisson(2, len(DATA)))
     models = [pf.fepois("n ~ x | firm", data), pf.feols("y ~ 1 | year | z ~ x", data)]
@@ -127,7 +125,7 @@ def test_several_formulas_make_one_table_whose_text_stays_text(cli, tmp_path):
     assert words.eq("<b>R&D_%").any()
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 @pytest.mark.parametrize(("ids", "factor"), [({"unit": "firm"}, 14 / 13), ({}, 154 / 151)])
 def test_t_has_its_own_factor_if_no_other_is_given(ids, factor):
     plain, t = (by_et.regress("y ~ x + z", DATA, inference=name, **ids) for name in ("normal", "t"))

@@ -18,8 +18,7 @@ TERMS = ["law", "x"]
 
 def event_fit(units, periods, **options):
     data, terms = event_study(units, periods)
-    with ref.tolerating("effective", "well short"):
-        fit = by_et.regress(f"y ~ {' + '.join(terms)} | unit + time", data, unit="unit", **options)
+    fit = by_et.regress(f"y ~ {' + '.join(terms)} | unit + time", data, unit="unit", **options)
     return data, fit
 
 
@@ -45,7 +44,7 @@ def hotelling(dense, columns):
     return gap @ np.linalg.solve(scores @ scores.T, gap) * (eta - 1) / (2 * eta), eta - 1
 
 
-@ref.allows("too many", "well short")
+@ref.allows("too many")
 @given(
     st.integers(0, 10**6),
     st.sampled_from([(), ("unit",), ("unit", "time"), ("region", "time")]),
@@ -80,7 +79,7 @@ def test_the_drinking_age_equals_clubsandwich(data_folder):
     assert (test.statistic, test.denominator_df) == pytest.approx((5.670975034, 11.58116856), 1e-8)
 
 
-@ref.allows("not identified", "only 6 clusters")
+@ref.allows("not identified")
 @pytest.mark.parametrize("options", [{}, {"time": "time", "lags": 1}])
 def test_probes_give_about_the_exact_adjusted_test(monkeypatch, options):
     def test():
@@ -113,7 +112,7 @@ def test_too_many_restrictions_for_the_clusters():
         event_fit(8, 10, method="cr2", inference="satterthwaite")[1].wald_test(np.eye(9))
 
 
-@ref.allows("effective", "on average")
+@ref.allows("on average")
 @pytest.mark.parametrize("lags", [0, 2])
 def test_one_restriction_under_satterthwaites_rule_for_et_is_its_t_test(lags):
     data = cv.PanelScenario(units=20, periods=15).panel(seed=1)

@@ -34,7 +34,6 @@ def formula(absorbed):
     st.sampled_from([None, "unit", "region", "time"]),
     st.sampled_from([2, 3]),
 )
-@ref.allows("well short")
 def test_variances_freedom_and_audit(seed, absorbed, weights, by, order):
     data, power = panel(seed), -0.5 if order == 2 else -1
     dense, ids = Dense(data, TERMS, absorbed, weights), data[by] if by else np.arange(len(data))
@@ -190,7 +189,7 @@ def test_frequency_weights_are_repeated_rows(method):
     assert_allclose(weighted.to_frame(), repeated.to_frame(), rtol=1e-4)
 
 
-@ref.allows("not identified", "well short")
+@ref.allows("not identified")
 @pytest.mark.parametrize("options", [{"method": "cr2", **BM}, {"inference": "adjusted"}])
 def test_other_packages_least_squares(options):
     data = panel(2)
@@ -280,7 +279,6 @@ def test_large_clusters_need_no_matrix_of_their_size_and_crossed_effects_have_a_
         ),
     ],
 )
-@ref.allows("effective")
 def test_the_drinking_age(data_folder, method, weights, errors, df, expected, least):
     data = pd.read_csv(data_folder / "mortality.csv")
     fit = cv.regress(

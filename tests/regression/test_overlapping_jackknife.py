@@ -273,9 +273,8 @@ def test_the_default_square_gives_about_the_shortest_interval(width, excess):
         fit = cv.regress("y ~ 1", data, dependence=spatial, window=window, **CR3)
         return stats.t.ppf(0.975, fit.df.item()) * np.sqrt(fit.audit().expected.item())
 
-    with ref.tolerating("effective"):
-        best = min(map(expected_length, range(2, min(width, 8))))
-        assert expected_length(None) < (1 + excess) * best
+    best = min(map(expected_length, range(2, min(width, 8))))
+    assert expected_length(None) < (1 + excess) * best
 
 
 @pytest.mark.parametrize("seed", range(1, 5))

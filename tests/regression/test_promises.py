@@ -109,11 +109,8 @@ def test_population_weights_are_audited_under_equal_variances_too(method):
 def test_singletons_in_another_packages_fit_do_not_spoil_the_audit(method):
     data = panel(0, units=30).query("unit > 4 or time == unit")
     options = {"method": method, "unit": "unit" if method == "cr3" else None}
-    with ref.tolerating("effective"):
-        ours = by_et.regress("y ~ x | unit + time", data, **options).audit()
-        theirs = by_et.infer(
-            pf.feols("y ~ x | unit + time", data, fixef_rm="none"), **options
-        ).audit()
+    ours = by_et.regress("y ~ x | unit + time", data, **options).audit()
+    theirs = by_et.infer(pf.feols("y ~ x | unit + time", data, fixef_rm="none"), **options).audit()
     assert theirs.least.x == pytest.approx(ours.least.x, rel=1e-4)
     assert ours.least.x >= 1
 

@@ -89,7 +89,7 @@ def test_small_sample_factors_match_statsmodels():
     assert_allclose(ours("et", "min_clusters"), ours("et", "none") * 12 / 11 * 219 / 217)
 
 
-@ref.allows("no effect on", "can reject a true")
+@ref.allows("no effect on")
 def test_tests_and_intervals_match_statsmodels():
     fit = cv.regress("y ~ x + z", DATA, unit="firm", method="cluster_unit")
     theirs = smf.ols("y ~ x + z", DATA).fit(
@@ -148,7 +148,6 @@ def test_several_columns_make_one_id():
     assert_allclose(baseline(data, unit=["a", "b"]).cov, baseline().cov)
 
 
-@ref.allows("effective")
 def test_rows_with_anything_missing_are_dropped_and_counted():
     data = DATA.astype({"firm": object, "year": float})
     data.loc[0, "firm"] = None
@@ -165,7 +164,6 @@ def test_rows_with_anything_missing_are_dropped_and_counted():
     assert_allclose(logged.cov, baseline(DATA[DATA.x > 0], "y ~ log(x)").cov)
 
 
-@ref.allows("effective")
 def test_awkward_names_small_integers_and_collinear_columns():
     data = DATA.assign(
         **{
@@ -194,7 +192,7 @@ def test_one_regressor_and_column_vectors():
 
 
 @pytest.mark.parametrize("method", ["cgm", "et"])
-@ref.allows("on average", "with so few")
+@ref.allows("on average")
 def test_nested_clusters_reduce_to_one_way(method):
     data = DATA.assign(industry=[f"sector {'abcde'[f // 3]}" for f in DATA.firm])
     expected = cv.regress("y ~ x", data, unit="industry", method="cluster_unit").cov

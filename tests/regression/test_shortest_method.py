@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import conicvar as cv
 
-pytestmark = ref.allows("only \\d+ ", "fewer than", "no agent occurs")
+pytestmark = ref.allows("fewer than", "no agent occurs")
 
 
 def spherical(data, reach):
@@ -170,7 +170,7 @@ def test_the_command_line_agrees(cli, tmp_path):
     assert fit.compare().loc["x", "et"] < fit.std_errors["x"]
 
 
-@ref.allows("on average", "few of the rows", "times")
+@ref.allows("on average", "times")
 @pytest.mark.parametrize("method", ["et", "cgm", "chs", "ehw", "hc2", "cr3", "driscoll_kraay"])
 def test_every_quadratic_form_gives_its_matrix(method):
     data = located(7)

@@ -9,7 +9,7 @@ import reference as ref
 
 import conicvar as cv
 
-pytestmark = ref.allows("on average", "effective")
+pytestmark = ref.allows("on average")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from linearmodels.iv import IV2SLS
 
 import conicvar as cv
 
-pytestmark = ref.allows("only \\d+ ", "fewer than", "on average")
+pytestmark = ref.allows("fewer than", "on average")
 EXACT = {"inference": "satterthwaite"}
 
 
