@@ -160,9 +160,14 @@ def test_the_page_runs_and_follows_the_rows_that_a_model_kept(tmp_path):
     found = {name: float(x) for name, x in re.findall(r"^result (\w+) (\S+)", done.stdout, re.M)}
 
     data, ids = data[data.firm != "f3"], {"unit": "firm", "time": "date", "lags": 2}
-    within = cv.regress("y ~ x | firm", data, weights="w", **ids)
-    poisson = cv.infer(smf.poisson("n ~ x", data).fit(disp=False), **ids).std_errors["x"]
-    right = {"lm": cv.regress("y ~ x", data, weights="w", **ids).std_errors["x"], "glm": poisson}
+    within = cv.regress("y ~ x | firm", data, weights="w", **ids, method="et")
+    poisson = cv.infer(smf.poisson("n ~ x", data).fit(disp=False), **ids, method="et").std_errors[
+        "x"
+    ]
+    right = {
+        "lm": cv.regress("y ~ x", data, weights="w", **ids, method="et").std_errors["x"],
+        "glm": poisson,
+    }
     if has_fixest:
         p = 2 * stats.t.sf(abs(within.z_values["x"]), 11)
         right |= {"feols": within.std_errors["x"], "fepois": poisson, "p": p}
