@@ -195,7 +195,7 @@ class Solution(Report):
     def _interval_table(self, verdict: str) -> Table:
         assert self.coverage is not None
         level, ratio = f"{100 * self.coverage:g}%", self.length_ratio
-        best = "it is the shortest of those named in the note"
+        best = "the same bound verifies no shorter one"
         best = best if self.certified else "a shorter may exist"
         rows = [
             (

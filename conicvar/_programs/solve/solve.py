@@ -78,9 +78,10 @@ def solve(
         unbiased: Require E[Y'AY] = tr(WΣ) throughout the design.
         coverage: With "level", a probability from 0.5 to 0.999. A is then scaled so that the normal
             interval c'Y ± z √(Y'AY) has at least this coverage for every mean and every member of
-            the cone, if the errors are normal; and its mean squared length is the least among
-            those that the report names. W must have rank one, and the cone must be generated or
-            parametric. The default gap is 1e-3, and the prior need not lie in the cone.
+            the cone, if the errors are normal; and its mean squared length is the least that the
+            same bound, with the same boost, verifies. W must have rank one, and the cone must be
+            generated, parametric, or diagonal with a `max_ratio`. The default gap is 1e-3, and the
+            prior need not lie in the cone.
         safeguard: A list of priors. Under each, the MSE must be no worse than ET's.
         baseline: For "minimax", the estimator whose MSE is the unit. By default it is ET.
         route: "auto" takes a closed form or a reduction where one applies. "sdp" forces the
