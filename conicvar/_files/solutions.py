@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from conicvar._design.cones.pieces import Completion, Covered
+from conicvar._intervals.centre import LEAST_COVERAGE, MOST_COVERAGE
 from conicvar._labels.ids import Ids
 from conicvar._labels.periods import Periods
 from conicvar._matrices.operators.base import Combination, Explicit, Gram, Identity, Operator
@@ -137,7 +138,7 @@ def _require_sound(solution: Solution) -> None:
     repr(solution), solution.to_dict()  # These fail if a field has the wrong type.
     if solution.coverage is None:
         return
-    if not 0.5 <= solution.coverage <= 0.999:
+    if not LEAST_COVERAGE <= solution.coverage <= MOST_COVERAGE:
         raise ValueError(f"its coverage is {solution.coverage}")
     if not isinstance(solution.matrix, Gram) or not np.isfinite(
         zeros @ np.array(solution.contrast)

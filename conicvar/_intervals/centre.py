@@ -14,6 +14,9 @@ from conicvar._numerics.linalg import PRODUCT_ERROR, ROUNDING, TOLERANCE
 from conicvar._support.errors import ConicVarError
 from conicvar._support.inputs import Array, is_number, precision_of
 
+#: The least and the most coverage that a solution may be asked for, or saved with.
+LEAST_COVERAGE, MOST_COVERAGE = 0.5, 0.999
+
 
 @dataclass(frozen=True)
 class Centre:
@@ -68,6 +71,11 @@ def second_moment(prior: Iterable[Component], loadings: Array) -> Array:
     """F'ΨF."""
     moments = ((each.probability, *_moments(each, loadings)) for each in prior)
     return np.asarray(sum(p * (spread + np.outer(mean, mean)) for p, spread, mean in moments))
+
+
+def degrees_of_freedom(moment: Array) -> float:
+    """Satterthwaite's, for ‖F'Y‖², from the second moment of F'Y."""
+    return float(np.trace(moment) ** 2 / np.sum(moment**2))
 
 
 def _moments(prior: Component, loadings: Array) -> tuple[Array, Array]:

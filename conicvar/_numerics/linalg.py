@@ -139,6 +139,12 @@ def narrowed(factor: Array) -> Array:
     return np.asarray(np.linalg.qr(factor.T, mode="r")).T if wide else factor
 
 
+def unit_columns(columns: Array) -> Array:
+    """Each column at length one. A column of zeros stays as it is."""
+    lengths = np.linalg.norm(columns, axis=0)
+    return np.asarray(columns / np.where(lengths > 0, lengths, 1))
+
+
 def column_space(matrix: Array, scale: float | None = None) -> Array:
     """An orthonormal basis of the range, dropping singular values that are tiny beside `scale`."""
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)

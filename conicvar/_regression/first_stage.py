@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from conicvar._numerics.linalg import column_space, null_space
+from conicvar._numerics.linalg import column_space, null_space, unit_columns
 from conicvar._regression.covariance import Covariance
 from conicvar._regression.fit import least_squares
 from conicvar._regression.options import Options
 from conicvar._regression.sample import Sample
 from conicvar._support.errors import quietly
-from conicvar._support.inputs import Array
 
 #: The rule of thumb of Staiger and Stock (1997).
 WEAK = 10.0
@@ -30,10 +29,10 @@ def on_weak_instruments(sample: Sample, options: Options, lags: int) -> list[str
     outcome = "so all are NaN" if options.is_automatic else "and these promise no coverage"
     options = replace(options, lags=lags or options.lags)
     x, z = fit.instruments.regressors, fit.instruments.instruments
-    basis, lengths = column_space(_unit(z)), np.linalg.norm(x, axis=0)
+    basis, lengths = column_space(unit_columns(z)), np.linalg.norm(x, axis=0)
     left = np.linalg.norm(x - basis @ (basis.T @ x), axis=0)
     endogenous = np.flatnonzero(left > EXOGENOUS * lengths)
-    included = basis.T @ _unit(np.delete(x, endogenous, axis=1))
+    included = basis.T @ unit_columns(np.delete(x, endogenous, axis=1))
     excluded = null_space(included.T)
     regressors = basis @ np.hstack([excluded, column_space(included)])
     count, notes = excluded.shape[1], []
@@ -70,8 +69,3 @@ def _wald(sample: Sample, options: Options, count: int) -> float:
         return np.nan
     coefficients = sample.fit.params[:count]
     return float(coefficients @ np.linalg.solve(covariance, coefficients))
-
-
-def _unit(columns: Array) -> Array:
-    lengths = np.linalg.norm(columns, axis=0)
-    return np.asarray(columns / np.where(lengths > 0, lengths, 1))

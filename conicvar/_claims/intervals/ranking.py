@@ -9,7 +9,7 @@ import numpy as np
 from conicvar._claims.intervals.coverage import Coverage, coverage
 from conicvar._claims.standings import Comparison, Standing
 from conicvar._claims.validity import Validity
-from conicvar._intervals.centre import length_ratio, second_moment
+from conicvar._intervals.centre import degrees_of_freedom, length_ratio, second_moment
 from conicvar._intervals.factored import Factored
 from conicvar._matrices.operators.base import Gram, Operator
 from conicvar._numerics.linalg import TOLERANCE
@@ -131,7 +131,7 @@ class _Rival:
             value=self.value,
             lower_bound=bound,
             gap=1 - (bound or 0.0) / self.value,
-            degrees_of_freedom=float(np.trace(moment) ** 2 / np.sum(moment**2)),
+            degrees_of_freedom=degrees_of_freedom(moment),
             expectation_ratio=best.expectation_ratio
             and best.expectation_ratio * self.value / best.value,
             worst_coverage=found.upper,

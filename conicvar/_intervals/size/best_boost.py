@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from conicvar._intervals.size.distribution import FINE
-from conicvar._numerics.linalg import column_space
+from conicvar._numerics.linalg import column_space, unit_columns
 from conicvar._support.inputs import Array
 
 #: Up to this rank every direction is searched. Beyond it, those that the worst generators point in.
@@ -90,8 +90,7 @@ def best_boost(joints: Array, start: Array) -> Array:
     basis = np.eye(len(start))
     if len(start) > WHOLE_SPACE:
         directions = np.vstack([start, own, *(spectra.log_sizes(b)[1] for b in (0 * best, best))])
-        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-        basis = column_space((directions / np.where(lengths > 0, lengths, 1)).T)
+        basis = column_space(unit_columns(directions.T))
     known: dict[bytes, tuple[Array, Array]] = {}
 
     def at(x: Array) -> tuple[Array, Array]:

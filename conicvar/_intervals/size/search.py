@@ -16,7 +16,7 @@ from conicvar._intervals.size.bound import scaled_joint
 from conicvar._intervals.size.descent import LEAST_MULTIPLIER, Descent
 from conicvar._intervals.size.program import Feasible, ShortestProgram
 from conicvar._intervals.size.worst_case import first_points
-from conicvar._numerics.linalg import column_space
+from conicvar._numerics.linalg import column_space, unit_columns
 from conicvar._support.inputs import Array
 from conicvar._support.threads import ONE_BLAS_THREAD
 
@@ -81,10 +81,10 @@ def rounds(
     for _ in range(ROUNDS):
         dimension, rank = candidate.factor.shape
         is_whole = dimension <= max(WHOLE_SPACE, 2 * rank)
-        spanning = np.hstack([_unit(candidate.factor), directions])
+        spanning = np.hstack([unit_columns(candidate.factor), directions])
         if may_boost and not is_whole:  # The best shift is near the regression of c'Y on the rest.
             on_c = np.column_stack([member.sigma @ program.centre(candidate) for member in members])
-            spanning = np.hstack([spanning, _unit(program.frame.T @ on_c)])
+            spanning = np.hstack([spanning, unit_columns(program.frame.T @ on_c)])
         basis = np.eye(dimension) if is_whole else column_space(spanning)
         descent = Descent(_joints(program, members, basis), program.size, may_boost=may_boost)
         inner = Recentred(basis.T @ candidate.factor, candidate.shift)
@@ -180,13 +180,8 @@ def _exchanged(
 def _regrown(candidate: Recentred, gaining: Array) -> Recentred:
     """Without its vanishing columns, and with the gaining directions that it does not span."""
     kept = candidate.trimmed(SHORTEST_COLUMN)
-    left = _unit(kept.factor)
+    left = unit_columns(kept.factor)
     lengths = np.linalg.norm(kept.factor, axis=0)
     new, sizes, _ = np.linalg.svd(gaining - left @ (left.T @ gaining), full_matrices=False)
     added = NEW_COLUMN * np.median(lengths) * new[:, sizes > 0.5]
     return Recentred(np.hstack([kept.factor, added]), np.pad(kept.shift, (0, added.shape[1])))
-
-
-def _unit(columns: Array) -> Array:
-    lengths = np.linalg.norm(columns, axis=0)
-    return np.asarray(columns / np.where(lengths > 0, lengths, 1))

@@ -10,7 +10,7 @@ import numpy as np
 from conicvar._design.cones.base import as_covariance, caveats, listed_generators
 from conicvar._design.cones.members import Continuum, Member, unlisted
 from conicvar._design.means import vectors_of
-from conicvar._intervals.centre import centre_of, length_ratio, second_moment
+from conicvar._intervals.centre import centre_of, degrees_of_freedom, length_ratio, second_moment
 from conicvar._intervals.size.bound import exact_size, given_the_estimate, joint_covariance
 from conicvar._intervals.size.program import Feasible, ShortestProgram
 from conicvar._intervals.size.sandwiches import sandwiches
@@ -255,7 +255,7 @@ class ShortestRoute(Reported):
             )
         return Description(
             Gram(task.units.outcomes(point.loadings)),
-            float(np.trace(moment) ** 2 / np.sum(moment**2)),
+            degrees_of_freedom(moment),
             "low_rank",
             notes=notes,
             expectation_ratio=float(np.trace(moment) / target) if target > 0 else None,

@@ -8,7 +8,7 @@ from typing import Any
 from conicvar._design.design import Design, as_design
 from conicvar._design.priors import Component
 from conicvar._design.units import design_in_units, prior_in_units, units_of_prior
-from conicvar._intervals.centre import as_coverage
+from conicvar._intervals.centre import LEAST_COVERAGE, MOST_COVERAGE, as_coverage
 from conicvar._matrices.operators.base import Operator, as_operator
 from conicvar._matrices.operators.units import Units
 from conicvar._programs.algorithms.budget import Budget
@@ -54,7 +54,7 @@ class Task:
                 raise kind.lacks("baseline")
             options["baseline"] = as_operator(baseline, "baseline", design.size)
         if (coverage := constraints.get("coverage")) is not None:
-            options["coverage"] = as_coverage(coverage, "coverage", 0.5, 0.999)
+            options["coverage"] = as_coverage(coverage, "coverage", LEAST_COVERAGE, MOST_COVERAGE)
         return Task(
             design, kind, components, Restrictions.read(constraints, design, components), **options
         )

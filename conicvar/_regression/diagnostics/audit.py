@@ -38,9 +38,8 @@ def audit(estimate: Estimate, factors: Array) -> pd.DataFrame:
     sample, names = estimate.sample, list(estimate.sample.fit.names)
     c, rows = sample.makers.influence(eye := np.eye(len(names))), []
     hidden = estimate.hidden
-    if (
-        estimate.is_calibrated or not estimate.allows_for_leverage
-    ):  # A jackknife has looked already.
+    # A jackknife has looked for hidden terms already. The other methods look here.
+    if estimate.is_calibrated or not estimate.allows_for_leverage:
         hidden = tuple(hidden_terms(sample, estimate.independent_sets, np.arange(len(names))))
     hidden_by = {each.term: each.where for each in hidden}
     for k in sample.fit.grand_means:
@@ -182,7 +181,7 @@ class Auditor:
             for pair in np.arange(shocks.shape[1]).reshape(2, -1).T:
                 block = a[np.ix_(pair, pair)]
                 inverse = loads[pair] @ np.linalg.pinv(block, SAME_SHOCK, True) @ loads[pair]
-                if (inverse) > 0:
+                if inverse > 0:
                     yield float(1 / inverse)
 
 

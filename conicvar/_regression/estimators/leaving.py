@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from conicvar._labels.periods import as_periods
 from conicvar._regression.dependence.covers import Cover, LeaveOutPlan
 from conicvar._regression.dependence.linkage import Linkage
 from conicvar._regression.dependence.multiway import Clusters, outermost
@@ -69,7 +68,7 @@ def _with_lags_if_ordered(sample: Sample, options: Options) -> Options:
     """Periods that have no order are only clusters, unless lags were asked for."""
     if options.lags == "auto" and sample.is_timed:
         try:
-            as_periods(sample.time)
+            _ = sample.periods
         except ConicVarError:
             return replace(options, lags=0)
     return options

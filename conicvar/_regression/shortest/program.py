@@ -206,9 +206,8 @@ def _whitening(generators: Sequence[_Generator], frame: Array, sizes: Array) -> 
 
 
 def _whitened(generator: _Generator, whitening: Array, level: float) -> Array:
-    if (
-        generator.kind.shocks.is_precaution
-    ):  # Scores that are this much larger stand in for the lower coverage.
+    if generator.kind.shocks.is_precaution:
+        # Scores that are this much larger stand in for the lower coverage.
         lower = 1 - min(generator.kind.shocks.leeway * (1 - level), 0.5)
         whitening = whitening * NORMAL.critical_value(level) / NORMAL.critical_value(lower)
     both = _beside_the_estimate(whitening)

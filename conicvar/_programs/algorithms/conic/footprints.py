@@ -66,9 +66,8 @@ def _nonzeros(
     row = congruence / packing.length  # the entries that one dense row has
     rays = sum(p.dimension for p in problem.pieces if not isinstance(p, Section))
     total = PLAIN_NONZEROS * packing.length + rays * row
-    if (
-        whiten or constraints.residuals is not None
-    ):  # Each pairing is a dense row in two blocks at most.
+    if whiten or constraints.residuals is not None:
+        # Each pairing is a dense row in two blocks at most.
         total += min(pairings * row * min(len(packing.sizes), 2), 2 * congruence)
     if problem.spectral is not None:
         total += USES_OF_COORDINATES * unknowns * row
