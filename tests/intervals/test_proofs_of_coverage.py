@@ -95,11 +95,9 @@ def test_a_narrow_peak_is_not_missed(seed, boost):
         return np.eye(10) + 4 * np.exp(-(((theta - top) / 0.04) ** 2)) * 0.8**lag
 
     found = cv.coverage(design_of(x, c, cv.cones.Parametric(family, low=0, high=1), boost=boost), a)
-    assert_encloses(found, c, a, map_list(family, [top, 0, 1]), slack=0.01 if boost else 0.05)
-
-
-def map_list(function, values):
-    return [function(value) for value in values]
+    assert_encloses(
+        found, c, a, [family(theta) for theta in (top, 0, 1)], slack=0.01 if boost else 0.05
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -122,7 +120,7 @@ def test_up_to_a_unit_root_with_gaps(gap):
     x, c, a = slope(np.arange(9.0), lags=2)
     found = cv.coverage(design_of(x, c, cv.cones.AR1(9, high=1, time=time)), a)
     walk = 1.0 * np.minimum.outer(time, time)  # The limit, up to a constant that X fits.
-    members = [walk, *map_list(lambda u: (1 - u) ** ref.distance(time), np.geomspace(1e-6, 1, 12))]
+    members = [walk, *((1 - u) ** ref.distance(time) for u in np.geomspace(1e-6, 1, 12))]
     assert_encloses(found, c, a, members, slack=5e-3)
 
 
